@@ -1,0 +1,55 @@
+"""The error that users see, and the wording that messages share."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+
+class ScreeningError(ValueError):
+    """A problem with the input or the options. The message names the cause and the remedy."""
+
+
+class UnstableInput(ScreeningError):
+    """The rows were not the same each time they were read."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "The input gave different rows when it was read again, so rows would be lost or repeated. Its files "
+            "changed, or the DataFrame is not deterministic. Write it to Parquet or checkpoint it, and screen that."
+        )
+
+
+class SplitInsideQuotes(ScreeningError):
+    """A text file was cut for parallel reading at a line break inside a quoted field."""
+
+
+class ScreeningWarning(UserWarning):
+    """Something about a run that its user should know. It is also kept in the result's `warnings`."""
+
+
+def listing(names: Sequence[object], most: int = 10) -> str:
+    """Quote names for a message, cut short if there are many.
+
+    >>> listing(["a", "b", "c"], most=2)
+    "'a', 'b' and 1 more"
+    """
+    shown = ", ".join(repr(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(wanted: str, names: Iterable[str]) -> str:
+    """A sentence that offers the nearest name, or nothing if none is near."""
+    folded = {name.casefold(): name for name in names}
+    nearest = difflib.get_close_matches(wanted.casefold(), folded, n=1)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
+def first_line(error: object) -> str:
+    """Another library's error, short enough to quote."""
+    lines = str(error).strip().splitlines()
+    return lines[0][:300].rstrip(".") if lines else type(error).__name__

@@ -1,0 +1,75 @@
+"""Operations that numba has no name for. LLVM lowers each to whatever the processor offers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 16
+
+
+@intrinsic
+def popcount(typing_context: Any, word: Any) -> Any:
+    """The number of set bits of a 64-bit word."""
+    return types.int64(word), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
+
+
+@intrinsic
+def leading_zeros(typing_context: Any, word: Any) -> Any:
+    """The number of clear bits above the highest set bit of a 64-bit word."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctlz(arguments[0], ir.Constant(ir.IntType(1), 0))
+
+    return types.int64(word), generate
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Start loading a contiguous array's entry into the second-level cache. The index may be out of bounds."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
+        int32 = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, int32, int32, int32])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
+            [address, int32(0), int32(2), int32(1)],
+        )
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
+
+
+@intrinsic
+def add_to_later_lanes(typing_context: Any, array: Any, index: Any, amount: Any) -> Any:
+    """Add `amount` to the entries after `index` in its aligned group of 16, with no branch."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        position, value = arguments[1:]
+        int32 = ir.IntType(32)
+        vector = ir.VectorType(value.type, LANES)
+        rows = [vector([value.type(int(lane > row)) for lane in range(LANES)]) for row in range(LANES)]
+        table = cgutils.global_constant(
+            builder.module, builder.module.get_unique_name("later"), ir.Constant.literal_array(rows)
+        )
+        table.align = 64
+        later = builder.load(builder.gep(table, [int32(0), builder.and_(position, position.type(LANES - 1))]), align=64)
+        first = builder.insert_element(vector(None), value, int32(0))
+        amounts = builder.shuffle_vector(first, vector(None), ir.VectorType(int32, LANES)(None))
+        group = builder.bitcast(builder.gep(data, [builder.and_(position, position.type(-LANES))]), vector.as_pointer())
+        old = builder.load(group, align=4)
+        if isinstance(array.dtype, types.Float):
+            new = builder.fadd(old, builder.fmul(later, amounts, flags=["contract"]), flags=["contract"])
+        else:
+            new = builder.add(old, builder.mul(later, amounts))
+        builder.store(new, group, align=4)
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64, array.dtype), generate

@@ -1,0 +1,76 @@
+"""Compile kernels with numba, and cache the machine code where a folder is proven writable."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numba
+
+
+@functools.cache
+def _cached_sources() -> Path | None:
+    """Copy the kernels' sources to a writable folder named after their content, if there is one.
+
+    numba keeps its cache beside a function's source file and watches that file alone. Working from a copy
+    lets it cache a zipped or read-only package, and notice a change to a helper in another file.
+    """
+    files = resources.files(__package__).iterdir()
+    sources = {file.name: file.read_bytes() for file in files if file.name.endswith(".py")}
+    digest = hashlib.sha256(repr((numba.__version__, sorted(sources.items()))).encode()).hexdigest()
+    try:
+        root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        folder = Path(root, "acs-spark", digest[:16])
+        if not folder.is_dir():
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+                draft = Path(scratch, "kernels")
+                (draft / "__pycache__").mkdir(parents=True)
+                for name, text in sources.items():
+                    (draft / name).write_bytes(text)
+                with contextlib.suppress(OSError):  # another worker may have won the race
+                    draft.rename(folder)
+        tempfile.TemporaryFile(dir=folder / "__pycache__").close()
+    except (OSError, RuntimeError):
+        return None
+    return folder
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    options.update(nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
+    folder = _cached_sources()
+    if folder is not None:
+        copy = folder / (function.__module__.rpartition(".")[2] + ".py")
+        function.__code__ = function.__code__.replace(co_filename=str(copy))
+        with contextlib.suppress(RuntimeError):  # the folder was cleaned away meanwhile
+            return numba.njit(cache=True, **options)(function)
+    return numba.njit(**options)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A serial kernel with strict floating point."""
+    return _compile(function)
+
+
+def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel whose sums may be reordered, which lets them use vector instructions."""
+    return _compile(function, fastmath={"reassoc"})
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A few strict lines that are inlined into kernels."""
+    return numba.njit(
+        fastmath=False,
+        error_model="numpy",
+        _nrt=False,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        forceinline=True,
+    )(function)

@@ -1,0 +1,54 @@
+"""Bring a block's values into a tile."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from acs_spark.arrays import Array
+from acs_spark.kernels.intrinsics import prefetch
+from acs_spark.kernels.jit import kernel
+
+# Both gathers add 0.0, which turns -0.0 into 0.0: the sort compares bits.
+
+
+@kernel
+def gather(columns: Array, rows: Array, out: Array) -> None:
+    for feature in range(len(columns)):
+        if 4 * len(rows) > columns.shape[1]:
+            # Memory streams far faster than it answers scattered reads.
+            for k in range(0, columns.shape[1], 8):
+                prefetch(columns[feature], k)
+        for k in range(len(rows)):
+            out[feature, k] = columns[feature, np.uint64(rows[k])] + 0.0
+
+
+@kernel
+def gather_row_major(table: Array, columns: Array, rows: Array, out: Array) -> None:
+    """Transpose eight rows at a time, so that each cache line of `out` is written once."""
+    for start in range(0, len(rows), 8):
+        stop = min(start + 8, len(rows))
+        for k in range(stop + 8, min(stop + 16, len(rows))):
+            for feature in range(0, len(columns) + 7, 8):
+                prefetch(table, rows[k] * table.shape[1] + columns[min(feature, len(columns) - 1)])
+        for feature in range(len(columns)):
+            column = np.uint64(columns[feature])
+            for k in range(np.uint64(start), np.uint64(stop)):
+                out[feature, k] = table[np.uint64(rows[k]), column] + 0.0
+
+
+@kernel
+def close_gaps(values: Array, label: Array, bounds: Array, count: Array, labels: Array, infinite: Array) -> None:
+    """Move each cell's finite values to its front, and their labels to the same places in `labels`."""
+    for feature in range(values.shape[0]):
+        x, y = values[feature], labels[feature]
+        for segment in range(len(bounds) - 1):
+            kept = bounds[segment]
+            infinities = 0
+            for k in range(bounds[segment], bounds[segment + 1]):
+                value = x[k]
+                x[kept] = value
+                y[kept] = label[k]
+                kept += abs(value) < np.inf
+                infinities += abs(value) == np.inf
+            count[feature, segment] = kept - bounds[segment]
+            infinite[feature, segment] = infinities

@@ -1,0 +1,105 @@
+"""Ties, ranks and concordance. Sums run over ordered pairs and triples of distinct rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from acs_spark.arrays import Array
+from acs_spark.kernels.jit import kernel, summing_kernel
+from acs_spark.kernels.trees import clear_counter, count_then_mark
+
+
+@kernel
+def tie_groups(ascending: Array, bounds: Array, count: Array, below: Array, through: Array) -> None:
+    """For each sorted value, how many values of its cell are smaller, and how many are not greater."""
+    for column in range(count.shape[0]):
+        for segment in range(count.shape[1]):
+            start, n = bounds[segment], count[column, segment]
+            cell, first, last = ascending[column, start:], below[column, start:], through[column, start:]
+            edge, previous = 0, np.nan
+            for k in range(n):
+                edge = edge if cell[k] == previous else k
+                first[k], previous = edge, cell[k]
+            previous = np.nan
+            for k in range(n - 1, -1, -1):
+                edge = edge if cell[k] == previous else k + 1
+                last[k], previous = edge, cell[k]
+
+
+@kernel
+def tied_tuples(ascending: Array, bounds: Array, count: Array, out: Array) -> None:
+    """The numbers of pairs and of triples whose values are all equal."""
+    for column in range(count.shape[0]):
+        for segment in range(count.shape[1]):
+            cell = ascending[column, bounds[segment] :]
+            run = pairs = 0
+            triples = 0.0  # would overflow an integer
+            for k in range(1, count[column, segment]):
+                run = (run + 1) * (cell[k] == cell[k - 1])
+                pairs += run
+                triples += run * (run - 1)
+            out[0, column, segment] = 2.0 * pairs
+            out[1, column, segment] = 3.0 * triples
+
+
+@kernel
+def inversions(order: Array, bounds: Array, count: Array, bits: Array, tree: Array, out: Array) -> None:
+    """The number of pairs that `order` lists against their positions."""
+    for feature in range(count.shape[0]):
+        for segment in range(count.shape[1]):
+            rows, n = order[feature, bounds[segment] :], count[feature, segment]
+            words = clear_counter(bits, tree, n)
+            in_order = 0
+            for k in range(n):
+                row = np.int64(rows[k])
+                in_order += count_then_mark(bits, tree, words, row, row)
+            out[feature, segment] = n * (n - 1) - 2 * in_order
+
+
+@kernel
+def untangle_ties(
+    order: Array,
+    ascending: Array,
+    label_below: Array,
+    bounds: Array,
+    count: Array,
+    taken: Array,
+    untangled: Array,
+    out: Array,
+) -> None:
+    """Renumber each group of tied labels in x order, so that only discordant pairs stay inverted.
+
+    `out` gets the number of pairs tied in both x and y. They are neighbours, since the sort is stable.
+    """
+    for feature in range(count.shape[0]):
+        label = min(feature, len(label_below) - 1)
+        for segment in range(count.shape[1]):
+            start, n = bounds[segment], count[feature, segment]
+            rows, x, below = order[feature, start:], ascending[feature, start:], label_below[label, start:]
+            renumbered = untangled[feature, start:]
+            for k in range(n):
+                taken[k] = k
+            tied = run = 0
+            previous_x, previous_group = np.nan, below[0]
+            for k in range(n):
+                group = below[rows[k]]
+                renumbered[k] = taken[group]
+                taken[group] += 1
+                run = (run + 1) * ((x[k] == previous_x) & (group == previous_group))
+                tied += run
+                previous_x, previous_group = x[k], group
+            out[feature, segment] = 2.0 * tied
+
+
+@summing_kernel
+def products_in_order(order: Array, features: Array, labels: Array, bounds: Array, count: Array, out: Array) -> None:
+    """Σ aᵢbᵢ, where `features` is in x order and `labels` in y order."""
+    for feature in range(count.shape[0]):
+        label = min(feature, len(labels) - 1)
+        for segment in range(count.shape[1]):
+            start = bounds[segment]
+            rows, a, b = order[feature, start:], features[feature, start:], labels[label, start:]
+            total = 0.0
+            for k in range(count[feature, segment]):
+                total += a[k] * b[rows[k]]
+            out[feature, segment] = total

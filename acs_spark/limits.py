@@ -1,0 +1,10 @@
+"""What the product refuses. docs/inputs.md lists the same limits."""
+
+FEATURES = 10_000_000
+LINE_BYTES = 64 * 2**20
+SEGMENTS = 1_000_000
+REPEATS = 1_000
+SEGMENT_ROWS = 20_000_000
+CLASSES = 10_000
+DECOYS = 1_000_000
+ENUMERATED_SUBSETS = 5_000_000

@@ -1,0 +1,42 @@
+"""One file for each measure, with its components and its g. Nothing here knows Spark."""
+
+from __future__ import annotations
+
+import importlib
+
+from acs_spark.errors import ScreeningError, first_line, suggestion
+from acs_spark.measures.base import Measure
+from acs_spark.measures.dcor import DistanceCorrelation
+from acs_spark.measures.kendall import Kendall
+from acs_spark.measures.mv import MeanVariance
+from acs_spark.measures.pearson import Pearson
+from acs_spark.measures.sirs import Sirs
+from acs_spark.measures.spearman import Spearman
+
+BUILT_IN = {
+    measure.name: measure
+    for measure in (Pearson(), Kendall(), Spearman(), Sirs(), DistanceCorrelation(), MeanVariance())
+}
+
+
+def find_measure(wanted: object) -> Measure:
+    """A measure itself, a built-in one by name, or a user's by `module:attribute`."""
+    if isinstance(wanted, Measure):
+        return wanted
+    name = str(wanted).strip()
+    if name.lower() in BUILT_IN:
+        return BUILT_IN[name.lower()]
+    module, _, attribute = name.partition(":")
+    if not (module and attribute):
+        raise ScreeningError(
+            f"Unknown measure {name!r}.{suggestion(name, BUILT_IN)} Choose from {', '.join(BUILT_IN)}."
+        )
+    try:
+        measure = getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError) as error:
+        raise ScreeningError(
+            f"Cannot load measure {name!r}: {first_line(error)}. Put its module on PYTHONPATH or in --py-files."
+        ) from error
+    if not isinstance(measure, Measure):
+        raise ScreeningError(f"{name!r} is not a measure. Make it with acs_spark.define_measure.")
+    return measure

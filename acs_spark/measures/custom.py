@@ -1,0 +1,119 @@
+"""Measures that users define from symmetric kernels and a g. Their U-statistics are found by enumeration."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from acs_spark import limits
+from acs_spark.arrays import Array
+from acs_spark.errors import ScreeningError, first_line
+from acs_spark.measures.base import Estimator, LabelKind, Measure, simple_average
+from acs_spark.state import SCALE_FREE, Components
+from acs_spark.tile import Tile
+
+_VALUES_AT_ONCE = 2**18
+_HIGHEST_DEGREE = 6
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A symmetric function of `degree` rows, whose mean is one component of a measure.
+
+    `function(x, y)` gets two tuples of `degree` arrays: `x[0]` and `y[0]` are the first row of many subsets
+    at once, and so on. It must work element by element.
+    """
+
+    degree: int
+    function: Callable[[tuple[Array, ...], tuple[Array, ...]], Array]
+
+
+def define_measure(name: str, *, kernels: Mapping[str, Kernel], g: Callable[..., Array]) -> Measure:
+    """Make a measure to pass as `screen(..., measure=...)`.
+
+    `g` gets the mean of each kernel as a keyword argument, an array over features, and returns their scores.
+    Larger scores rank first.
+    """
+    if not kernels:
+        raise ScreeningError(f"Measure {name!r} has no kernel. Give at least one.")
+    for component, kernel in kernels.items():
+        _check(f"Kernel {component!r} of measure {name!r}", kernel)
+    try:
+        with np.errstate(all="ignore"):
+            g(**{component: np.array([0.25, 0.5]) for component in kernels})
+    except (TypeError, ValueError) as error:
+        raise ScreeningError(
+            f"g of measure {name!r} must take one array for each kernel, by name: {first_line(error)}."
+        ) from error
+    return _Enumerated(name, dict(kernels), g)
+
+
+def _check(subject: str, kernel: Kernel) -> None:
+    if not isinstance(kernel, Kernel) or kernel.degree not in range(1, _HIGHEST_DEGREE + 1):
+        raise ScreeningError(f"{subject} must be Kernel(degree, function), with a degree from 1 to {_HIGHEST_DEGREE}.")
+    x, y = np.random.default_rng(0).normal(size=(2, kernel.degree, 64))
+    try:
+        with np.errstate(all="ignore"):
+            first, *others = (
+                np.asarray(kernel.function(tuple(x[list(rows)]), tuple(y[list(rows)])), float).reshape(64)
+                for rows in itertools.permutations(range(kernel.degree))
+            )
+    except (TypeError, ValueError, IndexError) as error:
+        raise ScreeningError(
+            f"{subject} must work element by element on tuples of {kernel.degree} arrays: {first_line(error)}."
+        ) from error
+    if not all(np.allclose(first, other, equal_nan=True) for other in others):
+        raise ScreeningError(f"{subject} is not symmetric. Average it over the orders of its {kernel.degree} rows.")
+
+
+@functools.lru_cache(maxsize=2)
+def _subsets(n: int, degree: int) -> Array:
+    members = itertools.chain.from_iterable(itertools.combinations(range(n), degree))
+    return np.fromiter(members, np.int32, math.comb(n, degree) * degree).reshape(-1, degree).T
+
+
+def _u_statistics(kernel: Kernel, tile: Tile) -> Array:
+    out = np.zeros(tile.count.shape)
+    labels = np.broadcast_to(tile.y.values, tile.x.values.shape)
+    for n in np.unique(tile.count[tile.count >= kernel.degree]):
+        features, segments = np.nonzero(tile.count == n)
+        cells = features[:, None], tile.bounds[segments, None] + np.arange(n)
+        x, y, subsets = tile.x.values[cells], labels[cells], _subsets(int(n), kernel.degree)
+        step = max(1, _VALUES_AT_ONCE // len(features))
+        for start in range(0, subsets.shape[1], step):
+            members = subsets[:, start : start + step]
+            values = kernel.function(tuple(x[:, rows] for rows in members), tuple(y[:, rows] for rows in members))
+            out[features, segments] += np.sum(values, axis=1) / subsets.shape[1]
+    return out
+
+
+class _Enumerated(Measure):
+    shift_invariant = False
+    has_test = False
+
+    def __init__(self, name: str, kernels: dict[str, Kernel], g: Callable[..., Array]) -> None:
+        self.name, self.kernels, self.g = name, kernels, g
+        self.degree = max(kernel.degree for kernel in kernels.values())
+
+    def local(self, tile: Tile) -> Components:
+        return {component: _u_statistics(kernel, tile) for component, kernel in self.kernels.items()}
+
+    def estimator(self, method: str, label: LabelKind) -> Estimator:
+        if method == "sas":
+            return simple_average(self.degree, lambda tile: self.g(**self.local(tile)))
+        degrees = dict.fromkeys(self.kernels, SCALE_FREE)  # kernels see the values as they are
+        return Estimator(self.degree, degrees, self.local, lambda theta, moments: self.g(**theta))
+
+    def test(self, label: LabelKind) -> None:
+        return None
+
+    def most_rows(self) -> int:
+        rows = int((limits.ENUMERATED_SUBSETS * math.factorial(self.degree)) ** (1 / self.degree)) + self.degree
+        while math.comb(rows, self.degree) > limits.ENUMERATED_SUBSETS:
+            rows -= 1
+        return rows

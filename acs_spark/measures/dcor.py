@@ -1,0 +1,147 @@
+"""Squared distance correlation: the paper's example 4. With a = |Δx| and b = |Δy|,
+
+    θ₁ = E ab     θ₂ = E b     θ₃ = E a     θ₄ = E a₁₃b₂₃
+    θ₅ = E b²     θ₆ = E b₁₃b₂₃             θ₇ = E a²     θ₈ = E a₁₃a₂₃
+
+    g = (θ₁ + θ₂θ₃ − 2θ₄) / (√(θ₅ + θ₂² − 2θ₆)·√(θ₇ + θ₃² − 2θ₈))
+
+`centered` has the components ⟨a,b⟩, ⟨a,a⟩ and ⟨b,b⟩, and g = θ₁ / (√θ₂·√θ₃). For classes, b = 1(Δy ≠ 0).
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from acs_spark.arrays import Array
+from acs_spark.measures.base import (
+    Estimator,
+    IndependenceTest,
+    LabelKind,
+    Measure,
+    beyond_rounding,
+    correlation,
+    positive,
+    simple_average,
+    u_product,
+)
+from acs_spark.measures.distance_sums import DistanceSums, distance_sums
+from acs_spark.measures.tails import chi_square_tail
+from acs_spark.state import Components, Degree, Moments
+from acs_spark.tile import Tile, shared
+
+_FRAGILE = 1e-5
+
+
+@shared
+def sums_of(tile: Tile, nominal: bool) -> DistanceSums:
+    return distance_sums(tile, nominal=nominal)
+
+
+def components(y: int) -> dict[str, Degree]:
+    """θ₁ to θ₈, given the power of y's unit in b."""
+    return {
+        "distance_product": (1, y),
+        "mean_distance_y": (0, y),
+        "mean_distance_x": (1, 0),
+        "linked_product": (1, y),
+        "square_y": (0, 2 * y),
+        "linked_y": (0, 2 * y),
+        "square_x": (2, 0),
+        "linked_x": (2, 0),
+    }
+
+
+def local(tile: Tile, nominal: bool) -> Components:
+    x, y, products, row_products = sums_of(tile, nominal)
+    pairs, triples = tile.tuples(2), tile.tuples(3)
+    return {
+        "distance_product": products / pairs,
+        "mean_distance_y": y.total / pairs,
+        "mean_distance_x": x.total / pairs,
+        "linked_product": (row_products - products) / triples,
+        "square_y": y.squares / pairs,
+        "linked_y": (y.row_squares - y.squares) / triples,
+        "square_x": x.squares / pairs,
+        "linked_x": (x.row_squares - x.squares) / triples,
+    }
+
+
+def g(theta: Components, moments: Moments) -> Array:
+    mean_x, mean_y = theta["mean_distance_x"], theta["mean_distance_y"]
+    return correlation(
+        theta["distance_product"] + mean_x * mean_y - 2 * theta["linked_product"],
+        positive(theta["square_x"] + mean_x**2 - 2 * theta["linked_x"], theta["square_x"]),
+        positive(theta["square_y"] + mean_y**2 - 2 * theta["linked_y"], theta["square_y"]),
+    )
+
+
+def _u_centred(sums: DistanceSums, n: Array) -> Components:
+    x, y, products, row_products = sums
+    variance_x, variance_y = (
+        beyond_rounding(u_product(side.squares, side.row_squares, side.total**2, n), side.squares / n**2)
+        for side in (x, y)
+    )
+    covariance = u_product(products, row_products, x.total * y.total, n)
+    return {
+        "covariance": np.where((variance_x > 0) & (variance_y > 0), covariance, 0.0),
+        "variance_x": variance_x,
+        "variance_y": variance_y,
+    }
+
+
+@shared
+def local_centered(tile: Tile, nominal: bool) -> Components:
+    sums, n = sums_of(tile, nominal), tile.n
+    theta = _u_centred(sums, n)
+    # U-centring removes a cell's extremes altogether, so a far outlier leaves only its rounding error.
+    # Moving the extremes onto their neighbours gives the same value without that error.
+    fragile = theta["variance_x"] < _FRAGILE * sums.x.squares / n**2
+    fragile |= theta["variance_y"] < _FRAGILE * sums.y.squares / n**2
+    fragile &= n >= 4
+    if fragile.any():
+        trimmed = _u_centred(distance_sums(tile, nominal=nominal, trimmed_cells=fragile), n)
+        theta = {name: np.where(fragile, trimmed[name], values) for name, values in theta.items()}
+    return theta
+
+
+def g_centered(theta: Components, moments: Moments) -> Array:
+    return correlation(theta["covariance"], theta["variance_x"], theta["variance_y"])
+
+
+def local_score(tile: Tile, nominal: bool) -> Array:
+    """The squared V-statistic."""
+    x, y, products, row_products = sums_of(tile, nominal)
+
+    def v_product(entries: Array, rows: Array, totals: Array) -> Array:
+        return entries - 2 * rows / tile.n + totals / tile.n**2
+
+    return correlation(
+        v_product(products, row_products, x.total * y.total),
+        v_product(x.squares, x.row_squares, x.total**2),
+        v_product(y.squares, y.row_squares, y.total**2),
+    )
+
+
+def under_permutation(tile: Tile, nominal: bool) -> tuple[Array, Array]:
+    theta = local_centered(tile, nominal)
+    return theta["covariance"], 2 * theta["variance_x"] * theta["variance_y"] / (tile.n * (tile.n - 3))
+
+
+class DistanceCorrelation(Measure):
+    name = "dcor"
+    needs_order = False
+
+    def estimator(self, method: str, label: LabelKind) -> Estimator:
+        nominal, y = label.nominal, int(not label.nominal)
+        if method == "sas":
+            return simple_average(3, partial(local_score, nominal=nominal))
+        if method == "centered":
+            degrees = {"covariance": (1, y), "variance_x": (2, 0), "variance_y": (0, 2 * y)}
+            return Estimator(4, degrees, lambda tile: local_centered(tile, nominal), g_centered)
+        return Estimator(3, components(y), partial(local, nominal=nominal), g)
+
+    def test(self, label: LabelKind) -> IndependenceTest:
+        local_test = partial(under_permutation, nominal=label.nominal)
+        return IndependenceTest(4, (1, int(not label.nominal)), local_test, chi_square_tail)

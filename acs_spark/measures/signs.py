@@ -1,0 +1,42 @@
+"""Sums of aᵢⱼ = sgn(xᵢ − xⱼ) and bᵢⱼ = sgn(yᵢ − yⱼ), which Kendall's and Spearman's measures share."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from acs_spark.arrays import Array
+from acs_spark.kernels import ranks, trees
+from acs_spark.tile import Cells, Tile, shared
+
+
+class SignSquares(NamedTuple):
+    entries: Array
+    """Σaᵢⱼ²: the ordered pairs that do not tie."""
+    rows: Array
+    """Σaᵢ², where the row sum aᵢ is twice the centred midrank."""
+
+
+@shared
+def sign_squares(cells: Cells) -> SignSquares:
+    tied = np.zeros((2, *cells.count.shape))
+    if cells.may_tie:
+        ranks.tied_tuples(cells.ascending, cells.bounds, cells.count, tied)
+    n = cells.count.astype(float)
+    untied_pairs = n * (n - 1) - tied[0]
+    untied_triples = (n * (n - 1) * (n - 2) - tied[1]) * (untied_pairs > 0)
+    return SignSquares(untied_pairs, untied_pairs + untied_triples / 3)
+
+
+@shared
+def sign_products(tile: Tile) -> Array:
+    """Σaᵢⱼbᵢⱼ: concordant less discordant ordered pairs."""
+    x, cells = tile.x, (tile.bounds, tile.count)
+    order, (discordant, tied_in_both) = x.order, np.zeros((2, *tile.count.shape))
+    if tile.y.may_tie:
+        order, taken = x.per_value(np.uint32), np.empty(x.longest, np.uint32)
+        ranks.untangle_ties(x.order, x.ascending, tile.y.below, *cells, taken, order, tied_in_both)
+    ranks.inversions(order, *cells, *trees.new_counter(x.longest), discordant)
+    untied_in_both = sign_squares(tile.x).entries + sign_squares(tile.y).entries - tile.tuples(2) + tied_in_both
+    return untied_in_both - 2 * discordant

@@ -1,0 +1,109 @@
+"""SIRS: the paper's example 3.
+
+θ₁ = E x₁x₂·1(y₁<y₃)·1(y₂<y₃) for a standardized x. The mean μ and variance σ² are those of all the feature's
+rows. The kernel is quadratic in μ, so two more components let `shift` follow the mean as segments are pooled,
+and g = θ₁ / σ² needs no second pass.
+
+`centered` removes the mean inside each segment instead, with the degree-5 kernel in `kernels/pivots.py`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from acs_spark.arrays import Array
+from acs_spark.kernels import pivots
+from acs_spark.measures.base import (
+    Estimator,
+    IndependenceTest,
+    LabelKind,
+    Measure,
+    beyond_rounding,
+    positive,
+    simple_average,
+    u_product,
+    unless_degenerate,
+)
+from acs_spark.measures.tails import chi_square_tail
+from acs_spark.state import Components, Moments
+from acs_spark.tile import Cells, Tile, shared
+
+COMPONENTS = {"product_below": (2, 0), "value_below": (1, 0), "both_below": (0, 0)}
+
+
+class PivotSums(NamedTuple):
+    products: Array
+    values: Array
+    pairs: Array
+    squared_totals: Array
+    centred_products: Array
+
+
+@shared
+def pivot_sums(tile: Tile) -> PivotSums:
+    out, prefixes = tile.x.per_cell(5), np.empty((2, tile.x.longest))
+    pivots.pivot_sums(tile.x.centred, tile.y.below, tile.bounds, tile.count, *prefixes, out)
+    return PivotSums(*out)
+
+
+def local(tile: Tile) -> Components:
+    sums, triples = pivot_sums(tile), tile.tuples(3)
+    return {
+        "product_below": sums.products / triples,
+        "value_below": sums.values / triples,
+        "both_below": sums.pairs / triples,
+    }
+
+
+def shift(theta: Components, dx: Array, dy: Array) -> Components:
+    return {
+        "product_below": theta["product_below"] + dx * (2 * theta["value_below"] + dx * theta["both_below"]),
+        "value_below": theta["value_below"] + dx * theta["both_below"],
+        "both_below": theta["both_below"],
+    }
+
+
+def g(theta: Components, moments: Moments) -> Array:
+    return theta["product_below"] / positive(moments.variance_x)
+
+
+def local_centered(tile: Tile) -> Components:
+    return {"product_below": pivot_sums(tile).centred_products / tile.tuples(5)}
+
+
+def local_score(tile: Tile) -> Array:
+    """Σ_k (Σᵢ zᵢ·1(yᵢ<y_k))² / (n(n−1)(n−2)), for z standardized inside the segment with divisor n−1."""
+    return pivot_sums(tile).squared_totals / (tile.x.variance * tile.n / (tile.n - 1)) / tile.tuples(3)
+
+
+@shared
+def squared_pair_weights(label: Cells) -> Array:
+    out = label.per_cell()
+    pivots.pair_weights(label.below, label.bounds, label.count, np.empty((3, *label.values.shape)), out)
+    return out
+
+
+def under_permutation(tile: Tile) -> tuple[Array, Array]:
+    """The centred component is Σaᵢⱼwᵢⱼ with aᵢⱼ = xᵢxⱼ and a U-centred w, so its variance is 2⟨a,a⟩·Σwᵢⱼ²."""
+    n, quintuples = tile.n, tile.tuples(5)
+    squares, fourths = n * tile.x.variance, n * tile.x.fourth_moment
+    own_product = beyond_rounding(u_product(squares**2 - fourths, fourths, squares**2, n), tile.x.variance**2)
+    variance = 2 * own_product * squared_pair_weights(tile.y) / quintuples**2
+    return unless_degenerate(pivot_sums(tile).centred_products / quintuples, variance)
+
+
+class Sirs(Measure):
+    name = "sirs"
+    needs_moments = True
+
+    def estimator(self, method: str, label: LabelKind) -> Estimator:
+        if method == "sas":
+            return simple_average(3, local_score)
+        if method == "centered":
+            return Estimator(5, {"product_below": (2, 0)}, local_centered, g)
+        return Estimator(3, COMPONENTS, local, g, shift=shift)
+
+    def test(self, label: LabelKind) -> IndependenceTest:
+        return IndependenceTest(5, (2, 0), under_permutation, chi_square_tail)

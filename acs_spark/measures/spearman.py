@@ -1,0 +1,70 @@
+"""Spearman's ρ, from kernels of degree 3.
+
+θ₁ = E sgn(x₁−x₂)·sgn(y₁−y₃), θ₂ = E sgn(x₁−x₂)·sgn(x₁−x₃), θ₃ is θ₂ for y, and g = |θ₁| / (√θ₂·√θ₃).
+The sample coefficient mixes in τ with a weight near 3/n. These components do not, so small segments add no bias.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from acs_spark.arrays import Array
+from acs_spark.kernels import ranks
+from acs_spark.measures.base import Estimator, IndependenceTest, LabelKind, Measure, correlation, simple_average
+from acs_spark.measures.signs import sign_products, sign_squares
+from acs_spark.measures.tails import normal_tail
+from acs_spark.state import SCALE_FREE, Components, Moments
+from acs_spark.tile import Cells, Tile, shared
+
+COMPONENTS = dict.fromkeys(["rank_covariance", "rank_variance_x", "rank_variance_y"], SCALE_FREE)
+
+
+@shared
+def sign_row_sums(cells: Cells) -> Array:
+    n = np.repeat(cells.count.astype(float), np.diff(cells.bounds), axis=1)
+    return cells.below - (n - cells.through)
+
+
+@shared
+def rank_products(tile: Tile) -> Array:
+    out = tile.x.per_cell()
+    ranks.products_in_order(tile.x.order, sign_row_sums(tile.x), sign_row_sums(tile.y), tile.bounds, tile.count, out)
+    return out
+
+
+def local(tile: Tile) -> Components:
+    x, y, triples = sign_squares(tile.x), sign_squares(tile.y), tile.tuples(3)
+    return {
+        "rank_covariance": (rank_products(tile) - sign_products(tile)) / triples,
+        "rank_variance_x": (x.rows - x.entries) / triples,
+        "rank_variance_y": (y.rows - y.entries) / triples,
+    }
+
+
+def rho(theta: Components) -> Array:
+    return correlation(theta["rank_covariance"], theta["rank_variance_x"], theta["rank_variance_y"])
+
+
+def g(theta: Components, moments: Moments) -> Array:
+    return np.abs(rho(theta))
+
+
+def local_score(tile: Tile) -> Array:
+    return np.abs(correlation(rank_products(tile), sign_squares(tile.x).rows, sign_squares(tile.y).rows))
+
+
+def under_permutation(tile: Tile) -> tuple[Array, Array]:
+    variance = sign_squares(tile.x).rows * sign_squares(tile.y).rows / (tile.n - 1)
+    return rank_products(tile) / tile.n**3, variance / tile.n**6
+
+
+class Spearman(Measure):
+    name = "spearman"
+
+    def estimator(self, method: str, label: LabelKind) -> Estimator:
+        if method == "sas":
+            return simple_average(2, local_score)
+        return Estimator(3, COMPONENTS, local, g, signed=rho)
+
+    def test(self, label: LabelKind) -> IndependenceTest:
+        return IndependenceTest(2, SCALE_FREE, under_permutation, normal_tail)

@@ -1,0 +1,153 @@
+"""The command line, for `acs-screen` and `spark-submit jobs/screen.py`."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import dataclasses
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from acs_spark.engines.session import DriverStderr, Sessions, under_spark_submit
+from acs_spark.errors import ScreeningError, first_line
+from acs_spark.options import RULES, Options, flag
+from acs_spark.screening import run_screening
+from acs_spark.version import __version__
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+_SWITCHES = {
+    "overwrite": "replace an earlier result, once the new one is complete",
+    "explain": "read the labels, print the plan, and stop",
+    "quiet": "show no progress and no warnings; run.json keeps the warnings",
+    "verbose": "show Spark's log",
+}
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ScreeningError(f"{message[0].upper()}{message[1:]}. See --help.")
+
+
+def build_parser() -> Parser:
+    parser = Parser(
+        prog="acs-screen",
+        usage="%(prog)s --input PATH --label COLUMN --output DIR [options]",
+        description="Find the columns that matter for a label, non-linear ones included.",
+        argument_default=argparse.SUPPRESS,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--input", metavar="PATH", help="a file, a folder, a glob or a URI")
+    parser.add_argument("--label", metavar="COLUMN", help="the column to explain")
+    parser.add_argument("--output", metavar="DIR", help="a new folder for scores.parquet, run.json and report.html")
+    parser.add_argument("--config", metavar="FILE", help="a TOML file of these options, which flags override")
+    for name, text in _SWITCHES.items():
+        parser.add_argument(flag(name), action="store_true", help=text)
+    parser.add_argument("--version", action="version", version=f"acs-spark {__version__}")
+    groups: dict[str, Any] = {}
+    for field in dataclasses.fields(Options):
+        about, kind = field.metadata, field.metadata["kind"]
+        if about["group"] not in groups:
+            groups[about["group"]] = parser.add_argument_group(about["group"])
+        settings: dict[str, Any] = {"metavar": about.get("value")}
+        if kind is bool:
+            settings = {"action": "store_true"}
+        elif kind is list:
+            settings |= {"action": "extend", "nargs": "+"}
+        elif isinstance(kind, tuple):
+            settings["metavar"] = "|".join(kind)
+        else:
+            settings["type"] = kind
+        default = field.default[0] if field.name == "measure" else field.default  # type: ignore[index]
+        shown = "" if default is None or default == () or kind is bool else f" (default: {default})"
+        groups[about["group"]].add_argument(flag(field.name), help=about["help"] + shown, **settings)
+    groups["reading"].add_argument(
+        "--header", dest="no_header", action="store_false", help="the first row is names, even if all numbers"
+    )
+    return parser
+
+
+def _read_config(path: str) -> dict[str, Any]:
+    try:
+        with open(path, encoding="utf-8-sig") as file:
+            return {key.replace("-", "_"): value for key, value in tomllib.loads(file.read()).items()}
+    except (OSError, ValueError) as error:
+        raise ScreeningError(
+            f"Cannot read --config {path}: {first_line(error)}. It must be a TOML file in UTF-8."
+        ) from None
+
+
+def _settings(arguments: Sequence[str]) -> dict[str, Any]:
+    arguments = list(arguments)
+    for index, argument in enumerate(arguments[1:]):
+        # argparse would take -200,NA or -1e-3 for a flag.
+        if (
+            arguments[index] in ("--null-values", "--threshold")
+            and argument.startswith("-")
+            and not argument[1:3].startswith("-")
+        ):
+            arguments[index : index + 2] = [f"{arguments[index]}={argument}", "\0"]
+    flags = vars(build_parser().parse_args([argument for argument in arguments if argument != "\0"]))
+    settings = _read_config(flags.pop("config")) if "config" in flags else {}
+    if flags.keys() & set(RULES):  # a rule on the command line replaces the file's
+        settings = {
+            name: value
+            for name, value in settings.items()
+            if name not in RULES and (name != "fdr_method" or "fdr" in flags)
+        }
+    settings |= flags
+    required = ["input", "label"] + ([] if settings.get("explain") else ["output"])
+    absent = [flag(name) for name in required if name not in settings]
+    if absent:
+        raise ScreeningError(f"Give {' and '.join(absent)}. See --help.")
+    wrong = [name for name in _SWITCHES if not isinstance(settings.get(name, False), bool)]
+    if wrong:
+        raise ScreeningError(f"In the --config file, {wrong[0]} must be true or false.")
+    return settings | {name: str(settings[name]) for name in required}
+
+
+def _screen(arguments: Sequence[str]) -> None:
+    settings = _settings(arguments)
+    path, label, output = settings.pop("input"), settings.pop("label"), settings.pop("output", None)
+    overwrite, explain, quiet, verbose = (settings.pop(name, False) for name in _SWITCHES)
+
+    def notify(note: str) -> None:
+        if not quiet:
+            print(f"Warning: {note}", file=sys.stderr)
+
+    with contextlib.closing(Sessions(verbose=verbose)) as sessions:
+        result = run_screening(
+            path,
+            label,
+            Options.of(settings),
+            sessions,
+            notify,
+            output=output,
+            overwrite=overwrite,
+            explain=explain,
+            show_progress=not quiet,
+        )
+    # A name in any script must not fail a finished run on a terminal that lacks it.
+    encoding = sys.stdout.encoding or "utf-8"
+    print(str(result).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def run_command(command: Callable[[Sequence[str]], None], arguments: Sequence[str] | None) -> int:
+    """Return the exit code: 2 for a user's mistake, which is printed with no traceback."""
+    with contextlib.redirect_stderr(DriverStderr() if under_spark_submit() else sys.stderr):  # type: ignore[type-var]
+        try:
+            command(sys.argv[1:] if arguments is None else arguments)
+        except ScreeningError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            return 130
+    return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    return run_command(_screen, arguments)

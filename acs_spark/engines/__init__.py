@@ -1,0 +1,1 @@
+"""Plan the work, and run it on Spark or in this process."""

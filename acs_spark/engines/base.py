@@ -1,0 +1,80 @@
+"""What an engine does. It knows nothing of the statistics: it runs functions and merges their results."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+Result = TypeVar("Result")
+
+
+class Items(NamedTuple):
+    """The numbers below `total`, split over some tasks."""
+
+    total: int
+    tasks: int
+
+    def of_task(self, task: int) -> range:
+        return range(self.total * task // self.tasks, self.total * (task + 1) // self.tasks)
+
+
+class Frame(NamedTuple):
+    """A Spark DataFrame. Each partition is a task, and its items are Arrow batches."""
+
+    frame: Any
+    row_values: int
+
+
+Work = Items | Frame
+Keyed = Iterator[tuple[int, Any]]
+
+
+class Shuffle(NamedTuple):
+    """`pack` turns a task's items into packets of bytes, each addressed to one of the `units`."""
+
+    pack: Callable[[Iterable[Any]], Iterator[tuple[int, bytes]]]
+    units: int
+
+
+class Job(NamedTuple):
+    """`compute` makes keyed partial results from a task's items or, after a shuffle, from a unit's packets."""
+
+    work: Work
+    shuffle: Shuffle | None
+    compute: Callable[[Iterable[Any]], Keyed]
+    merge: Callable[[Any, Any], Any]
+    result_bytes: int
+    """The size of all merged results."""
+    partials: int
+    """How many partial results each key has."""
+
+
+class Engine(ABC):
+    name: str
+
+    @property
+    def session(self) -> Any:
+        """The Spark session, if there is one."""
+        return None
+
+    @property
+    @abstractmethod
+    def slots(self) -> int:
+        """How many tasks run at once."""
+
+    @abstractmethod
+    def collect(self, work: Work, function: Callable[[Iterable[Any]], Result]) -> list[Result]:
+        """Apply `function` to each task's items."""
+
+    @abstractmethod
+    def aggregate(self, job: Job) -> Keyed:
+        """Each key with its merged result."""
+
+
+def merge_into(
+    merged: dict[int, Any], partials: Iterable[tuple[int, Any]], merge: Callable[[Any, Any], Any]
+) -> dict[int, Any]:
+    for key, partial in partials:
+        merged[key] = merge(merged[key], partial) if key in merged else partial
+    return merged

@@ -1,0 +1,97 @@
+"""Run tasks on this process's threads, with no JVM. The kernels and Arrow release the interpreter lock."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+import threading
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+from acs_spark.engines.base import Engine, Items, Job, Keyed, Result, Work, merge_into
+from acs_spark.engines.progress import progress_bar
+
+_PACKETS_IN_MEMORY = 256 * 2**20
+
+
+class _Mailboxes:
+    """The packets of a shuffle. They move to an unnamed temporary file once they outgrow memory."""
+
+    def __init__(self, units: int) -> None:
+        self.file = tempfile.SpooledTemporaryFile(_PACKETS_IN_MEMORY)  # noqa: SIM115
+        self.places: list[list[tuple[int, int]]] = [[] for _ in range(units)]
+        self.lock = threading.Lock()
+
+    def post(self, packets: Iterable[tuple[int, bytes]]) -> None:
+        for unit, packet in packets:
+            with self.lock:
+                self.places[unit].append((self.file.tell(), len(packet)))
+                self.file.write(packet)
+
+    def read(self, unit: int) -> Iterator[bytes]:
+        for start, size in self.places[unit]:
+            with self.lock:
+                self.file.seek(start)
+                packet = self.file.read(size)
+            yield packet
+
+
+class LocalEngine(Engine):
+    name = "local"
+
+    def __init__(self, show_progress: bool | None = None, most_threads: int = 16) -> None:
+        self.show_progress, self.most_threads = show_progress, most_threads
+
+    @property
+    def slots(self) -> int:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return min(cores, self.most_threads)
+
+    def _run(self, step: str, tasks: int, function: Callable[[int], Result]) -> Iterator[Result]:
+        """Results come in order, and only a few wait at a time."""
+        if tasks == 1:
+            yield function(0)
+            return
+        with progress_bar(step, tasks, self.show_progress) as bar, ThreadPoolExecutor(self.slots) as pool:
+            if self.slots == 1:
+                for task in range(tasks):
+                    yield function(task)
+                    bar.update()
+                return
+            running: deque[Future[Result]] = deque()
+            try:
+                for task in range(tasks):
+                    running.append(pool.submit(function, task))
+                    while running and (len(running) > self.slots or task == tasks - 1):
+                        yield running.popleft().result()
+                        bar.update()
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    def collect(self, work: Work, function: Callable[[Iterable[Any]], Result]) -> list[Result]:
+        assert isinstance(work, Items)
+        return list(self._run("Reading", work.tasks, lambda task: function(work.of_task(task))))
+
+    def aggregate(self, job: Job) -> Keyed:
+        work, shuffle = job.work, job.shuffle
+        assert isinstance(work, Items)
+        if shuffle is None:
+            yield from self._merged(job, work.tasks, work.of_task)
+            return
+        mailboxes = _Mailboxes(shuffle.units)
+        with mailboxes.file:
+            self.collect(work, lambda items: mailboxes.post(shuffle.pack(items)))
+            yield from self._merged(job, shuffle.units, mailboxes.read)
+
+    def _merged(self, job: Job, tasks: int, items_of: Callable[[int], Iterable[Any]]) -> Keyed:
+        merged: dict[int, Any] = {}
+        seen: Counter[int] = Counter()
+        for partials in self._run("Scoring", tasks, lambda task: list(job.compute(items_of(task)))):
+            for key, partial in partials:
+                merge_into(merged, [(key, partial)], job.merge)
+                seen[key] += 1
+                if seen[key] == job.partials:
+                    yield key, merged.pop(key)
+        yield from merged.items()

@@ -1,0 +1,138 @@
+"""Find or start the Spark session. PySpark is imported only once one is needed."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import io
+import os
+import shutil
+import sys
+from pathlib import Path
+from typing import Any
+
+from acs_spark.errors import ScreeningError, first_line
+
+
+def is_connect(session_or_frame: Any) -> bool:
+    return type(session_or_frame).__module__.startswith("pyspark.sql.connect")
+
+
+def is_spark_frame(data: Any) -> bool:
+    return type(data).__module__.startswith("pyspark.sql") and hasattr(type(data), "sparkSession")
+
+
+def under_spark_submit() -> bool:
+    return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def _gateway() -> Any:
+    from pyspark import SparkContext
+
+    needs_java = SparkContext._gateway is None and not under_spark_submit()
+    if needs_java and not (os.environ.get("JAVA_HOME") or shutil.which("java")):
+        raise ScreeningError(
+            "Spark needs Java 17 or later, and none was found. Install it (on Debian or Ubuntu: sudo apt-get "
+            "install default-jre-headless), or run without a JVM by --engine local."
+        )
+    try:
+        SparkContext._ensure_initialized()
+    except RuntimeError as error:
+        raise ScreeningError(
+            f"Spark did not start: {first_line(error)}. It needs Java 17 or later; --engine local needs none."
+        ) from error
+    return SparkContext._gateway
+
+
+class DriverStderr(io.TextIOBase):
+    """The real standard error. spark-submit merges Python's own into standard output."""
+
+    @functools.cached_property
+    def _stream(self) -> Any:
+        return _gateway().jvm.System.err
+
+    def write(self, text: str) -> int:
+        data = bytearray(text.encode(errors="backslashreplace"))
+        self._stream.write(data, 0, len(data))
+        return len(text)
+
+
+def _active_session() -> Any:
+    from pyspark.sql import SparkSession
+
+    try:
+        return SparkSession.active()
+    except RuntimeError:
+        return None
+
+
+def _silence_start(jvm: Any) -> None:
+    """`spark.log.level` takes effect only some lines into a context's start. These calls are not public."""
+    from py4j.protocol import Py4JError
+
+    with contextlib.suppress(Py4JError, TypeError):
+        utilities = getattr(getattr(jvm.org.apache.spark.util, "Utils$"), "MODULE$")
+        utilities.log()  # sets logging up, which would otherwise undo the next line
+        utilities.setLogLevel(jvm.org.apache.logging.log4j.Level.OFF)
+
+
+class Sessions:
+    """Hands out the caller's session if there is one, and otherwise starts one on first use."""
+
+    def __init__(self, session: Any = None, *, verbose: bool = False) -> None:
+        self.session, self.verbose = session, verbose
+        self.started = False
+
+    @classmethod
+    def if_active(cls) -> Sessions | None:
+        """The running session, for work that is not worth starting one."""
+        session = _active_session() if "pyspark" in sys.modules else None
+        return None if session is None else cls(session)
+
+    def may_be_configured(self) -> bool:
+        """Whether Spark could have settings of its own. If not, a mistake is reported without waiting for a JVM."""
+        variables = ("HADOOP_CONF_DIR", "YARN_CONF_DIR", "SPARK_CONF_DIR", "SPARK_HOME", "PYSPARK_SUBMIT_ARGS")
+        return "pyspark" in sys.modules or under_spark_submit() or any(name in os.environ for name in variables)
+
+    def get(self) -> Any:
+        if self.session is None:
+            from pyspark.sql import SparkSession
+
+            self.session = _active_session()
+            if self.session is None:
+                self.session = SparkSession.builder.getOrCreate() if "SPARK_REMOTE" in os.environ else self._start()
+                self.started = True
+        return self.session
+
+    def _start(self) -> Any:
+        from pyspark import SparkConf
+        from pyspark.sql import SparkSession
+
+        jvm = _gateway().jvm
+        conf = SparkConf().set("spark.ui.showConsoleProgress", "false")
+        defaults = {}
+        if not self.verbose and not conf.contains("spark.log.level"):
+            _silence_start(jvm)
+            defaults["spark.log.level"] = "OFF"
+        is_local = conf.get("spark.master", "local").partition("[")[0] == "local"
+        if is_local:
+            defaults |= {
+                "spark.ui.enabled": "false",
+                "spark.driver.host": "127.0.0.1",
+                "spark.driver.bindAddress": "127.0.0.1",
+            }
+        for key, value in defaults.items():
+            conf.setIfMissing(key, value)
+        session = SparkSession.builder.config(conf=conf).getOrCreate()
+        context = session.sparkContext
+        if is_local:
+            # Workers on this machine run the driver's own Python and package, installed or not.
+            context.pythonExec = sys.executable
+            paths = [str(Path(__file__).parents[2]), context.environment.get("PYTHONPATH", "")]
+            context.environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+        return session
+
+    def close(self) -> None:
+        """Stop the session, if it was started here."""
+        if self.started:
+            self.session.stop()

@@ -1,0 +1,56 @@
+"""Bring a task's error to the user as one clear message, out of the stack traces that Spark wraps it in."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+from urllib.parse import quote, unquote
+
+from acs_spark import errors
+from acs_spark.errors import ScreeningError
+
+_CARRIED = re.compile(r"acs-spark:(\w+):([\w%.~/-]*);")
+_MISSING_MODULE = re.compile(r"ModuleNotFoundError: No module named '([\w.]+)'")
+_UNREADABLE = re.compile(
+    r"(?:FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|MALFORMED_RECORD|Encountered error while reading file"
+    r"|Could not read footer|Malformed ORC file|is not a Parquet file|Parquet column cannot be converted).*"
+)
+
+
+def carrying_errors(function: Callable[[Any], Iterator[Any]]) -> Callable[[Any], Iterator[Any]]:
+    """For use in a task. Only an exception's text reaches the driver, so ours are marked in it."""
+
+    def guarded(items: Any) -> Iterator[Any]:
+        try:
+            yield from function(items)
+        except ScreeningError as error:
+            raise RuntimeError(f"acs-spark:{type(error).__name__}:{quote(str(error))};") from None
+
+    # Spark reads a UDF's type hints to choose how to call it.
+    guarded.__annotations__ = {}
+    return guarded
+
+
+@contextlib.contextmanager
+def unwrapping_errors() -> Iterator[None]:
+    try:
+        yield
+    except ScreeningError:
+        raise
+    except Exception as error:  # Py4J, classic and Connect errors share no base class; others are raised again
+        text = str(error)
+        if carried := _CARRIED.search(text):
+            raise getattr(errors, carried[1], ScreeningError)(unquote(carried[2])) from None
+        if missing := _MISSING_MODULE.search(text):
+            raise ScreeningError(
+                f"The executors cannot import {missing[1]!r}. Run scripts/package.sh, then ship the package with "
+                "--py-files dist/acs_spark.zip, or the whole environment with --archives dist/environment.tar.gz#env "
+                "and PYSPARK_PYTHON=./env/bin/python. See docs/cluster.md."
+            ) from None
+        if (unreadable := _UNREADABLE.search(text)) and "OutOfMemoryError" not in text:
+            raise ScreeningError(
+                f"Spark cannot read the input: {unreadable[0][:500]} Replace or remove that file."
+            ) from None
+        raise

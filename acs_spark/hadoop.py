@@ -1,0 +1,136 @@
+"""Spark's Hadoop file systems, presented to pyarrow. For the driver alone: listings, samples and results."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import fs
+
+_TRANSFER_BYTES = 4 * 2**20
+
+
+@contextlib.contextmanager
+def _as_os_error() -> Iterator[None]:
+    from py4j.protocol import Py4JJavaError
+    from pyspark.errors import PySparkException
+
+    try:
+        yield
+    except Py4JJavaError as error:
+        raise OSError(error.java_exception.toString()) from None
+    except PySparkException as error:
+        raise OSError(str(error)) from None
+
+
+class _Stream(io.RawIOBase):
+    def __init__(self, stream: Any, size: int = 0) -> None:
+        self.stream, self.size, self.position = stream, size, 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self.position = offset + (0, self.position, self.size)[whence]
+        return self.position
+
+    def read(self, size: int = -1) -> bytes:
+        size = min(self.size - self.position, self.size if size < 0 else size)
+        if size <= 0:
+            return b""
+        with _as_os_error():
+            self.stream.seek(self.position)
+            data = bytes(self.stream.readNBytes(size))
+        self.position += len(data)
+        return data
+
+    def write(self, data: Any) -> int:
+        view = memoryview(data).cast("B")
+        with _as_os_error():
+            for start in range(0, len(view), _TRANSFER_BYTES):
+                self.stream.write(bytearray(view[start : start + _TRANSFER_BYTES]))
+        self.position += len(view)
+        return len(view)
+
+    def close(self) -> None:
+        if not self.closed:
+            with _as_os_error():
+                self.stream.close()
+        super().close()
+
+
+class HadoopFiles(fs.FileSystemHandler):
+    def __init__(self, session: Any, uri: str) -> None:
+        context = session.sparkContext
+        self._new_path = context._jvm.org.apache.hadoop.fs.Path
+        with _as_os_error():
+            self.files = self._new_path(uri).getFileSystem(context._jsc.hadoopConfiguration())
+            qualified = self.files.makeQualified(self._new_path(uri)).toUri()
+        self.prefix = f"{qualified.getScheme()}://{qualified.getAuthority() or ''}"
+        self.path = qualified.getPath()
+        self.qualified = self.prefix + self.path
+
+    def _at(self, path: str) -> Any:
+        return self._new_path(self.prefix + path)
+
+    @staticmethod
+    def _info(status: Any) -> fs.FileInfo:
+        kind = fs.FileType.Directory if status.isDirectory() else fs.FileType.File
+        return fs.FileInfo(status.getPath().toUri().getPath(), kind, size=status.getLen())
+
+    def get_type_name(self) -> str:
+        return "hadoop"
+
+    def normalize_path(self, path: str) -> str:
+        return path
+
+    def get_file_info(self, paths: list[str]) -> list[fs.FileInfo]:
+        with _as_os_error():
+            return [
+                self._info(self.files.getFileStatus(self._at(path)))
+                if self.files.exists(self._at(path))
+                else fs.FileInfo(path, fs.FileType.NotFound)
+                for path in paths
+            ]
+
+    def get_file_info_selector(self, selector: fs.FileSelector) -> list[fs.FileInfo]:
+        with _as_os_error():
+            found = [self._info(status) for status in self.files.listStatus(self._at(selector.base_dir))]
+        folders = [info.path for info in found if selector.recursive and not info.is_file]
+        return found + [
+            info for path in folders for info in self.get_file_info_selector(fs.FileSelector(path, recursive=True))
+        ]
+
+    def create_dir(self, path: str, recursive: bool) -> None:
+        with _as_os_error():
+            self.files.mkdirs(self._at(path))
+
+    def delete_dir(self, path: str) -> None:
+        with _as_os_error():
+            self.files.delete(self._at(path), True)
+
+    def delete_file(self, path: str) -> None:
+        with _as_os_error():
+            self.files.delete(self._at(path), False)
+
+    def move(self, src: str, dest: str) -> None:
+        with _as_os_error():
+            if not self.files.rename(self._at(src), self._at(dest)):
+                raise OSError(f"cannot rename {src} to {dest}")
+
+    def open_input_file(self, path: str) -> pa.PythonFile:
+        with _as_os_error():
+            return pa.PythonFile(
+                _Stream(self.files.open(self._at(path)), self.files.getFileStatus(self._at(path)).getLen()), "r"
+            )
+
+    def open_output_stream(self, path: str, metadata: Any) -> pa.PythonFile:
+        with _as_os_error():
+            return pa.PythonFile(_Stream(self.files.create(self._at(path), True)), "w")
+
+    def _unused(self, *arguments: Any, **keywords: Any) -> None:
+        raise NotImplementedError("acs-spark never asks this of a Hadoop file system")
+
+    open_input_stream = open_input_file
+    copy_file = delete_dir_contents = delete_root_dir_contents = open_append_stream = _unused

@@ -1,0 +1,207 @@
+"""Every option of a run, declared once for `screen`, the command line and TOML files."""
+
+from __future__ import annotations
+
+import codecs
+import dataclasses
+import math
+import numbers
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from acs_spark import limits
+from acs_spark.errors import ScreeningError, suggestion
+from acs_spark.measures import find_measure
+from acs_spark.measures.base import Measure
+
+RULES = ("top_k", "threshold", "fdr", "auxiliary")
+TEXT_OPTIONS = ("delimiter", "decimal", "thousands", "quote", "encoding", "skip_rows", "skip_bad_rows")
+_CHARACTER_NAMES = {"\\t": "\t", "tab": "\t", "space": " ", "none": ""}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _option(group: str, kind: Any, text: str, default: Any = None, **more: Any) -> Any:
+    """`kind` is a type, or a tuple of choices. `more` may give a `value` name and a numeric range, `within`."""
+    return dataclasses.field(default=default, metadata={"group": group, "kind": kind, "help": text, **more})
+
+
+@dataclass(frozen=True)
+class Options:
+    measure: tuple[Measure, ...] = _option(
+        "statistics",
+        list,
+        "pearson, kendall, spearman, sirs, dcor, mv or module:attribute; several share one pass",
+        ("dcor",),
+        value="NAMES",
+    )
+    method: str = _option("statistics", ("acs", "centered", "sas"), "how segments are combined", "acs")
+    segments: int | None = _option(
+        "statistics", int, "the paper's m (default: one for each 32,768 rows)", value="M", within=(1, limits.SEGMENTS)
+    )
+    partitioning: str = _option(
+        "statistics", ("random", "stored"), "stored makes each file or Spark partition a segment", "random"
+    )
+    segment_by: str | None = _option("statistics", str, "one segment for each value of this column", value="COLUMN")
+    repeats: int = _option(
+        "statistics", int, "random partitions to average over", 1, value="R", within=(1, limits.REPEATS)
+    )
+    seed: int = _option("statistics", int, "seed of the partitions and decoys", 0, value="S")
+    weights: str = _option("statistics", ("size", "equal", "inverse-variance"), "weights of the segments", "size")
+
+    top_k: int | None = _option(
+        "selection", int, "keep the K best (default: N / ln N)", value="K", within=(1, math.inf)
+    )
+    threshold: float | None = _option("selection", float, "keep scores of at least G", value="G")
+    fdr: float | None = _option("selection", float, "control the false discovery rate at Q", value="Q")
+    fdr_method: str = _option("selection", ("bh", "by"), "Benjamini-Hochberg or Benjamini-Yekutieli", "bh")
+    auxiliary: int | None = _option(
+        "selection", int, "keep what beats all of D permuted decoys", value="D", within=(1, limits.DECOYS)
+    )
+
+    features: tuple[str, ...] = _option(
+        "columns", list, "names or glob patterns (default: every numeric column)", (), value="NAMES"
+    )
+    exclude: tuple[str, ...] = _option("columns", list, "names or glob patterns to leave out", (), value="NAMES")
+    features_col: str | None = _option("columns", str, "the array or ML vector column of features", value="COLUMN")
+    label_type: str = _option("columns", ("auto", "classes"), "classes treats numbers as names of classes", "auto")
+
+    format: str | None = _option("reading", str, "parquet, csv, tsv, libsvm, table, or any Spark source", value="NAME")
+    null_values: tuple[str, ...] = _option(
+        "reading", list, "more words or numbers that mean missing", (), value="VALUES"
+    )
+    no_default_nulls: bool = _option("reading", bool, "do not take NA, null, ? and the like as missing", False)
+    delimiter: str | None = _option("reading", str, "the field separator: a character, tab or space", value="CHAR")
+    decimal: str | None = _option("reading", (".", ","), "the decimal mark", value="CHAR")
+    thousands: str | None = _option("reading", str, "the thousands separator, or none", value="CHAR")
+    quote: str | None = _option("reading", str, "the quote character, or none", value="CHAR")
+    encoding: str | None = _option("reading", str, "the text encoding, such as cp1252", value="NAME")
+    no_header: bool | None = _option("reading", bool, "the first row is data; columns are named 0, 1, ...")
+    skip_rows: int | None = _option("reading", int, "lines above the header", value="LINES", within=(0, 10_000))
+    skip_bad_rows: bool = _option("reading", bool, "drop and count rows with the wrong number of fields", False)
+
+    engine: str | None = _option("running", ("spark", "local"), "local needs no JVM (default: spark for paths)")
+    io: str = _option(
+        "running", ("auto", "arrow", "spark"), "what opens paths: pyarrow where it can, else Spark", "auto"
+    )
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Options:
+        """Check everything, and report every problem at once. None means the default."""
+        fields = {field.name: field for field in dataclasses.fields(cls)}
+        values, problems = {}, []
+        for name, value in {
+            "measure": "dcor",
+            **{key: item for key, item in given.items() if item is not None},
+        }.items():
+            try:
+                if name not in fields:
+                    raise ScreeningError(f"Unknown option {name!r}.{suggestion(name, fields)}")
+                values[name] = _checked(name, value, fields[name].metadata)
+            except ScreeningError as problem:
+                problems.append(str(problem))
+        problems += cls(**{"measure": (), **values})._conflicts()
+        if problems:
+            raise ScreeningError("\n".join(problems))
+        return cls(**values)
+
+    @property
+    def is_random(self) -> bool:
+        return self.partitioning == "random" and self.segment_by is None
+
+    def as_json(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values["measure"] = [measure.name for measure in self.measure]
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
+
+    def _conflicts(self) -> Iterator[str]:
+        rules = [flag(rule) for rule in RULES if getattr(self, rule) is not None]
+        if len(rules) > 1:
+            yield f"Give at most one selection rule, not {' and '.join(rules)}."
+        if self.fdr is not None and not 0 < self.fdr <= 1:
+            yield f"--fdr must be above 0 and at most 1, such as 0.1, not {self.fdr}."
+        if self.fdr_method != "bh" and self.fdr is None:
+            yield "--fdr-method has no effect without --fdr. Add --fdr Q."
+        if self.segment_by is not None and self.partitioning == "stored":
+            yield "--segment-by and --partitioning stored each define the segments. Give one of them."
+        if not self.is_random:
+            fixed = "--partitioning stored" if self.segment_by is None else "--segment-by"
+            if self.segments is not None:
+                yield f"{fixed} decides the number of segments. Leave out --segments."
+            if self.repeats > 1:
+                yield f"--repeats needs random partitions, and {fixed} gives only one. Leave out one of them."
+        for measure in self.measure:
+            if not measure.has_test and self.fdr is not None:
+                yield f"Measure {measure.name!r} has no p-values, so --fdr cannot apply. Use --auxiliary D."
+            if not measure.has_test and self.weights == "inverse-variance":
+                yield f"Measure {measure.name!r} has no variance formula. Use --weights size or equal."
+        if self.engine == "local" and self.io == "spark":
+            yield "--io spark needs a JVM, and --engine local has none. Leave out one of them."
+        if self.format == "tsv" and self.delimiter not in (None, "\t"):
+            yield "--format tsv means tabs. Use --format csv with another --delimiter."
+        if self.decimal is not None and self.decimal == self.thousands:
+            yield "--decimal and --thousands must differ."
+
+
+def _checked(name: str, value: Any, about: Mapping[str, Any]) -> Any:
+    kind = about["kind"]
+    if name == "measure":
+        return _measures(value)
+    if isinstance(kind, tuple):
+        if value not in kind:
+            raise ScreeningError(f"{flag(name)} must be one of {', '.join(map(repr, kind))}, not {value!r}.")
+        return value
+    if kind is list:
+        items = tuple(map(str, [value] if isinstance(value, str | numbers.Number) else value))
+        if name == "features" and not items:
+            raise ScreeningError("--features is empty. Name some columns, or leave it out to screen them all.")
+        # Names are split later, once it is known whether a comma is part of one.
+        return tuple(part.strip() for item in items for part in item.split(",")) if name == "null_values" else items
+    if kind is bool:
+        if value not in (True, False):
+            raise ScreeningError(f"{flag(name)} must be true or false, not {value!r}.")
+        return bool(value)
+    return _text(name, str(value)) if kind is str else _number(name, value, kind, about.get("within"))
+
+
+def _measures(value: Any) -> tuple[Measure, ...]:
+    wanted = value if isinstance(value, list | tuple) else [value]
+    parts = [part for item in wanted for part in (item.split(",") if isinstance(item, str) else [item])]
+    measures = tuple(dict.fromkeys(map(find_measure, parts)))
+    if not measures or len({measure.name for measure in measures}) < len(measures):
+        raise ScreeningError("--measure needs at least one measure, and each must have a name of its own.")
+    return measures
+
+
+def _number(name: str, value: Any, kind: type, within: tuple[float, float] | None) -> Any:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral if kind is int else numbers.Real)
+        or value != value
+    ):
+        raise ScreeningError(f"{flag(name)} must be a {'whole ' if kind is int else ''}number, not {value!r}.")
+    number = kind(value)
+    if abs(number) == math.inf:
+        raise ScreeningError(f"{flag(name)} must be finite.")
+    if within and number < within[0]:
+        raise ScreeningError(f"{flag(name)} must be at least {within[0]}, not {number}.")
+    if within and number > within[1]:
+        raise ScreeningError(f"{flag(name)} is {number:,}, past the limit of {within[1]:,}. Give a smaller number.")
+    return number
+
+
+def _text(name: str, value: str) -> str:
+    if name in ("delimiter", "thousands", "quote"):
+        value = _CHARACTER_NAMES.get(value.lower(), value)
+        if len(value) > 1 or (name != "thousands" and not value.isascii()) or (name == "delimiter" and not value):
+            raise ScreeningError(f"{flag(name)} must be a single ASCII character, not {value!r}.")
+    if name == "encoding":
+        try:
+            "".encode(value)
+            return codecs.lookup(value).name
+        except LookupError:
+            raise ScreeningError(f"Unknown --encoding {value!r}. Try utf-8, utf-16 or cp1252.") from None
+    return value.lower() if name == "format" and "." not in value else value

@@ -1,0 +1,1 @@
+"""The output folder, the summary and the report."""

@@ -1,0 +1,139 @@
+"""Make an output folder appear whole or not at all, and never at the cost of something else."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import os
+import posixpath
+import sys
+import uuid
+from collections.abc import Iterator, Mapping
+
+import pyarrow as pa
+from pyarrow import fs
+
+from acs_spark.errors import ScreeningError, first_line, listing
+from acs_spark.output.stored import FILES, RUN, read_run
+from acs_spark.storage import Location
+
+_HARMLESS = {".DS_Store", "Thumbs.db", *(f".{name}.crc" for name in FILES)}
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+
+
+@contextlib.contextmanager
+def writing(target: Location) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, pa.ArrowException) as error:
+        raise ScreeningError(
+            f"Cannot write to {target.shown}: {first_line(error)}. Choose another --output, or check its "
+            "permissions and free space."
+        ) from None
+
+
+def _real(uri: str) -> str:
+    return os.path.realpath(uri.removeprefix("file://")) if uri.startswith("file://") or "://" not in uri else uri
+
+
+def check(target: Location, *, overwrite: bool, inputs: str | None) -> bool:
+    """Refuse a folder that must not or cannot be written. Returns whether it exists."""
+    path = _real(target.uri_of(target.path))
+    if inputs is not None:
+        inside = (_real(inputs) + "/").startswith(path.rstrip("/") + "/")
+        if inside:
+            raise ScreeningError(
+                f"Output folder {target.shown} holds the input, so it is never replaced. Choose another --output."
+            )
+        if path.startswith(_real(inputs) + "/") and not posixpath.basename(path).startswith(("_", ".")):
+            raise ScreeningError(
+                f"Output folder {target.shown} lies inside the input, where the next run would read it as data. "
+                "Choose another --output."
+            )
+    with writing(target):
+        kind = target.filesystem.get_file_info(target.path).type
+        if target.is_local:
+            parent = os.path.dirname(path)
+            while not os.path.lexists(parent):
+                parent = os.path.dirname(parent)
+            if not (os.path.isdir(parent) and os.access(parent, os.W_OK | os.X_OK)):
+                raise OSError(f"{parent} is not a writable folder")
+        if kind == fs.FileType.NotFound:
+            return False
+        if kind == fs.FileType.File:
+            raise ScreeningError(f"Output {target.shown} is a file. Choose another --output.")
+        if not overwrite:
+            raise ScreeningError(
+                f"Output folder {target.shown} already exists. Choose another --output, or give --overwrite."
+            )
+        entries = target.filesystem.get_file_info(fs.FileSelector(target.path))
+    entries = [entry for entry in entries if entry.base_name not in _HARMLESS]
+    foreign = sorted(entry.base_name for entry in entries if entry.base_name not in FILES or not entry.is_file)
+    if entries and not foreign:
+        try:
+            read_run(target)
+        except (OSError, ValueError):
+            foreign = sorted(entry.base_name for entry in entries)
+    if foreign:
+        raise ScreeningError(
+            f"Output folder {target.shown} is not just a result of acs-spark: it holds {listing(foreign)}. It is never "
+            "replaced. Choose another --output, or move those files."
+        )
+    return True
+
+
+def draft_beside(path: str) -> str:
+    return posixpath.join(posixpath.dirname(path), f".{posixpath.basename(path)}.{uuid.uuid4().hex[:8]}.tmp")
+
+
+def publish(target: Location, files: Mapping[str, bytes], *, overwrite: bool, inputs: str | None = None) -> None:
+    """Write a hidden draft beside the folder, then put it in place."""
+    filesystem = target.filesystem
+    path = os.path.realpath(target.path) if target.is_local else target.path
+    draft = draft_beside(path)
+    check(target, overwrite=overwrite, inputs=inputs)
+    with writing(target):
+        try:
+            if target.renames:
+                filesystem.create_dir(draft)
+            for name, data in files.items():
+                with filesystem.open_output_stream(f"{draft}/{name}", compression=None) as stream:
+                    stream.write(data)
+                if target.is_local:
+                    with open(f"{draft}/{name}", "rb+") as written:
+                        os.fsync(written.fileno())
+            exists = check(target, overwrite=overwrite, inputs=inputs)  # another run may have finished meanwhile
+        except BaseException:
+            _discard(filesystem, draft)
+            raise
+        if not target.renames:
+            _copy_objects(filesystem, draft, path, exists)
+        elif not exists:
+            filesystem.move(draft, path)
+        elif not (target.is_local and _exchange(draft, path)):
+            filesystem.move(path, f"{draft}.old")
+            filesystem.move(draft, path)
+            draft += ".old"
+        _discard(filesystem, draft)
+
+
+def _discard(filesystem: fs.FileSystem, path: str) -> None:
+    with contextlib.suppress(OSError):
+        filesystem.delete_dir(path)
+
+
+def _exchange(first: str, second: str) -> bool:
+    """Swap two folders in one step, where the system can."""
+    rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
+    return (
+        rename is not None
+        and rename(_AT_FDCWD, os.fsencode(first), _AT_FDCWD, os.fsencode(second), _RENAME_EXCHANGE) == 0
+    )
+
+
+def _copy_objects(filesystem: fs.FileSystem, draft: str, path: str, exists: bool) -> None:
+    """An object store has no rename. Without run.json, a mix of old and new files is never taken for a result."""
+    if exists and filesystem.get_file_info(f"{path}/{RUN}").is_file:
+        filesystem.delete_file(f"{path}/{RUN}")
+    for name in FILES:
+        filesystem.copy_file(f"{draft}/{name}", f"{path}/{name}")

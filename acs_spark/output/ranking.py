@@ -1,0 +1,22 @@
+"""What the report and `plot` draw of one measure's ranking."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+KEPT_COLOUR, DROPPED_COLOUR, ACCENT_COLOUR = "#1f6fb2", "#9aa5b1", "#c8501e"
+_POINTS = 300
+
+
+def thinned(scores: pd.DataFrame) -> pd.DataFrame:
+    """A few hundred rows, evenly spaced in log rank, with those either side of the cut-off."""
+    scored = int((scores["status"] == "ok").sum())
+    last_kept = cut_rank(scores)
+    ranks = {*np.geomspace(1, max(scored, 1), _POINTS).round().astype(int), last_kept, last_kept + 1}
+    return scores[scores["rank"].isin(ranks) & (scores["rank"] <= scored)].sort_values("rank")
+
+
+def cut_rank(scores: pd.DataFrame) -> int:
+    """The rank of the weakest retained feature, or 0."""
+    return int(scores["rank"].to_numpy()[scores["retained"].to_numpy()].max(initial=0))

@@ -1,0 +1,149 @@
+"""report.html: one file with no script and no link, whose size does not grow with the number of features."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping
+from html import escape
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from acs_spark.errors import counted, listing
+from acs_spark.output.charts import agreement_chart, ranking_chart
+from acs_spark.output.summary import headline, html_table, number
+
+_TOP_FEATURES = 30
+_LISTED = 8
+_REASONS = {
+    "constant": "has one value",
+    "too_few_rows": "has too few rows in every segment",
+    "undefined": "has a denominator of zero, as with a single non-zero value",
+}
+Tables = Mapping[str, pd.DataFrame]
+
+
+def render(scores: pd.DataFrame, run: Mapping[str, Any]) -> str:
+    tables = {
+        measure: scores[scores["measure"] == measure].set_index("feature_index").sort_index()
+        for measure in run["options"]["measure"]
+    }
+    sizes, options = run["sizes"], run["options"]
+    title = escape(f"What matters for {options['label']}")
+    facts = (
+        f"{counted(sizes['rows'], 'row')} in {counted(sizes['segments'], 'segment')}; method "
+        f"{options['method']}; {', '.join(tables)}."
+    )
+    warnings = "".join(f"<li>{escape(note)}</li>" for note in [*run["warnings"], *run["selection"]["notes"]])
+    sections = [
+        f"<h1>{title}</h1><p>{escape(headline(run))}</p><p class='soft'>{escape(facts)}</p>",
+        f"<ul class='warnings' id='warnings' aria-label='Warnings'>{warnings}</ul>" if warnings else "",
+        *_rankings(tables),
+        *_agreement(tables),
+        *_top_features(tables),
+        *_left_out(tables, run),
+        *_settings(run),
+    ]
+    style = resources.files(__package__).joinpath("report.css").read_text("utf-8")
+    return (
+        "<!doctype html><html lang='en'><head><meta charset='utf-8'>"
+        "<meta name='viewport' content='width=device-width, initial-scale=1'>"
+        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
+        f"<title>{title}</title><style>{style}</style></head><body>{''.join(sections)}</body></html>\n"
+    )
+
+
+def _rankings(tables: Tables) -> Iterator[str]:
+    yield "<h2>Ranked scores</h2><div class='panels'>"
+    for measure, table in tables.items():
+        kept = table["score"][table["retained"]]
+        caption = f"retains {len(kept):,}, down to a score of {number(kept.min())}" if len(kept) else "retains nothing"
+        yield (
+            f"<figure><figcaption><b>{escape(measure)}</b> "
+            f"{caption}</figcaption>{ranking_chart(table, measure)}</figure>"
+        )
+    yield "</div>"
+
+
+def _p_value(value: float) -> str:
+    return "-" if np.isnan(value) else "< 1e-300" if value < 1e-300 else f"{value:.2g}"
+
+
+def _top_features(tables: Tables) -> Iterator[str]:
+    best_rank = np.min([np.where(table["status"] == "ok", table["rank"], np.inf) for table in tables.values()], axis=0)
+    rows = []
+    for index in np.argsort(best_rank, kind="stable")[: min(_TOP_FEATURES, np.isfinite(best_rank).sum())]:
+        entries = [table.iloc[index] for table in tables.values()]
+        cells = [
+            cell
+            for entry in entries
+            for cell in (f"{number(entry['score'])} (#{entry['rank']:,})", _p_value(entry["p_value"]))
+        ]
+        rows.append(
+            [entries[0]["feature"], index, "yes" if any(entry["retained"] for entry in entries) else "no", *cells]
+        )
+    header = ["feature", "index", "retained", *(name for measure in tables for name in (measure, "p-value"))]
+    yield f"<h2>Top features</h2><div class='scroll' id='top'>{html_table(header, rows)}</div>"
+
+
+def _agreement(tables: Tables) -> Iterator[str]:
+    yield "<h2>How the measures agree</h2>"
+    if len(tables) == 1:
+        yield (
+            "<p class='soft'>One measure was run. Give --measure pearson,dcor to see which features are non-linear.</p>"
+        )
+        return
+    base = "pearson" if "pearson" in tables else next(iter(tables))
+    other = "dcor" if "dcor" in tables and base != "dcor" else next(name for name in tables if name != base)
+    found = tables[other]["retained"].to_numpy() & ~tables[base]["retained"].to_numpy()
+    rows = [
+        [entry["feature"], f"#{entry['rank']:,}", f"#{tables[base]['rank'][index]:,}"]
+        for index, entry in tables[other][found].nsmallest(_LISTED, "rank").iterrows()
+    ]
+    yield (
+        "<div "
+        f"class='panels'><figure>{agreement_chart(tables[base], tables[other], (base, other), found)}</figure><div "
+        "id='missed'>"
+    )
+    yield (
+        f"<p><b>{escape(other)}</b> retains {counted(found.sum(), 'feature')} that <b>{escape(base)}</b> "
+        f"misses{', drawn in orange' if rows else ''}.</p>"
+    )
+    yield html_table(["feature", other, base], rows) if rows else ""
+    overlaps = []
+    for first, second in itertools.combinations(tables, 2):
+        left, right = tables[first]["retained"].to_numpy(), tables[second]["retained"].to_numpy()
+        overlaps.append(
+            [f"{first}, {second}", *(f"{part.sum():,}" for part in (left & right, left & ~right, right & ~left))]
+        )
+    yield html_table(["retained by", "both", "first only", "second only"], overlaps) + "</div></div>"
+
+
+def _left_out(tables: Tables, run: Mapping[str, Any]) -> Iterator[str]:
+    skipped = run["input"]["skipped_columns"]
+    notes = [f"Not numeric, so not screened: {listing(skipped, 50)}."] if skipped else []
+    for status, reason in _REASONS.items():
+        affected = np.any([table["status"] == status for table in tables.values()], axis=0)
+        if affected.any():
+            names = next(iter(tables.values()))["feature"][affected].tolist()
+            notes.append(f"{status} ({len(names):,}; each {reason}): {listing(names, 20)}.")
+    yield "<h2>Skipped columns</h2>"
+    yield ("".join(f"<p>{escape(note)}</p>" for note in notes) or "<p class='soft'>None: every column was scored.</p>")
+
+
+def _settings(run: Mapping[str, Any]) -> Iterator[str]:
+    given = {
+        name: value
+        for name, value in run["options"].items()
+        if value is not None and value is not False and value != []
+    }
+    rows = [
+        (name, listing(value) if isinstance(value, list) else value)
+        for name, value in (given | run["versions"]).items()
+    ]
+    yield (
+        "<h2>Run</h2><details><summary>Options and "
+        f"versions</summary>{html_table(['setting', 'value'], rows)}</details>"
+    )

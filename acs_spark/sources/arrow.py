@@ -1,0 +1,183 @@
+"""Turn Arrow columns of any numeric type into blocks of doubles."""
+
+from __future__ import annotations
+
+import decimal
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from acs_spark.arrays import Array
+from acs_spark.blocks import Block, Columns, RowMajor, Sparse
+from acs_spark.errors import ScreeningError
+from acs_spark.sources.base import NUMERIC, Batch, Column, Roles
+from acs_spark.sources.roles import check_width
+
+_DOUBLE = pa.float64()
+_VECTOR_FIELDS = ["type", "size", "indices", "values"]
+_EXACT = decimal.Context(prec=100)
+
+
+def _plain_type(kind: pa.DataType) -> pa.DataType:
+    if isinstance(kind, pa.BaseExtensionType) and pa.types.is_nested(kind.storage_type):
+        return kind.storage_type
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+
+def _is_list(kind: pa.DataType) -> bool:
+    return pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+
+
+def describe(name: str, kind: pa.DataType) -> Column:
+    if kind == _DOUBLE:
+        return Column(name, "number")
+    kind = _plain_type(kind)
+    if pa.types.is_boolean(kind):
+        return Column(name, "boolean")
+    if pa.types.is_decimal(kind):
+        return Column(name, "number", 10.0**-kind.scale)
+    if pa.types.is_null(kind):
+        return Column(name, "empty")
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind):
+        return Column(name, "number", float(kind in (pa.int64(), pa.uint64())))
+    if kind in (pa.string(), pa.large_string(), pa.string_view()):
+        return Column(name, "text")
+    if _is_list(kind) and (entry := describe(name, kind.value_type)).kind in NUMERIC:
+        return Column(name, "array", entry.step)
+    if pa.types.is_struct(kind) and [field.name for field in kind] == _VECTOR_FIELDS:
+        return Column(name, "array")
+    return Column(name, "other")
+
+
+def plain(values: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """One array, neither dictionary-encoded nor wrapped in an extension type."""
+    if isinstance(values, pa.ChunkedArray):
+        values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    if isinstance(values, pa.ExtensionArray):
+        return values.storage
+    return values.dictionary_decode() if isinstance(values, pa.DictionaryArray) else values
+
+
+def to_floats(values: pa.Array | pa.ChunkedArray, anchor: decimal.Decimal | None = None) -> Array:
+    """Nulls become NaN. An `anchor` is subtracted exactly, before rounding."""
+    values = plain(values)
+    kind = values.type
+    if anchor is not None:
+        return _from_anchor(values, anchor)
+    if kind != _DOUBLE:
+        if pa.types.is_decimal(kind):
+            values = values.cast(pa.string())  # Arrow's direct cast is not always the nearest double
+        values = values.cast(_DOUBLE, safe=False)
+    return values.to_numpy(zero_copy_only=False)
+
+
+def copy_floats(values: pa.Array | pa.ChunkedArray, anchor: decimal.Decimal | None, out: Array) -> None:
+    filled = 0
+    for chunk in values.chunks if isinstance(values, pa.ChunkedArray) else [values]:
+        out[filled : filled + len(chunk)] = to_floats(chunk, anchor)
+        filled += len(chunk)
+
+
+def _from_anchor(values: pa.Array, anchor: decimal.Decimal) -> Array:
+    def offset(value: Any) -> float:
+        if isinstance(value, str) and not value.lstrip("+-").isdigit():
+            value = float(value)
+        return float(_EXACT.subtract(decimal.Decimal(value), anchor))
+
+    return np.array([np.nan if value is None else offset(value) for value in values.to_pylist()], float)
+
+
+def _lengths(values: pa.Array) -> Array:
+    """The length of each array or vector; −1 for a null."""
+    if pa.types.is_struct(values.type):
+        kind, size, _, entries = values.flatten()
+        lengths = pc.if_else(pc.equal(kind, 0), size, pc.list_value_length(entries))
+    else:
+        lengths = pc.list_value_length(values)
+    return lengths.fill_null(-1).to_numpy()
+
+
+def first_length(values: pa.Array | pa.ChunkedArray) -> int | None:
+    lengths = _lengths(plain(values))
+    return int(lengths[lengths >= 0][0]) if (lengths >= 0).any() else None
+
+
+def numbered_entries(array: str, length: int | None, attributes: Mapping[str, Any] | None = None) -> list[str]:
+    """Names such as `features[3]`, or those in a vector's Spark ML `attributes`."""
+    if length is None:
+        raise ScreeningError(f"Column {array!r} holds no array: the input is empty, or all are null. Check the input.")
+    check_width(length)
+    names = [f"{array}[{index}]" for index in range(length)]
+    groups = (attributes or {}).get("attrs", {}).values()
+    given = {entry["idx"]: entry["name"] for group in groups for entry in group if "name" in entry}
+    if len(set(given.values())) == len(given):
+        names = [given.get(index, name) for index, name in enumerate(names)]
+    return names
+
+
+def array_block(values: pa.Array | pa.ChunkedArray, roles: Roles) -> Block:
+    """From a column of arrays or ML vectors. A null row is missing in every feature."""
+    values = plain(values)
+    lengths = _lengths(values)
+    present = lengths >= 0
+    wrong = lengths[present & (lengths != roles.length)]
+    if len(wrong):
+        raise ScreeningError(
+            f"Column {roles.array!r} has arrays of unequal length: {roles.length} and {wrong[0]}. Pad or filter "
+            "them to one length."
+        )
+    if pa.types.is_struct(values.type):
+        kind, _, indices, values = values.flatten()
+        is_sparse = kind.fill_null(1).to_numpy() == 0
+        if is_sparse.any():
+            return _vector_block(is_sparse, present, indices, values, roles)
+    table = to_floats(values.flatten()).reshape(-1, roles.length)
+    if not present.all():
+        table, filled = np.full((len(present), roles.length), np.nan), table
+        table[present] = filled
+    return RowMajor(table, roles.entries)
+
+
+def _vector_block(is_sparse: Array, present: Array, indices: pa.Array, values: pa.Array, roles: Roles) -> Block:
+    sizes = pc.list_value_length(values).fill_null(0).to_numpy()
+    rows = np.repeat(np.arange(len(sizes)), sizes)
+    entries = np.arange(len(rows)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    entries[is_sparse[rows]] = indices.filter(pa.array(is_sparse)).flatten().to_numpy()
+    if len(entries) and not 0 <= entries.min() <= entries.max() < roles.length:
+        raise ScreeningError(
+            f"A sparse vector in {roles.array!r} has an index beyond its size of {roles.length}. Rebuild the vectors."
+        )
+    null_rows = np.flatnonzero(~present)
+    return sparse_block(
+        np.concatenate([entries, np.tile(roles.entries, len(null_rows))]),
+        np.concatenate([rows, np.repeat(null_rows, roles.width)]),
+        np.concatenate([to_floats(values.flatten()), np.full(len(null_rows) * roles.width, np.nan)]),
+        len(sizes),
+        roles,
+    )
+
+
+def sparse_block(entries: Array, rows: Array, values: Array, height: int, roles: Roles) -> Block:
+    """Keep the entries that are features, and number them as such."""
+    if roles.width < roles.length:
+        kept = np.isin(entries, roles.entries)
+        entries, rows, values = np.searchsorted(roles.entries, entries[kept]), rows[kept], values[kept]
+    return Sparse.of_entries(entries, rows, values, roles.width, height)
+
+
+def columns_block(columns: Mapping[str, Any], names: Sequence[str], roles: Roles) -> Columns:
+    return Columns([to_floats(columns[name], roles.anchors.get(name)) for name in names])
+
+
+def to_batch(piece: Any, store: Hashable, columns: Mapping[str, Any], roles: Roles, *, features: bool) -> Batch:
+    block = None
+    if features and len(columns[roles.label.name]):
+        block = (
+            columns_block(columns, roles.features, roles)
+            if roles.array is None
+            else array_block(columns[roles.array], roles)
+        )
+    return Batch(piece, store, columns[roles.label.name], None if roles.site is None else columns[roles.site], block)

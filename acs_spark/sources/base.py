@@ -1,0 +1,125 @@
+"""What every source of rows offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from acs_spark.arrays import Array
+from acs_spark.blocks import Block
+from acs_spark.engines.base import Engine, Work
+from acs_spark.options import Options
+
+Kind = Literal["number", "boolean", "empty", "text", "array", "other"]
+NUMERIC = ("number", "boolean", "empty")
+
+
+class Column(NamedTuple):
+    name: str
+    kind: Kind
+    step: float = 0.0
+    """The spacing of its values, if it can hold more digits than a double: 1 for 64-bit integers."""
+
+
+@dataclass
+class Roles:
+    """Which columns a run reads, and as what."""
+
+    label: Column
+    site: str | None = None
+    features: Sequence[str] = ()
+    """The feature columns, unless there is an `array`."""
+    array: str | None = None
+    length: int = 0
+    entries: Array = field(default_factory=lambda: np.empty(0, np.int64))
+    """Which of the `array`'s `length` entries are features."""
+    skipped: Sequence[str] = ()
+    """Columns left out for their type, not at the user's wish."""
+    anchors: dict[str, Decimal] = field(default_factory=dict)
+    """What to subtract exactly from a column before it is rounded to doubles."""
+
+    @property
+    def width(self) -> int:
+        return len(self.features) if self.array is None else len(self.entries)
+
+    @property
+    def keys(self) -> list[str]:
+        return [self.label.name] if self.site is None else [self.label.name, self.site]
+
+    @property
+    def feature_columns(self) -> list[str]:
+        return list(self.features) if self.array is None else [self.array]
+
+
+class Batch(NamedTuple):
+    """Consecutive rows of one piece of the input."""
+
+    piece: Any
+    """Sorting pieces by this key puts all rows in an order that does not depend on the number of cores."""
+    store: Hashable
+    """The file or Spark partition."""
+    label: pa.ChunkedArray
+    site: pa.ChunkedArray | None
+    block: Block | None
+
+
+class Source(ABC):
+    """A table. It is pickled into tasks, so it holds no rows, unless it is only ever used in process."""
+
+    columns: list[Column]
+    added_label: str | None = None
+    """The column that stands for a label given apart from the data."""
+
+    def __init__(self) -> None:
+        self.notes: list[str] = []
+        self.details: dict[str, Any] = {}
+
+    @abstractmethod
+    def work(self, roles: Roles, engine: Engine, *, features: bool) -> Work:
+        """The items that `batches` turns into rows."""
+
+    @abstractmethod
+    def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, tally: Counter[Any]) -> Iterator[Batch]:
+        """Read some items. Oddities are counted in `tally`, for `review`."""
+
+    def entry_names(self, array: str, engine: Engine) -> list[str]:
+        """A name for each entry of an array column."""
+        raise NotImplementedError
+
+    def adopt(self, roles: Roles, options: Options) -> None:  # noqa: B027
+        """Check or refine the roles, before any scan."""
+
+    def review(self, tally: Counter[Any], roles: Roles) -> None:  # noqa: B027
+        """Add notes or raise an error, once the label pass has seen every row."""
+
+    def read_whole_files(self) -> None:  # noqa: B027
+        """Stop cutting files into pieces, after `SplitInsideQuotes`."""
+
+    def close(self) -> None:  # noqa: B027
+        """Release what the run held."""
+
+
+class ColumnSource(Source):
+    """A source that can read some features without the others. Its stores are numbered from 0."""
+
+    in_memory = False
+    store_count = 1
+
+    @abstractmethod
+    def reads_columns(self, roles: Roles) -> bool:
+        """Whether reading by column is possible and worthwhile."""
+
+    def items_of(self, stores: range) -> Iterable[int]:
+        """The items that make up `stores`."""
+        return stores
+
+    @abstractmethod
+    def blocks(self, stores: range, roles: Roles, spans: Iterable[range]) -> Iterator[Block]:
+        """All the rows of `stores`, for each span of features in turn."""

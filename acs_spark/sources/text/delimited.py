@@ -1,0 +1,132 @@
+"""CSV and TSV files. Each file of a folder may be written in its own way; columns match by name."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from acs_spark.errors import ScreeningError, counted
+from acs_spark.options import Options
+from acs_spark.sources import arrow
+from acs_spark.sources.base import Batch, Column, Kind, Roles
+from acs_spark.sources.files import Listing, Partitions, check_same_columns
+from acs_spark.sources.roles import check_unique
+from acs_spark.sources.text import lines, numbers
+from acs_spark.sources.text.base import TextSource
+from acs_spark.sources.text.dialect import Dialect, sniff
+from acs_spark.sources.text.parser import BAD_ROWS, Parser
+
+_PRECEDENCE = ("number", "boolean", "text", "empty")
+"""When files disagree, the column is read as numbers, so that the words in it are reported."""
+_MOST_NOTES = 10
+
+
+class CsvSource(TextSource):
+    def __init__(self, listing: Listing, options: Options, label: str) -> None:
+        self.options = options
+        self.dialects: list[Dialect] = []
+        files, notes = [], []
+        kinds: dict[str, Kind] = {}
+        for file in listing.files:
+            sniffed = sniff(listing.location.filesystem, file.path, options, label)
+            if sniffed is None:
+                continue
+            dialect, own_kinds, own_notes = sniffed
+            check_unique(dialect.names, file.path)
+            own_kinds = {name: kind for name, kind in own_kinds.items() if name not in dialect.blank}
+            if files:
+                check_same_columns(file.path, list(own_kinds), files[0].path, list(kinds))
+                if dialect.names == self.dialects[0].names:
+                    dialect.names = self.dialects[0].names  # one copy to pickle
+            for name, kind in own_kinds.items():
+                kinds[name] = min(kind, kinds.get(name, kind), key=_PRECEDENCE.index)
+            files.append(file)
+            self.dialects.append(dialect)
+            notes += own_notes
+        if not files:
+            raise ScreeningError(f"The input {listing.location.shown} is empty. Check --input.")
+        super().__init__(
+            listing, files, [lines.can_split(dialect.encoding) and not dialect.multiline for dialect in self.dialects]
+        )
+        self.notes = notes[:_MOST_NOTES]
+        self.partitions = Partitions(listing.root, files)
+        self.columns = [Column(name, kind, float(kind == "number")) for name, kind in kinds.items()]
+        self.columns += [column for column in self.partitions.columns if column.name not in kinds]
+        first = self.dialects[0].as_json()
+        self.details.update(
+            first, format="csv", files=len(files), null_values=numbers.missing_words(options, numeric=True)
+        )
+        others = {
+            file.path: found
+            for file, dialect in zip(files, self.dialects, strict=True)
+            if (found := dialect.as_json()) != first
+        }
+        if others:
+            self.details["other_files"] = others
+
+    def adopt(self, roles: Roles, options: Options) -> None:
+        if options.label_type == "classes" and roles.label.name in self.dialects[0].names:
+            roles.label = Column(roles.label.name, "text")
+
+    def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, tally: Counter[Any]) -> Iterator[Batch]:
+        wanted = roles.keys + (roles.feature_columns if features else [])
+        texts = {roles.site, roles.label.name if roles.label.kind == "text" else None}
+        for key, piece, data in self.streams(items):
+            dialect, path = self.dialects[piece.file], self.files[piece.file].path
+            stored = set(dialect.names)
+            # The label pass also looks through the columns that were set aside on the sample's evidence.
+            watched = [] if features else [name for name in [*roles.skipped, *dialect.blank] if name in stored]
+            numeric = [name for name in wanted if name in stored and name not in texts]
+            text = [name for name in wanted if name in stored and name in texts] + watched
+            parser = Parser(dialect, path, self.options, roles, partial(self.lines_before, piece))
+            for chunk in lines.chunks(
+                lines.as_utf8(data, dialect.encoding, path),
+                path,
+                lines.Quoting(dialect.quote, dialect.delimiter),
+                skip_lines=0 if piece.start else dialect.data_line,
+                is_last=piece.stop is None and not self.through_spark,
+            ):
+                columns, rows = parser.parse(chunk, numeric, text, tally)
+                if rows:
+                    for name in watched:
+                        _count_numbers(name, columns[name], tally)
+                    yield arrow.to_batch(
+                        key,
+                        piece.file,
+                        self.partitions.fill(columns, wanted, piece.file, rows),
+                        roles,
+                        features=features,
+                    )
+
+    def review(self, tally: Counter[Any], roles: Roles) -> None:
+        for key in tally:
+            if key[0] == "numbers" and 2 * tally[key] >= tally["values", key[1]]:
+                name, example = key[1], next(other[2] for other in tally if other[:2] == ("example", key[1]))
+                if name not in roles.skipped:
+                    raise ScreeningError(
+                        f"Column {name} has no name and is empty at first, but later holds numbers such as "
+                        f"{example!r}. Name it in the header."
+                    )
+                word = next((f" such as {other[2]!r}" for other in tally if other[:2] == ("word", name)), "")
+                raise ScreeningError(
+                    f"Column {name!r} starts with text{word}, but most of it is numbers such as {example!r}. If "
+                    "the text means "
+                    f"missing, list it in --null-values. To leave the column out, give --exclude {name!r}."
+                )
+        if tally[BAD_ROWS]:
+            self.notes.append(f"Dropped {counted(tally[BAD_ROWS], 'row')} with the wrong number of fields.")
+
+
+def _count_numbers(name: str, cells: pa.Array, tally: Counter[Any]) -> None:
+    cells = cells.drop_null()
+    numeric = numbers.look_numeric(cells)
+    tally["values", name] += len(cells)
+    if numeric.any():
+        tally["numbers", name] += int(numeric.sum())
+        tally["example", name, cells[int(numeric.argmax())].as_py()] += 1
+    if not numeric.all():
+        tally["word", name, cells[int(numeric.argmin())].as_py()[:60]] += 1

@@ -1,0 +1,68 @@
+"""Tell a text file's encoding from its first bytes."""
+
+from __future__ import annotations
+
+import codecs
+import re
+
+from acs_spark.errors import ScreeningError
+
+_MARKS = (
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\xfd7zXZ", b"PAR1")
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp1255",
+    "cp1256",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "big5",
+]
+
+
+def _decodes(sample: bytes, encoding: str) -> bool:
+    try:
+        codecs.getincrementaldecoder(encoding)().decode(sample)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def detect_encoding(sample: bytes, path: str, wanted_names: list[str]) -> tuple[str, bool]:
+    """Returns the encoding, and whether it is only a guess among code pages."""
+    for mark, encoding in _MARKS:
+        if sample.startswith(mark):
+            return encoding, False
+    even, odd = sample[0::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > len(sample) / 8 and min(even, odd) < max(even, odd) / 4:
+        return ("utf-16-be" if even > odd else "utf-16-le"), False
+    if sample.startswith(_ARCHIVES) or even + odd > len(sample) / 1000:
+        raise ScreeningError(f"{path} is not a text table. Unpack it, save a spreadsheet as CSV, or give its --format.")
+    if _decodes(sample, "utf-8"):
+        return "utf-8", False
+    return _code_page(sample, [name for name in wanted_names if not name.isascii()]), True
+
+
+def _code_page(sample: bytes, wanted_names: list[str]) -> str:
+    from charset_normalizer import from_bytes
+
+    # Numbers say nothing of the code page, and would drown the words that do.
+    words = b" ".join(dict.fromkeys(word for word in re.split(rb'[\r\n\t,;"]', sample[:-1]) if not word.isascii()))[
+        :20_000
+    ]
+    ranked = [match.encoding for match in from_bytes(words, cp_isolation=_CODE_PAGES)]
+    # Western words have an accent here and there; other scripts have no plain letters between theirs.
+    western = [] if len(b"".join(re.findall(rb"[\x80-\xff]{3,}", words))) > len(words) / 8 else ["cp1252"]
+    candidates = [page for page in [*western, *ranked, *_CODE_PAGES, "latin-1"] if _decodes(sample, page)]
+    naming = (page for page in candidates if all(name in sample.decode(page, "replace") for name in wanted_names))
+    return codecs.lookup(next(naming, candidates[0])).name

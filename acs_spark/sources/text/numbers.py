@@ -1,0 +1,103 @@
+"""How numbers and missing values are spelled in text."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from acs_spark.arrays import Array
+from acs_spark.errors import ScreeningError
+from acs_spark.options import Options
+
+_MISSING = ["NA", "N/A", "n/a", "NaN", "nan", "NAN", "?", "null", "NULL", "Null", "#N/A", "#NA", "<NA>", "\\N"]
+_MISSING_NUMBER = ["None", "na", "-nan", "-NaN"]
+"""In a text label, these could be classes."""
+_GROUP_MARKS = " '’\u00a0\u202f\u2009"
+_AMBIGUOUS = r"^[-+−]?[1-9]\d{{0,2}}[{}]\d{{3}}$"
+BOOLEAN = r"^(?i:true|false)$"
+
+
+def missing_words(options: Options, *, numeric: bool) -> list[str]:
+    defaults = [] if options.no_default_nulls else _MISSING + _MISSING_NUMBER * numeric
+    return ["", *defaults, *options.null_values]
+
+
+def cleaned(cells: pa.Array, missing: list[str]) -> pa.Array:
+    """Trim the cells, and make the missing ones null."""
+    cells = pc.utf8_trim_whitespace(cells)
+    return pc.if_else(pc.is_in(cells, pa.array(missing, pa.string())), None, cells)
+
+
+def matching(cells: pa.Array, pattern: str) -> Array:
+    return pc.match_substring_regex(cells, pattern).fill_null(False).to_numpy(zero_copy_only=False)
+
+
+@dataclass(frozen=True)
+class Style:
+    decimal: str = "."
+    thousands: str = ""
+    """The characters that may group digits."""
+
+    @classmethod
+    def grouped(cls, decimal: str) -> Style:
+        return cls(decimal, ("," if decimal == "." else ".") + _GROUP_MARKS)
+
+    @property
+    def pattern(self) -> str:
+        whole, point = r"\d+", re.escape(self.decimal)
+        if self.thousands:
+            mark = f"[{self.thousands}]"
+            whole += rf"|[1-9]\d{{0,2}}(?:{mark}\d{{3}})+|[1-9]\d?(?:{mark}\d\d)+{mark}\d{{3}}"  # the last is Indian
+        return rf"^[-+−]?(?:(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|(?i:inf|infinity))$"
+
+    def canonical(self, cells: pa.Array) -> pa.Array:
+        """Respell cells that match `pattern`, or are booleans, as Arrow parses them."""
+        for mark in self.thousands:
+            cells = pc.replace_substring(cells, mark, "")
+        cells = pc.replace_substring(pc.replace_substring(cells, self.decimal, "."), "−", "-")
+        cells = pc.utf8_ltrim(pc.ascii_lower(cells), "+")
+        return pc.replace_substring(pc.replace_substring(cells, "true", "1"), "false", "0")
+
+
+def look_numeric(cells: pa.Array) -> Array:
+    """Which cells are numbers in any style."""
+    return matching(cells, f"{Style.grouped('.').pattern}|{Style.grouped(',').pattern}")
+
+
+def detect_style(
+    cells: pa.Array, names: list[str], delimiter: str, options: Options, path: str
+) -> tuple[Style, str | None]:
+    """From the sampled cells of numeric columns, in row order. Also returns a warning if the style is a guess."""
+    decimal = options.decimal or {".": ",", ",": "."}.get(options.thousands or "")
+    if decimal is None:
+        as_point, as_comma = (matching(cells, Style.grouped(mark).pattern) for mark in ".,")
+        points, commas = (as_point & ~as_comma).sum(), (as_comma & ~as_point).sum()
+        if not points + commas:
+            return _without_evidence(cells, names, delimiter, options, path)
+        decimal = "." if points >= commas else ","
+    return (Style.grouped(decimal) if options.thousands is None else Style(decimal, options.thousands)), None
+
+
+def _without_evidence(
+    cells: pa.Array, names: list[str], delimiter: str, options: Options, path: str
+) -> tuple[Style, str | None]:
+    """Every number is whole, or reads either way, like 1,234. Only the marks that cannot be decimal may group."""
+    thousands = _GROUP_MARKS if options.thousands is None else options.thousands
+    ambiguous = matching(cells, _AMBIGUOUS.format("," if delimiter == "," else ".,"))
+    if not ambiguous.any():
+        return Style(".", thousands), None
+    first = int(np.argmax(ambiguous))
+    value, width = cells[first].as_py(), len(names)
+    mark = value[-4]
+    doubt = (
+        f"{value!r} in column {names[first % width]!r} of {path} could have a decimal mark or a thousands separator."
+    )
+    # The two readings differ by a factor of 1,000, which changes no score unless other cells lack the mark.
+    whole = matching(cells, r"^[-+−]?[1-9]\d*$")
+    if (ambiguous.reshape(-1, width).any(axis=0) & whole.reshape(-1, width).any(axis=0)).any():
+        raise ScreeningError(f"{doubt} Give --decimal '{mark}' or --thousands '{mark}'.")
+    return Style(mark, thousands), f"{doubt} It was read as decimal; otherwise give --thousands '{mark}'."

@@ -1,0 +1,156 @@
+"""Parse one chunk of a CSV file with Arrow, and say exactly what is wrong where it cannot."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from acs_spark.errors import ScreeningError, first_line
+from acs_spark.options import Options
+from acs_spark.sources.base import Roles
+from acs_spark.sources.text import numbers
+from acs_spark.sources.text.dialect import Dialect, Record, records, squeeze_spaces
+from acs_spark.sources.text.lines import Chunk
+
+BAD_ROWS = "bad rows"
+
+
+class Parser:
+    def __init__(
+        self, dialect: Dialect, path: str, options: Options, roles: Roles, piece_line: Callable[[], int | None]
+    ) -> None:
+        """`piece_line` gives the number of lines before this piece, if that can be known."""
+        self.dialect, self.path, self.options, self.roles, self.piece_line = (dialect, path, options, roles, piece_line)
+        self.missing = numbers.missing_words(options, numeric=True)
+
+    def parse(
+        self, chunk: Chunk, numeric: Sequence[str], texts: Sequence[str], tally: Counter[Any]
+    ) -> tuple[dict[str, Any], int]:
+        """Returns the columns, and the number of rows."""
+        text = self._tidy(chunk.text)
+        if not text.strip():
+            return {}, 0
+        table = None
+        if not self.dialect.needs_respelling and self.roles.anchors.keys().isdisjoint(numeric):
+            with contextlib.suppress(pa.ArrowInvalid):  # the slow way below mends the cell, or names it
+                table, bad_rows = self._read(text, numeric, texts)
+                columns = dict(zip(table.schema.names, table.columns, strict=True))
+        if table is None:
+            try:
+                table, bad_rows = self._read(text, [], [*numeric, *texts])
+            except pa.ArrowInvalid as error:
+                raise self._ragged(chunk, error) from None
+            columns = dict(zip(table.schema.names, table.columns, strict=True))
+            columns.update(self._respelled(chunk, columns, numeric, table.num_rows))
+        tally[BAD_ROWS] += bad_rows
+        missing = numbers.missing_words(self.options, numeric=False)
+        for name in texts:
+            columns[name] = numbers.cleaned(columns[name].combine_chunks(), missing)
+        return columns, table.num_rows
+
+    def _tidy(self, text: bytes) -> bytes:
+        delimiter, quote = self.dialect.delimiter.encode(), self.dialect.quote.encode()
+        if delimiter == b" ":
+            return squeeze_spaces(text)
+        if quote and b" " + quote in text:  # Arrow sees a quote only right after the delimiter
+            text = re.sub(
+                b"(" + re.escape(delimiter) + b") +(?=" + re.escape(quote) + b"[^" + re.escape(delimiter) + b"\r\n])",
+                rb"\1",
+                text,
+            )
+        if text.startswith(delimiter) or b"\n" + delimiter in text or b"\r" + delimiter in text:  # empty rows
+            text = re.sub(rb"(?<![^\r\n])[ " + re.escape(delimiter) + rb"]+(?![^\r\n])", b"", text)
+        return text.removesuffix(b"\x1a")
+
+    def _read(self, text: bytes, numeric: Sequence[str], texts: Sequence[str]) -> tuple[pa.Table, int]:
+        dialect, bad_rows = self.dialect, []
+
+        def on_ragged_row(row: Any) -> str:
+            if row.text.strip(dialect.delimiter + dialect.quote + " \t\x1a"):
+                bad_rows.append(row.number)
+                return "skip" if self.options.skip_bad_rows else "error"
+            return "skip"
+
+        types = {**dict.fromkeys(numeric, pa.float64()), **dict.fromkeys(texts, pa.string())}
+        table = csv.read_csv(
+            pa.BufferReader(text),
+            csv.ReadOptions(column_names=dialect.names, use_threads=False, block_size=len(text) + 1),
+            csv.ParseOptions(
+                delimiter=dialect.delimiter,
+                quote_char=dialect.quote or False,
+                newlines_in_values=True,
+                invalid_row_handler=on_ragged_row,
+            ),
+            csv.ConvertOptions(
+                column_types=types,
+                include_columns=list(types) or dialect.names[:1],
+                null_values=self.missing,
+                decimal_point=dialect.style.decimal,
+            ),
+        )
+        return table, len(bad_rows)
+
+    def _respelled(self, chunk: Chunk, columns: dict[str, Any], names: Sequence[str], rows: int) -> dict[str, pa.Array]:
+        """All the columns are joined into one array, so that a wide file costs no more calls than a narrow one."""
+        style = self.dialect.style
+        cells = pa.chunked_array(
+            [part for name in names for part in columns[name].chunks], pa.string()
+        ).combine_chunks()
+        cells = numbers.cleaned(cells, self.missing)
+        odd = pc.invert(
+            pc.match_substring_regex(cells, r"^-?\d+(?:\.\d+)?$" if style.decimal == "." else r"^-?\d+$")
+        ).fill_null(False)
+        odd_cells = cells.filter(odd)
+        readable = numbers.matching(odd_cells, f"{style.pattern}|{numbers.BOOLEAN}")
+        if not readable.all():
+            first = int(np.flatnonzero(odd.to_numpy(zero_copy_only=False))[np.argmin(readable)])
+            raise self._stray(chunk, names[first // rows], cells[first].as_py())
+        cells = pc.replace_with_mask(cells, odd, style.canonical(odd_cells))
+        values = cells.cast(pa.float64())
+        return {
+            name: (cells if name in self.roles.anchors else values).slice(index * rows, rows)
+            for index, name in enumerate(names)
+        }
+
+    def _find(self, chunk: Chunk, is_wanted: Callable[[Record], bool]) -> tuple[str, Record | None]:
+        found = next(filter(is_wanted, records(chunk.text.decode(), self.dialect.delimiter, self.dialect.quote)), None)
+        before = self.piece_line()
+        if found is None or before is None:
+            return self.path, found
+        return f"{self.path}, line {before + chunk.lines_before + found.lines_before + 1:,}", found
+
+    def _stray(self, chunk: Chunk, name: str, value: str) -> ScreeningError:
+        index = self.dialect.names.index(name)
+        place, _ = self._find(chunk, lambda row: index < len(row.fields) and row.fields[index].strip() == value)
+        if numbers.look_numeric(pa.array([value]))[0]:
+            remedy = f"The decimal mark was taken to be {self.dialect.style.decimal!r}: give --decimal or --thousands."
+        else:
+            remedy = f"If it means missing, give --null-values {value[:60]!r}."
+        other = (
+            "If the labels are classes, give --label-type classes."
+            if name == self.roles.label.name
+            else f"To leave the column out, give --exclude {name!r}."
+        )
+        return ScreeningError(
+            f"Column {name!r} was read as numbers, but holds {value[:60]!r} ({place}). {remedy} {other}"
+        )
+
+    def _ragged(self, chunk: Chunk, error: pa.ArrowInvalid) -> ScreeningError:
+        width = len(self.dialect.names)
+        place, row = self._find(chunk, lambda row: len(row.fields) != width)
+        if row is None:
+            return ScreeningError(f"Cannot parse {place}: {first_line(error)}. Check --delimiter and --quote.")
+        return ScreeningError(
+            f"A row has {len(row.fields):,} fields where {width:,} are expected ({place}): "
+            f"{self.dialect.delimiter.join(row.fields)[:60]!r}. "
+            "Correct it, or drop such rows with --skip-bad-rows. If many rows differ, check --delimiter, --quote "
+            "and --skip-rows."
+        )

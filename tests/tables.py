@@ -1,0 +1,73 @@
+"""Tables and assertions that the tests share."""
+
+import numpy as np
+import oracle
+import pandas as pd
+from numpy.testing import assert_allclose
+
+from acs_spark import screen
+from acs_spark.segments import random_segments
+
+ALL = oracle.MEASURES
+PAPER = ["pearson", "kendall", "sirs", "dcor"]
+
+
+def awkward_table(rows=90, seed=0):
+    """Ties, gaps, infinities, unscorable features, and sites of 1 to about 40 rows."""
+    random = np.random.default_rng(seed)
+    y = random.choice([-1.0, 0.0, 0.5, 2.0, 2.5, 7.0], rows)
+    noise = random.normal(size=(7, rows))
+    table = pd.DataFrame(
+        {
+            "linear": y + 3 * noise[0],
+            "curved": (y - 2) ** 2 + 5 * noise[1],
+            "tied": np.round(noise[2] - y / 3),
+            "binary": (noise[3] + y / 4 > 1).astype(float),
+            "gaps": np.where(random.random(rows) < 0.35, np.nan, np.round(noise[4] + y, 1)),
+            "infinite": np.where(random.random(rows) < 0.1, np.inf * np.sign(noise[5]), noise[5]),
+            "sparse": np.where(random.random(rows) < 0.85, 0.0, noise[6]),
+            "constant": 0.3,
+            "blank": np.nan,
+            "y": y,
+            "site": np.concatenate([[0, 1, 1, 2, 2, 2, 3, 3, 3, 3], random.choice([4, 5, 5, 6, 6, 6], rows - 10)]),
+        }
+    )
+    table.loc[[17, 40], "y"] = np.nan
+    return table
+
+
+def features_of(table):
+    return [name for name in table if name not in ("y", "site")]
+
+
+def random_partitions(y, segments, repeats=1, seed=0):
+    """The product's own assignment, which tests/test_segments.py checks apart."""
+    labelled = np.isfinite(np.asarray(y))
+    positions = np.maximum(np.cumsum(labelled) - 1, 0)
+    rows = int(labelled.sum())
+    return [random_segments(positions, rows=rows, segments=segments, seed=seed, repeat=r) for r in range(repeats)]
+
+
+def assert_matches_oracle(result, table, partitions, method, **settings):
+    for measure, found in result.scores.groupby("measure"):
+        expected = [
+            oracle.score(table[name].to_numpy(), table["y"].to_numpy(), partitions, measure, method, **settings)
+            for name in features_of(table)
+        ]
+        assert np.isfinite(expected).sum() > len(expected) / 2
+        assert_allclose(found["score"], expected, rtol=1e-9, atol=1e-12, err_msg=f"{measure} by {method}")
+        assert ((found["status"] == "ok") == np.isfinite(expected)).all()
+
+
+def assert_same_scores(left, right, *, names=True, tolerance=1e-12):
+    assert left.scores["score"].notna().any()
+    for column in ("score", "signed"):
+        assert_allclose(left.scores[column], right.scores[column], rtol=0, atol=tolerance)
+    assert_allclose(left.scores["p_value"], right.scores["p_value"], rtol=1e3 * tolerance, atol=1e-300)
+    for column in ("n", "status", "measure", *["feature"] * names):
+        assert left.scores[column].tolist() == right.scores[column].tolist()
+
+
+def row_of(x, y, measure, **options):
+    """The result for one feature."""
+    return screen(pd.DataFrame({"x": x, "y": y}), "y", measure=measure, **options).scores.iloc[0]

@@ -14,7 +14,7 @@ from acs_spark.scoring import Scoring
 from acs_spark.state import State, side_by_side
 from acs_spark.tile import Cells, Tile
 
-TILE_VALUES = 2**18
+TILE_VALUES = 2**19
 _TILE_ROWS = 2**15
 _TILE_STATE = 2**21
 _FEISTEL_ROUNDS = 8

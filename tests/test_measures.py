@@ -72,11 +72,17 @@ def test_class_labels_are_at_distance_one(method):
 def test_a_two_valued_label_scores_as_its_numbers(method):
     table = awkward_table(seed=3)
     table["y"] = np.where(table["y"] > 1, 40.0, -2.5)
-    assert_matches_oracle(screen(table, "y", measure=ALL, method=method, segment_by="site"), table, [table["site"]], method)
+    assert_matches_oracle(
+        screen(table, "y", measure=ALL, method=method, segment_by="site"), table, [table["site"]], method
+    )
 
 
 @given(
-    st.lists(st.tuples(st.sampled_from([0.0, 1.0, 1.5, 4.0, np.nan]), st.integers(0, 3), st.integers(0, 1)), min_size=9, max_size=16),
+    st.lists(
+        st.tuples(st.sampled_from([0.0, 1.0, 1.5, 4.0, np.nan]), st.integers(0, 3), st.integers(0, 1)),
+        min_size=9,
+        max_size=16,
+    ),
     st.sampled_from(oracle.METHODS),
 )
 def test_any_small_tied_table_matches_the_oracle(rows, method):

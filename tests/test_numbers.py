@@ -108,7 +108,11 @@ def test_negative_zero_ties_with_zero():
     assert row_of(x, y, "kendall")["signed"] == pytest.approx(stats.kendalltau(x, y).statistic)
 
 
-@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=6), st.integers(1, 3000), st.integers(1, 9))
+@given(
+    st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=6),
+    st.integers(1, 3000),
+    st.integers(1, 9),
+)
 def test_sort_is_stable_for_values_that_share_their_leading_bits(centres, rows, segments):
     random = np.random.default_rng(rows)
     bits = (np.clip(random.choice(centres, rows), -1e308, 1e308) + 0.0).view(np.int64) + random.integers(0, 3000, rows)

@@ -25,7 +25,9 @@ def test_sizes_differ_by_at_most_one_and_any_task_can_deal_alone(rows, count, se
 
 
 def test_every_pair_of_rows_is_as_likely_to_meet():
-    draws = np.array([random_segments(np.arange(30), rows=30, segments=3, seed=s // 3, repeat=s % 3) for s in range(3000)])
+    draws = np.array(
+        [random_segments(np.arange(30), rows=30, segments=3, seed=s // 3, repeat=s % 3) for s in range(3000)]
+    )
     meetings = (draws[:, :, None] == draws[:, None, :]).sum(0)[np.triu_indices(30, 1)]
     low, high = stats.binom.interval(1 - 1e-6, 3000, 9 / 29)
     assert low <= meetings.min() <= meetings.max() <= high
@@ -41,7 +43,9 @@ def test_sorted_input_scores_as_shuffled_input_does():
     y = x + noise
     order = np.argsort(y)
     centralized = screen(x[:, None], y, measure=PAPER).scores["score"]
-    assert_allclose(screen(x[order, None], y[order], measure=PAPER, segments=20).scores["score"], centralized, rtol=0.04)
+    assert_allclose(
+        screen(x[order, None], y[order], measure=PAPER, segments=20).scores["score"], centralized, rtol=0.04
+    )
 
 
 def test_segments_whose_labels_differ_are_reported():

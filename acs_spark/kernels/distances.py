@@ -1,11 +1,15 @@
-"""Sums over the distance matrices aᵢⱼ = |xᵢ − xⱼ| and bᵢⱼ, without forming them. aᵢ and bᵢ are row sums."""
+"""Sums over the distance matrices aᵢⱼ = |xᵢ − xⱼ| and bᵢⱼ, without forming them. aᵢ and bᵢ are row sums.
+
+With `trim` = 1, each cell's two extremes first move onto their neighbours.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from acs_spark.arrays import Array
-from acs_spark.kernels.jit import helper, kernel, summing_kernel
+from acs_spark.kernels.intrinsics import prefetch
+from acs_spark.kernels.jit import helper, kernel, summing_helper
 from acs_spark.kernels.trees import clear_counter, clear_tree, count_then_mark, sum_then_add
 
 
@@ -14,96 +18,117 @@ def _from_median(value: float, low: float, high: float, median: float, per_unit:
     return (min(max(value, low), high) - median) * per_unit
 
 
-@summing_kernel
-def row_sums(
-    ascending: Array, bounds: Array, count: Array, per_unit: Array, trim: int, points: Array, sums: Array, out: Array
-) -> None:
-    """Fill `points` with the scaled values and `sums` with aᵢ; `out` gets Σaᵢⱼ, Σaᵢ² and Σaᵢⱼ².
-
-    With `trim` = 1, each cell's two extremes first move onto their neighbours.
-    """
-    for column in range(count.shape[0]):
-        for segment in range(count.shape[1]):
-            start, n = bounds[segment], count[column, segment]
-            cell, x, a = ascending[column, start:], points[column, start:], sums[column, start:]
-            total = squares = before = grand = row_squares = 0.0
-            if n > 2 * trim:
-                # The median is a data value, so the zeros of a sparse column stay exact.
-                median, factor = cell[n // 2], per_unit[column, segment]
-                low, high = cell[trim], cell[n - 1 - trim]
-                for k in range(n):
-                    x[k] = point = _from_median(cell[k], low, high, median, factor)
-                    total += point
-                    squares += point * point
-                for k in range(n):
-                    point = x[k]
-                    a[k] = row = (2 * k - n) * point + (total - 2.0 * before)
-                    before += point
-                    grand += row
-                    row_squares += row * row
-            out[0, column, segment] = grand
-            out[1, column, segment] = row_squares
-            out[2, column, segment] = 2.0 * (n * squares - total * total)
+@summing_helper
+def _line_sums(x: Array, n: int, per_unit: float, trim: int, a: Array) -> tuple[float, float, float]:
+    """Scale the ascending `x` in place, and fill `a` with aᵢ. Returns Σaᵢⱼ, Σaᵢ² and Σaᵢⱼ²."""
+    if n <= 2 * trim:
+        return 0.0, 0.0, 0.0
+    # The median is a data value, so the zeros of a sparse column stay exact.
+    median, low, high = x[n // 2], x[trim], x[n - 1 - trim]
+    total = squares = before = grand = row_squares = 0.0
+    for k in range(n):
+        x[k] = point = _from_median(x[k], low, high, median, per_unit)
+        total += point
+        squares += point * point
+    for k in range(n):
+        a[k] = before
+        before += x[k]
+    for k in range(n):
+        a[k] = row = (2 * k - n) * x[k] + (total - 2.0 * a[k])
+        grand += row
+        row_squares += row * row
+    return grand, row_squares, 2.0 * (n * squares - total * total)
 
 
 @kernel
-def distance_products(
+def label_sums(
+    points: Array, bounds: Array, count: Array, per_unit: Array, trim: int, row_sums: Array, out: Array
+) -> None:
+    """Scale the ascending labels `points` in place, and fill `row_sums`. `out` gets Σbᵢⱼ, Σbᵢ² and Σbᵢⱼ²."""
+    for column in range(count.shape[0]):
+        for segment in range(count.shape[1]):
+            start, n = bounds[segment], count[column, segment]
+            sums = _line_sums(points[column, start:], n, per_unit[column, segment], trim, row_sums[column, start:])
+            for index in range(3):
+                out[index, column, segment] = sums[index]
+
+
+@helper
+def _to_earlier_labels(x: Array, rows: Array, y: Array, n: int, bits: Array, counts: Array, totals: Array) -> float:
+    """Σⱼ xⱼLⱼ for bᵢⱼ = |yᵢ − yⱼ|. Trees give the number and the sum of the earlier labels below yⱼ."""
+    words, leaves = clear_counter(bits, counts, n), clear_tree(totals, n)
+    seen = total = 0.0
+    for k in range(n):
+        row, value = np.int64(rows[k]), y[rows[k]]
+        lower = count_then_mark(bits, counts, words, row, row)
+        lower_sum = sum_then_add(totals, leaves, row, row, value)
+        total += x[k] * (value * (2 * lower - k) + (seen - 2.0 * lower_sum))
+        seen += value
+    return total
+
+
+@helper
+def _to_earlier_classes(x: Array, rows: Array, classes: Array, n: int, seen: Array) -> float:
+    """Σⱼ xⱼLⱼ for bᵢⱼ = 1(yᵢ ≠ yⱼ), which needs no tree."""
+    for k in range(n):
+        seen[k] = 0.0
+    total = 0.0
+    for k in range(n):
+        own = np.uint64(classes[rows[k]])
+        total += x[k] * (k - seen[own])
+        seen[own] += 1.0
+    return total
+
+
+@summing_helper
+def _against_label_sums(x: Array, a: Array, rows: Array, b: Array, n: int) -> tuple[float, float]:
+    with_points = with_sums = 0.0
+    for k in range(n):
+        with_points += x[k] * b[rows[k]]
+        with_sums += a[k] * b[rows[k]]
+    return with_points, with_sums
+
+
+@kernel
+def feature_sums(
+    values: Array,
     order: Array,
-    feature_points: Array,
-    label_points: Array,
-    label_sums: Array,
+    per_unit: Array,
+    trim: int,
+    labels: Array,
+    label_row_sums: Array,
+    nominal: bool,
     bounds: Array,
     count: Array,
+    x: Array,
+    a: Array,
     bits: Array,
     counts: Array,
     totals: Array,
     out: Array,
 ) -> None:
-    """Σaᵢⱼbᵢⱼ for bᵢⱼ = |yᵢ − yⱼ|.
+    """`out` gets Σaᵢⱼ, Σaᵢ², Σaᵢⱼ², Σaᵢⱼbᵢⱼ and Σaᵢbᵢ, and must start at zero.
 
-    In x order it is 2·Σⱼ xⱼ(2Lⱼ − bⱼ), where Lⱼ sums |yᵢ − yⱼ| over the rows before j.
+    In x order, Σaᵢⱼbᵢⱼ = 2·Σⱼ xⱼ(2Lⱼ − bⱼ), where Lⱼ sums bᵢⱼ over the rows before j. With `nominal`, `labels`
+    numbers each row's class.
     """
     for feature in range(count.shape[0]):
-        label = min(feature, len(label_points) - 1)
+        label = min(feature, len(labels) - 1)
         for segment in range(count.shape[1]):
             start, n = bounds[segment], count[feature, segment]
-            rows, x = order[feature, start:], feature_points[feature, start:]
-            y, b = label_points[label, start:], label_sums[label, start:]
-            words, leaves = clear_counter(bits, counts, n), clear_tree(totals, n)
-            seen = total = 0.0
+            cell, rows, y = values[feature, start:], order[feature, start:], labels[label, start:]
+            for k in range(0, n, 8):
+                prefetch(cell, k)
             for k in range(n):
-                row, value = np.int64(rows[k]), y[rows[k]]
-                lower = count_then_mark(bits, counts, words, row, row)
-                lower_sum = sum_then_add(totals, leaves, row, row, value)
-                to_earlier = value * (2 * lower - k) + (seen - 2.0 * lower_sum)
-                total += x[k] * (2.0 * to_earlier - b[rows[k]])
-                seen += value
-            out[feature, segment] = 2.0 * total
-
-
-@kernel
-def class_distance_products(
-    order: Array,
-    feature_points: Array,
-    label_below: Array,
-    label_sums: Array,
-    bounds: Array,
-    count: Array,
-    seen: Array,
-    out: Array,
-) -> None:
-    """Σaᵢⱼbᵢⱼ for bᵢⱼ = 1(yᵢ ≠ yⱼ). Here Lⱼ counts the earlier rows of other classes, so no tree is needed."""
-    for feature in range(count.shape[0]):
-        label = min(feature, len(label_below) - 1)
-        for segment in range(count.shape[1]):
-            start, n = bounds[segment], count[feature, segment]
-            rows, x = order[feature, start:], feature_points[feature, start:]
-            classes, b = label_below[label, start:], label_sums[label, start:]
-            for k in range(n):
-                seen[k] = 0
-            total = 0.0
-            for k in range(n):
-                own = classes[rows[k]]
-                total += x[k] * (2.0 * (k - seen[own]) - b[rows[k]])
-                seen[own] += 1
-            out[feature, segment] = 2.0 * total
+                x[k] = cell[rows[k]]
+            sums = _line_sums(x, n, per_unit[feature, segment], trim, a)
+            for index in range(3):
+                out[index, feature, segment] = sums[index]
+            if sums[0] != 0:
+                if nominal:
+                    to_earlier = _to_earlier_classes(x, rows, y, n, totals)
+                else:
+                    to_earlier = _to_earlier_labels(x, rows, y, n, bits, counts, totals)
+                with_points, with_sums = _against_label_sums(x, a, rows, label_row_sums[label, start:], n)
+                out[3, feature, segment] = 2.0 * (2.0 * to_earlier - with_points)
+                out[4, feature, segment] = with_sums

@@ -64,13 +64,14 @@ def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compile(function, fastmath={"reassoc"})
 
 
+_INTERNAL = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """A few strict lines that are inlined into kernels."""
-    return numba.njit(
-        fastmath=False,
-        error_model="numpy",
-        _nrt=False,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-        forceinline=True,
-    )(function)
+    return numba.njit(fastmath=False, forceinline=True, **_INTERNAL)(function)
+
+
+def summing_helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of a kernel whose sums may be reordered."""
+    return numba.njit(fastmath={"reassoc"}, **_INTERNAL)(function)

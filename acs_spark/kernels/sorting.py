@@ -14,20 +14,22 @@ from acs_spark.kernels.intrinsics import leading_zeros
 from acs_spark.kernels.jit import helper, kernel
 
 _MAGNITUDE = 0x7FFF_FFFF_FFFF_FFFF
+_KEY_BITS = 61
+"""With the next bit set, a key is also a normal double of the same order, and doubles sort faster."""
 _SHORT_RUN = 24
 
 
 def sort_cells(values: Array, bounds: Array, count: Array, low: Array, high: Array) -> tuple[Array, bool]:
     """Return each cell's positions in ascending order of value, and whether any values may be tied."""
     position_bits = int(np.diff(bounds).max()).bit_length()
-    value_bits = 63 - position_bits - (len(bounds) - 2).bit_length()
+    value_bits = _KEY_BITS - position_bits - (len(bounds) - 2).bit_length()
     keys, spare = np.empty((2, values.shape[1]), np.int64)
     order = np.empty(values.shape, np.uint32)
     bits, low_bits, high_bits = values.view(np.int64), low.view(np.int64), high.view(np.int64)
     may_tie = False
     for column, counts in enumerate(count):
         _pack(bits[column], bounds, counts, low_bits[column], high_bits[column], value_bits, position_bits, keys)
-        keys.sort()
+        keys.view(np.float64).sort()
         if _unpack(keys, bounds, counts, position_bits, order[column]):
             may_tie = True
             if not _in_order(values[column], order[column], bounds, counts):
@@ -51,7 +53,7 @@ def _pack(
         # Bits are counted from the cell's own range, so a large offset costs none of them.
         base = ordered(low[segment])
         dropped = np.uint64(max(0, 64 - leading_zeros(ordered(high[segment]) - base) - value_bits))
-        prefix = segment << (value_bits + position_bits)
+        prefix = (1 << _KEY_BITS) | (segment << (value_bits + position_bits))
         for k in range(count[segment]):
             leading = np.int64(np.uint64(ordered(cell[k]) - base) >> dropped)
             out[k] = prefix | (leading << position_bits) | k

@@ -56,7 +56,7 @@ def test_digits_beyond_a_double_are_kept(shifted):
 
 
 def test_lost_digits_in_an_array_are_reported():
-    rows = np.random.default_rng(0).integers(0, 50, (20, 2)) + [0, 2**62]
+    rows = np.random.default_rng(0).integers(0, 50, (20, 2)) + np.array([0, 2**62])
     result = screen(pa.table({"features": rows.tolist(), "y": np.arange(20)}), "y")
     assert "'features[1]' lost digits" in result.warnings[0]
 

@@ -1,0 +1,103 @@
+"""Do the selection rules keep their promises, and when do the segments' weights matter?"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from acs_spark.screening import screen
+from acs_spark.studies.base import Record, Study, markdown_table, score
+
+
+class Discovery(Study):
+    """y = x₀ + … + x₇ + 2·x₈², with 2,000 rows and 500 normal features in 5 segments."""
+
+    repetitions = 500
+
+    def repeat(self, setting: str, repetition: int) -> list[Record]:
+        seed = self.seed_of(repetition)
+        x = np.random.default_rng(seed).standard_normal((500, 2000)).T
+        result = screen(x, x[:, :8].sum(axis=1) + 2 * x[:, 8] ** 2, segments=5, seed=seed, auxiliary=500)
+        choices = {
+            "--fdr 0.1": result.select(fdr=0.1),
+            "--fdr 0.1 --fdr-method by": result.select(fdr=0.1, fdr_method="by"),
+            "--auxiliary 500": result,
+        }
+        records = []
+        for rule, chosen in choices.items():
+            kept = np.array(chosen.retained_indices)
+            false = int((kept > 8).sum())
+            records.append(
+                {
+                    "rule": rule,
+                    "all_found": len(kept) - false == 9,
+                    "false": false,
+                    "proportion": false / max(len(kept), 1),
+                }
+            )
+        return records
+
+    def report(self, records: pd.DataFrame, folder: Path) -> str:
+        rows = [
+            [
+                f"`{rule}`",
+                f"{part['all_found'].mean():.1%}",
+                f"{part['false'].mean():.2f}",
+                f"{part['proportion'].mean():.3f} ± {part['proportion'].sem():.3f}",
+            ]
+            for rule, part in records.groupby("rule", sort=False)
+        ]
+        return markdown_table(
+            ["Rule", "Runs with all nine", "Mean false features", "Mean false discovery proportion"], rows
+        )
+
+
+class Weighting(Study):
+    """Eight sites, 5 weak features and 195 null ones. In the noisy setting, the two largest sites measure y badly."""
+
+    repetitions = 200
+    _SITES = (800, 600, 200, 150, 100, 80, 40, 30)
+    _ACTIVE = 5
+
+    def settings(self) -> Sequence[str]:
+        return ["alike", "two noisy", "alike, skewed features"]
+
+    def repeat(self, setting: str, repetition: int) -> list[Record]:
+        random = np.random.default_rng(self.seed_of(repetition))
+        site = np.repeat(np.arange(len(self._SITES)), self._SITES)
+        x = random.standard_normal((len(site), 200))
+        if "skewed" in setting:
+            x = np.exp(x) / 2.16  # unit variance
+        noise = np.where((site < 2) & (setting == "two noisy"), 5.0, 1.0) * random.standard_normal(len(site))
+        y = 0.15 * (x - x.mean(axis=0))[:, : self._ACTIVE].sum(axis=1) + noise
+        table = pd.DataFrame(x).assign(site=site)
+        records = []
+        for weights in ("size", "equal", "inverse-variance"):
+            found = score(table, y, [("pearson", "ACS"), ("dcor", "centered")], segment_by="site", weights=weights)
+            for (measure, _), scores in found.items():
+                values = scores.signed if measure == "pearson" else scores.score
+                records.append(
+                    {
+                        "sites": setting,
+                        "measure": measure,
+                        "weights": weights,
+                        "top": float((np.argsort(-scores.score)[: self._ACTIVE] < self._ACTIVE).mean()),
+                        "active": values[: self._ACTIVE].mean(),
+                        "null": values[self._ACTIVE :].mean(),
+                        "spread": values[self._ACTIVE :].std(),
+                    }
+                )
+        return records
+
+    def report(self, records: pd.DataFrame, folder: Path) -> str:
+        means = records.groupby(["sites", "measure", "weights"])[["top", "active", "null", "spread"]].mean()
+        rows = [
+            [*key, f"{row.top:.0%}", f"{row.active:.4f}", f"{row.null:.5f}", f"{row.spread:.4f}"]
+            for key, row in means.iterrows()
+        ]
+        return markdown_table(
+            ["Sites", "Measure", "Weights", "True in top 5", "Mean, true", "Mean, null", "SD, null"], rows
+        )

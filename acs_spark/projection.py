@@ -18,12 +18,18 @@ def quoted(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
 
 
-def slice_vectors(frame: Any, column: str, output: str, indices: Sequence[int]) -> Any:
+def slice_vectors(frame: Any, column: str, output: str, indices: Sequence[int], length: int) -> Any:
     """Add the vectors' chosen entries as `output`. Sparse vectors stay sparse, and it all runs in the JVM."""
     from pyspark.ml.feature import VectorSlicer
     from pyspark.ml.functions import array_to_vector
     from pyspark.sql import functions
 
+    attributes = frame.schema[column].metadata.get("ml_attr", {})
+    found = attributes.get("num_attrs", length)
+    if found != length:
+        raise ScreeningError(
+            f"Column {column!r} has {found:,} entries, but {length:,} were screened. Build it as it was then."
+        )
     if not indices:  # VectorSlicer refuses an empty choice
         return frame.withColumn(output, array_to_vector(functions.array().cast("array<double>")))
     # VectorSlicer takes a dot in a name for a nested field.
@@ -55,19 +61,23 @@ def keep_features(data: Any, run: Mapping[str, Any], others: Sequence[str]) -> A
         kept = kept.toDF(*(names.names[index] for index in chosen))
     else:
         kept = data.select(chosen) if isinstance(data, pa.Table) else data.iloc[:, chosen]
-    return kept if layout["features_col"] is None else _keep_entries(kept, names.names[chosen[0]], positions)
+    return (
+        kept
+        if layout["features_col"] is None
+        else _keep_entries(kept, names.names[chosen[0]], positions, layout["width"])
+    )
 
 
-def _keep_entries(table: Any, column: str, entries: list[int]) -> Any:
+def _keep_entries(table: Any, column: str, entries: list[int], length: int) -> Any:
     """The array column is the table's first."""
     if isinstance(table, pa.Table):
-        return pa.Table.from_pandas(_keep_entries(table.to_pandas(), column, entries), preserve_index=False)
+        return pa.Table.from_pandas(_keep_entries(table.to_pandas(), column, entries, length), preserve_index=False)
     if isinstance(table, pd.DataFrame):
         table = table.copy()
         table.isetitem(0, table.iloc[:, 0].map(lambda row: np.asarray(row)[entries], na_action="ignore"))
         return table
     if table.schema[0].dataType.typeName() != "array":
-        return slice_vectors(table, column, column, entries)
+        return slice_vectors(table, column, column, entries, length)
     from pyspark.sql import functions
 
     return table.withColumn(

@@ -41,6 +41,10 @@ def scores_to_parquet(scores: pd.DataFrame) -> bytes:
     return sink.getvalue().to_pybytes()
 
 
+def scores_from_parquet(data: bytes) -> pd.DataFrame:
+    return pq.ParquetFile(pa.BufferReader(data)).read().to_pandas()
+
+
 def to_files(scores: pd.DataFrame, run: dict[str, Any]) -> dict[str, bytes]:
     """run.json comes last: where folders cannot be renamed, it marks the result as complete."""
     return {
@@ -71,7 +75,7 @@ def from_folder(location: Location) -> tuple[pd.DataFrame, dict[str, Any]]:
         run = read_run(location)
         check_version(run["format_version"], location.shown)
         with location.filesystem.open_input_file(f"{location.path}/{SCORES}") as file:
-            return pq.ParquetFile(file).read().to_pandas(), run
+            return scores_from_parquet(file.read()), run
     except ScreeningError:
         raise
     except (OSError, ValueError, pa.ArrowException) as error:

@@ -1,0 +1,228 @@
+"""ACS as a Spark ML stage, in place of `UnivariateFeatureSelector`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyspark.ml import Estimator, Model
+from pyspark.ml.param import Param, Params, TypeConverters
+from pyspark.ml.param.shared import HasFeaturesCol, HasLabelCol, HasOutputCol
+from pyspark.ml.util import DefaultParamsReadable, DefaultParamsReader, DefaultParamsWritable, DefaultParamsWriter
+
+from acs_spark.errors import ScreeningError, listing, suggestion
+from acs_spark.options import Options
+from acs_spark.output import stored
+from acs_spark.projection import slice_vectors
+from acs_spark.screening import screen
+from acs_spark.selection import false_discovery_rule
+
+__all__ = ["ACSSelector", "ACSSelectorModel"]
+
+_DEFAULT_THRESHOLDS = {
+    "numTopFeatures": 50,
+    "percentile": 0.1,
+    "fpr": 0.05,
+    "fdr": 0.05,
+    "fwe": 0.05,
+    "threshold": None,
+    "auxiliary": None,
+}
+_OPTIONS = {
+    "measure": "measure",
+    "method": "method",
+    "segments": "segments",
+    "partitioning": "partitioning",
+    "segmentBy": "segment_by",
+    "repeats": "repeats",
+    "seed": "seed",
+    "weights": "weights",
+}
+_PART_BYTES = 2**20
+
+
+def _param(name: str, text: str, converter: Any = TypeConverters.toString) -> Any:
+    return Param(Params._dummy(), name, text, typeConverter=converter)
+
+
+def _getter(name: str) -> Any:
+    return lambda self: self.getOrDefault(name)
+
+
+def _setter(name: str) -> Any:
+    return lambda self, value: self._set(**{name: value})
+
+
+def _with_accessors(cls: Any) -> Any:
+    """Give each parameter the getX and setX methods that Spark ML users expect."""
+    for name in [name for name in dir(cls) if isinstance(getattr(cls, name), Param)]:
+        for prefix, make in (("get", _getter), ("set", _setter)):
+            if not hasattr(cls, prefix + name[0].upper() + name[1:]):
+                setattr(cls, prefix + name[0].upper() + name[1:], make(name))
+    return cls
+
+
+@_with_accessors
+class _SelectorParams(HasFeaturesCol, HasLabelCol, HasOutputCol):
+    selectionMode = _param("selectionMode", "numTopFeatures, percentile, fpr, fdr, fwe, threshold or auxiliary")
+    selectionThreshold = _param(
+        "selectionThreshold", "the count, share, level, score or number of decoys", TypeConverters.toFloat
+    )
+    featureType = _param("featureType", "continuous; categorical features are scored by their codes")
+    labelType = _param("labelType", "continuous, or categorical for classes in no order")
+    measure = _param("measure", "a measure's name, or module:attribute")
+    method = _param("method", "acs, centered or sas")
+    segments = _param("segments", "the paper's m", TypeConverters.toInt)
+    partitioning = _param("partitioning", "random or stored")
+    segmentBy = _param("segmentBy", "one segment for each value of this column")
+    repeats = _param("repeats", "random partitions to average over", TypeConverters.toInt)
+    seed = _param("seed", "seed of the partitions and decoys", TypeConverters.toInt)
+    weights = _param("weights", "size, equal or inverse-variance")
+    fdrMethod = _param("fdrMethod", "bh or by, for the mode fdr")
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._setDefault(
+            selectionMode="numTopFeatures",
+            featureType="continuous",
+            labelType="continuous",
+            measure="dcor",
+            method="acs",
+            partitioning="random",
+            repeats=1,
+            seed=0,
+            weights="size",
+            fdrMethod="bh",
+        )
+
+
+class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultParamsWritable):
+    """Select the entries of a feature vector that matter for the label, non-linear ones included.
+
+    It takes the parameters of `UnivariateFeatureSelector`, and those of `screen` in camel case, as keywords:
+    `ACSSelector(outputCol="kept", measure="dcor", selectionMode="fdr", selectionThreshold=0.1)`.
+    """
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__()
+        self.setParams(**params)
+
+    def setParams(self, **params: Any) -> ACSSelector:
+        known = [param.name for param in self.params]
+        for name in params.keys() - known:
+            raise ScreeningError(f"ACSSelector has no parameter {name!r}.{suggestion(name, known)}")
+        return self._set(**{name: value for name, value in params.items() if value is not None})
+
+    def _choice(self, name: str, choices: list[str]) -> str:
+        if self.getOrDefault(name) not in choices:
+            raise ScreeningError(f"{name} must be one of {listing(choices)}, not {self.getOrDefault(name)!r}.")
+        return self.getOrDefault(name)
+
+    def _rule(self) -> tuple[str, float]:
+        mode = self._choice("selectionMode", list(_DEFAULT_THRESHOLDS))
+        level = self.getSelectionThreshold() if self.isDefined("selectionThreshold") else _DEFAULT_THRESHOLDS[mode]
+        if level is None:
+            raise ScreeningError(f"selectionMode {mode!r} has no default. Set selectionThreshold.")
+        if mode in ("numTopFeatures", "auxiliary") and (level < 1 or level % 1):
+            raise ScreeningError(f"With {mode}, selectionThreshold must be a whole number of at least 1, not {level}.")
+        if mode in ("percentile", "fpr", "fdr", "fwe") and not 0 <= level <= 1:
+            raise ScreeningError(f"With {mode}, selectionThreshold must be from 0 to 1, not {level}.")
+        return mode, level
+
+    def _fit(self, dataset: Any) -> ACSSelectorModel:
+        mode, level = self._rule()
+        fdr_method = self._choice("fdrMethod", ["bh", "by"])
+        self._choice("featureType", ["continuous", "categorical"])
+        options = {option: self.getOrDefault(name) for name, option in _OPTIONS.items() if self.isDefined(name)}
+        if self._choice("labelType", ["continuous", "categorical"]) == "categorical":
+            options["label_type"] = "classes"
+        measures = Options.of(options).measure
+        if len(measures) > 1 or (mode in ("fpr", "fdr", "fwe") and not measures[0].has_test):
+            raise ScreeningError("ACSSelector takes one measure and, for fpr, fdr and fwe, one that has p-values.")
+        _check_columns(dataset, self)
+        options |= {"auxiliary": int(level)} if mode == "auxiliary" else {"top_k": 1}
+        scores = screen(dataset, self.getLabelCol(), features_col=self.getFeaturesCol(), **options).scores
+        model = ACSSelectorModel(scores.assign(retained=_retained(scores, mode, level, fdr_method)))
+        return self._copyValues(model._resetUid(self.uid))
+
+
+def _retained(scores: pd.DataFrame, mode: str, level: float, fdr_method: str) -> Any:
+    p_values = scores["p_value"].to_numpy()
+    if mode in ("numTopFeatures", "percentile"):
+        return (scores["rank"] <= int(level * len(scores) if mode == "percentile" else level)) & (
+            scores["status"] == "ok"
+        )
+    if mode == "fdr":
+        return false_discovery_rule(p_values, level, fdr_method)
+    if mode in ("fpr", "fwe"):
+        return p_values < level / (max(1, np.isfinite(p_values).sum()) if mode == "fwe" else 1)
+    return scores["score"] >= level if mode == "threshold" else scores["retained"]
+
+
+def _check_columns(dataset: Any, stage: _SelectorParams) -> None:
+    features, output = stage.getFeaturesCol(), stage.getOutputCol()
+    if features not in dataset.columns:
+        raise ScreeningError(f"featuresCol {features!r} is not in the input.{suggestion(features, dataset.columns)}")
+    if dataset.schema[features].dataType.typeName() != "vectorudt":
+        raise ScreeningError(
+            f"featuresCol {features!r} is not an ML vector. Make one with VectorAssembler or array_to_vector."
+        )
+    if output in dataset.columns:
+        raise ScreeningError(f"outputCol {output!r} already exists. Choose another name.")
+
+
+class ACSSelectorModel(Model, _SelectorParams, DefaultParamsReadable, DefaultParamsWritable):
+    """A fitted `ACSSelector`. Its `scores` is a pandas DataFrame with the columns of scores.parquet."""
+
+    def __init__(self, scores: pd.DataFrame | None = None) -> None:
+        super().__init__()
+        self.scores: pd.DataFrame = scores
+
+    @property
+    def selectedFeatures(self) -> list[int]:
+        """In ascending order, which is also their order in the output vector."""
+        return self.scores["feature_index"][self.scores["retained"]].tolist()
+
+    def _transform(self, dataset: Any) -> Any:
+        _check_columns(dataset, self)
+        return slice_vectors(
+            dataset, self.getFeaturesCol(), self.getOutputCol(), self.selectedFeatures, len(self.scores)
+        )
+
+    def write(self) -> _ModelWriter:
+        return _ModelWriter(self)
+
+    @classmethod
+    def read(cls) -> _ModelReader:
+        return _ModelReader(cls)
+
+
+class _ModelWriter(DefaultParamsWriter):
+    """Beside Spark's metadata, `data` holds the bytes of a scores.parquet in numbered parts.
+
+    Spark writes them, so a model can be saved wherever the rest of its Pipeline can.
+    """
+
+    def saveImpl(self, path: str) -> None:
+        super().saveImpl(path)
+        data = stored.scores_to_parquet(self.instance.scores)
+        parts = [
+            (stored.FORMAT_VERSION, start, bytearray(data[start : start + _PART_BYTES]))
+            for start in range(0, len(data), _PART_BYTES)
+        ]
+        frame = self.sparkSession.createDataFrame(parts, "format_version int, start long, bytes binary")
+        frame.coalesce(1).write.parquet(f"{path}/data")
+
+
+class _ModelReader(DefaultParamsReader):
+    def load(self, path: str) -> ACSSelectorModel:
+        model = super().load(path)
+        if not isinstance(model, ACSSelectorModel):
+            raise ScreeningError(
+                f"{path} holds a {type(model).__name__}, not an ACSSelectorModel. Load it with that class."
+            )
+        parts = sorted(self.sparkSession.read.parquet(f"{path}/data").collect())
+        stored.check_version(parts[0].format_version, path)
+        model.scores = stored.scores_from_parquet(b"".join(part.bytes for part in parts))
+        return model

@@ -1,0 +1,101 @@
+"""ACSSelector in Spark ML."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from chispa import assert_df_equality
+from pyspark.ml import Pipeline, PipelineModel
+from pyspark.ml.evaluation import RegressionEvaluator
+from pyspark.ml.feature import UnivariateFeatureSelector, VectorAssembler
+from pyspark.ml.linalg import Vectors
+from pyspark.ml.regression import LinearRegression
+from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
+from tables import signal_table
+
+from acs_spark import ScreeningError
+from acs_spark.ml import ACSSelector, ACSSelectorModel
+
+TABLE = signal_table().rename(columns={"y": "label"})
+ASSEMBLY = {"inputCols": list(TABLE.columns[:-1]), "outputCol": "features"}
+
+
+@pytest.fixture(scope="module")
+def frame(spark):
+    graded = TABLE.assign(label=TABLE.iloc[:, :-1] @ np.linspace(0.3, 0, 12)[np.arange(12) * 5 % 12] + TABLE["label"])
+    frame = VectorAssembler(**ASSEMBLY).transform(spark.createDataFrame(graded)).select("features", "label").cache()
+    yield frame
+    frame.unpersist()
+
+
+@pytest.mark.parametrize(
+    ("mode", "level"), [("numTopFeatures", 4), ("percentile", 0.3), ("fpr", 0.2), ("fdr", 0.1), ("fwe", None)]
+)
+def test_pearson_selects_what_mllibs_f_test_does(frame, mode, level):
+    models = []
+    for selector in (ACSSelector(measure="pearson"), UnivariateFeatureSelector()):
+        selector.setOutputCol("kept").setSelectionMode(mode).setFeatureType("continuous").setLabelType("continuous")
+        models.append((selector.setSelectionThreshold(level) if level else selector).fit(frame))
+    ours, theirs = models
+    assert 0 < len(ours.selectedFeatures) < 12
+    assert ours.selectedFeatures == sorted(theirs.selectedFeatures)
+    assert_df_equality(
+        *(model.transform(frame).select("kept") for model in models), ignore_metadata=True, ignore_nullable=True
+    )
+
+
+def test_a_pipeline_saves_and_loads(spark, tmp_path):
+    rows = spark.createDataFrame(TABLE)
+    selector = ACSSelector(
+        outputCol="kept", selectionMode="auxiliary", selectionThreshold=300, segments=2, method="centered"
+    )
+    Pipeline(stages=[VectorAssembler(**ASSEMBLY), selector]).save(str(tmp_path / "pipeline"))
+    fitted = Pipeline.load(str(tmp_path / "pipeline")).fit(rows)
+    fitted.save(str(tmp_path / "model"))
+    loaded = PipelineModel.load(str(tmp_path / "model"))
+    model = loaded.stages[1]
+    assert isinstance(model, ACSSelectorModel)
+    assert (model.selectedFeatures, model.getSegments(), model.scores["feature"][1]) == ([0, 1], 2, "x1")
+    pd.testing.assert_frame_equal(model.scores, fitted.stages[1].scores)
+    assert_df_equality(loaded.transform(rows), fitted.transform(rows))
+
+
+def test_cross_validation(frame):
+    selector = ACSSelector(outputCol="kept", measure="kendall")
+    grid = ParamGridBuilder().addGrid(selector.selectionThreshold, [1, 8]).build()
+    pipeline = Pipeline(stages=[selector, LinearRegression(featuresCol="kept")])
+    validator = CrossValidator(
+        estimator=pipeline, estimatorParamMaps=grid, evaluator=RegressionEvaluator(), numFolds=2, parallelism=2, seed=0
+    )
+    assert len(validator.fit(frame).bestModel.stages[0].selectedFeatures) == 8
+
+
+def test_sparse_stays_sparse_with_no_python_udf(spark, tmp_path, capsys):
+    rows = [(Vectors.sparse(50, {7: 1.0 + i % 3, 10 + i: 1.0}), float(i % 3)) for i in range(30)]
+    spark.createDataFrame(rows, ["my.features", "label"]).write.parquet(str(tmp_path / "rows"))
+    frame = spark.read.parquet(str(tmp_path / "rows"))
+    model = ACSSelector(
+        featuresCol="my.features", outputCol="kept", measure="mv", labelType="categorical", selectionThreshold=1
+    ).fit(frame)
+    assert model.selectedFeatures == [7]
+    model.transform(frame).explain()
+    assert "Python" not in capsys.readouterr().out
+    assert {type(row.kept).__name__ for row in model.transform(frame).collect()} == {"SparseVector"}
+
+
+def test_selecting_nothing_gives_empty_vectors(frame):
+    model = ACSSelector(outputCol="kept", selectionMode="threshold", selectionThreshold=2).fit(frame)
+    assert (model.selectedFeatures, len(model.transform(frame).first().kept)) == ([], 0)
+
+
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        ({"selectionMode": "best"}, "must be one of"),
+        ({"selectionMode": "fpr", "selectionThreshold": 3}, "from 0 to 1"),
+        ({"featuresCol": "feature"}, "Did you mean"),
+        ({"segment_by": "a"}, "segmentBy"),
+    ],
+)
+def test_mistakes(frame, params, message):
+    with pytest.raises(ScreeningError, match=message):
+        ACSSelector(**params).fit(frame)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections import Counter
 from collections.abc import Iterator
@@ -20,6 +21,8 @@ from acs_spark.survey import Spread, Survey
 
 DEFAULT_SEGMENT_ROWS = 32_768
 _FAR_BEYOND_CHANCE = 1e-6
+_RARE_SHARE = 0.05
+_FAR_DEVIATIONS = 7
 
 
 def label_kind(survey: Survey, label: Column, options: Options) -> LabelKind:
@@ -77,6 +80,20 @@ def label_notes(survey: Survey, label: Column) -> Iterator[str]:
             "Some classes differ only by letter case or spaces. They count as different; clean the label if they "
             "are not."
         )
+
+
+def fragile_tests(survey: Survey, kind: LabelKind, options: Options) -> list[str]:
+    """The measures whose p-values this label can make too small for sparse features; see docs/measures.md."""
+    rows, (_, mean, squares) = survey.labelled.total(), dataclasses.astuple(survey.spread)
+    counts = survey.values or Counter()
+    rare_classes = kind.nominal and min(counts.values()) < _RARE_SHARE * rows
+    nearly_constant = max(counts.values(), default=0) > (1 - _RARE_SHARE) * rows
+    far_values = max(survey.high - mean, mean - survey.low) > _FAR_DEVIATIONS * math.sqrt(squares / rows)
+    return [
+        measure.name
+        for measure in options.measure
+        if rare_classes or nearly_constant or (far_values and not kind.nominal and measure.name in ("pearson", "dcor"))
+    ]
 
 
 def class_names(survey: Survey, label: Column) -> list[Any] | None:

@@ -31,6 +31,11 @@ class _Stream(io.RawIOBase):
     def __init__(self, stream: Any, size: int = 0) -> None:
         self.stream, self.size, self.position = stream, size, 0
 
+    def readable(self) -> bool:
+        return True
+
+    writable = seekable = readable  # pyarrow asks only about the mode that it opened
+
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         self.position = offset + (0, self.position, self.size)[whence]
         return self.position

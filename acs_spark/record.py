@@ -89,6 +89,7 @@ def run_record(run: Run, outcome: Outcome, timings: dict[str, float]) -> dict[st
         },
         "plan": {"route": plan.route, "feature_blocks": plan.blocks, "tasks": plan.tasks},
         "decoys": decoys,
+        "fragile_p_values": run.fragile_tests,
         "warnings": run.notes,
         "versions": {"acs_spark": __version__, "python": platform.python_version(), **libraries},
         "timings": {step: round(seconds, 3) for step, seconds in timings.items()},

@@ -57,13 +57,20 @@ class ScreeningResult:
             {"top_k": top_k, "threshold": threshold, "fdr": fdr, "fdr_method": fdr_method, "auxiliary": auxiliary}
         )
         rule = Rule.of(options, self.run["sizes"]["rows"])
-        retained, notes = np.zeros(len(self.scores), bool), []
+        retained = np.zeros(len(self.scores), bool)
+        notes: list[str] = []
         for measure in self.run["options"]["measure"]:
             own = (self.scores["measure"] == measure).to_numpy()
             scores, ranks, p_values = (self.scores[column].to_numpy()[own] for column in ("score", "rank", "p_value"))
             decoys = self.run["decoys"].get(measure)
             retained[own] = rule.keeps(scores, ranks, p_values, decoys)
             notes += _notes(rule, measure, retained[own], scores, p_values, decoys)
+        if fdr is not None and self.run["fragile_p_values"]:
+            notes.append(
+                "The label is very skewed or has a rare value, so p-values of "
+                f"{', '.join(self.run['fragile_p_values'])} can be too small for sparse or skewed features. "
+                "--auxiliary does not rely on them."
+            )
         best_first = self.scores[retained].sort_values(["rank", "feature_index"]).drop_duplicates("feature_index")
         run = copy.copy(self.run)
         run.update(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from decimal import Context, Decimal
 from typing import Any, NamedTuple
@@ -66,6 +67,7 @@ class Run:
         self.coding = Coding(self.roles.label.kind == "text", options.null_values)
         self.survey = self._survey()
         kind = checks.label_kind(self.survey, self.roles.label, options)
+        self.fragile_tests = checks.fragile_tests(self.survey, kind, options)
         self.coding.classes = checks.class_names(self.survey, self.roles.label)
         self.scoring = Scoring(
             wanted or [(measure, options.method) for measure in options.measure],
@@ -152,9 +154,10 @@ class Run:
         decoy_scores: dict[Key, list[Array]] = {key: [np.empty(0)] for key in scores}
         ranges = np.empty((3, plan.features))
         complete = receipts = 0
+        every_row_once = plan.repeats * plan.rows, plan.repeats * math.comb(plan.rows, 2)
         for index, partial in self.engine.aggregate(scan.job(self.engine)):
             span = slice(plan.span(index).start, plan.span(index).stop)
-            complete += partial.rows == plan.rows * plan.repeats
+            complete += (partial.rows, partial.position_sum) == every_row_once
             receipts += partial.receipt
             moments = partial.state.moments
             ranges[:, span] = moments.low_x, moments.high_x, moments.infinite

@@ -27,6 +27,8 @@ class Spread:
     squares: float = 0.0
 
     def add(self, other: Spread) -> None:
+        if not other.n:
+            return
         total, gap = self.n + other.n, other.mean - self.mean
         self.squares += other.squares + gap * gap * self.n * other.n / total
         self.mean += gap * other.n / total
@@ -43,6 +45,7 @@ class Survey:
     """How often each label occurs; None once there are too many."""
     low: float = np.inf
     high: float = -np.inf
+    spread: Spread = field(default_factory=Spread)
     segments: dict[Any, Spread] = field(default_factory=dict)
     """By site or store, when those are the segments."""
     segment_classes: Counter[tuple[Any, Any]] = field(default_factory=Counter)
@@ -52,6 +55,7 @@ class Survey:
         self.rows += other.rows
         self.infinite += other.infinite
         self.low, self.high = min(self.low, other.low), max(self.high, other.high)
+        self.spread.add(other.spread)
         self.labelled.update(other.labelled)
         self.tally.update(other.tally)
         if self.values is not None and other.values is not None:
@@ -83,6 +87,7 @@ def _survey_batch(batch: Batch, coding: Coding, *, by_segment: bool, count_value
         survey.infinite, labelled = int(np.isinf(values).sum()), np.isfinite(values)
         values = values[labelled]
         survey.low, survey.high = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+        survey.spread = _spreads([0], np.zeros(len(values), int), values).get(0, Spread())
     survey.labelled[batch.piece] = len(values)
     if count_values:
         distinct, counts = np.unique(values, return_counts=True)

@@ -145,7 +145,7 @@ def make_plan(
         route, groups = "stored", np.arange(len(sizes) + 1)
     else:
         # Blocks of at least 256 features keep the labels a small part of the shuffle.
-        unit_values = min(UNIT_VALUES, math.ceil(rows * features / slots))
+        unit_values = min(UNIT_VALUES, math.ceil(rows * (features + 3) / slots))
         route, groups = "shuffle", _group_edges(sizes, unit_values // (min(features, 256) + 3))
     group_rows, group_count = int(np.add.reduceat(sizes, groups[:-1]).max()), len(groups) - 1
     per_group = math.ceil(slots / group_count)

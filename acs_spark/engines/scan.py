@@ -30,6 +30,7 @@ class Partial(NamedTuple):
     state: State
     decoys: State | None
     rows: int
+    position_sum: int
     receipt: int
     """The sum of its packets' receipts. Over a whole shuffle they cancel."""
 
@@ -91,7 +92,11 @@ class Scan:
             else left.decoys or right.decoys
         )
         return Partial(
-            self.scoring.merge(left.state, right.state), decoys, left.rows + right.rows, left.receipt + right.receipt
+            self.scoring.merge(left.state, right.state),
+            decoys,
+            left.rows + right.rows,
+            left.position_sum + right.position_sum,
+            left.receipt + right.receipt,
         )
 
     def _read(self, items: Iterable[Any], *, features: bool) -> Iterator[tuple[Rows, Batch]]:
@@ -136,8 +141,9 @@ class Scan:
             decoys = partitions[0].summarize_decoys(
                 block, self.scoring, self.decoy_sources[own] - span.start, self.decoy_keys[own], position
             )
-        rows = sum(len(segments.rows) for segments in partitions.values())
-        return index, Partial(reduce(self.scoring.merge, states), decoys, rows, receipt)
+        taken = next(iter(partitions.values())).rows
+        rows, position_sum = len(partitions) * len(taken), len(partitions) * int(position[taken].sum())
+        return index, Partial(reduce(self.scoring.merge, states), decoys, rows, position_sum, receipt)
 
     def score_columns(self, tasks: Iterable[int]) -> Keyed:
         source, plan = self.source, self.plan
@@ -153,7 +159,7 @@ class Scan:
                 repeat: Segments(rows.label, self._segment(rows, repeat), rows.labelled())
                 for repeat in range(plan.repeats)
             }
-            position = rows.position if len(self.decoy_keys) else np.empty(0, np.int64)
+            position = rows.position
             del rows
             indices = Items(plan.blocks, plan.tasks // plan.group_count).of_task(share)
             blocks = source.blocks(stores, self.roles, map(plan.span, indices))

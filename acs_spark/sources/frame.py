@@ -61,16 +61,13 @@ def _is_file_scan(plan: str) -> bool:
     return steps.count("FileScan") == 1 and set(steps) <= {"FileScan", "Project", "Filter", "ColumnarToRow"}
 
 
-def pieces_of(batch: pa.RecordBatch) -> Iterator[tuple[tuple[str, int, int], pa.RecordBatch]]:
-    """Split a batch where its `file`, `start` or `part` changes."""
-    origin = [batch.column(name) for name in ("file", "start", "part")]
+def pieces_of(batch: pa.RecordBatch) -> Iterator[tuple[tuple[str, int], pa.RecordBatch]]:
+    """Split a batch where its `file` or `start` changes."""
+    origin = batch.column("file"), batch.column("start")
     changes = sum(pc.not_equal(column[1:], column[:-1]).to_numpy(zero_copy_only=False) for column in origin)
     edges = [0, *(np.flatnonzero(changes) + 1), batch.num_rows] if batch.num_rows else []
     for start, stop in itertools.pairwise(edges):
-        yield (
-            (origin[0][start].as_py(), origin[1][start].as_py(), origin[2][start].as_py()),
-            batch.slice(start, stop - start),
-        )
+        yield (origin[0][start].as_py(), origin[1][start].as_py()), batch.slice(start, stop - start)
 
 
 class FrameSource(Source):
@@ -136,7 +133,7 @@ class FrameSource(Source):
         if not self.origin:
             self._settle(roles)
         label = "double" if roles.label.kind == "empty" else ""
-        columns = [*self.origin, "spark_partition_id() AS part", f"{label}({self.alias[roles.label.name]}) AS label"]
+        columns = [*self.origin, f"{label}({self.alias[roles.label.name]}) AS label"]
         if roles.site is not None:
             columns.append(f"string({self.alias[roles.site]}) AS site")
         selected = [functions.expr(column) for column in columns]
@@ -151,8 +148,12 @@ class FrameSource(Source):
     def batches(
         self, items: Iterable[pa.RecordBatch], roles: Roles, *, features: bool, tally: Counter[Any]
     ) -> Iterator[Batch]:
+        from pyspark import TaskContext
+
+        # Not spark_partition_id(): on a small local frame the optimizer folds that to 0 for every row.
+        partition = TaskContext.get().partitionId()
         for item in items:
-            for piece, rows in pieces_of(item):
+            for origin, rows in pieces_of(item):
                 block = None
                 if features and roles.array is not None:
                     block = arrow.array_block(rows.column("features"), roles)
@@ -162,7 +163,11 @@ class FrameSource(Source):
                         np.arange(roles.width),
                     )
                 yield Batch(
-                    piece, piece[2], rows.column("label"), None if roles.site is None else rows.column("site"), block
+                    (*origin, partition),
+                    partition,
+                    rows.column("label"),
+                    None if roles.site is None else rows.column("site"),
+                    block,
                 )
 
     def close(self) -> None:

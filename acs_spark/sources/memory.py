@@ -222,6 +222,6 @@ def open_memory(data: Any, label: Any) -> tuple[ColumnSource, str]:
         source = _SparseMatrix(data.tocsc(), label)
     else:
         source = _Matrix(
-            data.astype(float).filled(np.nan) if isinstance(data, np.ma.MaskedArray) else np.asarray(data), label
+            np.ma.filled(data.astype(float), np.nan) if isinstance(data, np.ma.MaskedArray) else np.asarray(data), label
         )
     return source, source.label_name

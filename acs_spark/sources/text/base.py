@@ -52,9 +52,7 @@ class TextSource(Source):
         if not self.through_spark:
             return split_work(len(self.pieces), sum(file.size for file in self.files), engine)
         text = engine.session.read.text(self.uris)
-        return Frame(
-            text.selectExpr(*FILE_ORIGIN, "0 AS part", "binary(value) AS line"), max(len(self.columns), _LINE_VALUES)
-        )
+        return Frame(text.selectExpr(*FILE_ORIGIN, "binary(value) AS line"), max(len(self.columns), _LINE_VALUES))
 
     def streams(self, items: Iterable[Any]) -> Iterator[Stream]:
         if not self.through_spark:
@@ -65,7 +63,7 @@ class TextSource(Source):
             urlsplit(uri.replace("#", "%23").replace("?", "%3F")).path: index for index, uri in enumerate(self.uris)
         }
         parts = (part for batch in items for part in pieces_of(batch))
-        for (uri, start, _), group in itertools.groupby(parts, key=lambda part: part[0]):
+        for (uri, start), group in itertools.groupby(parts, key=lambda part: part[0]):
             file = numbers[unquote(urlsplit(uri).path)]
             yield Stream((file, start), lines.Piece(file, start), (_joined(rows.column("line")) for _, rows in group))
 

@@ -13,7 +13,7 @@ from acs_spark.errors import ScreeningError, counted
 from acs_spark.options import Options
 from acs_spark.sources import arrow
 from acs_spark.sources.base import Batch, Column, Kind, Roles
-from acs_spark.sources.files import Listing, Partitions, check_same_columns
+from acs_spark.sources.files import File, Listing, Partitions, check_same_columns
 from acs_spark.sources.roles import check_unique
 from acs_spark.sources.text import lines, numbers
 from acs_spark.sources.text.base import TextSource
@@ -29,7 +29,8 @@ class CsvSource(TextSource):
     def __init__(self, listing: Listing, options: Options, label: str) -> None:
         self.options = options
         self.dialects: list[Dialect] = []
-        files, notes = [], []
+        files: list[File] = []
+        notes = []
         kinds: dict[str, Kind] = {}
         for file in listing.files:
             sniffed = sniff(listing.location.filesystem, file.path, options, label)

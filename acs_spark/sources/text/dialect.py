@@ -171,11 +171,11 @@ def _is_header(row: Record, options: Options) -> bool:
     return counts_up or _numeric_share(cells) < 1
 
 
-def _kinds(cells: pa.Array, width: int) -> list[Kind]:
+def _kinds(cells: pa.Array, width: int, thousands: str | None) -> list[Kind]:
     present = cells.is_valid().to_numpy(zero_copy_only=False)
     present, numeric, boolean = (
         mask.reshape(-1, width).sum(axis=0)
-        for mask in (present, numbers.look_numeric(cells), numbers.matching(cells, numbers.BOOLEAN))
+        for mask in (present, numbers.look_numeric(cells, thousands), numbers.matching(cells, numbers.BOOLEAN))
     )
     choices = [present == 0, 2 * numeric >= present, 2 * boolean > present]
     return np.select(choices, ["empty", "number", "boolean"], "text").tolist()
@@ -240,7 +240,7 @@ def sniff(
     cells = numbers.cleaned(
         pa.array([cell for row in table for cell in row], pa.string()), numbers.missing_words(options, numeric=True)
     )
-    kinds = _kinds(cells, width)
+    kinds = _kinds(cells, width, options.thousands)
     blank = []
     if has_header:
         blank = [names[index] for index in range(width) if not header[index] and kinds[index] == "empty"]

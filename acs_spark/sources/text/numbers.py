@@ -50,7 +50,7 @@ class Style:
     def pattern(self) -> str:
         whole, point = r"\d+", re.escape(self.decimal)
         if self.thousands:
-            mark = f"[{self.thousands}]"
+            mark = "[" + "".join(rf"\x{{{ord(mark):x}}}" for mark in self.thousands) + "]"
             whole += rf"|[1-9]\d{{0,2}}(?:{mark}\d{{3}})+|[1-9]\d?(?:{mark}\d\d)+{mark}\d{{3}}"  # the last is Indian
         return rf"^[-+−]?(?:(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|(?i:inf|infinity))$"
 
@@ -63,9 +63,10 @@ class Style:
         return pc.replace_substring(pc.replace_substring(cells, "true", "1"), "false", "0")
 
 
-def look_numeric(cells: pa.Array) -> Array:
-    """Which cells are numbers in any style."""
-    return matching(cells, f"{Style.grouped('.').pattern}|{Style.grouped(',').pattern}")
+def look_numeric(cells: pa.Array, thousands: str | None = None) -> Array:
+    """Which cells are numbers in any usual style, or with the given separator."""
+    styles = [Style.grouped(mark) for mark in ".,"] + [Style(mark, thousands) for mark in ".," if thousands]
+    return matching(cells, "|".join(style.pattern for style in styles))
 
 
 def detect_style(

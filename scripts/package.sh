@@ -1,0 +1,38 @@
+#!/usr/bin/env bash
+# Builds what a cluster needs, in dist/ or the folder given:
+#
+#   acs_spark.zip        the package, for --py-files
+#   acs_spark-*.whl      the package, for pip
+#   environment.tar.gz   the package and its libraries, for --archives; leave it out with --zip-only
+#
+# Build on the executors' operating system, with a Python that they have at the same path.
+set -euo pipefail
+source "$(dirname "$0")/env.sh"
+
+zip_only=false
+if [ "${1:-}" = --zip-only ]; then zip_only=true && shift; fi
+mkdir -p "${1:-$ACS_ROOT/dist}"
+dist=$(cd "${1:-$ACS_ROOT/dist}" && pwd)
+python=$(find_python) || exit
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+
+cp -R "$ACS_ROOT"/{acs_spark,pyproject.toml,setup.py,README.md} "$scratch"
+find "$scratch" -name __pycache__ -prune -exec rm -r {} +
+(cd "$scratch" && "$python" -m zipfile -c "$dist/acs_spark.zip" acs_spark)
+
+if ! $zip_only; then
+    "$python" -m venv "$scratch/env"
+    pip=("$scratch/env/bin/python" -m pip --quiet --disable-pip-version-check)
+    "${pip[@]}" wheel --no-deps --wheel-dir "$scratch/wheel" "$scratch"
+    cp "$scratch"/wheel/*.whl "$dist"
+    # The cluster supplies PySpark, in its own release.
+    "${pip[@]}" install --no-deps "$scratch"/wheel/*.whl
+    "$scratch/env/bin/python" -c '
+from importlib.metadata import requires
+print("\n".join(line for line in requires("acs-spark") if not line.startswith("pyspark") and "extra ==" not in line))
+' >"$scratch/requirements.txt"
+    "${pip[@]}" install --no-warn-conflicts --requirement "$scratch/requirements.txt" venv-pack "setuptools<81"
+    "$scratch/env/bin/venv-pack" --quiet --force --compress-level 1 --prefix "$scratch/env" --output "$dist/environment.tar.gz"
+fi
+ls "$dist"

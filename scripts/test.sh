@@ -1,0 +1,9 @@
+#!/usr/bin/env bash
+# Runs the tests; arguments go to pytest. ACS_PYSPARK=3.5 scripts/test.sh runs them on that release.
+set -euo pipefail
+ACS_EXTRAS=test
+source "$(dirname "$0")/env.sh"
+need_java
+need_environment
+cd "$ACS_ROOT"
+exec python -m pytest "$@"

@@ -1,0 +1,70 @@
+"""Timing, data and result files for the benchmarks."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from acs_spark.engines.local import LocalEngine
+from acs_spark.storage import locate
+from acs_spark.studies.simulate import simulate
+
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "out" / "benchmarks"
+MEASURES = "pearson,kendall,sirs,dcor"
+SUBMIT = [str(Path(sys.executable).with_name("spark-submit")), "--master", "local[2]"]
+os.environ.update(
+    SPARK_LOCAL_IP="127.0.0.1",
+    PYSPARK_PYTHON=sys.executable,
+    PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+)
+
+
+def race(runners: Mapping[str, Callable[[], Any]], rounds: int) -> tuple[dict[str, float], dict[str, Any]]:
+    """Each runner's median seconds, and its answer. They take turns, after one round to warm up."""
+    answers = {name: runner() for name, runner in runners.items()}
+    seconds: dict[str, list[float]] = {name: [] for name in runners}
+    for _ in range(rounds):
+        for name, runner in runners.items():
+            start = time.perf_counter()
+            runner()
+            seconds[name].append(time.perf_counter() - start)
+    return {name: statistics.median(times) for name, times in seconds.items()}, answers
+
+
+@contextlib.contextmanager
+def table(rows: int, features: int, *, as_array: bool = False) -> Iterator[Path]:
+    """Model (b) as Parquet in a temporary folder, which is deleted afterwards."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table")
+        simulate("b", rows, features, locate(str(path)), LocalEngine(False, 2), as_array=as_array)
+        if hasattr(os, "sync"):
+            os.sync()  # so that writing back does not compete with the measurement
+        yield path
+
+
+def screen_job(path: Path, output: Path) -> list[str]:
+    options = ["--label", "y", "--measure", MEASURES, "--top-k", "50", "--quiet", "--overwrite"]
+    return [*SUBMIT, str(ROOT / "jobs" / "screen.py"), "--input", str(path), "--output", str(output), *options]
+
+
+def record(name: str, **figures: Any) -> None:
+    """Print a result, and keep it for the plot."""
+    figures = {key: float(f"{value:.4g}") if isinstance(value, float) else value for key, value in figures.items()}
+    print(f"{name}: {figures}", flush=True)
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    path = RESULTS / "results.json"
+    results = json.loads(path.read_text()) if path.exists() else {}
+    path.write_text(json.dumps(results | {name: figures}, indent=1))
+
+
+def compare(name: str, ours: float, peer: float, **more: Any) -> None:
+    record(name, ours=ours, peer=peer, speedup=peer / ours, **more)

@@ -14,6 +14,7 @@ os.environ.update(
     PYSPARK_PYTHON=sys.executable,
     PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
     MPLBACKEND="Agg",
+    JAVA_TOOL_OPTIONS="-XX:TieredStopAtLevel=1",  # short jobs never repay the optimizing compiler
 )
 
 settings.register_profile(

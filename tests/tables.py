@@ -1,5 +1,10 @@
 """Tables and assertions that the tests share."""
 
+import socket
+import subprocess
+import time
+from pathlib import Path
+
 import numpy as np
 import oracle
 import pandas as pd
@@ -8,6 +13,7 @@ from numpy.testing import assert_allclose
 from acs_spark import screen
 from acs_spark.segments import random_segments
 
+ROOT = Path(__file__).parents[1]
 ALL = oracle.MEASURES
 PAPER = ["pearson", "kendall", "sirs", "dcor"]
 
@@ -71,3 +77,41 @@ def assert_same_scores(left, right, *, names=True, tolerance=1e-12):
 def row_of(x, y, measure, **options):
     """The result for one feature."""
     return screen(pd.DataFrame({"x": x, "y": y}), "y", measure=measure, **options).scores.iloc[0]
+
+
+def write_parts(table, folder, cuts, kind="parquet"):
+    """Each file has its columns in another order."""
+    folder.mkdir()
+    for index, rows in enumerate(np.split(np.arange(len(table)), cuts)):
+        part = table.iloc[rows, np.roll(np.arange(table.shape[1]), index)]
+        if kind == "csv":
+            part.to_csv(folder / f"{index}.csv", index=False)
+        else:
+            part.to_parquet(folder / f"{index}.parquet", index=False, row_group_size=10)
+    return folder
+
+
+def signal_table(rows=400, features=12, seed=0):
+    """y depends on x0 linearly, and on x1 through its square."""
+    x = np.random.default_rng(seed).normal(size=(rows, features + 1))
+    return pd.DataFrame(x[:, :-1]).add_prefix("x").assign(y=x[:, 0] + x[:, 1] ** 2 + x[:, -1] / 4)
+
+
+def run(*command, expect=0, **settings):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=300, check=False, **settings)
+    assert done.returncode == expect, done.stdout[-3000:] + done.stderr[-3000:]
+    return done
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+    return value

@@ -51,6 +51,14 @@ def test_p_values_ignore_method_repeats_and_weights(options):
     assert_allclose(other["p_value"][scored], plain["p_value"][scored], rtol=1e-9)
 
 
+def test_fdr_on_a_lopsided_label_comes_with_a_caution():
+    x = np.random.default_rng(0).normal(size=(1000, 3))
+    for y, measures in ((x[:, 0], []), (np.exp(2 * x[:, 0]), ["dcor"]), (x[:, 0] > 2, ["kendall", "dcor"])):
+        result = screen(x, y, measure="kendall,dcor", fdr=0.1)
+        assert result.run["fragile_p_values"] == measures
+        assert ("can be too small" in repr(result)) == bool(measures)
+
+
 def test_ranks_follow_scores_when_p_values_underflow():
     y, noise = np.random.default_rng(0).normal(size=(2, 20_000))
     scores = screen(pd.DataFrame({"weaker": y + noise, "stronger": y + noise / 2}), y, measure="pearson").scores

@@ -1,0 +1,62 @@
+"""report.html, in a browser and at scale."""
+
+import html
+import json
+import os
+import re
+import shutil
+
+import numpy as np
+import pytest
+from tables import run, signal_table
+
+from acs_spark import screen
+
+HOSTILE = "</td></title><img src=x onerror=alert(1)><script>document.title='owned'</script>"
+PROBE = """<iframe src="out/report.html" width="{width}" height="900" onload="
+    const page = this.contentDocument, all = selector => [...page.querySelectorAll(selector)];
+    document.body.textContent = JSON.stringify({{
+        text: page.body.innerText,
+        missed: page.querySelector('#missed').innerText,
+        foreign: all('script, img, link, [src], [href]').length,
+        charts: all('svg').map(chart => chart.getBoundingClientRect().width),
+        cuts: all('path.cut').length,
+        overflows: page.documentElement.scrollWidth > page.documentElement.clientWidth,
+    }})"></iframe>"""
+
+
+@pytest.mark.parametrize("width", [1100, 400])
+def test_the_report_in_a_browser(tmp_path, width):
+    browser = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if browser is None and not os.environ.get("CI"):
+        pytest.skip("needs Chromium on PATH")
+    table = signal_table(600).assign(y=lambda t: t["x0"] + t["x1"].abs() * 2, flat=0.0)
+    table = table.rename(columns={"x1": HOSTILE, "y": f"y{HOSTILE}"}).assign(**{f"note{HOSTILE}": "text"})
+    screen(table, f"y{HOSTILE}", measure="pearson,dcor", fdr=1e-4, output=tmp_path / "out")
+    (tmp_path / "probe.html").write_text(PROBE.format(width=width))
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+    flags += ["--disable-component-update", "--disable-sync", "--host-resolver-rules=MAP * ~NOTFOUND"]
+    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    flags += ["--allow-file-access-from-files", f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
+    dom = run(browser, *flags, (tmp_path / "probe.html").as_uri()).stdout
+    seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.DOTALL)[1]))
+    assert (seen["foreign"], seen["cuts"], seen["overflows"]) == (0, 2, False)
+    assert len(seen["charts"]) == 3
+    assert min(seen["charts"]) > 300
+    assert "dcor retains 1 feature that pearson misses" in seen["missed"]
+    assert HOSTILE in seen["missed"]
+    for text in ("Retained 2 of 13 features", "Skipped 1 non-numeric column", "'flat'", "Top features"):
+        assert text in seen["text"]
+
+
+def test_the_report_stays_small_at_a_million_features(tmp_path):
+    x = np.random.default_rng(0).normal(size=(8, 1_000_000))
+    screen(x, np.arange(8), measure="pearson,dcor", top_k=100_000, output=tmp_path / "out")
+    page = (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert "of 1,000,000 features" in page
+    assert len(page) < 400_000
+
+
+def test_a_report_with_nothing_scored(tmp_path):
+    screen(np.ones((9, 2)), np.arange(9), measure="sirs,kendall", output=tmp_path / "out")
+    assert "No feature could be scored" in (tmp_path / "out" / "report.html").read_text("utf-8")

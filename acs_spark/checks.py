@@ -41,7 +41,7 @@ def label_kind(survey: Survey, label: Column, options: Options) -> LabelKind:
     by_class = [measure.name for measure in options.measure if measure.needs_classes]
     if are_classes or by_class:
         remedy = (
-            "Group them, or choose another --label."
+            "Write it as plain numbers, group its values, or choose another --label."
             if are_classes
             else f"{by_class[0]} needs classes: bin the label, or use dcor."
         )
@@ -49,8 +49,11 @@ def label_kind(survey: Survey, label: Column, options: Options) -> LabelKind:
             raise ScreeningError(
                 f"{name} has more distinct values than the limit of {limits.CLASSES:,} classes. {remedy}"
             )
-        if len(values) == rows > 2:
-            raise ScreeningError(f"{name} is different in every row, so it forms no classes. {remedy}")
+        alone = sum(count == 1 for count in (survey.values or {}).values())
+        if alone == rows > 2 or alone > max(10, rows / 2):
+            raise ScreeningError(
+                f"{name} is different in nearly every row ({listing(values, 3)}), so it forms no classes. {remedy}"
+            )
     if values is None:
         return LabelKind()
     ordered = [measure.name for measure in options.measure if measure.needs_order]

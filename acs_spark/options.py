@@ -81,7 +81,9 @@ class Options:
     encoding: str | None = _option("reading", str, "the text encoding, such as cp1252", value="NAME")
     no_header: bool | None = _option("reading", bool, "the first row is data; columns are named 0, 1, ...")
     skip_rows: int | None = _option("reading", int, "lines above the header", value="LINES", within=(0, 10_000))
-    skip_bad_rows: bool = _option("reading", bool, "drop and count rows with the wrong number of fields", False)
+    skip_bad_rows: bool = _option(
+        "reading", bool, "drop and count rows with the wrong number of fields, and a last row of totals", False
+    )
 
     engine: str | None = _option("running", ("spark", "local"), "local needs no JVM (default: spark for paths)")
     io: str = _option(

@@ -179,7 +179,7 @@ CLASSES = TABLE.assign(y=list("abc") * 20)
         (TABLE, {"exclude": "z*"}, "'z\\*' is not in the input"),
         (TABLE, {"segments": 21}, "Use --segments 20 or fewer"),
         (TABLE, {"segment_by": "x0"}, "more than the rows allow"),
-        (TABLE, {"measure": "mv"}, "different in every row"),
+        (TABLE, {"measure": "mv"}, "different in nearly every row"),
         (CLASSES, {"measure": "kendall,dcor"}, "3 classes.*kendall cannot use.*dcor or mv"),
         (TABLE, {"measure": "dcorr"}, "Did you mean 'dcor'"),
         (TABLE, {"topk": 3}, "Did you mean 'top_k'"),

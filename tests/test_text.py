@@ -64,6 +64,8 @@ FORMS = {
     "empty columns": "".join(f",{line},,\n" for line in [HEADER, *ROWS]),
     "delimiter after rows": HEADER + "\n" + "".join(f"{line},\n" for line in ROWS),
     "signs": TEXT.replace("-", "−").replace(",0.", ",+0."),
+    "brackets": re.sub(r"-([\d.]+)", r"(\1)", TEXT),
+    "sign last": re.sub(r"-([\d.]+)", r"\1-", TEXT),
     "exponents": CLEAN.to_csv(index=False, float_format="%.10E"),
     **{
         f"missing {word}": CLEAN.to_csv(index=False, na_rep=word)
@@ -159,6 +161,12 @@ def test_a_row_with_the_wrong_number_of_fields(read, bad):
     result = read(text, skip_bad_rows=True)
     assert_same_scores(result, read(TEXT))
     assert result.warnings == ["Dropped 1 row with the wrong number of fields."]
+
+
+def test_a_row_of_totals_is_reported(read):
+    text = CLEAN.rename("row {}".format).to_csv(index_label="name") + "Total,1,2,3,4,99\n"
+    assert "looks like a total, and is scored as data. --skip-bad-rows" in str(read(text).warnings)
+    assert_same_scores(read(text, skip_bad_rows=True), read(TEXT))
 
 
 def test_ambiguous_marks_are_not_guessed(read):

@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from acs_spark.errors import ScreeningError, counted
+from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.options import Options
 from acs_spark.sources import arrow
 from acs_spark.sources.base import Batch, Column, Kind, Roles
@@ -18,7 +18,7 @@ from acs_spark.sources.roles import check_unique
 from acs_spark.sources.text import lines, numbers
 from acs_spark.sources.text.base import TextSource
 from acs_spark.sources.text.dialect import Dialect, sniff
-from acs_spark.sources.text.parser import BAD_ROWS, Parser
+from acs_spark.sources.text.parser import BAD_ROWS, TOTALS, Parser
 
 _PRECEDENCE = ("number", "boolean", "text", "empty")
 """When files disagree, the column is read as numbers, so that the words in it are reported."""
@@ -84,13 +84,14 @@ class CsvSource(TextSource):
             numeric = [name for name in wanted if name in stored and name not in texts]
             text = [name for name in wanted if name in stored and name in texts] + watched
             parser = Parser(dialect, path, self.options, roles, partial(self.lines_before, piece))
-            for chunk in lines.chunks(
+            chunks = lines.chunks(
                 lines.as_utf8(data, dialect.encoding, path),
                 path,
                 lines.Quoting(dialect.quote, dialect.delimiter),
                 skip_lines=0 if piece.start else dialect.data_line,
                 is_last=piece.stop is None and not self.through_spark,
-            ):
+            )
+            for chunk in lines.marking_the_end(chunks) if piece.stop is None else chunks:
                 columns, rows = parser.parse(chunk, numeric, text, tally)
                 if rows:
                     for name in watched:
@@ -118,6 +119,9 @@ class CsvSource(TextSource):
                     "the text means "
                     f"missing, list it in --null-values. To leave the column out, give --exclude {name!r}."
                 )
+        if totals := sorted(key[1] for key in tally if key[0] == TOTALS):
+            fate = "was dropped." if self.options.skip_bad_rows else "is scored as data. --skip-bad-rows drops it."
+            self.notes.append(f"The last row of {listing(totals)} looks like a total, and {fate}")
         if tally[BAD_ROWS]:
             self.notes.append(f"Dropped {counted(tally[BAD_ROWS], 'row')} with the wrong number of fields.")
 

@@ -31,6 +31,7 @@ class Chunk(NamedTuple):
     text: bytes
     lines_before: int
     """Within its piece."""
+    ends_file: bool = False
 
 
 class Quoting(NamedTuple):
@@ -145,6 +146,17 @@ def chunks(
         )
     if text:
         yield Chunk(text, lines)
+
+
+def marking_the_end(parts: Iterable[Chunk]) -> Iterator[Chunk]:
+    previous = None
+    for chunk in parts:
+        if not chunk.text.isspace():
+            if previous is not None:
+                yield previous
+            previous = chunk
+    if previous is not None:
+        yield previous._replace(ends_file=True)
 
 
 def lines_before(filesystem: fs.FileSystem, path: str, piece: Piece) -> int:

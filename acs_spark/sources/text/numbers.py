@@ -17,7 +17,7 @@ _MISSING = ["NA", "N/A", "n/a", "NaN", "nan", "NAN", "?", "null", "NULL", "Null"
 _MISSING_NUMBER = ["None", "na", "-nan", "-NaN"]
 """In a text label, these could be classes."""
 _GROUP_MARKS = " '’\u00a0\u202f\u2009"
-_AMBIGUOUS = r"^[-+−]?[1-9]\d{{0,2}}[{}]\d{{3}}$"
+_AMBIGUOUS = r"^[-+−(]?[1-9]\d{{0,2}}[{}]\d{{3}}[-)]?$"
 BOOLEAN = r"^(?i:true|false)$"
 
 
@@ -52,13 +52,16 @@ class Style:
         if self.thousands:
             mark = "[" + "".join(rf"\x{{{ord(mark):x}}}" for mark in self.thousands) + "]"
             whole += rf"|[1-9]\d{{0,2}}(?:{mark}\d{{3}})+|[1-9]\d?(?:{mark}\d\d)+{mark}\d{{3}}"  # the last is Indian
-        return rf"^[-+−]?(?:(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|(?i:inf|infinity))$"
+        unsigned = rf"(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
+        # Accounts write a negative number in brackets, or with the sign last.
+        return rf"^(?:[-+−]?(?:{unsigned}|(?i:inf|infinity))|\({unsigned}\)|{unsigned}-)$"
 
     def canonical(self, cells: pa.Array) -> pa.Array:
         """Respell cells that match `pattern`, or are booleans, as Arrow parses them."""
         for mark in self.thousands:
             cells = pc.replace_substring(cells, mark, "")
         cells = pc.replace_substring(pc.replace_substring(cells, self.decimal, "."), "−", "-")
+        cells = pc.replace_substring_regex(cells, r"^\((.*)\)$|^(.*)-$", r"-\1\2")
         cells = pc.utf8_ltrim(pc.ascii_lower(cells), "+")
         return pc.replace_substring(pc.replace_substring(cells, "true", "1"), "false", "0")
 
@@ -93,7 +96,7 @@ def _without_evidence(
         return Style(".", thousands), None
     first = int(np.argmax(ambiguous))
     value, width = cells[first].as_py(), len(names)
-    mark = value[-4]
+    mark = "." if "." in value else ","
     doubt = (
         f"{value!r} in column {names[first % width]!r} of {path} could have a decimal mark or a thousands separator."
     )

@@ -20,7 +20,8 @@ from acs_spark.sources.text import numbers
 from acs_spark.sources.text.dialect import Dialect, Record, records, squeeze_spaces
 from acs_spark.sources.text.lines import Chunk
 
-BAD_ROWS = "bad rows"
+BAD_ROWS, TOTALS = "bad rows", "totals"
+_TOTAL = re.compile(rb"(?i)\W*((?:grand )?totals?|sum(?:me)?|gesamt|average|mean)\b[ :\"']*[,;\t|]")
 
 
 class Parser:
@@ -35,7 +36,7 @@ class Parser:
         self, chunk: Chunk, numeric: Sequence[str], texts: Sequence[str], tally: Counter[Any]
     ) -> tuple[dict[str, Any], int]:
         """Returns the columns, and the number of rows."""
-        text = self._tidy(chunk.text)
+        text = self._without_total(self._tidy(chunk.text), tally) if chunk.ends_file else self._tidy(chunk.text)
         if not text.strip():
             return {}, 0
         table = None
@@ -69,6 +70,16 @@ class Parser:
         if text.startswith(delimiter) or b"\n" + delimiter in text or b"\r" + delimiter in text:  # empty rows
             text = re.sub(rb"(?<![^\r\n])[ " + re.escape(delimiter) + rb"]+(?![^\r\n])", b"", text)
         return text.removesuffix(b"\x1a")
+
+    def _without_total(self, text: bytes, tally: Counter[Any]) -> bytes:
+        """A spreadsheet's row of totals is a far outlier in every column."""
+        body = text.rstrip()
+        start = max(body.rfind(b"\n"), body.rfind(b"\r")) + 1
+        total = _TOTAL.match(body, start)
+        if total is None or total[1] in body[:start]:
+            return text
+        tally[TOTALS, self.path] += 1
+        return body[:start] if self.options.skip_bad_rows else text
 
     def _read(self, text: bytes, numeric: Sequence[str], texts: Sequence[str]) -> tuple[pa.Table, int]:
         dialect, bad_rows = self.dialect, []

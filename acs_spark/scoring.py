@@ -33,13 +33,7 @@ class Scores(NamedTuple):
 
 def _average(weight: Array, components: Components) -> Average:
     counts = weight > 0
-    if counts.all():
-        means = {
-            name: np.broadcast_to(values, (*values.shape[:-2], *weight.shape)) for name, values in components.items()
-        }
-    else:
-        means = {name: np.where(counts, values, 0.0) for name, values in components.items()}
-    return Average(weight, means)
+    return Average(weight, {name: np.where(counts, values, 0.0) for name, values in components.items()})
 
 
 class Scoring:

@@ -21,6 +21,11 @@ _FEISTEL_ROUNDS = 8
 _PARTITION_STREAM, _DECOY_STREAM = range(2)
 
 
+# Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise every tile would pay for
+# fresh pages. The block is never touched, so it costs nothing.
+np.empty(30 * 2**20, np.uint8)
+
+
 def _keys(seed: int, stream: int, index: int, count: int) -> Array:
     # SeedSequence's output is fixed across NumPy releases, which Generator's is not.
     return np.random.SeedSequence([stream, index, seed % 2**64]).generate_state(count, np.uint64).view(np.int64)

@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from acs_spark.arrays import Array
-from acs_spark.kernels.intrinsics import prefetch
-from acs_spark.kernels.jit import helper, kernel, summing_helper
+from acs_spark.kernels.intrinsics import new_lanes, prefetch
+from acs_spark.kernels.jit import helper, kernel, separate_helper, summing_helper
 from acs_spark.kernels.trees import clear_counter, clear_tree, count_then_mark, sum_then_add
 
 
@@ -54,17 +54,30 @@ def label_sums(
 
 
 @helper
-def _to_earlier_labels(x: Array, rows: Array, y: Array, n: int, bits: Array, counts: Array, totals: Array) -> float:
-    """Σⱼ xⱼLⱼ for bᵢⱼ = |yᵢ − yⱼ|. Trees give the number and the sum of the earlier labels below yⱼ."""
-    words, leaves = clear_counter(bits, counts, n), clear_tree(totals, n)
+def _walk(
+    x: Array, rows: Array, y: Array, bits: Array, counts: Array, count_depth: int, totals: Array, total_depth: int
+) -> float:
+    count_root, total_root = new_lanes(counts), new_lanes(totals)
     seen = total = 0.0
-    for k in range(n):
+    for k in range(len(x)):
         row, value = np.int64(rows[k]), y[rows[k]]
-        lower = count_then_mark(bits, counts, words, row, row)
-        lower_sum = sum_then_add(totals, leaves, row, row, value)
+        lower = count_then_mark(bits, counts, count_root, count_depth, row)
+        lower_sum = sum_then_add(totals, total_root, total_depth, row, value)
         total += x[k] * (value * (2 * lower - k) + (seen - 2.0 * lower_sum))
         seen += value
     return total
+
+
+@separate_helper
+def _to_earlier_labels(x: Array, rows: Array, y: Array, bits: Array, counts: Array, totals: Array) -> float:
+    """Σⱼ xⱼLⱼ for bᵢⱼ = |yᵢ − yⱼ|. Trees give the number and the sum of the earlier labels below yⱼ."""
+    count_depth, total_depth = clear_counter(bits, counts, len(x)), clear_tree(totals, len(x))
+    # The same call in each branch: knowing the usual depths, the compiler makes a tighter loop.
+    if total_depth == 12 and count_depth == 4:
+        return _walk(x, rows, y, bits, counts, np.int64(4), totals, np.int64(12))
+    if total_depth == 12 and count_depth == 8:
+        return _walk(x, rows, y, bits, counts, np.int64(8), totals, np.int64(12))
+    return _walk(x, rows, y, bits, counts, count_depth, totals, total_depth)
 
 
 @helper
@@ -128,7 +141,7 @@ def feature_sums(
                 if nominal:
                     to_earlier = _to_earlier_classes(x, rows, y, n, totals)
                 else:
-                    to_earlier = _to_earlier_labels(x, rows, y, n, bits, counts, totals)
+                    to_earlier = _to_earlier_labels(x[:n], rows, y, bits, counts, totals)
                 with_points, with_sums = _against_label_sums(x, a, rows, label_row_sums[label, start:], n)
                 out[3, feature, segment] = 2.0 * (2.0 * to_earlier - with_points)
                 out[4, feature, segment] = with_sums

@@ -46,30 +46,56 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     return types.void(array, types.int64), generate
 
 
+def _add_later(builder: Any, pointer: Any, position: Any, amount: Any) -> Any:
+    """Add `amount` to the vector's lanes after `position` mod 16, with no branch. Returns the old vector."""
+    int32, vector = ir.IntType(32), ir.VectorType(amount.type, LANES)
+    rows = [vector([amount.type(int(lane > row)) for lane in range(LANES)]) for row in range(LANES)]
+    table = cgutils.global_constant(
+        builder.module, builder.module.get_unique_name("later"), ir.Constant.literal_array(rows)
+    )
+    table.align = 64
+    later = builder.load(builder.gep(table, [int32(0), builder.and_(position, position.type(LANES - 1))]), align=64)
+    first = builder.insert_element(vector(None), amount, int32(0))
+    amounts = builder.shuffle_vector(first, vector(None), ir.VectorType(int32, LANES)(None))
+    pointer = builder.bitcast(pointer, vector.as_pointer())
+    old = builder.load(pointer, align=4)
+    if isinstance(amount.type, ir.IntType):
+        new = builder.add(old, builder.mul(later, amounts))
+    else:
+        new = builder.fadd(old, builder.fmul(later, amounts, flags=["contract"]), flags=["contract"])
+    builder.store(new, pointer, align=4)
+    return old
+
+
 @intrinsic
 def add_to_later_lanes(typing_context: Any, array: Any, index: Any, amount: Any) -> Any:
-    """Add `amount` to the entries after `index` in its aligned group of 16, with no branch."""
+    """Add `amount` to the entries after `index` in its aligned group of 16."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        position, value = arguments[1:]
-        int32 = ir.IntType(32)
-        vector = ir.VectorType(value.type, LANES)
-        rows = [vector([value.type(int(lane > row)) for lane in range(LANES)]) for row in range(LANES)]
-        table = cgutils.global_constant(
-            builder.module, builder.module.get_unique_name("later"), ir.Constant.literal_array(rows)
-        )
-        table.align = 64
-        later = builder.load(builder.gep(table, [int32(0), builder.and_(position, position.type(LANES - 1))]), align=64)
-        first = builder.insert_element(vector(None), value, int32(0))
-        amounts = builder.shuffle_vector(first, vector(None), ir.VectorType(int32, LANES)(None))
-        group = builder.bitcast(builder.gep(data, [builder.and_(position, position.type(-LANES))]), vector.as_pointer())
-        old = builder.load(group, align=4)
-        if isinstance(array.dtype, types.Float):
-            new = builder.fadd(old, builder.fmul(later, amounts, flags=["contract"]), flags=["contract"])
-        else:
-            new = builder.add(old, builder.mul(later, amounts))
-        builder.store(new, group, align=4)
+        data, (position, value) = context.make_array(array)(context, builder, arguments[0]).data, arguments[1:]
+        _add_later(builder, builder.gep(data, [builder.and_(position, position.type(-LANES))]), position, value)
         return context.get_dummy_value()
 
     return types.void(array, types.int64, array.dtype), generate
+
+
+@intrinsic
+def new_lanes(typing_context: Any, like: Any) -> Any:
+    """16 zeros of an array's type, which stay in registers. They last as long as the calling function."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        entry = context.get_value_type(like.dtype)
+        slot = cgutils.alloca_once_value(builder, ir.VectorType(entry, LANES)(None))
+        return builder.bitcast(slot, entry.as_pointer())
+
+    return types.CPointer(like.dtype)(like), generate
+
+
+@intrinsic
+def read_then_add_later(typing_context: Any, lanes: Any, lane: Any, amount: Any) -> Any:
+    """Return one of `new_lanes`, and add `amount` to those after it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.extract_element(_add_later(builder, *arguments), arguments[1])
+
+    return lanes.dtype(lanes, types.int64, lanes.dtype), generate

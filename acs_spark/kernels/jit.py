@@ -72,6 +72,11 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(fastmath=False, forceinline=True, **_INTERNAL)(function)
 
 
+def separate_helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A strict hot loop, left as a function so that it has the registers to itself."""
+    return numba.njit(fastmath=False, **_INTERNAL)(function)
+
+
 def summing_helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """A part of a kernel whose sums may be reordered."""
     return numba.njit(fastmath={"reassoc"}, **_INTERNAL)(function)

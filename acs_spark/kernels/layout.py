@@ -14,12 +14,17 @@ from acs_spark.kernels.jit import kernel
 @kernel
 def gather(columns: Array, rows: Array, out: Array) -> None:
     for feature in range(len(columns)):
-        if 4 * len(rows) > columns.shape[1]:
-            # Memory streams far faster than it answers scattered reads.
-            for k in range(0, columns.shape[1], 8):
-                prefetch(columns[feature], k)
-        for k in range(len(rows)):
-            out[feature, k] = columns[feature, np.uint64(rows[k])] + 0.0
+        column, target = columns[feature], out[feature]
+        # Memory streams far faster than it answers scattered reads.
+        streams = 4 * len(rows) > len(column)
+        if streams and feature == 0:
+            for k in range(0, len(column), 8):
+                prefetch(column, k)
+        for start in range(0, len(rows), 64):
+            for k in range(start, start + 64 * streams, 8):
+                prefetch(column, len(column) + k)  # the next column
+            for k in range(np.uint64(start), np.uint64(min(start + 64, len(rows)))):
+                target[k] = column[np.uint64(rows[k])] + 0.0
 
 
 @kernel

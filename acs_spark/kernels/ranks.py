@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from acs_spark.arrays import Array
-from acs_spark.kernels.jit import kernel, summing_kernel
+from acs_spark.kernels.intrinsics import new_lanes
+from acs_spark.kernels.jit import helper, kernel, separate_helper, summing_kernel
 from acs_spark.kernels.trees import clear_counter, count_then_mark
 
 
@@ -42,18 +43,32 @@ def tied_tuples(ascending: Array, bounds: Array, count: Array, out: Array) -> No
             out[1, column, segment] = 3.0 * triples
 
 
+@helper
+def _walk(rows: Array, bits: Array, tree: Array, depth: int) -> int:
+    root, in_order = new_lanes(tree), 0
+    for k in range(len(rows)):
+        in_order += count_then_mark(bits, tree, root, depth, np.int64(rows[k]))
+    return in_order
+
+
+@separate_helper
+def _pairs_in_order(rows: Array, bits: Array, tree: Array) -> int:
+    depth = clear_counter(bits, tree, len(rows))
+    # The same call in each branch: knowing the depth, the compiler makes a tighter loop.
+    if depth == 4:
+        return _walk(rows, bits, tree, np.int64(4))
+    if depth == 8:
+        return _walk(rows, bits, tree, np.int64(8))
+    return _walk(rows, bits, tree, depth)
+
+
 @kernel
 def inversions(order: Array, bounds: Array, count: Array, bits: Array, tree: Array, out: Array) -> None:
     """The number of pairs that `order` lists against their positions."""
     for feature in range(count.shape[0]):
         for segment in range(count.shape[1]):
-            rows, n = order[feature, bounds[segment] :], count[feature, segment]
-            words = clear_counter(bits, tree, n)
-            in_order = 0
-            for k in range(n):
-                row = np.int64(rows[k])
-                in_order += count_then_mark(bits, tree, words, row, row)
-            out[feature, segment] = n * (n - 1) - 2 * in_order
+            start, n = bounds[segment], count[feature, segment]
+            out[feature, segment] = n * (n - 1) - 2 * _pairs_in_order(order[feature, start : start + n], bits, tree)
 
 
 @kernel

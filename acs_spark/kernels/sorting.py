@@ -26,10 +26,10 @@ def sort_cells(values: Array, bounds: Array, count: Array, low: Array, high: Arr
     keys, spare = np.empty((2, values.shape[1]), np.int64)
     order = np.empty(values.shape, np.uint32)
     bits, low_bits, high_bits = values.view(np.int64), low.view(np.int64), high.view(np.int64)
-    may_tie = False
+    may_tie, as_doubles = False, keys.view(np.float64)
     for column, counts in enumerate(count):
         _pack(bits[column], bounds, counts, low_bits[column], high_bits[column], value_bits, position_bits, keys)
-        keys.view(np.float64).sort()
+        as_doubles.sort()
         if _unpack(keys, bounds, counts, position_bits, order[column]):
             may_tie = True
             if not _in_order(values[column], order[column], bounds, counts):

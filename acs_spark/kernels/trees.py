@@ -7,10 +7,12 @@ depends on the data. Counts use a bit set as their lowest level.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from acs_spark.arrays import Array
-from acs_spark.kernels.intrinsics import add_to_later_lanes, popcount
+from acs_spark.kernels.intrinsics import add_to_later_lanes, popcount, read_then_add_later
 from acs_spark.kernels.jit import helper
 
 _CACHE_LINE = 64
@@ -29,44 +31,46 @@ def new_counter(last: int) -> tuple[Array, Array]:
 
 @helper
 def clear_tree(tree: Array, last: int) -> int:
-    """Empty the tree and return its first leaf, a power of 16. As in a heap, entry i has the parent i / 16."""
-    leaves = 1
-    while leaves <= last:
-        leaves <<= 4
-    first = leaves
-    while first > 1:
-        for index in range(np.uint64(first), np.uint64(first + (last | 15) + 1)):
+    """Empty the tree, and return the bits that its levels below the root cover.
+
+    As in a heap, entry i has the parent i / 16.
+    """
+    depth = 0
+    while last >> depth > 15:
+        depth += 4
+    for shift in range(0, depth, 4):
+        first = 16 << (depth - shift)
+        for index in range(np.uint64(first), np.uint64(first + ((last >> shift) | 15) + 1)):
             tree[index] = 0
-        first >>= 4
-        last >>= 4
-    return leaves
+    return depth
 
 
 @helper
-def _step(tree: Array, below: int, position: int, amount: float) -> float:
-    total = tree[np.uint64(below)]
-    add_to_later_lanes(tree, position, amount)
+def _step(tree: Array, index: int, amount: float) -> float:
+    total = tree[np.uint64(index)]
+    add_to_later_lanes(tree, index, amount)
     return total
 
 
 @helper
-def sum_then_add(tree: Array, leaves: int, below: int, position: int, amount: float) -> float:
-    """Return the total at positions under `below`; then add `amount` at `position`."""
-    total = amount - amount
-    below, position = below + leaves, position + leaves
+def sum_then_add(tree: Array, root: Any, depth: int, position: int, amount: float) -> float:
+    """Return the total at earlier positions; then add `amount` at this one.
+
+    Every update passes through the `root`, so it is kept in `new_lanes`, where none waits for memory.
+    """
+    total = read_then_add_later(root, position >> depth, amount)
+    leaf = position + (16 << depth)
     # The usual depths are written out: a loop this short costs as much as its body.
-    if leaves > 1:
-        total = _step(tree, below, position, amount)
-    if leaves > 1 << 4:
-        total += _step(tree, below >> 4, position >> 4, amount)
-    if leaves > 1 << 8:
-        total += _step(tree, below >> 8, position >> 8, amount)
-        if leaves > 1 << 12:
-            total += _step(tree, below >> 12, position >> 12, amount)
-            shift = 16
-            while leaves > 1 << shift:
-                total += _step(tree, below >> shift, position >> shift, amount)
-                shift += 4
+    if depth > 0:
+        total += _step(tree, leaf, amount)
+        if depth > 4:
+            total += _step(tree, leaf >> 4, amount)
+            if depth > 8:
+                total += _step(tree, leaf >> 8, amount)
+                shift = 12
+                while depth > shift:
+                    total += _step(tree, leaf >> shift, amount)
+                    shift += 4
     return total
 
 
@@ -78,8 +82,8 @@ def clear_counter(bits: Array, tree: Array, last: int) -> int:
 
 
 @helper
-def count_then_mark(bits: Array, tree: Array, leaves: int, below: int, position: int) -> int:
-    """Return how many positions under `below` are marked; then mark `position`."""
-    in_word = popcount(bits[np.uint64(below >> 6)] & ((1 << (below & 63)) - 1))
-    bits[np.uint64(position >> 6)] |= 1 << (position & 63)
-    return in_word + sum_then_add(tree, leaves, below >> 6, position >> 6, 1)
+def count_then_mark(bits: Array, tree: Array, root: Any, depth: int, position: int) -> int:
+    """Return how many earlier positions are marked; then mark this one."""
+    word, bit = bits[np.uint64(position >> 6)], 1 << (position & 63)
+    bits[np.uint64(position >> 6)] = word | bit
+    return popcount(word & (bit - 1)) + sum_then_add(tree, root, depth, position >> 6, 1)

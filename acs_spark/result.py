@@ -60,7 +60,7 @@ class ScreeningResult:
         retained = np.zeros(len(self.scores), bool)
         notes: list[str] = []
         for measure in self.run["options"]["measure"]:
-            own = (self.scores["measure"] == measure).to_numpy()
+            own = self.scores["measure"].to_numpy() == measure
             scores, ranks, p_values = (self.scores[column].to_numpy()[own] for column in ("score", "rank", "p_value"))
             decoys = self.run["decoys"].get(measure)
             retained[own] = rule.keeps(scores, ranks, p_values, decoys)

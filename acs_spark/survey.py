@@ -87,7 +87,9 @@ def _survey_batch(batch: Batch, coding: Coding, *, by_segment: bool, count_value
         survey.infinite, labelled = int(np.isinf(values).sum()), np.isfinite(values)
         values = values[labelled]
         survey.low, survey.high = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
-        survey.spread = _spreads([0], np.zeros(len(values), int), values).get(0, Spread())
+        if len(values):
+            with np.errstate(all="ignore"):
+                survey.spread = Spread(len(values), float(values.mean()), float(values.var()) * len(values))
     survey.labelled[batch.piece] = len(values)
     if count_values:
         distinct, counts = np.unique(values, return_counts=True)

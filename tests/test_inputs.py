@@ -76,6 +76,13 @@ def test_folders_globs_and_hive_partitions(tmp_path):
     assert_same_scores(local(f"file://{tmp_path}/hive", segment_by="year"), screen(table, "y", segment_by="year"))
 
 
+def test_wide_parquet_with_nulls_and_row_groups(tmp_path):
+    table = signal_table(50, 40).mask(lambda values: values.abs() < 0.1)
+    table[:30].to_parquet(tmp_path / "a.parquet", row_group_size=8)
+    table[30:].to_parquet(tmp_path / "b.parquet")
+    assert_same_scores(local(tmp_path, segments=2), screen(table, "y", segments=2))
+
+
 def test_files_may_differ_in_width_of_type_and_carry_an_index_or_nested_columns(tmp_path):
     table = TABLE.round().assign(nested=[{"a": 1, "b": [2]}] * 60).iloc[::-1, ::-1]
     table.iloc[[0, 2, 1, *range(3, 30)]].to_parquet(tmp_path / "a.parquet")

@@ -19,7 +19,7 @@ COLUMN_ROWS = 12_000_000
 UNIT_VALUES = 2**23
 PACK_VALUES = 2**22
 """What a task gathers before it cuts packets for the shuffle."""
-_BLOCK_VALUES = 2**22
+_BLOCK_VALUES = 2**20
 _LONG_BLOCK_VALUES = 2**25
 _TASK_VALUES = 2**27
 _STATE_VALUES = 2**21

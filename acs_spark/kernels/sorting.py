@@ -30,11 +30,11 @@ def sort_cells(values: Array, bounds: Array, count: Array, low: Array, high: Arr
     for column, counts in enumerate(count):
         _pack(bits[column], bounds, counts, low_bits[column], high_bits[column], value_bits, position_bits, keys)
         as_doubles.sort()
-        if _unpack(keys, bounds, counts, position_bits, order[column]):
+        if _unpack(keys, position_bits, order[column]):
             may_tie = True
             if not _in_order(values[column], order[column], bounds, counts):
                 _repair(keys, bits[column], bounds, counts, position_bits, spare, np.empty(257, np.int64))
-                _unpack(keys, bounds, counts, position_bits, order[column])
+                _unpack(keys, position_bits, order[column])
     return order, may_tie
 
 
@@ -62,16 +62,14 @@ def _pack(
 
 
 @kernel
-def _unpack(keys: Array, bounds: Array, count: Array, position_bits: int, order: Array) -> bool:
+def _unpack(keys: Array, position_bits: int, order: Array) -> bool:
     """Fill `order`, and tell whether any neighbours share their leading bits."""
-    mask = (1 << position_bits) - 1
-    for k in range(len(keys)):
-        order[k] = keys[k] & mask
+    mask, following = (1 << position_bits) - 1, keys[1:]
     shared = 0
-    for segment in range(len(count)):
-        cell, following = keys[bounds[segment] :], keys[bounds[segment] + 1 :]
-        for k in range(count[segment] - 1):
-            shared += (cell[k] ^ following[k]) <= mask
+    for k in range(len(following)):
+        order[k] = keys[k] & mask
+        shared += (keys[k] ^ following[k]) <= mask
+    order[len(following)] = keys[len(following)] & mask
     return shared > 0
 
 

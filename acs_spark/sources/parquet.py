@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
+from acs_spark.arrays import Array
 from acs_spark.blocks import Block, Columns
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import ScreeningError
@@ -192,10 +193,19 @@ class ParquetSource(ColumnSource):
                     table = file.reader.read_all(file.leaves(names), use_threads=False)
                     if table.num_rows != rows and table.num_columns:
                         raise OSError(f"it has {table.num_rows:,} rows where {rows:,} were expected")
-                columns = self.partitions.fill(
-                    dict(zip(table.schema.names, table.columns, strict=True)), names, index, rows
-                )
-                for feature, name in enumerate(names):
-                    arrow.copy_floats(columns[name], roles.anchors.get(name), values[feature, filled : filled + rows])
+                self._copy(table, names, roles, index, values[:, filled : filled + rows])
                 filled += rows
             yield Columns(values)
+
+    def _copy(self, table: pa.Table, names: Sequence[str], roles: Roles, file: int, out: Array) -> None:
+        is_wide = len(names) > 32 and table.schema.names == names
+        if is_wide and all(map(pa.types.is_float64, table.schema.types)) and roles.anchors.keys().isdisjoint(names):
+            # One call for all columns: with short columns, a call for each costs more than the copy.
+            (batch,) = table.combine_chunks().to_batches()
+            out[:] = batch.to_tensor(null_to_nan=True, row_major=False).to_numpy().T
+            return
+        columns = self.partitions.fill(
+            dict(zip(table.schema.names, table.columns, strict=True)), names, file, out.shape[1]
+        )
+        for name, target in zip(names, out, strict=True):
+            arrow.copy_floats(columns[name], roles.anchors.get(name), target)

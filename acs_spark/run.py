@@ -84,6 +84,7 @@ class Run:
             state_width=self.scoring.width,
             repeats=options.repeats,
             reads_columns=isinstance(source, ColumnSource) and source.reads_columns(self.roles),
+            reader_bytes=source.reader_bytes if isinstance(source, ColumnSource) else 0,
             in_memory=isinstance(source, ColumnSource) and source.in_memory,
             stored=stored,
             stored_in_tasks=stored and isinstance(source, FrameSource),

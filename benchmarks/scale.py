@@ -34,8 +34,8 @@ def measure(rows: int, features: int, *, as_array: bool) -> None:
         with subprocess.Popen(screen_job(path, path.with_name("out")), stdout=subprocess.DEVNULL) as job:
             root = psutil.Process(job.pid)
             while job.poll() is None:
-                with contextlib.suppress(psutil.Error, OSError, IndexError):  # processes come and go
-                    for process in [root, *root.children(recursive=True)]:
+                for process in [root, *root.children(recursive=True)]:
+                    with contextlib.suppress(psutil.Error, OSError, IndexError):  # processes come and go
                         role = (
                             "jvm_mb"
                             if process.name() == "java"
@@ -46,6 +46,7 @@ def measure(rows: int, features: int, *, as_array: bool) -> None:
                         peaks[role] = max(peaks[role], _peak_megabytes(process))
                 time.sleep(0.2)
         seconds, result = time.perf_counter() - start, load(path.with_name("out"))
+    assert all(peaks.values())
     assert result.retained_indices[0] in MODELS["b"].active
     passes = result.run["timings"]["label_pass_seconds"] + result.run["timings"]["scoring_pass_seconds"]
     record(f"scale {rows:,} x {features:,}", route=result.run["plan"]["route"], seconds=seconds, passes=passes, **peaks)

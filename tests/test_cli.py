@@ -145,7 +145,8 @@ def test_overwrite_never_replaces_anything_else(tmp_path):
     assert main(BASE) == 0
     result = load(out)
     os.symlink(out, "link")
-    assert main([*BASE, "--input", "link/scores.parquet", "--label", "rank", "--overwrite"]) == 2
+    for path in ("link/scores.parquet", "o*/scores.parquet"):
+        assert main([*BASE, "--input", path, "--label", "rank", "--overwrite"]) == 2
     for name, text in (("notes.txt", "mine"), ("run.json", '{"my": "run"}')):
         (out / name).write_text(text)
         before = contents(out)

@@ -14,7 +14,7 @@ from acs_spark.segments import TILE_VALUES
 
 Route = Literal["columns", "shuffle", "stored"]
 
-COLUMN_ROWS = 12_000_000
+COLUMN_ROWS = 11_000_000
 """The most rows, times repeats, whose segments one task works out for itself."""
 UNIT_VALUES = 2**23
 PACK_VALUES = 2**22
@@ -48,6 +48,7 @@ class Plan:
     group_rows: int
     block_width: int
     tasks: int
+    reader_bytes: int = 0
 
     @property
     def blocks(self) -> int:
@@ -78,7 +79,7 @@ class Plan:
     def task_bytes(self) -> int:
         block = 8 * self.group_rows * (self.features if self.route == "stored" else self.block_width)
         if self.route == "columns":
-            data = 2 * block + (20 + 16 * self.repeats) * self.group_rows
+            data = self.reader_bytes + block + (24 + 16 * self.repeats) * self.group_rows
         else:
             data = 4 * max(block, 8 * min(PACK_VALUES, self.rows * self.features)) + 36 * self.group_rows
         return _WORKER_BYTES + data + 120 * max(TILE_VALUES, self.largest_segment)
@@ -126,6 +127,7 @@ def make_plan(
     state_width: int,
     repeats: int = 1,
     reads_columns: bool = False,
+    reader_bytes: int = 0,
     in_memory: bool = False,
     stored: bool = False,
     stored_in_tasks: bool = False,
@@ -162,4 +164,6 @@ def make_plan(
     else:
         width = _even_width(features, min(widest, UNIT_VALUES // group_rows), per_group)
         tasks = repeats * group_count * math.ceil(features / width)
-    return Plan(route, rows, features, len(sizes), largest, repeats, state_width, groups, group_rows, width, tasks)
+    return Plan(
+        route, rows, features, len(sizes), largest, repeats, state_width, groups, group_rows, width, tasks, reader_bytes
+    )

@@ -145,6 +145,19 @@ class Scan:
         rows, position_sum = len(partitions) * len(taken), len(partitions) * int(position[taken].sum())
         return index, Partial(reduce(self.scoring.merge, states), decoys, rows, position_sum, receipt)
 
+    def _labels(self, items: Iterable[Any]) -> Rows:
+        """Of consecutive pieces. There may be millions of rows, so only what cannot be derived is gathered."""
+        labels, segments, last = [], [np.empty(0, np.int32)], -1
+        for rows, _ in self._read(items, features=False):
+            labels.append(rows.label)
+            last = max(last, int(rows.position[-1]))
+            if self.segment_keys is not None:
+                segments.append(rows.segment)
+        label = np.concatenate(labels)
+        position = np.cumsum(~np.isnan(label))
+        position += last - position[-1]
+        return Rows(position, label, np.concatenate(segments))
+
     def score_columns(self, tasks: Iterable[int]) -> Keyed:
         source, plan = self.source, self.plan
         assert isinstance(source, ColumnSource)
@@ -154,7 +167,7 @@ class Scan:
             if plan.group_count > 1:
                 assert self.segment_keys is not None
                 stores = range(self.segment_keys[plan.groups[group]], self.segment_keys[plan.groups[group + 1] - 1] + 1)
-            rows = _joined([rows for rows, _ in self._read(source.items_of(stores), features=False)])
+            rows = self._labels(source.items_of(stores))
             partitions = {
                 repeat: Segments(rows.label, self._segment(rows, repeat), rows.labelled())
                 for repeat in range(plan.repeats)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import fnmatch
 import os
 import posixpath
 import sys
@@ -41,7 +42,7 @@ def check(target: Location, *, overwrite: bool, inputs: str | None) -> bool:
     path = _real(target.uri_of(target.path))
     if inputs is not None:
         inside = (_real(inputs) + "/").startswith(path.rstrip("/") + "/")
-        if inside:
+        if inside or any(fnmatch.fnmatchcase(f"{path}/{name}", _real(inputs)) for name in FILES):
             raise ScreeningError(
                 f"Output folder {target.shown} holds the input, so it is never replaced. Choose another --output."
             )

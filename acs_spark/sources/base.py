@@ -111,6 +111,8 @@ class ColumnSource(Source):
 
     in_memory = False
     store_count = 1
+    reader_bytes = 0
+    """What a task holds besides the blocks."""
 
     @abstractmethod
     def reads_columns(self, roles: Roles) -> bool:

@@ -25,8 +25,9 @@ from acs_spark.sources.roles import check_unique
 
 _BATCH_VALUES = 2**22
 _PIECE_BYTES = 128 * 2**20
-_MOST_COLUMN_CHUNKS = 400_000
-"""A task that reads by column holds every footer, at about 1 kB for each column of each row group."""
+_CHUNK_FOOTER_BYTES = 1900
+_MOST_COLUMN_CHUNKS = 320_000
+"""A task that reads by column holds every footer, with an entry for each column of each row group."""
 _MOST_OPEN_FILES = 250
 _NO_THRIFT_LIMIT = 2**31 - 1
 
@@ -96,6 +97,7 @@ class ParquetSource(ColumnSource):
             self.pieces += [
                 _Piece(index, range(start, min(start + step, row_groups))) for start in range(0, row_groups, step)
             ]
+        self.reader_bytes = self.column_chunks * _CHUNK_FOOTER_BYTES
         stored = {column.name for column in self.columns}
         self.columns += [column for column in self.partitions.columns if column.name not in stored]
 

@@ -1,0 +1,49 @@
+"""The docs stay true to the code."""
+
+import dataclasses
+import doctest
+import re
+
+import pytest
+from tables import ROOT
+
+from acs_spark import errors, limits, screening
+from acs_spark.engines.plan import make_plan
+from acs_spark.measures import BUILT_IN
+from acs_spark.measures.base import LabelKind
+from acs_spark.options import Options, flag
+from acs_spark.scoring import Scoring
+
+PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
+
+
+@pytest.mark.parametrize("module", [errors, screening])
+def test_docstring_examples(module):
+    failed, attempted = doctest.testmod(module)
+    assert (failed, attempted > 0) == (0, True)
+
+
+def test_links_lead_somewhere():
+    for path, text in PAGES.items():
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+            file = (path.parent / target).resolve() if target else path
+            assert file.exists(), (path.name, target)
+            headings = [
+                re.sub(r"[^\w -]", "", line.lower()).strip().replace(" ", "-")
+                for line in re.findall(r"(?m)^#+ (.*)", PAGES.get(file, ""))
+            ]
+            assert not anchor or anchor in headings, (path.name, anchor)
+
+
+def test_every_option_and_limit_is_documented():
+    text = "".join(PAGES.values())
+    assert [field.name for field in dataclasses.fields(Options) if flag(field.name) not in text] == []
+    for limit in (limits.FEATURES, limits.SEGMENTS, limits.REPEATS, limits.SEGMENT_ROWS, limits.CLASSES, limits.DECOYS):
+        assert f"| {limit:,} |" in PAGES[ROOT / "docs" / "inputs.md"]
+
+
+def test_the_sizing_example_is_the_planners():
+    width = Scoring([(BUILT_IN[name], "acs") for name in ("pearson", "kendall", "sirs", "dcor")], LabelKind()).width
+    sizes = [10**9 // 30_518 + (index < 10**9 % 30_518) for index in range(30_518)]
+    plan = make_plan(sizes, 10_000, slots=1000, state_width=width, reads_columns=True)
+    assert plan.describe() in PAGES[ROOT / "docs" / "performance.md"]

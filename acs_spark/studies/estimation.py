@@ -77,7 +77,7 @@ class Estimation(Study):
                     for ours, paper in zip(times, papers, strict=True)
                 ]
                 rows.append([measure, name, *(f"{error:.2g}" if error == error else "" for error in errors), *cells])
-                ax.plot(errors[SEGMENTS[1] :], "o-", label=name)
+                ax.plot(errors.loc[SEGMENTS[1] :], "o-", label=name)
             ax.axhline(rmse[measure, "ACS", 1], color="black", linestyle=":", label="centralized")
             ax.set(title=measure, xlabel="segments m", yscale="log", xticks=SEGMENTS[1:])
         axes[0].set_ylabel("RMSE")

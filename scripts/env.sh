@@ -86,7 +86,7 @@ need_environment() {
             "$python" -c 'import ensurepip' 2>/dev/null || install_system_package "Python's venv module" python3-venv python3 python
             "$python" -m venv "$ACS_VENV" >&2
         fi
-        "$ACS_VENV/bin/python" -m pip install --quiet --disable-pip-version-check --no-compile \
+        "$ACS_VENV/bin/python" -m pip install --quiet --disable-pip-version-check \
             --editable "$ACS_ROOT${ACS_EXTRAS:+[$ACS_EXTRAS]}" ${ACS_PYSPARK:+"pyspark==$ACS_PYSPARK.*"} >&2
         cp "$ACS_ROOT/pyproject.toml" "$stamp"
     fi

@@ -37,7 +37,7 @@ java_major() {
     "$1" -version 2>&1 | sed -n 's/.* version "\([0-9]*\).*/\1/p'
 }
 
-# Prefers the Java already in use, if Spark supports it: 17 or 21 for every release, and later ones from 4.2.
+# Prefers Java 17 or 21, starting with the one in use; a later release is the last resort.
 find_java() {
     local java major newer=""
     for java in "${JAVA_HOME:-/nowhere}/bin/java" "$(command -v java)" /usr/lib/jvm/*/bin/java \

@@ -14,9 +14,9 @@ from pyspark.ml.util import DefaultParamsReadable, DefaultParamsReader, DefaultP
 from acs_spark.errors import ScreeningError, listing, suggestion
 from acs_spark.options import Options
 from acs_spark.output import stored
-from acs_spark.projection import slice_vectors
+from acs_spark.output.projection import slice_vectors
 from acs_spark.screening import screen
-from acs_spark.selection import false_discovery_rule
+from acs_spark.selection.rules import false_discovery_rule
 
 __all__ = ["ACSSelector", "ACSSelectorModel"]
 

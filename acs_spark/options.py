@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, suggestion
 from acs_spark.measures import find_measure
-from acs_spark.measures.base import Measure
+from acs_spark.statistics.measure import Measure
 
 RULES = ("top_k", "threshold", "fdr", "auxiliary")
 TEXT_OPTIONS = ("delimiter", "decimal", "thousands", "quote", "encoding", "skip_rows", "skip_bad_rows")
@@ -22,6 +25,15 @@ _CHARACTER_NAMES = {"\\t": "\t", "tab": "\t", "space": " ", "none": ""}
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+def missing_numbers(null_values: Sequence[str]) -> list[float]:
+    """The numbers among --null-values, each also as a float32 column would hold it."""
+    numbers = set()
+    for text in null_values:
+        with contextlib.suppress(ValueError), np.errstate(over="ignore"):
+            numbers |= {float(text), float(np.float32(text))}
+    return sorted(number for number in numbers if np.isfinite(number))
 
 
 def _option(group: str, kind: Any, text: str, default: Any = None, **more: Any) -> Any:

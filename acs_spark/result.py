@@ -14,9 +14,9 @@ from acs_spark.engines.session import Sessions
 from acs_spark.errors import counted
 from acs_spark.options import RULES, Options
 from acs_spark.output import folder, stored, summary
-from acs_spark.projection import keep_features
-from acs_spark.selection import Rule
-from acs_spark.storage import locate
+from acs_spark.output.projection import keep_features
+from acs_spark.selection.rules import Rule
+from acs_spark.storage.locations import locate
 
 
 class ScreeningResult:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from acs_spark.arrays import Array
 from acs_spark.errors import ScreeningError
+from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
 from acs_spark.screening import screen
 

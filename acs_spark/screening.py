@@ -13,11 +13,13 @@ from acs_spark.engines.session import Sessions, is_spark_frame
 from acs_spark.errors import ScreeningWarning
 from acs_spark.options import RULES, Options
 from acs_spark.output import folder, stored
-from acs_spark.record import run_record, score_table
+from acs_spark.output.record import run_record, score_table
+from acs_spark.passes.plan import make_plan
+from acs_spark.passes.scoring_pass import scoring_pass
+from acs_spark.passes.table import Table
 from acs_spark.result import ScreeningResult
-from acs_spark.run import Run
 from acs_spark.sources.opening import is_path, open_source
-from acs_spark.storage import locate
+from acs_spark.storage.locations import locate
 
 Path = str | os.PathLike[str]
 
@@ -88,18 +90,18 @@ def run_screening(
             folder.check(target, overwrite=overwrite, inputs=inputs)
     with contextlib.closing(source):
         with timed("label_pass_seconds"):
-            run = Run(source, label, options, engine)
-        early = list(run.notes)
-        for note in early:
+            plan = make_plan(Table.of(source, label, options, engine), options, engine)
+        for note in plan.notes:
             notify(note)
         if explain:
-            return run.plan.describe()
+            return plan.route.describe()
         with timed("scoring_pass_seconds"):
-            outcome = run.score()
-    for note in run.notes[len(early) :]:
+            outcome = scoring_pass(plan, engine)
+    for note in outcome.notes:
         notify(note)
     rule = {name: getattr(options, name) for name in (*RULES, "fdr_method")}
-    result = ScreeningResult(score_table(run, outcome), run_record(run, outcome, timings)).select(**rule)
+    record = run_record(plan, outcome, engine.name, timings)
+    result = ScreeningResult(score_table(plan.table, outcome), record).select(**rule)
     if target is not None:
         folder.publish(target, stored.to_files(result.scores, result.run), overwrite=overwrite, inputs=inputs)
     return result

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 from acs_spark import screen
-from acs_spark.segments import random_segments
+from acs_spark.statistics.segments import random_segments
 
 ROOT = Path(__file__).parents[1]
 ALL = oracle.MEASURES

@@ -15,7 +15,6 @@ from acs_spark import ScreeningError, load, screen
 from acs_spark.cli import main
 from acs_spark.engines import progress
 from acs_spark.output import folder
-from acs_spark.run import Run
 
 TABLE = signal_table().assign(name="text", flat=1.0)
 BASE = ["--input", "in.parquet", "--label", "y", "--output", "out", "--engine", "local"]
@@ -106,7 +105,7 @@ def test_a_mistake_is_one_message_and_exit_code_2(capsys, arguments, message):
 
 
 def test_explain_prints_the_plan_and_scores_nothing(capsys, monkeypatch):
-    monkeypatch.delattr(Run, "score")
+    monkeypatch.delattr("acs_spark.screening.scoring_pass")
     assert main([*BASE, "--explain", "--segments", "4"]) == 0
     plan = dict(line.split(":", 1) for line in capsys.readouterr().out.splitlines())
     assert {"Route", "Segments", "Feature blocks", "Tasks", "Bytes shuffled", "Memory per task"} < plan.keys()
@@ -116,8 +115,8 @@ def test_explain_prints_the_plan_and_scores_nothing(capsys, monkeypatch):
 
 def test_a_long_run_shows_progress(capsys, monkeypatch):
     monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
-    monkeypatch.setattr("acs_spark.engines.plan._TASK_VALUES", 100)
-    monkeypatch.setattr("acs_spark.engines.plan._BLOCK_VALUES", 100)
+    monkeypatch.setattr("acs_spark.passes.routes.columns._TASK_VALUES", 100)
+    monkeypatch.setattr("acs_spark.passes.routes.columns._BLOCK_VALUES", 100)
     assert main(BASE) == 0
     assert "Scoring" in capsys.readouterr().err
 
@@ -125,7 +124,7 @@ def test_a_long_run_shows_progress(capsys, monkeypatch):
 def test_an_existing_folder_is_refused_before_any_scan(tmp_path, capsys, monkeypatch):
     assert main(BASE) == 0
     before = contents(tmp_path / "out")
-    monkeypatch.delattr(Run, "_survey")
+    monkeypatch.delattr("acs_spark.screening.make_plan")
     assert main(BASE) == 2
     assert "--overwrite" in capsys.readouterr().err
     assert contents(tmp_path / "out") == before

@@ -4,15 +4,17 @@ import dataclasses
 import doctest
 import re
 
+import numpy as np
 import pytest
 from tables import ROOT
 
 from acs_spark import errors, limits, screening
-from acs_spark.engines.plan import make_plan
 from acs_spark.measures import BUILT_IN
-from acs_spark.measures.base import LabelKind
 from acs_spark.options import Options, flag
-from acs_spark.scoring import Scoring
+from acs_spark.passes.routes import Workload, choose_route
+from acs_spark.sources.base import Access
+from acs_spark.statistics.measure import LabelKind
+from acs_spark.statistics.scoring import Scoring
 
 PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
 
@@ -45,5 +47,5 @@ def test_every_option_and_limit_is_documented():
 def test_the_sizing_example_is_the_planners():
     width = Scoring([(BUILT_IN[name], "acs") for name in ("pearson", "kendall", "sirs", "dcor")], LabelKind()).width
     sizes = [10**9 // 30_518 + (index < 10**9 % 30_518) for index in range(30_518)]
-    plan = make_plan(sizes, 10_000, slots=1000, state_width=width, reads_columns=True)
+    plan = choose_route(Workload(np.array(sizes), 10_000, width, cores=1000, access=Access(by_column=True)))
     assert plan.describe() in PAGES[ROOT / "docs" / "performance.md"]

@@ -1,1 +1,1 @@
-"""Plan the work, and run it on Spark or in this process."""
+"""Run functions on Spark or on threads. Nothing here knows sources or statistics."""

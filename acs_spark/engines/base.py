@@ -37,12 +37,18 @@ class Shuffle(NamedTuple):
     units: int
 
 
-class Job(NamedTuple):
+class Tasks(NamedTuple):
     """`compute` makes keyed partial results from a task's items or, after a shuffle, from a unit's packets."""
 
     work: Work
-    shuffle: Shuffle | None
     compute: Callable[[Iterable[Any]], Keyed]
+    shuffle: Shuffle | None = None
+
+
+class Job(NamedTuple):
+    """Tasks, and how to merge the partial results that share a key."""
+
+    tasks: Tasks
     merge: Callable[[Any, Any], Any]
     result_bytes: int
     """The size of all merged results."""

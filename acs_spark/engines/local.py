@@ -75,7 +75,7 @@ class LocalEngine(Engine):
         return list(self._run("Reading", work.tasks, lambda task: function(work.of_task(task))))
 
     def aggregate(self, job: Job) -> Keyed:
-        work, shuffle = job.work, job.shuffle
+        work, _, shuffle = job.tasks
         assert isinstance(work, Items)
         if shuffle is None:
             yield from self._merged(job, work.tasks, work.of_task)
@@ -88,7 +88,7 @@ class LocalEngine(Engine):
     def _merged(self, job: Job, tasks: int, items_of: Callable[[int], Iterable[Any]]) -> Keyed:
         merged: dict[int, Any] = {}
         seen: Counter[int] = Counter()
-        for partials in self._run("Scoring", tasks, lambda task: list(job.compute(items_of(task)))):
+        for partials in self._run("Scoring", tasks, lambda task: list(job.tasks.compute(items_of(task)))):
             for key, partial in partials:
                 merge_into(merged, [(key, partial)], job.merge)
                 seen[key] += 1

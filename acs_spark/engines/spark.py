@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from numpy.typing import NDArray
 
-from acs_spark.arrays import Array
-from acs_spark.engines.base import Engine, Frame, Items, Job, Keyed, Result, Work, merge_into
+from acs_spark.engines.base import Engine, Frame, Items, Job, Keyed, Result, Tasks, Work, merge_into
 from acs_spark.engines.progress import progress_bar
 from acs_spark.engines.session import Sessions, is_connect
 from acs_spark.engines.task_errors import carrying_errors, unwrapping_errors
@@ -31,13 +31,13 @@ _settings_lock = threading.RLock()
 TaskFunction = Callable[[Iterable[Any]], Keyed]
 
 
-def partition_keys(partitions: int) -> Array:
+def partition_keys(partitions: int) -> NDArray[Any]:
     """An integer for each partition that Spark's Murmur3 hash sends there.
 
     Plain unit numbers would collide, and leave a third of the tasks idle. Results do not depend on this.
     """
 
-    def rotate(bits: Array, by: int) -> Array:
+    def rotate(bits: NDArray[Any], by: int) -> NDArray[Any]:
         return (bits << np.uint32(by)) | (bits >> np.uint32(32 - by))
 
     candidates = np.arange(40 * partitions + 1000, dtype=np.uint32)
@@ -135,12 +135,12 @@ class SparkEngine(Engine):
             return [pickle.loads(row.payload) for row in self._packets(work, _pickled(keyed)).collect()]
 
     def aggregate(self, job: Job) -> Keyed:
-        with self._running("Scoring", job.work):
-            merge = job.merge
-            if self.context is not None and job.shuffle is None and isinstance(job.work, Items):
-                partials = self._rdd(job.work, job.compute)
+        (work, compute, shuffle), merge = job.tasks, job.merge
+        with self._running("Scoring", work):
+            if self.context is not None and shuffle is None and isinstance(work, Items):
+                partials = self._rdd(work, compute)
             elif self.context is not None:
-                partials = self._partials(job).rdd.map(lambda row: (row.key, pickle.loads(row.payload)))
+                partials = self._partials(job.tasks).rdd.map(lambda row: (row.key, pickle.loads(row.payload)))
             else:
                 yield from self._merge_with_frames(job)
                 return
@@ -157,12 +157,12 @@ class SparkEngine(Engine):
                 # The root of a tree would hold every feature's state at once, so blocks come one by one.
                 yield from partials.reduceByKey(merge, math.ceil(job.result_bytes / _FETCH_BYTES)).toLocalIterator()
 
-    def _partials(self, job: Job) -> Any:
-        if job.shuffle is None:
-            return self._packets(job.work, _pickled(job.compute))
-        pack, keys = job.shuffle.pack, partition_keys(job.shuffle.units)
-        packets = self._packets(job.work, lambda items: ((keys[unit], packet) for unit, packet in pack(items)))
-        return packets.repartition(job.shuffle.units, "key").mapInPandas(_after_shuffle(job.compute), _PACKETS)
+    def _partials(self, tasks: Tasks) -> Any:
+        if tasks.shuffle is None:
+            return self._packets(tasks.work, _pickled(tasks.compute))
+        pack, keys = tasks.shuffle.pack, partition_keys(tasks.shuffle.units)
+        packets = self._packets(tasks.work, lambda items: ((keys[unit], packet) for unit, packet in pack(items)))
+        return packets.repartition(tasks.shuffle.units, "key").mapInPandas(_after_shuffle(tasks.compute), _PACKETS)
 
     def _merge_with_frames(self, job: Job) -> Keyed:
         merge = job.merge
@@ -170,9 +170,9 @@ class SparkEngine(Engine):
         def merged(payloads: Iterable[bytes]) -> Keyed:
             return iter(merge_into({}, map(pickle.loads, payloads), merge).items())
 
-        compute = job.compute
+        compute = job.tasks.compute
         partials = self._partials(
-            job._replace(compute=lambda items: ((key, (key, value)) for key, value in compute(items)))
+            job.tasks._replace(compute=lambda items: ((key, (key, value)) for key, value in compute(items)))
         )
         partitions = math.ceil(job.result_bytes * job.partials / _FETCH_BYTES)
         for row in (

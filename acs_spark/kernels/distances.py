@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from acs_spark.arrays import Array
+from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.intrinsics import new_lanes, prefetch
 from acs_spark.kernels.jit import helper, kernel, separate_helper, summing_helper
 from acs_spark.kernels.trees import clear_counter, clear_tree, count_then_mark, sum_then_add

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from acs_spark.arrays import Array
+from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.intrinsics import prefetch
 from acs_spark.kernels.jit import kernel
 

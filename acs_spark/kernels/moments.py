@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from acs_spark.arrays import Array
+from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.jit import helper, kernel, summing_kernel
 from acs_spark.kernels.sorting import ordered
 

@@ -7,7 +7,7 @@ the mean over k of ⟨a, bᵏ⟩ on the other rows, with aᵢⱼ = uᵢuⱼ and 
 
 from __future__ import annotations
 
-from acs_spark.arrays import Array
+from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.jit import helper, kernel, summing_kernel
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from acs_spark.arrays import Array
+from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.intrinsics import add_to_later_lanes, popcount, read_then_add_later
 from acs_spark.kernels.jit import helper
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 import importlib
 
 from acs_spark.errors import ScreeningError, first_line, suggestion
-from acs_spark.measures.base import Measure
 from acs_spark.measures.dcor import DistanceCorrelation
 from acs_spark.measures.kendall import Kendall
 from acs_spark.measures.mv import MeanVariance
 from acs_spark.measures.pearson import Pearson
 from acs_spark.measures.sirs import Sirs
 from acs_spark.measures.spearman import Spearman
+from acs_spark.statistics.measure import Measure
 
 BUILT_IN = {
     measure.name: measure

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from acs_spark import limits
-from acs_spark.arrays import Array
 from acs_spark.errors import ScreeningError, first_line
-from acs_spark.measures.base import Estimator, LabelKind, Measure, simple_average
-from acs_spark.state import SCALE_FREE, Components
-from acs_spark.tile import Tile
+from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.measure import Estimator, LabelKind, Measure, simple_average
+from acs_spark.statistics.state import SCALE_FREE, Components
+from acs_spark.statistics.tile import Tile
 
 _VALUES_AT_ONCE = 2**18
 _HIGHEST_DEGREE = 6

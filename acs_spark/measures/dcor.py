@@ -14,8 +14,9 @@ from functools import partial
 
 import numpy as np
 
-from acs_spark.arrays import Array
-from acs_spark.measures.base import (
+from acs_spark.kernels.arrays import Array
+from acs_spark.measures.distance_sums import DistanceSums, distance_sums
+from acs_spark.statistics.measure import (
     Estimator,
     IndependenceTest,
     LabelKind,
@@ -26,10 +27,9 @@ from acs_spark.measures.base import (
     simple_average,
     u_product,
 )
-from acs_spark.measures.distance_sums import DistanceSums, distance_sums
-from acs_spark.measures.tails import chi_square_tail
-from acs_spark.state import Components, Degree, Moments
-from acs_spark.tile import Tile, shared
+from acs_spark.statistics.state import Components, Degree, Moments
+from acs_spark.statistics.tails import chi_square_tail
+from acs_spark.statistics.tile import Tile, shared
 
 _FRAGILE = 1e-5
 

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from acs_spark.arrays import Array
-from acs_spark.measures.base import Estimator, IndependenceTest, LabelKind, Measure, correlation, simple_average
+from acs_spark.kernels.arrays import Array
 from acs_spark.measures.signs import sign_products, sign_squares
-from acs_spark.measures.tails import normal_tail
-from acs_spark.state import SCALE_FREE, Components, Moments
-from acs_spark.tile import Tile
+from acs_spark.statistics.measure import Estimator, IndependenceTest, LabelKind, Measure, correlation, simple_average
+from acs_spark.statistics.state import SCALE_FREE, Components, Moments
+from acs_spark.statistics.tails import normal_tail
+from acs_spark.statistics.tile import Tile
 
 COMPONENTS = dict.fromkeys(["concordance", "untied_x", "untied_y"], SCALE_FREE)
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acs_spark.arrays import Array
 from acs_spark.kernels import pivots
-from acs_spark.measures.base import (
+from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.measure import (
     Estimator,
     IndependenceTest,
     LabelKind,
@@ -25,10 +25,10 @@ from acs_spark.measures.base import (
     u_product,
     unless_degenerate,
 )
-from acs_spark.measures.tails import chi_square_tail
-from acs_spark.scaling import reciprocal
-from acs_spark.state import SCALE_FREE, Components, Moments
-from acs_spark.tile import Cells, Tile, shared
+from acs_spark.statistics.scaling import reciprocal
+from acs_spark.statistics.state import SCALE_FREE, Components, Moments
+from acs_spark.statistics.tails import chi_square_tail
+from acs_spark.statistics.tile import Cells, Tile, shared
 
 COMPONENTS = dict.fromkeys(["share", "squared_covariance"], SCALE_FREE)
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from acs_spark.arrays import Array
-from acs_spark.measures.base import (
+from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.measure import (
     Estimator,
     IndependenceTest,
     LabelKind,
@@ -18,9 +18,9 @@ from acs_spark.measures.base import (
     positive,
     simple_average,
 )
-from acs_spark.measures.tails import student_tail
-from acs_spark.state import Components, Moments
-from acs_spark.tile import Tile
+from acs_spark.statistics.state import Components, Moments
+from acs_spark.statistics.tails import student_tail
+from acs_spark.statistics.tile import Tile
 
 COMPONENTS = {"product": (1, 1), "mean_x": (1, 0), "mean_y": (0, 1), "square_x": (2, 0), "square_y": (0, 2)}
 

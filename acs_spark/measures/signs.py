@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acs_spark.arrays import Array
 from acs_spark.kernels import ranks, trees
-from acs_spark.tile import Cells, Tile, shared
+from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.tile import Cells, Tile, shared
 
 
 class SignSquares(NamedTuple):

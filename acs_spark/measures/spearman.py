@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from acs_spark.arrays import Array
 from acs_spark.kernels import ranks
-from acs_spark.measures.base import Estimator, IndependenceTest, LabelKind, Measure, correlation, simple_average
+from acs_spark.kernels.arrays import Array
 from acs_spark.measures.signs import sign_products, sign_squares
-from acs_spark.measures.tails import normal_tail
-from acs_spark.state import SCALE_FREE, Components, Moments
-from acs_spark.tile import Cells, Tile, shared
+from acs_spark.statistics.measure import Estimator, IndependenceTest, LabelKind, Measure, correlation, simple_average
+from acs_spark.statistics.state import SCALE_FREE, Components, Moments
+from acs_spark.statistics.tails import normal_tail
+from acs_spark.statistics.tile import Cells, Tile, shared
 
 COMPONENTS = dict.fromkeys(["rank_covariance", "rank_variance_x", "rank_variance_y"], SCALE_FREE)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from acs_spark.arrays import Array
+from acs_spark.kernels.arrays import Array
 from acs_spark.output.ranking import ACCENT_COLOUR, DROPPED_COLOUR, KEPT_COLOUR, cut_rank, thinned
 
 _WIDTH, _HEIGHT = 480, 270

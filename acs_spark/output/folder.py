@@ -16,7 +16,7 @@ from pyarrow import fs
 
 from acs_spark.errors import ScreeningError, first_line, listing
 from acs_spark.output.stored import FILES, RUN, read_run
-from acs_spark.storage import Location
+from acs_spark.storage.locations import Location
 
 _HARMLESS = {".DS_Store", "Thumbs.db", *(f".{name}.crc" for name in FILES)}
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.output import report
-from acs_spark.storage import Location
+from acs_spark.storage.locations import Location
 
 FORMAT_VERSION = 1
 SCORES, REPORT, RUN = FILES = ("scores.parquet", "report.html", "run.json")

@@ -10,11 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from acs_spark.arrays import Array
-from acs_spark.blocks import Block, Columns, RowMajor, Sparse
 from acs_spark.errors import ScreeningError
+from acs_spark.kernels.arrays import Array
 from acs_spark.sources.base import NUMERIC, Batch, Column, Roles
 from acs_spark.sources.roles import check_width
+from acs_spark.statistics.blocks import Block, Columns, RowMajor, Sparse
 
 _DOUBLE = pa.float64()
 _VECTOR_FIELDS = ["type", "size", "indices", "values"]

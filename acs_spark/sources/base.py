@@ -12,10 +12,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from acs_spark.arrays import Array
-from acs_spark.blocks import Block
 from acs_spark.engines.base import Engine, Work
+from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
+from acs_spark.statistics.blocks import Block
 
 Kind = Literal["number", "boolean", "empty", "text", "array", "other"]
 NUMERIC = ("number", "boolean", "empty")
@@ -70,6 +70,18 @@ class Batch(NamedTuple):
     block: Block | None
 
 
+class Access(NamedTuple):
+    """How a source can be read, besides row by row."""
+
+    in_memory: bool = False
+    by_column: bool = False
+    """Whether reading some features without the others is possible and worthwhile."""
+    by_partition: bool = False
+    """Whether each of its stores is read by one task."""
+    reader_bytes: int = 0
+    """What a task that reads by column holds besides the blocks."""
+
+
 class Source(ABC):
     """A table. It is pickled into tasks, so it holds no rows, unless it is only ever used in process."""
 
@@ -88,6 +100,9 @@ class Source(ABC):
     @abstractmethod
     def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, tally: Counter[Any]) -> Iterator[Batch]:
         """Read some items. Oddities are counted in `tally`, for `review`."""
+
+    def access(self, roles: Roles) -> Access:
+        return Access()
 
     def entry_names(self, array: str, engine: Engine) -> list[str]:
         """A name for each entry of an array column."""
@@ -109,14 +124,7 @@ class Source(ABC):
 class ColumnSource(Source):
     """A source that can read some features without the others. Its stores are numbered from 0."""
 
-    in_memory = False
     store_count = 1
-    reader_bytes = 0
-    """What a task holds besides the blocks."""
-
-    @abstractmethod
-    def reads_columns(self, roles: Roles) -> bool:
-        """Whether reading by column is possible and worthwhile."""
 
     def items_of(self, stores: range) -> Iterable[int]:
         """The items that make up `stores`."""

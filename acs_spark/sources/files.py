@@ -17,7 +17,7 @@ from pyarrow import fs
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import ScreeningError, counted, first_line, listing
 from acs_spark.sources import arrow
-from acs_spark.storage import Location
+from acs_spark.storage.locations import Location
 
 _TASK_BYTES = 64 * 2**20
 COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}

@@ -15,10 +15,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from acs_spark.blocks import RowMajor
 from acs_spark.engines.base import Engine, Frame
 from acs_spark.sources import arrow
-from acs_spark.sources.base import Batch, Column, Kind, Roles, Source
+from acs_spark.sources.base import Access, Batch, Column, Kind, Roles, Source
+from acs_spark.statistics.blocks import RowMajor
 
 FILE_ORIGIN = ["_metadata.file_path AS file", "_metadata.file_block_start AS start"]
 _KINDS: dict[str, Kind] = {
@@ -85,6 +85,9 @@ class FrameSource(Source):
 
     def __getstate__(self) -> dict[str, Any]:
         return {}  # tasks need only the methods
+
+    def access(self, roles: Roles) -> Access:
+        return Access(by_partition=True)
 
     def _field(self, name: str) -> Any:
         return self.fields[int(self.alias[name][1:])]

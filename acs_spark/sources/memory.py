@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from acs_spark.arrays import Array
-from acs_spark.blocks import Block, Columns, RowMajor, Sparse
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import ScreeningError
+from acs_spark.kernels.arrays import Array
 from acs_spark.sources import arrow
-from acs_spark.sources.base import Batch, Column, ColumnSource, Roles
+from acs_spark.sources.base import Access, Batch, Column, ColumnSource, Roles
 from acs_spark.sources.roles import check_width
+from acs_spark.statistics.blocks import Block, Columns, RowMajor, Sparse
 
 
 def _matrix_block(matrix: Array, chosen: Array) -> Block:
@@ -72,7 +72,6 @@ def _mixed_objects(series: pd.Series, name: str) -> pa.Array:
 
 
 class _InMemory(ColumnSource):
-    in_memory = True
     height: int
 
     def __init__(self, columns: list[Column], height: int, label: Any) -> None:
@@ -115,8 +114,8 @@ class _InMemory(ColumnSource):
     def entry_names(self, array: str, engine: Engine) -> list[str]:
         return arrow.numbered_entries(array, arrow.first_length(self.column(array)))
 
-    def reads_columns(self, roles: Roles) -> bool:
-        return True
+    def access(self, roles: Roles) -> Access:
+        return Access(in_memory=True, by_column=True)
 
     def blocks(self, stores: range, roles: Roles, spans: Iterable[range]) -> Iterator[Block]:
         if roles.array is not None:

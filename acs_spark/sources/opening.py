@@ -19,7 +19,7 @@ from acs_spark.sources.memory import open_memory
 from acs_spark.sources.parquet import ParquetSource
 from acs_spark.sources.text.delimited import CsvSource
 from acs_spark.sources.text.libsvm import LibsvmSource
-from acs_spark.storage import locate, without_secrets
+from acs_spark.storage.locations import locate, without_secrets
 
 _OWN_FORMATS = ("parquet", "csv", "tsv", "libsvm")
 

@@ -14,14 +14,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
-from acs_spark.arrays import Array
-from acs_spark.blocks import Block, Columns
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import ScreeningError
+from acs_spark.kernels.arrays import Array
 from acs_spark.sources import arrow
-from acs_spark.sources.base import Batch, Column, ColumnSource, Roles
+from acs_spark.sources.base import Access, Batch, Column, ColumnSource, Roles
 from acs_spark.sources.files import Listing, Partitions, check_same_columns, reading, split_work
 from acs_spark.sources.roles import check_unique
+from acs_spark.statistics.blocks import Block, Columns
 
 _BATCH_VALUES = 2**22
 _PIECE_BYTES = 128 * 2**20
@@ -97,7 +97,6 @@ class ParquetSource(ColumnSource):
             self.pieces += [
                 _Piece(index, range(start, min(start + step, row_groups))) for start in range(0, row_groups, step)
             ]
-        self.reader_bytes = self.column_chunks * _CHUNK_FOOTER_BYTES
         stored = {column.name for column in self.columns}
         self.columns += [column for column in self.partitions.columns if column.name not in stored]
 
@@ -177,8 +176,9 @@ class ParquetSource(ColumnSource):
                 except ScreeningError as error:
                     raise ScreeningError(f"{self.files[piece.file].path}: {error}") from None
 
-    def reads_columns(self, roles: Roles) -> bool:
-        return roles.array is None and self.column_chunks <= _MOST_COLUMN_CHUNKS and len(self.files) <= _MOST_OPEN_FILES
+    def access(self, roles: Roles) -> Access:
+        fits = self.column_chunks <= _MOST_COLUMN_CHUNKS and len(self.files) <= _MOST_OPEN_FILES
+        return Access(by_column=roles.array is None and fits, reader_bytes=self.column_chunks * _CHUNK_FOOTER_BYTES)
 
     def blocks(self, stores: range, roles: Roles, spans: Iterable[range]) -> Iterator[Block]:
         files = {}

@@ -103,7 +103,7 @@ def assign_roles(source: Source, label: str, options: Options, engine: Engine) -
     check_width(len(columns))
     names = Names([column.name for column in columns])
     check_unique(names.names)
-    roles = Roles(_label(columns[names.find(label, "Label column")]))
+    roles = Roles(columns[names.find(label, "Label column")])
     if options.segment_by is not None:
         site = columns[names.find(options.segment_by, "--segment-by column")]
         if site.name == roles.label.name or site.kind == "array":
@@ -126,14 +126,6 @@ def assign_roles(source: Source, label: str, options: Options, engine: Engine) -
             "--features, --exclude and --features-col."
         )
     return roles, features
-
-
-def _label(column: Column) -> Column:
-    if column.kind in ("array", "other"):
-        raise ScreeningError(
-            f"Label column {column.name!r} is not a number, a boolean or text. Convert it, or choose another."
-        )
-    return column
 
 
 def _array_column(candidates: list[Column], names: Names, columns: list[Column], options: Options) -> str | None:

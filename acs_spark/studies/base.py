@@ -11,14 +11,16 @@ from typing import Any
 
 import pandas as pd
 
-from acs_spark.arrays import Array
 from acs_spark.engines.local import LocalEngine
 from acs_spark.errors import ScreeningError
+from acs_spark.kernels.arrays import Array
 from acs_spark.measures import find_measure
 from acs_spark.options import Options
-from acs_spark.run import Run
-from acs_spark.scoring import Scores
+from acs_spark.passes.plan import make_plan
+from acs_spark.passes.scoring_pass import scoring_pass
+from acs_spark.passes.table import Table
 from acs_spark.sources.memory import open_memory
+from acs_spark.statistics.scoring import Scores
 
 Record = dict[str, Any]
 PAPER_REPEATS = 3
@@ -61,7 +63,9 @@ def score(x: Array, y: Array, wanted: Iterable[tuple[str, str]], **options: Any)
         }
         given = Options.of({"measure": [measure for measure, _ in keys], "repeats": repeats, **options})
         pairs = [(find_measure(measure), method) for measure, method in keys.values()]
-        scores = Run(*open_memory(x, y), given, LocalEngine(False, most_threads=1), pairs).score().scores
+        engine = LocalEngine(False, most_threads=1)
+        plan = make_plan(Table.of(*open_memory(x, y), given, engine), given, engine, pairs)
+        scores = scoring_pass(plan, engine).scores
         results.update({asked: scores[key] for asked, key in keys.items()})
     return results
 

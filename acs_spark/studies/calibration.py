@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from acs_spark.arrays import Array
+from acs_spark.kernels.arrays import Array
 from acs_spark.studies.base import Record, Study, markdown_table, score
 
 ROWS, FEATURES = 1000, 1000

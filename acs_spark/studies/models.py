@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 
-from acs_spark.arrays import Array
 from acs_spark.errors import ScreeningError
+from acs_spark.kernels.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import fs
 
-from acs_spark.arrays import Array
 from acs_spark.cli import Parser
 from acs_spark.engines.base import Engine, Items
 from acs_spark.engines.local import LocalEngine
 from acs_spark.engines.session import Sessions
 from acs_spark.engines.spark import SparkEngine
 from acs_spark.errors import ScreeningError
+from acs_spark.kernels.arrays import Array
 from acs_spark.output.folder import draft_beside, writing
-from acs_spark.storage import Location, locate
+from acs_spark.storage.locations import Location, locate
 from acs_spark.studies.models import MODELS, check_size, generate
 
 _FILE_VALUES = 2**25

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from acs_spark.arrays import Array
 from acs_spark.errors import ScreeningError, first_line
+from acs_spark.kernels.arrays import Array
 from acs_spark.studies.base import Record, Study, markdown_table, panels, score
 
 LABEL = "critical_temp"

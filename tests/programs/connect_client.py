@@ -6,11 +6,11 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 
 from acs_spark import ScreeningError, screen
-from acs_spark.engines import plan
+from acs_spark.passes.routes import shuffle
 
 folder = Path(sys.argv[2])
 spark = SparkSession.builder.remote(sys.argv[1]).getOrCreate()
-plan.UNIT_VALUES = 4000
+shuffle.UNIT_VALUES = 4000
 frame = spark.read.parquet(str(folder / "in"))
 options = {"measure": "pearson,kendall,sirs,dcor", "segments": 6, "top_k": 2}
 result = screen(frame, "y", output=folder / "frame", **options)

@@ -9,13 +9,13 @@ from pyspark import TaskContext
 from pyspark.sql import SparkSession
 
 from acs_spark import screen
-from acs_spark.engines import plan
-from acs_spark.engines.scan import Scan
+from acs_spark.engines.spark import SparkEngine
+from acs_spark.passes.routes import columns, shuffle
 
 folder = Path(sys.argv[1])
 spark = SparkSession.builder.getOrCreate()
 # More than five tasks, so that treeAggregate shuffles on every route.
-plan.UNIT_VALUES, plan._BLOCK_VALUES, plan._LONG_BLOCK_VALUES, plan._TASK_VALUES = 2000, 1200, 1200, 1000
+shuffle.UNIT_VALUES, columns._BLOCK_VALUES, columns._LONG_BLOCK_VALUES, columns._TASK_VALUES = 2000, 1200, 1200, 1000
 
 
 def executor_pid():
@@ -28,7 +28,7 @@ def executor_pid():
 
 
 def with_a_death(job, mark):
-    plain = job.compute
+    plain = job.tasks.compute
 
     def compute(items):
         # By now earlier tasks have written shuffle output, which dies with the executor.
@@ -38,13 +38,14 @@ def with_a_death(job, mark):
             os._exit(1)
         return plain(items)
 
-    return job._replace(compute=compute)
+    return job._replace(tasks=job.tasks._replace(compute=compute))
 
 
-plain_job = Scan.job
+aggregate = SparkEngine.aggregate
 for route, data, options in [
     ("columns", str(folder / "in"), {"segments": 6}),
     ("shuffle", spark.read.parquet(str(folder / "in")), {"segments": 6}),
 ]:
-    Scan.job = lambda scan, engine, route=route: with_a_death(plain_job(scan, engine), folder / f"killed-{route}")
+    mark = folder / f"killed-{route}"
+    SparkEngine.aggregate = lambda engine, job, mark=mark: aggregate(engine, with_a_death(job, mark))
     screen(data, "y", measure="pearson,kendall,sirs,dcor", output=folder / route, **options)

@@ -30,13 +30,13 @@ class CsvSource(TextSource):
         self.options = options
         self.dialects: list[Dialect] = []
         files: list[File] = []
-        notes = []
+        notes: list[str] = []
         kinds: dict[str, Kind] = {}
         for file in listing.files:
-            sniffed = sniff(listing.location.filesystem, file.path, options, label)
+            sniffed = sniff(listing.location.filesystem, file.path, options, label, notes)
             if sniffed is None:
                 continue
-            dialect, own_kinds, own_notes = sniffed
+            dialect, own_kinds = sniffed
             check_unique(dialect.names, file.path)
             own_kinds = {name: kind for name, kind in own_kinds.items() if name not in dialect.blank}
             if files:
@@ -47,7 +47,6 @@ class CsvSource(TextSource):
                 kinds[name] = min(kind, kinds.get(name, kind), key=_PRECEDENCE.index)
             files.append(file)
             self.dialects.append(dialect)
-            notes += own_notes
         if not files:
             raise ScreeningError(f"The input {listing.location.shown} is empty. Check --input.")
         super().__init__(

@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from acs_spark.arrays import Array
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError
+from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
 from acs_spark.sources import arrow
 from acs_spark.sources.base import Batch, Column, Roles

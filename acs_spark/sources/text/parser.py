@@ -17,8 +17,9 @@ from acs_spark.errors import ScreeningError, first_line
 from acs_spark.options import Options
 from acs_spark.sources.base import Roles
 from acs_spark.sources.text import numbers
-from acs_spark.sources.text.dialect import Dialect, Record, records, squeeze_spaces
+from acs_spark.sources.text.dialect import Dialect
 from acs_spark.sources.text.lines import Chunk
+from acs_spark.sources.text.records import Record, records, squeeze_spaces
 
 BAD_ROWS, TOTALS = "bad rows", "totals"
 _TOTAL = re.compile(rb"(?i)\W*((?:grand )?totals?|sum(?:me)?|gesamt|average|mean)\b[ :\"']*[,;\t|]")

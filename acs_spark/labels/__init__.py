@@ -1,0 +1,22 @@
+"""One file for each kind of label. A label reads its column, checks what it found, and codes it as numbers."""
+
+from __future__ import annotations
+
+from acs_spark.errors import ScreeningError
+from acs_spark.labels.base import Label
+from acs_spark.labels.numbers import NumberLabel
+from acs_spark.labels.text import TextLabel
+from acs_spark.options import Options
+from acs_spark.sources.base import Column
+
+KINDS: tuple[type[Label], ...] = (TextLabel, NumberLabel)
+"""The first that accepts a column reads it."""
+
+
+def label_of(column: Column, options: Options) -> Label:
+    for kind in KINDS:
+        if kind.accepts(column, options):
+            return kind(column, options)
+    raise ScreeningError(
+        f"Label column {column.name!r} is not a number, a boolean or text. Convert it, or choose another."
+    )

@@ -1,0 +1,105 @@
+"""What every kind of label does, and the checks that they share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from acs_spark import limits
+from acs_spark.errors import ScreeningError, counted, listing
+from acs_spark.kernels.arrays import Array
+from acs_spark.labels.counts import LabelCounts
+from acs_spark.options import Options
+from acs_spark.sources.base import Batch, Column
+from acs_spark.statistics.measure import LabelKind, Measure
+
+
+class Reading(NamedTuple):
+    """One batch of a label, before its coding is known."""
+
+    counts: LabelCounts
+    labelled: Array
+    """Which rows have a label."""
+    values: Array
+    """Those rows' numbers, or their places in `names`."""
+    names: list[Any] | None = None
+
+
+class Label(ABC):
+    """The label pass calls `read` on every batch. Once `check` has seen the total, `code` can be used."""
+
+    is_text = False
+
+    def __init__(self, column: Column, options: Options) -> None:
+        self.column, self.null_values = column, options.null_values
+        self.are_classes = self.is_text or options.label_type == "classes"
+        self.classes: list[Any] | None = None
+        """The names that the codes 0, 1, ... stand for, unless the numbers speak for themselves."""
+        self.anchor: Decimal | None = None
+        """What to subtract exactly from numbers that have more digits than a double."""
+
+    @classmethod
+    @abstractmethod
+    def accepts(cls, column: Column, options: Options) -> bool: ...
+
+    @abstractmethod
+    def read(self, batch: Batch, *, with_values: bool) -> Reading:
+        """`with_values` asks how often each value occurs."""
+
+    @abstractmethod
+    def code(self, batch: Batch) -> Array:
+        """NaN where there is no label."""
+
+    @abstractmethod
+    def _settle(self, counts: LabelCounts) -> Array | None:
+        """Fix the coding. Returns the codes that occur in ascending order, unless there are very many."""
+
+    def check(self, counts: LabelCounts, measures: Sequence[Measure]) -> LabelKind:
+        """Refuse a label that the measures cannot use, and otherwise say what they need to know of it."""
+        name = f"Label column {self.column.name!r}"
+        if not counts.rows:
+            raise ScreeningError("The input is empty: it has no rows. Check --input.")
+        if not counts.labelled:
+            raise ScreeningError(
+                f"{name} is missing in all {counted(counts.rows, 'row')}. Choose another --label, or check "
+                "--null-values."
+            )
+        if counts.values is not None and len(counts.values) == 1:
+            raise ScreeningError(
+                f"{name} is constant: every row has {next(iter(counts.values))!r}. Choose a label that varies."
+            )
+        by_class = [measure.name for measure in measures if measure.needs_classes]
+        if self.are_classes:
+            _check_classes(name, counts, "Write it as plain numbers, group its values, or choose another --label.")
+        elif by_class:
+            _check_classes(name, counts, f"{by_class[0]} needs classes: bin the label, or use dcor.")
+        codes = self._settle(counts)
+        if codes is None:
+            return LabelKind()
+        ordered = [measure.name for measure in measures if measure.needs_order]
+        if self.are_classes and len(codes) > 2 and ordered:
+            raise ScreeningError(
+                f"{name} has {len(codes):,} classes ({listing(sorted(counts.values or ()), 5)}) in no order, which "
+                f"{' and '.join(ordered)} cannot use. Use --measure dcor or mv, or give the label as numbers."
+            )
+        return LabelKind(self.are_classes or len(codes) == 2, codes)
+
+    def notes(self, counts: LabelCounts) -> Iterator[str]:
+        if dropped := counts.rows - counts.labelled:
+            infinite = f", {counts.infinite:,} of them with an infinite one" if counts.infinite else ""
+            yield f"Dropped {counted(dropped, 'row')} with no label{infinite}."
+        if self.classes is not None and len(self.classes) == 2:
+            yield f"Label {self.column.name!r} is coded as {self.classes[0]!r} = 0 and {self.classes[1]!r} = 1."
+
+
+def _check_classes(name: str, counts: LabelCounts, remedy: str) -> None:
+    if counts.values is None:
+        raise ScreeningError(f"{name} has more distinct values than the limit of {limits.CLASSES:,} classes. {remedy}")
+    alone = sum(count == 1 for count in counts.values.values())
+    if alone == counts.labelled > 2 or alone > max(10, counts.labelled / 2):
+        raise ScreeningError(
+            f"{name} is different in nearly every row ({listing(sorted(counts.values), 3)}), so it forms no classes. "
+            f"{remedy}"
+        )

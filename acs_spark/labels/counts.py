@@ -1,0 +1,64 @@
+"""What is learnt of a label's values, batch by batch. The counts of different rows merge."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from acs_spark import limits
+from acs_spark.kernels.arrays import Array
+
+
+@dataclass
+class Spread:
+    """The count, mean and sum of squared deviations of some labels."""
+
+    n: int = 0
+    mean: float = 0.0
+    squares: float = 0.0
+
+    def add(self, other: Spread) -> None:
+        if not other.n:
+            return
+        total, gap = self.n + other.n, other.mean - self.mean
+        self.squares += other.squares + gap * gap * self.n * other.n / total
+        self.mean += gap * other.n / total
+        self.n = total
+
+
+@dataclass
+class LabelCounts:
+    rows: int = 0
+    labelled: int = 0
+    infinite: int = 0
+    values: Counter[Any] | None = field(default_factory=Counter)
+    """How often each value occurs; None once there are too many."""
+    low: float = np.inf
+    high: float = -np.inf
+    spread: Spread = field(default_factory=Spread)
+
+    def add(self, other: LabelCounts) -> None:
+        self.rows += other.rows
+        self.labelled += other.labelled
+        self.infinite += other.infinite
+        self.low, self.high = min(self.low, other.low), max(self.high, other.high)
+        self.spread.add(other.spread)
+        if self.values is not None and other.values is not None:
+            self.values.update(other.values)
+        if other.values is None or (self.values is not None and len(self.values) > limits.CLASSES):
+            self.values = None
+
+
+def count_values(values: Array) -> Counter[Any] | None:
+    """By hashing, which needs no sort. A continuous label is given up after its first few rows."""
+    head = 2 * limits.CLASSES
+    if len(values) > head and count_values(values[:head]) is None:
+        return None
+    distinct, counts = pa.array(values).value_counts().flatten()
+    if len(distinct) > limits.CLASSES:
+        return None
+    return Counter(dict(zip(distinct.to_numpy().tolist(), counts.to_numpy().tolist(), strict=True)))

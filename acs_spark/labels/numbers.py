@@ -1,0 +1,44 @@
+"""A label of numbers or booleans, which is its own code."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from acs_spark.kernels.arrays import Array
+from acs_spark.labels.base import Label, Reading
+from acs_spark.labels.counts import LabelCounts, Spread, count_values
+from acs_spark.options import Options, missing_numbers
+from acs_spark.sources.arrow import to_floats
+from acs_spark.sources.base import NUMERIC, Batch, Column
+
+
+class NumberLabel(Label):
+    @classmethod
+    def accepts(cls, column: Column, options: Options) -> bool:
+        return column.kind in NUMERIC
+
+    def _numbers(self, batch: Batch) -> Array:
+        values = to_floats(batch.label, self.anchor)
+        return np.where(np.isin(values, missing_numbers(self.null_values)), np.nan, values + 0.0)
+
+    def read(self, batch: Batch, *, with_values: bool) -> Reading:
+        numbers = self._numbers(batch)
+        labelled = np.isfinite(numbers)
+        values = numbers[labelled]
+        counts = LabelCounts(len(numbers), len(values), int(np.isinf(numbers).sum()))
+        counts.values = count_values(values) if with_values else None
+        if len(values):
+            counts.low, counts.high = float(values.min()), float(values.max())
+            with np.errstate(all="ignore"):
+                counts.spread = Spread(len(values), float(values.mean()), float(values.var()) * len(values))
+        return Reading(counts, labelled, values)
+
+    def _settle(self, counts: LabelCounts) -> Array | None:
+        if self.column.kind == "boolean":
+            self.classes = [False, True]
+        return None if counts.values is None else np.sort(np.fromiter(counts.values, float))
+
+    def code(self, batch: Batch) -> Array:
+        values = self._numbers(batch)
+        values[np.isinf(values)] = np.nan
+        return values

@@ -1,0 +1,62 @@
+"""A label of words: classes in no order, coded by their place when sorted."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from acs_spark import limits
+from acs_spark.errors import UnstableInput, listing
+from acs_spark.kernels.arrays import Array
+from acs_spark.labels.base import Label, Reading
+from acs_spark.labels.counts import LabelCounts
+from acs_spark.options import Options
+from acs_spark.sources.arrow import plain, to_floats
+from acs_spark.sources.base import Batch, Column
+
+
+class TextLabel(Label):
+    is_text = True
+
+    @classmethod
+    def accepts(cls, column: Column, options: Options) -> bool:
+        return column.kind == "text"
+
+    def _texts(self, batch: Batch) -> pa.Array:
+        values = plain(batch.label).cast(pa.string())
+        return pc.if_else(pc.is_in(values, pa.array(self.null_values, pa.string())), None, values)
+
+    def read(self, batch: Batch, *, with_values: bool) -> Reading:
+        coded = pc.dictionary_encode(self._texts(batch))
+        places, names = coded.indices.drop_null().to_numpy(), None
+        counts = LabelCounts(len(coded), len(places), values=None)
+        if with_values and len(coded.dictionary) <= limits.CLASSES:
+            names = coded.dictionary.to_pylist()
+            counts.values = Counter(dict(zip(names, np.bincount(places).tolist(), strict=True)))
+        return Reading(counts, coded.is_valid().to_numpy(zero_copy_only=False), places, names)
+
+    def _settle(self, counts: LabelCounts) -> Array:
+        self.classes = sorted(counts.values or ())
+        return np.arange(len(self.classes), dtype=float)
+
+    def code(self, batch: Batch) -> Array:
+        texts = self._texts(batch)
+        codes = pc.index_in(texts, pa.array(self.classes, pa.string()))
+        if codes.null_count != texts.null_count:
+            raise UnstableInput
+        return to_floats(codes)
+
+    def notes(self, counts: LabelCounts) -> Iterator[str]:
+        yield from super().notes(counts)
+        classes = self.classes or []
+        if len(classes) > 2:
+            yield f"Label {self.column.name!r} is taken as {len(classes):,} classes in no order: {listing(classes)}."
+        if len({str(name).strip().casefold() for name in classes}) < len(classes):
+            yield (
+                "Some classes differ only by letter case or spaces. They count as different; clean the label if they "
+                "are not."
+            )

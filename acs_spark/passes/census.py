@@ -1,0 +1,75 @@
+"""What the label pass finds: the rows of each piece, the label's values, and the segments that the table fixes."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from acs_spark import limits
+from acs_spark.errors import ScreeningError
+from acs_spark.kernels.arrays import Array
+from acs_spark.labels.base import Reading
+from acs_spark.labels.counts import LabelCounts, Spread
+from acs_spark.passes.sites import site_codes
+from acs_spark.sources.base import Batch
+
+
+@dataclass
+class Census:
+    label: LabelCounts = field(default_factory=LabelCounts)
+    pieces: Counter[Any] = field(default_factory=Counter)
+    """The labelled rows of each piece."""
+    segments: dict[Any, Spread] = field(default_factory=dict)
+    """By site or store, when those are the segments."""
+    segment_classes: Counter[tuple[Any, Any]] = field(default_factory=Counter)
+    tally: Counter[Any] = field(default_factory=Counter)
+    """What the source noticed."""
+
+    @classmethod
+    def of(cls, batch: Batch, reading: Reading, *, by_segment: bool) -> Census:
+        counts, labelled, values, names = reading
+        census = cls(counts, Counter({batch.piece: len(values)}))
+        if by_segment and len(values):
+            keys: list[Any] = [batch.store]
+            segment = np.zeros(len(labelled), int)
+            if batch.site is not None:
+                keys, segment = site_codes(batch.site)
+            _check_segment_count(len(keys))
+            segment = segment[labelled].astype(np.int64)
+            census.segments = _spreads(keys, segment, values)
+            if names is not None:
+                cells, sizes = np.unique(segment * len(names) + values, return_counts=True)
+                for cell, size in zip(cells.tolist(), sizes.tolist(), strict=True):
+                    census.segment_classes[keys[cell // len(names)], names[cell % len(names)]] += size
+        return census
+
+    def add(self, other: Census) -> Census:
+        self.label.add(other.label)
+        self.pieces.update(other.pieces)
+        self.tally.update(other.tally)
+        if self.label.values is not None:
+            self.segment_classes.update(other.segment_classes)
+        for key, spread in other.segments.items():
+            self.segments.setdefault(key, Spread()).add(spread)
+        _check_segment_count(len(self.segments))
+        return self
+
+
+def _check_segment_count(count: int) -> None:
+    if count > limits.SEGMENTS:
+        raise ScreeningError(
+            f"The segments number more than the limit of {limits.SEGMENTS:,}. Give --segment-by a coarser column."
+        )
+
+
+def _spreads(keys: list[Any], segment: Array, values: Array) -> dict[Any, Spread]:
+    with np.errstate(all="ignore"):
+        n = np.bincount(segment)
+        mean = np.bincount(segment, values) / n
+        squares = np.bincount(segment, (values - mean[segment]) ** 2)
+    return {
+        keys[index]: Spread(int(n[index]), float(mean[index]), float(squares[index])) for index in np.flatnonzero(n)
+    }

@@ -1,0 +1,46 @@
+"""Keep the differences of integers and decimals that have more digits than a double.
+
+Such a column gets an anchor, which sources subtract exactly before they round. That is rare, so it is found
+from the ranges that a pass gives anyway, and mended by passing again.
+"""
+
+from __future__ import annotations
+
+from decimal import Context, Decimal
+from typing import Any
+
+import numpy as np
+
+from acs_spark.errors import listing
+from acs_spark.options import Options, missing_numbers
+from acs_spark.sources.base import Column, Roles
+
+ROUNDS = 2
+"""A double finds 16 digits at a time."""
+_EXACT = Context(prec=100)
+
+
+def may_anchor(options: Options) -> bool:
+    return not missing_numbers(options.null_values) and all(measure.shift_invariant for measure in options.measure)
+
+
+def anchor(roles: Roles, column: Column, low: float) -> Decimal:
+    """Subtract `low` too from this column. Returns the whole anchor."""
+    total = _EXACT.add(roles.anchors.get(column.name, 0), Decimal(low))
+    roles.anchors[column.name] = _EXACT.quantize(total, Decimal(f"{min(column.step, 1):.0e}"))
+    return roles.anchors[column.name]
+
+
+def is_offset(low: Any, high: Any) -> Any:
+    """Whether values vary only far beyond their leading digits."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return high - low < np.maximum(np.abs(low), np.abs(high)) * 2.0**-24
+
+
+def are_lost(low: Any, high: Any, step: Any) -> Any:
+    """Whether such values also have more digits than a double."""
+    return is_offset(low, high) & (np.abs(low) >= 2.0**53 * step) & (np.abs(low) < 1e39 * step)
+
+
+def warning(names: list[str]) -> str:
+    return f"{listing(names)} lost digits in conversion to doubles. Subtract the offset first."

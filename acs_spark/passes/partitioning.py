@@ -1,0 +1,124 @@
+"""Decide which segment each row belongs to, and check that the segments can serve."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from acs_spark import limits
+from acs_spark.errors import ScreeningError, counted
+from acs_spark.kernels.arrays import Array
+from acs_spark.labels.counts import Spread
+from acs_spark.options import Options
+from acs_spark.passes.census import Census
+from acs_spark.statistics.scoring import Scoring
+from acs_spark.statistics.segments import random_segments
+
+DEFAULT_SEGMENT_ROWS = 32_768
+_FAR_BEYOND_CHANCE = 1e-6
+
+
+@dataclass
+class Partitioning:
+    sizes: Array
+    """Of each segment."""
+    keys: list[Any] | None
+    """The site or store of each segment; None if rows are dealt at random."""
+    positions: dict[Any, range]
+    """The positions of each piece's labelled rows, among all labelled rows."""
+    seed: int = 0
+    repeats: int = 1
+
+    @classmethod
+    def of(cls, census: Census, options: Options, scoring: Scoring) -> Partitioning:
+        positions, first = {}, 0
+        for piece, rows in sorted(census.pieces.items()):
+            positions[piece], first = range(first, first + rows), first + rows
+        return cls(*_sizes(census, options, scoring), positions, options.seed, options.repeats)
+
+    @property
+    def rows(self) -> int:
+        return int(self.sizes.sum())
+
+    def deal(self, positions: Array, repeat: int) -> Array:
+        """The random segment of each row."""
+        return random_segments(positions, rows=self.rows, segments=len(self.sizes), seed=self.seed, repeat=repeat)
+
+
+def _sizes(census: Census, options: Options, scoring: Scoring) -> tuple[Array, list[Any] | None]:
+    """Each segment's size and, unless they are random, its key."""
+    rows, keys = census.label.labelled, None
+    name, needed = max(scoring.min_rows().items(), key=lambda item: item[1])
+    if options.is_random:
+        count = options.segments or math.ceil(rows / DEFAULT_SEGMENT_ROWS)
+        if count > 1 and rows // count < needed:
+            raise ScreeningError(
+                f"{count:,} segments are more than {counted(rows, 'row')} allow: {name} needs {needed} in each. "
+                f"Use --segments {max(1, rows // needed)} or fewer."
+            )
+        sizes = rows // count + (np.arange(count) < rows % count)
+    else:
+        keys = sorted(census.segments, key=lambda key: (key is None, key))
+        sizes = np.array([census.segments[key].n for key in keys])
+        if options.segment_by is not None and sizes.max() < needed <= rows:
+            raise ScreeningError(
+                f"--segment-by {options.segment_by!r} makes {len(keys):,} segments, more than the rows allow: none has "
+                f"the {needed} rows that {name} needs. Choose a coarser column."
+            )
+    for measure in options.measure:
+        most = min(measure.most_rows() or limits.SEGMENT_ROWS, limits.SEGMENT_ROWS)
+        if sizes.max() > most:
+            reason = (
+                "the limit is"
+                if most == limits.SEGMENT_ROWS
+                else f"measure {measure.name!r} enumerates its kernels, which is too slow beyond"
+            )
+            raise ScreeningError(
+                f"A segment of {sizes.max():,} rows is too large: {reason} {most:,} rows. Use random partitioning with "
+                f"--segments {math.ceil(rows / most)} or more."
+            )
+    return sizes, keys
+
+
+def segment_notes(census: Census, sizes: Array, options: Options, scoring: Scoring) -> Iterator[str]:
+    if options.is_random:
+        return
+    if None in census.segments:
+        yield f"Rows with no {options.segment_by!r} ({census.segments[None].n:,}) form a segment of their own."
+    name, needed = max(scoring.min_rows().items(), key=lambda item: item[1])
+    small = sizes[sizes < needed]
+    if len(small):
+        yield (
+            f"{name} needs {needed} rows in a segment, which leaves out {counted(len(small), 'segment')} with "
+            f"{counted(small.sum(), 'row')}."
+        )
+    if len(sizes) > 1 and _homogeneity(census) < _FAR_BEYOND_CHANCE:
+        yield (
+            "The label differs between segments by far more than chance, so they are not random samples and the "
+            "scores can mislead. Use --partitioning random, or --method centered to measure dependence within segments."
+        )
+
+
+def _homogeneity(census: Census) -> float:
+    """The p-value of a χ² test that every segment has the same classes, or the same mean label."""
+    from scipy import special
+
+    total = Spread()
+    for spread in census.segments.values():
+        total.add(spread)
+    freedom = len(census.segments) - 1
+    if census.segment_classes:
+        classes: Counter[Any] = census.label.values or Counter()
+        cells = census.segment_classes.items()
+        explained = sum(count**2 / census.segments[key].n / classes[name] for (key, name), count in cells) - 1
+        freedom *= len(classes) - 1
+    elif 0 < total.squares < math.inf:
+        explained = 1 - sum(spread.squares for spread in census.segments.values()) / total.squares
+    else:
+        return 1.0
+    return float(special.chdtrc(freedom, max(0.0, (total.n - 1) * explained)))

@@ -1,0 +1,15 @@
+"""One file for each way that rows reach the tasks that score them."""
+
+from __future__ import annotations
+
+from acs_spark.passes.routes.base import Route, Workload
+from acs_spark.passes.routes.columns import ColumnsRoute
+from acs_spark.passes.routes.shuffle import ShuffleRoute
+from acs_spark.passes.routes.stored import StoredRoute
+
+ROUTES: tuple[type[Route], ...] = (ColumnsRoute, StoredRoute, ShuffleRoute)
+"""Cheapest first. The last always applies."""
+
+
+def choose_route(workload: Workload) -> Route:
+    return next(route(workload) for route in ROUTES if route.applies(workload))

@@ -1,0 +1,138 @@
+"""What a route is: when it applies, what it costs, and how it runs."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from acs_spark.engines.base import Engine, Tasks
+from acs_spark.kernels.arrays import Array
+from acs_spark.passes.rows import RowReader
+from acs_spark.passes.scorer import Scorer
+from acs_spark.sources.base import Access
+from acs_spark.statistics.segments import TILE_VALUES
+
+STATE_VALUES = 2**21
+"""The most numbers in the state of one block."""
+_LEAST_PARALLEL_VALUES = 2**19
+_WORKER_BYTES = 250 * 2**20
+"""Python with numpy, pandas, pyarrow and numba loaded."""
+
+
+@dataclass(frozen=True)
+class Workload:
+    """All that the choice of a route depends on."""
+
+    sizes: Array
+    """Of each segment."""
+    features: int
+    state_width: int
+    cores: int
+    access: Access
+    repeats: int = 1
+    stored: bool = False
+    """Whether the segments are the source's own files or Spark partitions."""
+
+    @property
+    def rows(self) -> int:
+        return int(self.sizes.sum())
+
+    @property
+    def largest_segment(self) -> int:
+        return int(self.sizes.max())
+
+    @property
+    def values(self) -> int:
+        return self.rows * self.features * self.repeats
+
+    @property
+    def slots(self) -> int:
+        """The cores that are worth using."""
+        return max(1, min(self.cores, self.values // _LEAST_PARALLEL_VALUES))
+
+    @property
+    def state_bytes(self) -> int:
+        return 8 * self.features * self.state_width
+
+
+class Route(ABC):
+    """It cuts the table into groups of whole segments and blocks of features. A unit is one of each."""
+
+    name: str
+    summary: str
+    block_width: int
+    tasks: int
+    shuffled_bytes = 0
+
+    def __init__(self, workload: Workload) -> None:
+        self.workload = workload
+        self.groups = self._groups()
+        """The first segment of each group, then the number of segments."""
+        self.group_count = len(self.groups) - 1
+        self.group_rows = int(np.add.reduceat(workload.sizes, self.groups[:-1]).max())
+
+    @classmethod
+    @abstractmethod
+    def applies(cls, workload: Workload) -> bool: ...
+
+    @abstractmethod
+    def _groups(self) -> Array: ...
+
+    @abstractmethod
+    def _data_bytes(self) -> int:
+        """What a task holds of the table."""
+
+    @abstractmethod
+    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Tasks:
+        """The tasks that give each block's partial results, keyed by the block's number."""
+
+    @property
+    def blocks(self) -> int:
+        return math.ceil(self.workload.features / self.block_width)
+
+    def span(self, block: int) -> range:
+        return range(block * self.block_width, min((block + 1) * self.block_width, self.workload.features))
+
+    @property
+    def partials(self) -> int:
+        """How many partial results each block has."""
+        return self.group_count
+
+    def _even_width(self, widest: int) -> int:
+        """The width of equal blocks no wider than `widest`, whose units keep every core busy."""
+        features, multiple = self.workload.features, math.ceil(self.workload.slots / self.group_count)
+        widest = max(1, min(widest, STATE_VALUES // self.workload.state_width))
+        return math.ceil(features / (math.ceil(features / widest / multiple) * multiple))
+
+    def describe(self) -> str:
+        load = self.workload
+        task_bytes = _WORKER_BYTES + self._data_bytes() + 120 * max(TILE_VALUES, load.largest_segment)
+        lines = {
+            "Route": f"{self.name}: {self.summary}",
+            "Table": f"{load.rows:,} rows x {load.features:,} features",
+            "Segments": f"{len(load.sizes):,} of up to {load.largest_segment:,} rows; repeats: {load.repeats:,}",
+            "Feature blocks": f"{self.blocks:,} of up to {self.block_width:,} features",
+            "Tasks": f"{self.tasks:,}",
+            "Bytes shuffled": _size(self.shuffled_bytes)
+            + (" before compression; less if sparse" if self.shuffled_bytes else ""),
+            "Memory per task": f"about {_size(task_bytes)}",
+            "Merged state": _size(load.state_bytes),
+        }
+        return "\n".join(f"{name + ':':<17}{value}" for name, value in lines.items())
+
+
+def _size(size: float) -> str:
+    power = min(int(math.log(max(size, 1), 1000)), 5)
+    return f"{size / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
+def group_edges(sizes: Array, most_rows: int) -> Array:
+    ends = np.cumsum(sizes)
+    edges = [0]
+    while edges[-1] < len(sizes):
+        start = ends[edges[-1]] - sizes[edges[-1]]
+        edges.append(max(edges[-1] + 1, int(np.searchsorted(ends, start + most_rows, side="right"))))
+    return np.array(edges)

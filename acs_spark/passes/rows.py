@@ -1,0 +1,100 @@
+"""Read a table's rows in a task: give each its position, its coded label and its segment."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from acs_spark.errors import UnstableInput
+from acs_spark.kernels.arrays import Array
+from acs_spark.passes.partitioning import Partitioning
+from acs_spark.passes.sites import site_numbers
+from acs_spark.passes.table import Table
+from acs_spark.sources.base import Batch
+from acs_spark.statistics.blocks import Block, stack
+
+
+class Rows(NamedTuple):
+    """Those with no label are NaN in `label`, and otherwise ignored."""
+
+    position: Array
+    label: Array
+    segment: Array
+    """Their fixed segments; meaningless under random partitioning."""
+
+    def labelled(self) -> Array:
+        return np.flatnonzero(~np.isnan(self.label))
+
+    def by_position(self) -> Array:
+        """The labelled ones, however they arrived."""
+        chosen = self.labelled()
+        return chosen[np.argsort(self.position[chosen], kind="stable")]
+
+    def take(self, chosen: Array) -> Rows:
+        return Rows(*(values[chosen] for values in self))
+
+
+def stacked(parts: Sequence[tuple[Rows, Block]]) -> tuple[Rows, Block]:
+    rows, blocks = zip(*parts, strict=True)
+    return Rows(*map(np.concatenate, zip(*rows, strict=True))), stack(blocks, [len(part.label) for part in rows])
+
+
+@dataclass
+class RowReader:
+    table: Table
+    partitioning: Partitioning
+
+    def _read(self, items: Iterable[Any], *, features: bool) -> Iterator[tuple[Rows, Batch]]:
+        """Number the rows, and check that they are those that the label pass saw."""
+        table, positions, keys = self.table, self.partitioning.positions, self.partitioning.keys
+        seen: Counter[Any] = Counter()
+        numbers = {key: index for index, key in enumerate(keys or [])}
+        for batch in table.source.batches(items, table.roles, features=features, tally=Counter()):
+            label = table.label.code(batch)
+            labelled = ~np.isnan(label)
+            first = positions.get(batch.piece, range(0)).start + seen[batch.piece]
+            seen[batch.piece] += int(labelled.sum())
+            if seen[batch.piece] > len(positions.get(batch.piece, ())):
+                raise UnstableInput
+            segment = np.zeros(len(label), np.int32)
+            if keys is not None:
+                segment[:] = numbers.get(batch.store, -1) if batch.site is None else site_numbers(batch.site, numbers)
+                if (segment[labelled] < 0).any():
+                    raise UnstableInput
+            if len(label):
+                yield Rows(first + np.cumsum(labelled) - 1, label, segment), batch
+
+    def labels(self, items: Iterable[Any]) -> Rows:
+        """Of consecutive pieces. There may be millions of rows, so only what cannot be derived is gathered."""
+        labels, segments, last = [], [np.empty(0, np.int32)], -1
+        for rows, _ in self._read(items, features=False):
+            labels.append(rows.label)
+            last = max(last, int(rows.position[-1]))
+            if self.partitioning.keys is not None:
+                segments.append(rows.segment)
+        label = np.concatenate(labels)
+        position = np.cumsum(~np.isnan(label))
+        position += last - position[-1]
+        return Rows(position, label, np.concatenate(segments))
+
+    def with_features(self, items: Iterable[Any], enough: float) -> Iterator[tuple[Rows, Block]]:
+        """Batches are joined until they hold `enough` values."""
+        parts, size = [], 0
+        for rows, batch in self._read(items, features=True):
+            assert batch.block is not None
+            parts.append((rows, batch.block))
+            size += batch.block.size + 3 * len(rows.label)
+            if size >= enough:
+                yield stacked(parts)
+                parts, size = [], 0
+        if parts:
+            yield stacked(parts)
+
+    def segments(self, rows: Rows, repeat: int) -> Array:
+        if self.partitioning.keys is not None:
+            return rows.segment
+        return self.partitioning.deal(np.maximum(rows.position, 0), repeat)

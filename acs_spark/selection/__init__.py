@@ -1,0 +1,1 @@
+"""Decide which features to keep."""

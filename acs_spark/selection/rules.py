@@ -1,0 +1,99 @@
+"""Rank one measure's scores, and decide how many to keep."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from acs_spark.errors import ScreeningError, counted
+from acs_spark.kernels.arrays import Array
+from acs_spark.options import RULES, Options
+
+
+def ranked(scores: Array) -> tuple[Array, Array]:
+    """Returns the scores and their ranks from 1. Ties go to the lower index, and NaN ranks last.
+
+    Equal columns in different blocks can differ in the last bits, with the order of merging. Scores that
+    close are made equal, so that their order does not change from run to run.
+    """
+    order = np.argsort(-scores, kind="stable")[: np.isfinite(scores).sum()]
+    descending, scores = scores[order], scores.copy()
+    rounding = np.minimum(4e-15 * np.abs(descending).max(initial=0), 1e-9 * np.abs(descending))
+    starts_tie = -np.diff(descending, prepend=np.inf) > rounding
+    scores[order] = descending[starts_tie][np.cumsum(starts_tie) - 1]
+    ranks = np.empty(len(scores), np.int64)
+    ranks[np.argsort(-scores, kind="stable")] = np.arange(1, len(scores) + 1)
+    return scores, ranks
+
+
+def false_discovery_rule(p_values: Array, level: float, method: str = "bh") -> Array:
+    """Benjamini–Hochberg or Benjamini–Yekutieli, over the features that have a p-value."""
+    ascending = np.sort(p_values[~np.isnan(p_values)])
+    steps = np.arange(1, len(ascending) + 1)
+    penalty = (1 / steps).sum() if method == "by" else 1.0
+    passing = ascending[ascending * len(ascending) * penalty <= level * steps]
+    return p_values <= passing.max(initial=-1)
+
+
+@dataclass(frozen=True)
+class Rule:
+    name: str
+    value: float
+    fdr_method: str = "bh"
+
+    @classmethod
+    def of(cls, options: Options, rows: int) -> Rule:
+        for name in RULES:
+            if (value := getattr(options, name)) is not None:
+                return cls(name, value, options.fdr_method)
+        return cls("default", math.floor(rows / math.log(rows)))
+
+    def __str__(self) -> str:
+        return {
+            "default": f"the default rule, top N / ln N = {self.value:,}",
+            "top_k": f"top {self.value:,}",
+            "threshold": f"score at least {self.value:g}",
+            "fdr": f"false discovery rate {self.value:g}, "
+            f"Benjamini-{'Yekutieli' if self.fdr_method == 'by' else 'Hochberg'}",
+            "auxiliary": f"above all of {self.value:,} decoys",
+        }[self.name]
+
+    def keeps(self, scores: Array, ranks: Array, p_values: Array, decoys: Mapping[str, Any] | None) -> Array:
+        if self.name == "threshold":
+            return scores >= self.value
+        if self.name == "fdr":
+            return false_discovery_rule(p_values, self.value, self.fdr_method)
+        if self.name != "auxiliary":
+            return (ranks <= self.value) & ~np.isnan(scores)
+        if decoys is None or decoys["count"] != self.value:
+            raise ScreeningError(
+                f"This result was not scored with {self.value} decoys. Screen again with --auxiliary {self.value}."
+            )
+        best = math.inf if decoys["best"] is None else decoys["best"]
+        # With few distinct values a decoy can equal a feature, and rounding must not break the tie.
+        return scores > best + 1e-10 * abs(best)
+
+    def why_nothing(self, scores: Array, p_values: Array, decoys: Mapping[str, Any] | None) -> str:
+        if np.isnan(scores).all():
+            return "no feature could be scored. See the status column; if it says too_few_rows, use fewer --segments."
+        best = f"the best score, {np.nanmax(scores):.4g},"
+        if self.name == "threshold":
+            return f"{best} is under the threshold. Lower it, or try --top-k or --fdr."
+        if self.name == "auxiliary" and decoys is not None:
+            if decoys["best"] is None:
+                return "no decoy could be scored. Use more decoys, or try --top-k."
+            return (
+                f"{best} does not beat the best decoy, {decoys['best']:.4g}. Try another --measure, fewer "
+                "decoys, or --top-k."
+            )
+        tested = int(np.isfinite(p_values).sum())
+        if not tested:
+            return "no feature has a p-value. Use fewer --segments, or --auxiliary."
+        return (
+            f"the least p-value, {np.nanmin(p_values):.2g}, is not small enough among {counted(tested, 'test')}. "
+            "Try a higher --fdr, fewer --segments, another --measure, or --top-k."
+        )

@@ -1,0 +1,1 @@
+"""Segments, tiles, the mergeable state, g and p-values. Nothing here knows Spark."""

@@ -1,0 +1,157 @@
+"""Rows of some features, kept in the layout they came in until a tile's worth is needed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from acs_spark.kernels import layout
+from acs_spark.kernels.arrays import Array
+
+
+class Block(Protocol):
+    @property
+    def width(self) -> int:
+        """The number of features."""
+
+    @property
+    def size(self) -> int:
+        """The number of values held."""
+
+    def dense(self, start: int, stop: int, rows: Array) -> Array:
+        """A new float array with one row for each of the features `start` to `stop`, holding those `rows`."""
+
+    def cut(self, start: int, stop: int, rows: Array) -> Block:
+        """The same part as a block of its own, to send elsewhere."""
+
+
+def _read_only(array: Array) -> Array:
+    # numba compiles anew for each mix of writable and read-only arguments, and Arrow's are read-only.
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class _Dense:
+    def dense(self, start: int, stop: int, rows: Array) -> Array:
+        raise NotImplementedError
+
+    def cut(self, start: int, stop: int, rows: Array) -> Block:
+        return Columns(self.dense(start, stop, rows))
+
+
+@dataclass
+class Columns(_Dense):
+    """One contiguous float64 array for each feature."""
+
+    columns: Sequence[Array] | Array
+
+    @property
+    def width(self) -> int:
+        return len(self.columns)
+
+    @property
+    def size(self) -> int:
+        return self.width * len(self.columns[0])
+
+    def dense(self, start: int, stop: int, rows: Array) -> Array:
+        out = np.empty((stop - start, len(rows)))
+        if isinstance(self.columns, np.ndarray):
+            layout.gather(_read_only(self.columns[start:stop]), rows, out)
+        else:
+            for feature, column in enumerate(self.columns[start:stop]):
+                layout.gather(_read_only(column[None]), rows, out[feature, None])
+        return out
+
+
+@dataclass
+class RowMajor(_Dense):
+    """The `chosen` columns of a C-ordered float table."""
+
+    table: Array
+    chosen: Array
+
+    @property
+    def width(self) -> int:
+        return len(self.chosen)
+
+    @property
+    def size(self) -> int:
+        return self.table.size
+
+    def dense(self, start: int, stop: int, rows: Array) -> Array:
+        out = np.empty((stop - start, len(rows)))
+        layout.gather_row_major(_read_only(self.table), _read_only(self.chosen[start:stop]), rows, out)
+        return out
+
+
+@dataclass
+class Sparse:
+    """Entries in ascending order of feature. Absent ones are zeros."""
+
+    features: Array
+    rows: Array
+    values: Array
+    width: int
+    height: int
+
+    @classmethod
+    def of_entries(cls, features: Array, rows: Array, values: Array, width: int, height: int) -> Sparse:
+        order = np.argsort(features, kind="stable")
+        return cls(features[order].astype(np.int32), rows[order].astype(np.int32), values[order], width, height)
+
+    @property
+    def size(self) -> int:
+        return 2 * len(self.values) + self.height
+
+    def cut(self, start: int, stop: int, rows: Array) -> Sparse:
+        entries = slice(*np.searchsorted(self.features, np.array([start, stop], self.features.dtype)))
+        place = np.full(self.height, -1, np.int32)
+        place[rows] = np.arange(len(rows))
+        places = place[self.rows[entries]]
+        kept = places >= 0
+        return Sparse(
+            self.features[entries][kept] - start, places[kept], self.values[entries][kept], stop - start, len(rows)
+        )
+
+    def dense(self, start: int, stop: int, rows: Array) -> Array:
+        part = self.cut(start, stop, rows)
+        out = np.zeros((part.width, part.height))
+        out[part.features, part.rows] = part.values + 0.0
+        return out
+
+
+def stack(blocks: Sequence[Block], heights: Sequence[int]) -> Block:
+    """Join blocks of the same features, one below the other."""
+    if len(blocks) == 1:
+        return blocks[0]
+    width = blocks[0].width
+    if any(isinstance(block, Sparse) for block in blocks):
+        parts = [_as_sparse(block, height) for block, height in zip(blocks, heights, strict=True)]
+        offsets = np.cumsum([0, *heights])
+        return Sparse.of_entries(
+            np.concatenate([part.features for part in parts]),
+            np.concatenate([part.rows + offset for part, offset in zip(parts, offsets, strict=False)]),
+            np.concatenate([part.values for part in parts]),
+            width,
+            int(offsets[-1]),
+        )
+    if all(isinstance(block, RowMajor) for block in blocks):
+        tables = [block for block in blocks if isinstance(block, RowMajor)]
+        return RowMajor(np.concatenate([block.table for block in tables]), tables[0].chosen)
+    return Columns(np.concatenate([_as_array(*pair) for pair in zip(blocks, heights, strict=True)], axis=1))
+
+
+def _as_array(block: Block, height: int) -> Array:
+    return np.asarray(block.columns) if isinstance(block, Columns) else block.dense(0, block.width, np.arange(height))
+
+
+def _as_sparse(block: Block, height: int) -> Sparse:
+    if isinstance(block, Sparse):
+        return block
+    values = _as_array(block, height)
+    features, rows = np.nonzero(values)
+    return Sparse(features, rows, values[features, rows], block.width, height)

@@ -1,0 +1,116 @@
+"""What a measure is: components to estimate in each segment, a function g of their means, and a test."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.state import SCALE_FREE, Components, Degree, Moments
+from acs_spark.statistics.tile import Tile
+
+ROUNDING = 1e-12
+"""A difference below this share of its terms is rounding error."""
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """One measure under one method."""
+
+    min_rows: int
+    components: Mapping[str, Degree]
+    local: Callable[[Tile], Components]
+    """Each component's estimate in each cell. Cells under `min_rows` may hold anything."""
+    g: Callable[[Components, Moments], Array]
+    """The score from the components' means; NaN where it is undefined."""
+    signed: Callable[[Components], Array] | None = None
+    """The coefficient with its sign, if the measure has one."""
+    shift: Callable[[Components, Array, Array], Components] | None = None
+    """The components of x + dx and y + dy, for components that depend on the origin."""
+    usable: Callable[[Tile], Array] | None = None
+    """Which cells count, if not all that are large enough."""
+
+
+@dataclass(frozen=True)
+class IndependenceTest:
+    """A statistic with mean zero when a segment's labels are permuted, and its variance then."""
+
+    min_rows: int
+    degree: Degree
+    local: Callable[[Tile], tuple[Array, Array]]
+    p_value: Callable[[Components, Moments], Array]
+    """From the sums over segments of the `statistic`, its `variance`, and that to the power 1.5, `skew`."""
+
+
+@dataclass(frozen=True, eq=False)
+class LabelKind:
+    """What a measure may need to know about the label."""
+
+    nominal: bool = False
+    """Its values are classes. Two classes always count as such, since their order and distance do not matter."""
+    classes: Array | None = None
+    """Its distinct values in ascending order, unless there are very many."""
+
+    @property
+    def class_count(self) -> int:
+        return 0 if self.classes is None else len(self.classes)
+
+
+class Measure(ABC):
+    name: str
+    needs_order = True
+    needs_classes = False
+    needs_moments = False
+    """Whether it uses means and variances. They stay zero in `Moments` unless some measure does."""
+    shift_invariant = True
+    has_test = True
+
+    @abstractmethod
+    def estimator(self, method: str, label: LabelKind) -> Estimator: ...
+
+    @abstractmethod
+    def test(self, label: LabelKind) -> IndependenceTest | None: ...
+
+    def most_rows(self) -> int | None:
+        """The largest segment that this measure can afford, if it has a limit of its own."""
+        return None
+
+
+def simple_average(min_rows: int, local_score: Callable[[Tile], Array]) -> Estimator:
+    """SAS, the paper's baseline: the mean of local scores, over segments where x and y both vary."""
+    return Estimator(
+        min_rows,
+        {"score": SCALE_FREE},
+        local=lambda tile: {"score": local_score(tile)},
+        g=lambda means, moments: means["score"],
+        usable=lambda tile: tile.varies,
+    )
+
+
+def positive(value: Array, terms: Array | float = 0.0) -> Array:
+    """`value` where it is positive beyond the rounding error of the `terms` it came from, else NaN."""
+    return np.where(value > ROUNDING * terms, value, np.nan)
+
+
+def correlation(cross: Array, square_x: Array, square_y: Array) -> Array:
+    """cross / √(square_x · square_y), rooted one factor at a time so that the product cannot overflow."""
+    square_x, square_y = positive(square_x), positive(square_y)
+    # Equal factors need no root, which keeps a perfect correlation at exactly 1.
+    return np.where(square_x == square_y, cross / square_x, cross / np.sqrt(square_x) / np.sqrt(square_y))
+
+
+def u_product(entries: Array, rows: Array, totals: Array, n: Array) -> Array:
+    """⟨a, b⟩, the U-centred inner product, from Σaᵢⱼbᵢⱼ, Σaᵢbᵢ and Σaᵢ·Σbᵢ."""
+    return (entries - 2 * rows / (n - 2) + totals / ((n - 1) * (n - 2))) / (n * (n - 3))
+
+
+def unless_degenerate(statistic: Array, variance: Array) -> tuple[Array, Array]:
+    """A statistic that no permutation changes is exactly zero, whatever rounding made of it."""
+    return np.where(variance > 0, statistic, 0.0), np.maximum(variance, 0.0)
+
+
+def beyond_rounding(value: Array, terms: Array) -> Array:
+    return np.where(value > ROUNDING * terms, value, 0.0)

@@ -1,0 +1,21 @@
+"""The units that keep sums within floating-point range at any scale of the data."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from acs_spark.kernels.arrays import Array
+
+_EXPONENT_BITS = 0x7FF0_0000_0000_0000
+
+
+def unit_of(low: Array, high: Array) -> Array:
+    """The greatest power of two within the range, so that scaling by it is exact. Zero for no range."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        spread = np.maximum(high - low, 0.0)
+    return (spread.view(np.int64) & _EXPONENT_BITS).view(np.float64)
+
+
+def reciprocal(values: Array) -> Array:
+    """1 / values where they are positive, and zero elsewhere."""
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values > 0)

@@ -1,0 +1,139 @@
+"""The statistics of a run: from a tile to a state, and from the merged state to scores."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.measure import Estimator, LabelKind, Measure
+from acs_spark.statistics.scaling import reciprocal
+from acs_spark.statistics.state import SCALE_FREE, Average, Components, Moments, State, Transform, merge, pool
+from acs_spark.statistics.tile import Tile
+
+STATUSES = ("ok", "constant", "too_few_rows", "undefined")
+OK, CONSTANT, TOO_FEW_ROWS, UNDEFINED = range(4)
+
+
+class Scores(NamedTuple):
+    """One measure's results, by feature. `status` indexes `STATUSES`."""
+
+    score: Array
+    signed: Array
+    n: Array
+    status: Array
+    p_value: Array
+
+    @classmethod
+    def blank(cls, features: int) -> Scores:
+        return cls(*(np.empty(features, dtype) for dtype in (float, float, np.int64, np.int8, float)))
+
+
+def _average(weight: Array, components: Components) -> Average:
+    counts = weight > 0
+    return Average(weight, {name: np.where(counts, values, 0.0) for name, values in components.items()})
+
+
+class Scoring:
+    """Some measures, each under a method, computed in one pass."""
+
+    def __init__(
+        self,
+        wanted: Sequence[tuple[Measure, str]],
+        label: LabelKind,
+        *,
+        weights: str = "size",
+        missing: Sequence[float] = (),
+    ) -> None:
+        """`missing` lists numbers that stand for a missing value."""
+        self.weights, self.missing = weights, missing
+        self.estimators = {(measure.name, method): measure.estimator(method, label) for measure, method in wanted}
+        self.tests = {measure.name: test for measure, _ in wanted if (test := measure.test(label))}
+        self.needs_moments = any(measure.needs_moments for measure, _ in wanted)
+        self.transforms: dict[str, Transform] = {}
+        for (name, method), estimator in self.estimators.items():
+            weight_degree = SCALE_FREE
+            if weights == "inverse-variance":
+                x, y = self.tests[name].degree
+                weight_degree = (-2 * x, -2 * y)
+            self.transforms[f"{name} {method}"] = Transform(estimator.components, weight_degree, estimator.shift)
+            self.transforms[f"rows {self._min_rows(name, estimator)}"] = Transform()
+        for name, test in self.tests.items():
+            x, y = test.degree
+            degrees = {"statistic": (x, y), "variance": (2 * x, 2 * y), "skew": (3 * x, 3 * y)}
+            self.transforms[f"{name} test"] = Transform(degrees)
+        by_class = sum(2 * label.class_count for measure, _ in wanted if measure.needs_classes)
+        # How many numbers the state has for a feature.
+        self.width = len(Moments._fields) + sum(len(t.degrees) + 1 for t in self.transforms.values()) + by_class
+
+    def _min_rows(self, name: str, estimator: Estimator) -> int:
+        if self.weights == "inverse-variance":
+            return max(estimator.min_rows, self.tests[name].min_rows, 2)
+        return estimator.min_rows
+
+    def min_rows(self) -> dict[str, int]:
+        return {name: self._min_rows(name, estimator) for (name, _), estimator in self.estimators.items()}
+
+    def summarize(self, tile: Tile, *, first_partition: bool) -> State:
+        """Pool the tile's segments. Tests and row counts use one partition, since repeats are correlated."""
+        with np.errstate(all="ignore"):  # formulas also run on cells too small for them, which get no weight
+            n, x, y = tile.n, tile.x, tile.y
+            tests = {}
+            if first_partition or self.weights == "inverse-variance":
+                tests = {name: test.local(tile) for name, test in self.tests.items()}
+            averages = {}
+            for (name, method), estimator in self.estimators.items():
+                min_rows = self._min_rows(name, estimator)
+                usable = n >= min_rows
+                averages[f"rows {min_rows}"] = Average(n * usable * first_partition, {})
+                if estimator.usable:
+                    usable &= estimator.usable(tile)
+                if self.weights == "inverse-variance":
+                    weight = reciprocal(tests[name][1]) * usable
+                else:
+                    weight = (n if self.weights == "size" else 1.0) * usable
+                averages[f"{name} {method}"] = _average(weight, estimator.local(tile))
+            for name, test in self.tests.items():
+                statistic, variance = tests.get(name, (n, n))
+                variance = n * n * variance
+                terms = {"statistic": n * statistic, "variance": variance, "skew": variance * np.sqrt(variance)}
+                averages[f"{name} test"] = _average((n >= test.min_rows) * float(first_partition), terms)
+            central = [np.zeros_like(n)] * 5
+            if self.needs_moments:
+                central = [x.mean, y.mean, x.variance, y.variance, tile.covariance]
+            moments = (n, tile.infinite, x.low, x.high, y.low, y.high, *central)
+        return pool(State(Moments(*np.broadcast_arrays(*moments)), averages), self.transforms)
+
+    def merge(self, left: State, right: State) -> State:
+        return merge(left, right, self.transforms)
+
+    def finish(self, state: State, repeats: int = 1) -> dict[tuple[str, str], Scores]:
+        """Apply each g, and say why a feature has no score."""
+        moments = state.moments._replace(n=state.moments.n / repeats)
+        constant = (moments.low_x == moments.high_x) & (moments.n > 1)
+        label_varies = moments.high_y > moments.low_y
+        results = {}
+        with np.errstate(all="ignore"):
+            for (name, method), estimator in self.estimators.items():
+                weight, means = state.averages[f"{name} {method}"]
+                rows = state.averages[f"rows {self._min_rows(name, estimator)}"].weight
+                score = np.asarray(estimator.g(means, moments), float)
+                too_few = ((rows == 0) & (weight == 0)) | (moments.n < 2)
+                defined = np.isfinite(score) & np.isfinite(weight) & (weight > 0) & label_varies
+                status = np.select([constant, too_few, ~defined], [CONSTANT, TOO_FEW_ROWS, UNDEFINED], OK)
+                signed = estimator.signed(means) if estimator.signed else np.nan
+                score, signed, p_value = (
+                    np.where(status == OK, values, np.nan)
+                    for values in (score, signed, self._p_value(name, state, moments))
+                )
+                results[name, method] = Scores(score, signed, rows.astype(np.int64), status.astype(np.int8), p_value)
+        return results
+
+    def _p_value(self, name: str, state: State, moments: Moments) -> Array | float:
+        if name not in self.tests:
+            return np.nan
+        segments, means = state.averages[f"{name} test"]
+        sums = {term: segments * values for term, values in means.items()}
+        return np.where(segments > 0, self.tests[name].p_value(sums, moments), np.nan)

@@ -1,0 +1,110 @@
+"""Which rows form a segment, and how segments and features are cut into tiles."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import reduce
+
+import numpy as np
+
+from acs_spark.kernels import shuffling
+from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.blocks import Block
+from acs_spark.statistics.scoring import Scoring
+from acs_spark.statistics.state import State, side_by_side
+from acs_spark.statistics.tile import Cells, Tile
+
+TILE_VALUES = 2**19
+_TILE_ROWS = 2**15
+_TILE_STATE = 2**21
+_FEISTEL_ROUNDS = 8
+_PARTITION_STREAM, _DECOY_STREAM = range(2)
+
+
+# Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise every tile would pay for
+# fresh pages. The block is never touched, so it costs nothing.
+np.empty(30 * 2**20, np.uint8)
+
+
+def _keys(seed: int, stream: int, index: int, count: int) -> Array:
+    # SeedSequence's output is fixed across NumPy releases, which Generator's is not.
+    return np.random.SeedSequence([stream, index, seed % 2**64]).generate_state(count, np.uint64).view(np.int64)
+
+
+def random_segments(positions: Array, *, rows: int, segments: int, seed: int, repeat: int) -> Array:
+    """The segment of each row, from its position among all `rows`. Sizes differ by at most one."""
+    out = np.zeros(len(positions), np.int32)
+    if segments > 1:
+        shuffling.deal(positions, rows, segments, _keys(seed, _PARTITION_STREAM, repeat, _FEISTEL_ROUNDS), out)
+    return out
+
+
+def choose_decoys(count: int, features: int, seed: int) -> tuple[Array, Array]:
+    """The feature that each decoy copies, in ascending order, and the key of its permutation."""
+    shuffled = np.argsort(_keys(seed, _DECOY_STREAM, 0, features if count else 1), kind="stable")
+    return np.sort(np.resize(shuffled, count)), _keys(seed, _DECOY_STREAM, 1, count)
+
+
+class Segments:
+    """Whole segments, with each one's rows in order of label and then of position.
+
+    That order is the same however the rows arrived, so every route sums the same numbers in the same way.
+    """
+
+    def __init__(self, label: Array, segment: Array, rows: Array) -> None:
+        """`rows` lists, in order of position, which entries of `label`, `segment` and of later blocks to use."""
+        segment = segment[rows]
+        sizes = np.bincount(segment)
+        self.bounds = np.concatenate([[0], np.cumsum(sizes[sizes > 0])])
+        # NumPy sorts 16-bit integers by radix.
+        self.rows = rows[np.argsort(segment.astype(np.uint16) if len(sizes) <= 2**16 else segment, kind="stable")]
+        self.label = np.empty(len(rows))
+        for span, bounds in self._groups(TILE_VALUES, len(sizes)):
+            cells = Cells(label[self.rows[span]][None] + 0.0, bounds)
+            self.label[span] = cells.ascending[0]
+            self.rows[span] = self.rows[span][cells.order[0] + np.repeat(bounds[:-1], np.diff(bounds))]
+
+    def _groups(self, most_rows: int, most_segments: int) -> Iterator[tuple[slice, Array]]:
+        """Runs of consecutive segments: their rows, and their bounds from the start of the run."""
+        first = 0
+        while first < len(self.bounds) - 1:
+            start = self.bounds[first]
+            fitting = int(np.searchsorted(self.bounds, start + most_rows, side="right")) - 1
+            last = max(first + 1, min(fitting, first + most_segments))
+            yield slice(start, self.bounds[last]), self.bounds[first : last + 1] - start
+            first = last
+
+    def summarize(self, block: Block, scoring: Scoring, *, first_partition: bool = True) -> State:
+        def values(start: int, stop: int, rows: Array, bounds: Array) -> Array:
+            return block.dense(start, stop, rows)
+
+        return self._summarize(values, block.width, scoring, first_partition)
+
+    def summarize_decoys(self, block: Block, scoring: Scoring, sources: Array, keys: Array, positions: Array) -> State:
+        """The state of the block's features `sources`, each permuted within segments by its own key."""
+
+        def values(start: int, stop: int, rows: Array, bounds: Array) -> Array:
+            lots = np.empty((stop - start, len(rows)))
+            shuffling.lots(positions[rows], keys[start:stop], lots)
+            moves = Cells(lots, bounds).order + np.repeat(bounds[:-1], np.diff(bounds))
+            pairs = zip(sources[start:stop], moves, strict=True)
+            return np.concatenate([block.dense(source, source + 1, rows[move]) for source, move in pairs])
+
+        return self._summarize(values, len(sources), scoring, first_partition=True)
+
+    def _summarize(
+        self, values: Callable[[int, int, Array, Array], Array], width: int, scoring: Scoring, first_partition: bool
+    ) -> State:
+        most_cells = max(1, _TILE_STATE // scoring.width)
+
+        def summarize_group(span: slice, bounds: Array) -> State:
+            label, rows = Cells(self.label[span][None], bounds, is_sorted=True), self.rows[span]
+            step = max(1, min(TILE_VALUES // len(rows), most_cells // (len(bounds) - 1)))
+            tiles = (
+                Tile(values(start, min(start + step, width), rows, bounds), label, scoring.missing)
+                for start in range(0, width, step)
+            )
+            return side_by_side([scoring.summarize(tile, first_partition=first_partition) for tile in tiles])
+
+        groups = self._groups(max(_TILE_ROWS, TILE_VALUES // width), most_cells)
+        return reduce(scoring.merge, (summarize_group(*group) for group in groups))

@@ -1,0 +1,1 @@
+"""Paths, and the file systems of pyarrow and Hadoop."""

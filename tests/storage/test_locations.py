@@ -1,0 +1,102 @@
+"""Object stores through pyarrow, and other file systems through Spark."""
+
+import os
+
+import boto3
+import pytest
+from moto.server import ThreadedMotoServer
+from tables import assert_same_scores, free_port, signal_table, write_parts
+
+from acs_spark import ScreeningError, load, screen
+from acs_spark.sources.text import sample
+
+TABLE = signal_table(90, 4)
+EXPECTED = screen(TABLE, "y", segments=3)
+
+
+@pytest.fixture(scope="module")
+def store():
+    """Yields a client, and a function from a key to its URI."""
+    port = free_port()
+    server = ThreadedMotoServer("127.0.0.1", port, verbose=False)
+    server.start()
+    assert os.environ["AWS_EC2_METADATA_DISABLED"] == "true"
+    keys = {"aws_access_key_id": "test", "aws_secret_access_key": "hush"}
+    client = boto3.client("s3", endpoint_url=f"http://127.0.0.1:{port}", region_name="us-east-1", **keys)
+    client.create_bucket(Bucket="bucket")
+    for index, part in enumerate((TABLE[:40], TABLE[40:])):
+        client.put_object(Bucket="bucket", Key=f"columns/{index}.parquet", Body=part.to_parquet(index=False))
+        client.put_object(Bucket="bucket", Key=f"text/{index}.csv", Body=part.to_csv(index=False))
+    yield (
+        client,
+        lambda key: f"s3://test:hush@bucket/{key}?endpoint_override=127.0.0.1:{port}&scheme=http&region=us-east-1",
+    )
+    server.stop()
+
+
+@pytest.mark.parametrize(("key", "engine"), [("columns", "spark"), ("columns/?.parquet", "local"), ("text/", "spark")])
+def test_reading_from_s3(spark, store, key, engine):
+    assert_same_scores(screen(store[1](key), "y", segments=3, engine=engine, io="arrow"), EXPECTED)
+
+
+def test_writing_to_s3(store):
+    client, uri = store
+    options = {"segments": 3, "engine": "local", "output": uri("results/a")}
+    result = screen(uri("columns"), "y", **options)
+    assert_same_scores(load(uri("results/a")), EXPECTED)
+    with pytest.raises(ScreeningError, match="already exists") as caught:
+        screen(uri("columns"), "y", **options)
+    with pytest.raises(ScreeningError, match="holds the input"):
+        result.write(uri("columns"), overwrite=True)
+    result.select(top_k=1).write(uri("results/a"), overwrite=True)
+    assert load(uri("results/a")).retained_features == EXPECTED.retained_features[:1]
+    objects = client.list_objects_v2(Bucket="bucket", Prefix="results/")["Contents"]
+    assert [item["Key"] for item in objects if item["Size"]] == [
+        f"results/a/{name}" for name in ("report.html", "run.json", "scores.parquet")
+    ]
+    assert "hush" not in str(result.run) + str(caught.value)
+    with pytest.raises(ScreeningError, match="does not exist"):
+        screen(uri("absent"), "y", engine="local")
+
+
+@pytest.fixture
+def mounted(spark, tmp_path):
+    """A Hadoop file system that pyarrow cannot open, with tmp_path mounted at /data."""
+    settings, name = spark.sparkContext._jsc.hadoopConfiguration(), f"m{abs(hash(tmp_path))}"
+    settings.set(f"fs.viewfs.mounttable.{name}.link./data", tmp_path.as_uri())
+    yield f"viewfs://{name}"
+    settings.set("fs.defaultFS", "file:///")
+
+
+@pytest.mark.parametrize("kind", ["parquet", "csv"])
+def test_spark_opens_what_pyarrow_cannot(spark, mounted, tmp_path, kind, monkeypatch):
+    monkeypatch.setattr(sample, "SAMPLE_BYTES", 500)
+    write_parts(TABLE, tmp_path / "my input", [20, 70], kind)
+    path, output = f"{mounted}/data/my input", f"{mounted}/data/out"
+    spark.conf.set("spark.sql.files.maxPartitionBytes", "1500")
+    try:
+        result = screen(path, "y", segments=3, output=output)
+    finally:
+        spark.conf.unset("spark.sql.files.maxPartitionBytes")
+    assert "pyarrow cannot open" in result.warnings[0]
+    result.select(top_k=1).write(output, overwrite=True)
+    for stored in (load(output), load(tmp_path / "out")):
+        assert_same_scores(stored, EXPECTED)
+        assert stored.retained_features == EXPECTED.retained_features[:1]
+    with pytest.raises(ScreeningError, match=r"pyarrow cannot open.*--io spark"):
+        screen(path, "y", io="arrow")
+
+
+def test_a_path_with_no_scheme_means_the_default_file_system(spark, mounted, tmp_path):
+    TABLE.to_parquet(tmp_path / "t.parquet")
+    spark.sparkContext._jsc.hadoopConfiguration().set("fs.defaultFS", mounted)
+    assert_same_scores(screen("/data/t.parquet", "y", segments=3), EXPECTED)
+
+
+def test_the_flag_forces_spark(spark, tmp_path):
+    TABLE.to_parquet(tmp_path / "t.parquet")
+    result = screen(tmp_path / "t.parquet", "y", segments=3, io="spark", output=tmp_path / "out")
+    assert result.run["plan"]["route"] == "shuffle"
+    assert_same_scores(load(tmp_path / "out"), EXPECTED)
+    with pytest.raises(ScreeningError, match="Spark cannot open"):
+        screen("nosuch:///t.parquet", "y")

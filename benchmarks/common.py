@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from acs_spark.engines.local import LocalEngine
-from acs_spark.storage import locate
+from acs_spark.storage.locations import locate
 from acs_spark.studies.simulate import simulate
 
 ROOT = Path(__file__).parents[1]

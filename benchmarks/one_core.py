@@ -17,7 +17,7 @@ from sklearn.feature_selection import r_regression
 from threadpoolctl import threadpool_limits
 
 from acs_spark import screen
-from acs_spark.arrays import Array
+from acs_spark.kernels.arrays import Array
 from acs_spark.studies.models import generate
 from benchmarks.common import MEASURES, compare, race, record
 

@@ -67,9 +67,8 @@ class ScreeningResult:
             notes += _notes(rule, measure, retained[own], scores, p_values, decoys)
         if fdr is not None and self.run["fragile_p_values"]:
             notes.append(
-                "The label is very skewed or has a rare value, so p-values of "
-                f"{', '.join(self.run['fragile_p_values'])} can be too small for sparse or skewed features. "
-                "--auxiliary does not rely on them."
+                f"An earlier release made this result, and its p-values of {', '.join(self.run['fragile_p_values'])} "
+                "can be too small for such a label. Screen again."
             )
         best_first = self.scores[retained].sort_values(["rank", "feature_index"]).drop_duplicates("feature_index")
         run = copy.copy(self.run)

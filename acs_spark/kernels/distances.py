@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.kernels.intrinsics import new_lanes, prefetch
+from acs_spark.kernels.intrinsics import new_lanes
 from acs_spark.kernels.jit import helper, kernel, separate_helper, summing_helper
 from acs_spark.kernels.trees import clear_counter, clear_tree, count_then_mark, sum_then_add
 
@@ -104,7 +104,7 @@ def _against_label_sums(x: Array, a: Array, rows: Array, b: Array, n: int) -> tu
 
 @kernel
 def feature_sums(
-    values: Array,
+    ascending: Array,
     order: Array,
     per_unit: Array,
     trim: int,
@@ -129,11 +129,9 @@ def feature_sums(
         label = min(feature, len(labels) - 1)
         for segment in range(count.shape[1]):
             start, n = bounds[segment], count[feature, segment]
-            cell, rows, y = values[feature, start:], order[feature, start:], labels[label, start:]
-            for k in range(0, n, 8):
-                prefetch(cell, k)
+            cell, rows, y = ascending[feature, start:], order[feature, start:], labels[label, start:]
             for k in range(n):
-                x[k] = cell[rows[k]]
+                x[k] = cell[k]
             sums = _line_sums(x, n, per_unit[feature, segment], trim, a)
             for index in range(3):
                 out[index, feature, segment] = sums[index]

@@ -13,6 +13,16 @@ LANES = 16
 
 
 @intrinsic
+def bits_of(typing_context: Any, value: Any) -> Any:
+    return types.int64(types.float64), lambda context, builder, _, given: builder.bitcast(given[0], ir.IntType(64))
+
+
+@intrinsic
+def float_of(typing_context: Any, bits: Any) -> Any:
+    return types.float64(types.int64), lambda context, builder, _, given: builder.bitcast(given[0], ir.DoubleType())
+
+
+@intrinsic
 def popcount(typing_context: Any, word: Any) -> Any:
     """The number of set bits of a 64-bit word."""
     return types.int64(word), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])

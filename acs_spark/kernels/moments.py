@@ -3,59 +3,88 @@
 from __future__ import annotations
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.kernels.jit import helper, kernel, summing_kernel
+from acs_spark.kernels.intrinsics import bits_of, float_of
+from acs_spark.kernels.jit import helper, kernel, summing_helper
 from acs_spark.kernels.sorting import ordered
 
 _INFINITY_BITS = 0x7FF0_0000_0000_0000
-
-
-@kernel
-def ranges(bits: Array, bounds: Array, count: Array, low: Array, high: Array) -> None:
-    """The bits of each cell's extremes. Integer comparison vectorizes, and makes any NaN an extreme."""
-    for column in range(count.shape[0]):
-        for segment in range(count.shape[1]):
-            cell = bits[column, bounds[segment] :]
-            least, greatest = _INFINITY_BITS, -_INFINITY_BITS - 1
-            for k in range(count[column, segment]):
-                key = ordered(cell[k])
-                least, greatest = min(least, key), max(greatest, key)
-            low[column, segment], high[column, segment] = ordered(least), ordered(greatest)
+_GUESSES = 8
 
 
 @helper
-def _scaled(value: float, low: float, per_unit: float, mean: float) -> float:
-    # Kept out of the summing kernel, which would be free to reorder the subtractions.
-    return (value - low) * per_unit - mean
+def _range(cell: Array, n: int) -> tuple[int, int]:
+    """The bits of the extremes. Integer comparison vectorizes, and makes any NaN an extreme."""
+    least, greatest = _INFINITY_BITS, -_INFINITY_BITS - 1
+    for k in range(n):
+        key = ordered(bits_of(cell[k]))
+        least, greatest = min(least, key), max(greatest, key)
+    return ordered(least), ordered(greatest)
 
 
-@summing_kernel
-def centre(values: Array, bounds: Array, count: Array, low: Array, per_unit: Array, centred: Array, out: Array) -> None:
-    """Scale and centre each cell. `out` gets its mean above `low`, and its 2nd and 4th central moments."""
+@kernel
+def ranges(values: Array, bounds: Array, count: Array, out: Array) -> None:
     for column in range(count.shape[0]):
         for segment in range(count.shape[1]):
-            cell, target = values[column, bounds[segment] :], centred[column, bounds[segment] :]
-            n, origin, factor = count[column, segment], low[column, segment], per_unit[column, segment]
-            total = squares = fourths = 0.0
-            for k in range(n):
-                total += _scaled(cell[k], origin, factor, 0.0)
-            mean = total / max(n, 1)
-            for k in range(n):
-                value = _scaled(cell[k], origin, factor, mean)
-                target[k] = value
-                squares += value * value
-                fourths += (value * value) * (value * value)
-            out[0, column, segment] = mean
-            out[1, column, segment] = squares / max(n, 1)
-            out[2, column, segment] = fourths / max(n, 1)
+            low, high = _range(values[column, bounds[segment] :], count[column, segment])
+            out[0, column, segment], out[1, column, segment] = float_of(low), float_of(high)
 
 
-@summing_kernel
-def mean_products(features: Array, labels: Array, bounds: Array, count: Array, out: Array) -> None:
-    for feature in range(count.shape[0]):
-        label = min(feature, len(labels) - 1)
+@helper
+def _scaled(value: float, origin: float, per_unit: float, mean: float) -> float:
+    # Kept out of the summing code, which would be free to reorder the subtractions.
+    return (value - origin) * per_unit - mean
+
+
+@summing_helper
+def _mean_powers(
+    cell: Array, partner: Array, n: int, origin: float, per_unit: float, mean: float
+) -> tuple[float, float, float, float, float]:
+    first = second = third = fourth = product = 0.0
+    for k in range(n):
+        value = _scaled(cell[k], origin, per_unit, mean)
+        square = value * value
+        first += value
+        second += square
+        third += square * value
+        fourth += square * square
+        product += value * partner[k]
+    share = 1.0 / max(n, 1)
+    return first * share, second * share, third * share, fourth * share, product * share
+
+
+@kernel
+def central_moments(values: Array, partners: Array, bounds: Array, count: Array, out: Array) -> None:
+    """`out` gets each cell's extremes and, in its unit, its mean above the least, its central moments from the 2nd
+    to the 4th, and its covariance with the centred `partners`. A cell comes from memory once.
+    """
+    for column in range(count.shape[0]):
         for segment in range(count.shape[1]):
-            x, y = features[feature, bounds[segment] :], labels[label, bounds[segment] :]
-            total = 0.0
-            for k in range(count[feature, segment]):
-                total += x[k] * y[k]
-            out[feature, segment] = total / max(count[feature, segment], 1)
+            start, n = bounds[segment], count[column, segment]
+            cell, partner = values[column, start:], partners[min(column, len(partners) - 1), start:]
+            low_bits, high_bits = _range(cell, n)
+            low, high = float_of(low_bits), float_of(high_bits)
+            unit = float_of(bits_of(max(high - low, 0.0)) & _INFINITY_BITS)
+            per_unit, guess, samples = 1.0 / unit if unit > 0 else 0.0, 0.0, min(n, _GUESSES)
+            for k in range(samples):
+                guess += _scaled(cell[k * n // samples], low, per_unit, 0.0) / samples
+            for _ in range(2):
+                off, second, third, fourth, product = _mean_powers(cell, partner, n, low, per_unit, guess)
+                guess += off
+                if not 2.0 * off * off > second:  # otherwise the guess was far out, and digits would cancel
+                    break
+            out[0, column, segment], out[1, column, segment] = low, high
+            out[2, column, segment] = guess
+            out[3, column, segment] = second - off * off
+            out[4, column, segment] = third - off * (3.0 * second - 2.0 * off * off)
+            out[5, column, segment] = fourth - off * (4.0 * third - off * (6.0 * second - 3.0 * off * off))
+            out[6, column, segment] = product
+
+
+@kernel
+def centre(values: Array, bounds: Array, count: Array, low: Array, per_unit: Array, mean: Array, out: Array) -> None:
+    for column in range(count.shape[0]):
+        for segment in range(count.shape[1]):
+            cell, target = values[column, bounds[segment] :], out[column, bounds[segment] :]
+            origin, factor, middle = low[column, segment], per_unit[column, segment], mean[column, segment]
+            for k in range(count[column, segment]):
+                target[k] = _scaled(cell[k], origin, factor, middle)

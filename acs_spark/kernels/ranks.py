@@ -27,20 +27,39 @@ def tie_groups(ascending: Array, bounds: Array, count: Array, below: Array, thro
                 last[k], previous = edge, cell[k]
 
 
+@helper
+def _add_ties(first: int, size: int, n: int, out: Array) -> None:
+    t, centre = float(size), float(2 * first + size - n)
+    lost = t * t * t - t
+    out[0] += t * (t - 1.0)
+    out[1] += t * (t - 1.0) * (t - 2.0)
+    out[2] += lost * centre
+    out[3] += lost * (2.0 * centre * centre + (3.0 * t * t - 7.0) / 15.0)
+    out[4] += (t - 1.0) * (first == 0)
+    out[5] += (t - 1.0) * (first + size == n)
+
+
 @kernel
-def tied_tuples(ascending: Array, bounds: Array, count: Array, out: Array) -> None:
-    """The numbers of pairs and of triples whose values are all equal."""
+def tie_sums(ascending: Array, bounds: Array, count: Array, absent: Array, out: Array) -> None:
+    """Add up, on the last axis of `out`: tied pairs and triples; what ties take from the sums of the third and
+    fourth powers of twice the centred ranks; and the rows that tie with the least and with the greatest.
+
+    `absent` gives the first rank and the length of a run of equal values that `ascending` leaves out.
+    """
     for column in range(count.shape[0]):
         for segment in range(count.shape[1]):
-            cell = ascending[column, bounds[segment] :]
-            run = pairs = 0
-            triples = 0.0  # would overflow an integer
-            for k in range(1, count[column, segment]):
-                run = (run + 1) * (cell[k] == cell[k - 1])
-                pairs += run
-                triples += run * (run - 1)
-            out[0, column, segment] = 2.0 * pairs
-            out[1, column, segment] = 3.0 * triples
+            cell, stored, sums = ascending[column, bounds[segment] :], count[column, segment], out[column, segment]
+            first, left_out = int(absent[0, column, segment]), int(absent[1, column, segment])
+            if left_out > 1:
+                _add_ties(first, left_out, stored + left_out, sums)
+            start = 0
+            while start < stored:
+                stop = start + 1
+                while stop < stored and cell[np.uint64(stop)] == cell[np.uint64(start)]:
+                    stop += 1
+                if stop > start + 1:
+                    _add_ties(start + left_out * (start >= first), stop - start, stored + left_out, sums)
+                start = stop
 
 
 @helper

@@ -1,8 +1,7 @@
-"""A stable sort of every cell of a tile.
+"""A stable sort of every cell of a tile. It needs no vector instructions, whose speed differs between processors.
 
-A value becomes one word: its segment, its leading bits, and its position. NumPy sorts such words with vector
-instructions, several times faster than it finds an argsort, and one call sorts all the segments of a
-column. Values that agree in their leading bits are put right afterwards, in linear time.
+Values are mapped in order to short keys, which two passes of counting sort. The keys outnumber the values some
+hundred times, so few values share one. A run that does is mended by insertion or, if long, sorted again by itself.
 """
 
 from __future__ import annotations
@@ -10,32 +9,24 @@ from __future__ import annotations
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.kernels.intrinsics import leading_zeros
-from acs_spark.kernels.jit import helper, kernel
+from acs_spark.kernels.intrinsics import bits_of, leading_zeros
+from acs_spark.kernels.jit import helper, kernel, separate_helper
 
 _MAGNITUDE = 0x7FFF_FFFF_FFFF_FFFF
-_KEY_BITS = 61
-"""With the next bit set, a key is also a normal double of the same order, and doubles sort faster."""
-_SHORT_RUN = 24
+_DIGIT_BITS = 13
+_SHORT_RUN = 20
 
 
-def sort_cells(values: Array, bounds: Array, count: Array, low: Array, high: Array) -> tuple[Array, bool]:
-    """Return each cell's positions in ascending order of value, and whether any values may be tied."""
-    position_bits = int(np.diff(bounds).max()).bit_length()
-    value_bits = _KEY_BITS - position_bits - (len(bounds) - 2).bit_length()
-    keys, spare = np.empty((2, values.shape[1]), np.int64)
-    order = np.empty(values.shape, np.uint32)
-    bits, low_bits, high_bits = values.view(np.int64), low.view(np.int64), high.view(np.int64)
-    may_tie, as_doubles = False, keys.view(np.float64)
-    for column, counts in enumerate(count):
-        _pack(bits[column], bounds, counts, low_bits[column], high_bits[column], value_bits, position_bits, keys)
-        as_doubles.sort()
-        if _unpack(keys, position_bits, order[column]):
-            may_tie = True
-            if not _in_order(values[column], order[column], bounds, counts):
-                _repair(keys, bits[column], bounds, counts, position_bits, spare, np.empty(257, np.int64))
-                _unpack(keys, position_bits, order[column])
-    return order, may_tie
+def sort_cells(values: Array, bounds: Array, count: Array, low: Array, high: Array) -> tuple[Array, Array, bool]:
+    """Return each cell's positions by ascending value, the values in that order, and whether any are tied."""
+    longest = int(count.max())
+    order, ascending = np.empty(values.shape, np.uint32), np.empty(values.shape)
+    scratch = (
+        *(np.empty(size, np.uint32) for size in (longest, longest, longest, 2 << _DIGIT_BITS)),
+        np.empty(longest),
+        np.empty(2 * (longest // _SHORT_RUN) + 2, np.int64),
+    )
+    return order, ascending, _sort_cells(values, bounds, count, low, high, order, ascending, *scratch)
 
 
 @helper
@@ -44,110 +35,129 @@ def ordered(bits: int) -> int:
     return bits ^ ((bits >> 63) & _MAGNITUDE)
 
 
-@kernel
-def _pack(
-    bits: Array, bounds: Array, count: Array, low: Array, high: Array, value_bits: int, position_bits: int, keys: Array
-) -> None:
-    for segment in range(len(count)):
-        cell, out = bits[bounds[segment] :], keys[bounds[segment] : bounds[segment + 1]]
-        # Bits are counted from the cell's own range, so a large offset costs none of them.
-        base = ordered(low[segment])
-        dropped = np.uint64(max(0, 64 - leading_zeros(ordered(high[segment]) - base) - value_bits))
-        prefix = (1 << _KEY_BITS) | (segment << (value_bits + position_bits))
-        for k in range(count[segment]):
-            leading = np.int64(np.uint64(ordered(cell[k]) - base) >> dropped)
-            out[k] = prefix | (leading << position_bits) | k
-        for k in range(count[segment], len(out)):
-            out[k] = prefix | ((1 << (value_bits + position_bits)) - 1)
+@helper
+def _insertion_sort(values: Array, order: Array, start: int, stop: int) -> None:
+    for k in range(start + 1, stop):
+        value, row, place = values[np.uint64(k)], order[np.uint64(k)], k
+        while place > start and values[np.uint64(place - 1)] > value:
+            values[np.uint64(place)], order[np.uint64(place)] = (
+                values[np.uint64(place - 1)],
+                order[np.uint64(place - 1)],
+            )
+            place -= 1
+        values[np.uint64(place)], order[np.uint64(place)] = value, row
+
+
+@helper
+def _make_keys(values: Array, low: float, high: float, by_bits: bool, key_bits: int, keys: Array) -> None:
+    """Evenly spaced keys suit values around zero. Keys from a float's bits suit any, and always make progress."""
+    scale = ((1 << key_bits) - 1) / (high - low)
+    if by_bits or not (low <= 0.0 <= high and 0.0 < scale < np.inf):
+        base = ordered(bits_of(low))
+        dropped = np.uint64(max(0, 64 - leading_zeros(ordered(bits_of(high)) - base) - key_bits))
+        for k in range(len(values)):
+            keys[k] = np.uint64(ordered(bits_of(values[k])) - base) >> dropped
+    else:
+        for k in range(len(values)):
+            keys[k] = np.int32((values[k] - low) * scale)
+
+
+@separate_helper
+def _count_sort(keys: Array, n: int, bits: int, buckets: Array, middle: Array, order: Array) -> None:
+    size = 1 << bits
+    mask, shift, lower, upper = np.uint32(size - 1), np.uint32(bits), buckets[:size], buckets[size:]
+    for digit in range(2 * size):
+        buckets[digit] = 0
+    for k in range(n):
+        key = keys[k]
+        lower[key & mask] += np.uint32(1)
+        upper[key >> shift] += np.uint32(1)
+    before_lower = before_upper = np.uint64(0)
+    for digit in range(size):
+        lower[digit], before_lower = before_lower, before_lower + lower[digit]
+        upper[digit], before_upper = before_upper, before_upper + upper[digit]
+    for k in range(n):
+        low_digit = keys[k] & mask
+        place = lower[low_digit]
+        lower[low_digit], middle[place] = place + np.uint32(1), k
+    for k in range(n):
+        row = middle[k]
+        high_digit = keys[row] >> shift
+        place = upper[high_digit]
+        upper[high_digit], order[place] = place + np.uint32(1), row
+
+
+@separate_helper
+def _take(values: Array, keys: Array, order: Array, out: Array, offset: int, runs: Array, waiting: int) -> int:
+    """Put the values in `out`, and mend short runs of one key. Long ones are added to `runs`."""
+    n = len(values)
+    for k in range(n):
+        out[k] = values[order[k]]
+    k = 1
+    while k < n:
+        if out[np.uint64(k)] < out[np.uint64(k - 1)]:
+            key, start = keys[order[k]], k - 1
+            while start > 0 and keys[order[np.uint64(start - 1)]] == key:
+                start -= 1
+            while k + 1 < n and keys[order[np.uint64(k + 1)]] == key:
+                k += 1
+            if k - start < _SHORT_RUN:
+                _insertion_sort(out, order, start, k + 1)
+            else:
+                runs[waiting], runs[waiting + 1] = offset + start, offset + k + 1
+                waiting += 2
+        k += 1
+    return waiting
 
 
 @kernel
-def _unpack(keys: Array, position_bits: int, order: Array) -> bool:
-    """Fill `order`, and tell whether any neighbours share their leading bits."""
-    mask, following = (1 << position_bits) - 1, keys[1:]
-    shared = 0
-    for k in range(len(following)):
-        order[k] = keys[k] & mask
-        shared += (keys[k] ^ following[k]) <= mask
-    order[len(following)] = keys[len(following)] & mask
-    return shared > 0
-
-
-@kernel
-def _in_order(values: Array, order: Array, bounds: Array, count: Array) -> bool:
-    for segment in range(len(count)):
-        cell, rows, previous = values[bounds[segment] :], order[bounds[segment] :], -np.inf
-        for k in range(count[segment]):
-            if cell[rows[k]] < previous:
-                return False
-            previous = cell[rows[k]]
-    return True
-
-
-@kernel
-def take_in_order(values: Array, order: Array, bounds: Array, count: Array, ascending: Array) -> None:
+def _sort_cells(
+    values: Array,
+    bounds: Array,
+    count: Array,
+    low: Array,
+    high: Array,
+    orders: Array,
+    ascendings: Array,
+    keys: Array,
+    middle: Array,
+    rows: Array,
+    buckets: Array,
+    spare: Array,
+    runs: Array,
+) -> bool:
+    ties = 0
     for column in range(count.shape[0]):
         for segment in range(count.shape[1]):
-            start = bounds[segment]
-            cell, rows, out = values[column, start:], order[column, start:], ascending[column, start:]
-            for k in range(count[column, segment]):
-                out[k] = cell[rows[k]]
-
-
-@kernel
-def _repair(
-    keys: Array, bits: Array, bounds: Array, count: Array, position_bits: int, spare: Array, buckets: Array
-) -> None:
-    """Sort each run of keys that share their leading bits by the bits that were dropped."""
-    mask = (1 << position_bits) - 1
-    for segment in range(len(count)):
-        cell, cell_keys, n = bits[bounds[segment] :], keys[bounds[segment] :], count[segment]
-        start = 0
-        while start < n:
-            stop = start + 1
-            while stop < n and (cell_keys[stop] ^ cell_keys[start]) <= mask:
-                stop += 1
-            if stop > start + 1:
-                _sort_run(cell_keys[start:stop], cell, position_bits, spare, buckets)
-            start = stop
-
-
-@helper
-def _sort_run(run: Array, cell: Array, position_bits: int, spare: Array, buckets: Array) -> None:
-    mask = (1 << position_bits) - 1
-    low = high = ordered(cell[run[0] & mask])
-    for k in range(len(run)):
-        spare[k] = value = ordered(cell[np.uint64(run[k] & mask)])
-        low, high = min(low, value), max(high, value)
-    for k in range(len(run)):
-        run[k] = ((spare[k] - low) << position_bits) | (run[k] & mask)
-    if len(run) <= _SHORT_RUN:
-        _insertion_sort(run)
-    else:
-        _radix_sort(run, position_bits, position_bits + 64 - leading_zeros(high - low), spare, buckets)
-
-
-@helper
-def _insertion_sort(run: Array) -> None:
-    for k in range(1, len(run)):
-        key, place = run[k], k
-        while place > 0 and run[place - 1] > key:
-            run[place] = run[place - 1]
-            place -= 1
-        run[place] = key
-
-
-@helper
-def _radix_sort(run: Array, first_bit: int, last_bit: int, spare: Array, buckets: Array) -> None:
-    for shift in range(first_bit, last_bit, 8):
-        for digit in range(257):
-            buckets[digit] = 0
-        for k in range(len(run)):
-            spare[k] = run[k]
-            buckets[((run[k] >> shift) & 255) + 1] += 1
-        for digit in range(256):
-            buckets[digit + 1] += buckets[digit]
-        for k in range(len(run)):
-            digit = (spare[k] >> shift) & 255
-            run[np.uint64(buckets[digit])] = spare[k]
-            buckets[digit] += 1
+            first, n = bounds[segment], count[column, segment]
+            part, order = values[column, first : first + n], orders[column, first : first + n]
+            ascending, least, greatest = (
+                ascendings[column, first : first + n],
+                low[column, segment],
+                high[column, segment],
+            )
+            start, waiting, is_run = 0, 0, False
+            while n > _SHORT_RUN and least < greatest:
+                size = len(part)
+                length_bits = 64 - leading_zeros(size)
+                bits = min(length_bits, length_bits // 2 + 4, _DIGIT_BITS)
+                _make_keys(part, least, greatest, is_run, 2 * bits, keys)
+                _count_sort(keys, size, bits, buckets, middle, order[start:])
+                waiting = _take(part, keys, order[start:], ascending[start:], start, runs, waiting)
+                for k in range(size * is_run):
+                    order[np.uint64(start + k)] = rows[order[np.uint64(start + k)]]
+                if waiting == 0:
+                    break
+                waiting, is_run = waiting - 2, True
+                start, part = runs[waiting], spare[: runs[waiting + 1] - runs[waiting]]
+                least = greatest = ascending[start]
+                for k in range(len(part)):
+                    part[k], rows[k] = ascending[np.uint64(start + k)], order[np.uint64(start + k)]
+                    least, greatest = min(least, part[k]), max(greatest, part[k])
+            else:
+                for k in range(n):
+                    ascending[k], order[k] = part[k], k
+                _insertion_sort(ascending, order, 0, n)
+            for k in range(n - 1):
+                ties += ascending[k] == ascending[k + 1]
+    return ties > 0

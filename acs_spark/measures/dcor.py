@@ -16,9 +16,10 @@ import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.measures.distance_sums import DistanceSums, distance_sums
+from acs_spark.statistics import shapes
+from acs_spark.statistics.independence import IndependenceTest, QuadraticTest
 from acs_spark.statistics.measure import (
     Estimator,
-    IndependenceTest,
     LabelKind,
     Measure,
     beyond_rounding,
@@ -27,8 +28,8 @@ from acs_spark.statistics.measure import (
     simple_average,
     u_product,
 )
+from acs_spark.statistics.shapes import Shape
 from acs_spark.statistics.state import Components, Degree, Moments
-from acs_spark.statistics.tails import chi_square_tail
 from acs_spark.statistics.tile import Tile, shared
 
 _FRAGILE = 1e-5
@@ -129,6 +130,10 @@ def under_permutation(tile: Tile, nominal: bool) -> tuple[Array, Array]:
     return theta["covariance"], 2 * theta["variance_x"] * theta["variance_y"] / (tile.n * (tile.n - 3))
 
 
+def shapes_of(tile: Tile, nominal: bool) -> tuple[Shape, Shape]:
+    return shapes.of_distances(tile.x), shapes.of_classes(tile.y, False) if nominal else shapes.of_distances(tile.y)
+
+
 class DistanceCorrelation(Measure):
     name = "dcor"
     needs_order = False
@@ -144,4 +149,4 @@ class DistanceCorrelation(Measure):
 
     def test(self, label: LabelKind) -> IndependenceTest:
         local_test = partial(under_permutation, nominal=label.nominal)
-        return IndependenceTest(4, (1, int(not label.nominal)), local_test, chi_square_tail)
+        return QuadraticTest(4, (1, int(not label.nominal)), local_test, partial(shapes_of, nominal=label.nominal))

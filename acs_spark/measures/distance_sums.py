@@ -63,6 +63,6 @@ def distance_sums(tile: Tile, *, nominal: bool, trimmed_cells: Array | None = No
     scratch = *np.empty((2, x.longest)), *trees.new_counter(x.longest), trees.new_tree(x.longest, np.float64)
     out = np.zeros((5, *count.shape))
     distances.feature_sums(
-        x.values, x.order, x.per_unit, trim, y.points, y.row_sums, nominal, tile.bounds, count, *scratch, out
+        x.ascending, x.order, x.per_unit, trim, y.points, y.row_sums, nominal, tile.bounds, count, *scratch, out
     )
     return DistanceSums(Matrix(*out[:3]), y.matrix, *out[3:])

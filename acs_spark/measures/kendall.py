@@ -9,10 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.measures.signs import sign_products, sign_squares
-from acs_spark.statistics.measure import Estimator, IndependenceTest, LabelKind, Measure, correlation, simple_average
+from acs_spark.measures.signs import rank_shapes, sign_products, sign_squares
+from acs_spark.statistics.independence import IndependenceTest, LinearTest
+from acs_spark.statistics.measure import Estimator, LabelKind, Measure, correlation, simple_average
 from acs_spark.statistics.state import SCALE_FREE, Components, Moments
-from acs_spark.statistics.tails import normal_tail
 from acs_spark.statistics.tile import Tile
 
 COMPONENTS = dict.fromkeys(["concordance", "untied_x", "untied_y"], SCALE_FREE)
@@ -50,4 +50,5 @@ class Kendall(Measure):
         return Estimator(2, COMPONENTS, local, g, signed=tau_b)
 
     def test(self, label: LabelKind) -> IndependenceTest:
-        return IndependenceTest(2, SCALE_FREE, under_permutation, normal_tail)
+        # τ has the kurtosis −2.16 / n, against a correlation's −6 / n.
+        return LinearTest(2, SCALE_FREE, under_permutation, rank_shapes, lightness=0.36)

@@ -15,9 +15,10 @@ import numpy as np
 
 from acs_spark.kernels import pivots
 from acs_spark.kernels.arrays import Array
+from acs_spark.statistics import shapes
+from acs_spark.statistics.independence import IndependenceTest, QuadraticTest
 from acs_spark.statistics.measure import (
     Estimator,
-    IndependenceTest,
     LabelKind,
     Measure,
     beyond_rounding,
@@ -26,8 +27,8 @@ from acs_spark.statistics.measure import (
     unless_degenerate,
 )
 from acs_spark.statistics.scaling import reciprocal
+from acs_spark.statistics.shapes import Shape
 from acs_spark.statistics.state import SCALE_FREE, Components, Moments
-from acs_spark.statistics.tails import chi_square_tail
 from acs_spark.statistics.tile import Cells, Tile, shared
 
 COMPONENTS = dict.fromkeys(["share", "squared_covariance"], SCALE_FREE)
@@ -85,6 +86,12 @@ def under_permutation(tile: Tile, label: LabelKind) -> tuple[Array, Array]:
     return unless_degenerate(g(local(tile, label)), variance)
 
 
+def shapes_of(tile: Tile) -> tuple[Shape, Shape]:
+    """Centred, w is the distance in the number of pivots between two rows."""
+    x = tile.x
+    return shapes.of_line(x, x.below.astype(float), 1 / tile.n, x.absent), shapes.of_classes(tile.y, True)
+
+
 class MeanVariance(Measure):
     name = "mv"
     needs_order = False
@@ -96,4 +103,4 @@ class MeanVariance(Measure):
         return Estimator(5, COMPONENTS, lambda tile: local(tile, label), g)
 
     def test(self, label: LabelKind) -> IndependenceTest:
-        return IndependenceTest(5, SCALE_FREE, partial(under_permutation, label=label), chi_square_tail)
+        return QuadraticTest(5, SCALE_FREE, partial(under_permutation, label=label), shapes_of)

@@ -9,17 +9,19 @@ from __future__ import annotations
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
+from acs_spark.statistics import tails
+from acs_spark.statistics.independence import IndependenceTest, law_of
 from acs_spark.statistics.measure import (
     Estimator,
-    IndependenceTest,
     LabelKind,
     Measure,
     correlation,
     positive,
     simple_average,
 )
-from acs_spark.statistics.state import Components, Moments
-from acs_spark.statistics.tails import student_tail
+from acs_spark.statistics.scaling import reciprocal, unit_of
+from acs_spark.statistics.shapes import Shape
+from acs_spark.statistics.state import Components, Moments, Transform
 from acs_spark.statistics.tile import Tile
 
 COMPONENTS = {"product": (1, 1), "mean_x": (1, 0), "mean_y": (0, 1), "square_x": (2, 0), "square_y": (0, 2)}
@@ -28,11 +30,11 @@ COMPONENTS = {"product": (1, 1), "mean_x": (1, 0), "mean_y": (0, 1), "square_x":
 def local(tile: Tile) -> Components:
     zero = np.zeros_like(tile.n)
     return {
-        "product": tile.covariance,
+        "product": tile.x.moments.covariance,
         "mean_x": zero,
         "mean_y": zero,
-        "square_x": tile.x.variance,
-        "square_y": tile.y.variance,
+        "square_x": tile.x.moments.variance,
+        "square_y": tile.y.moments.variance,
     }
 
 
@@ -59,16 +61,49 @@ def g(theta: Components, moments: Moments) -> Array:
 
 
 def local_score(tile: Tile) -> Array:
-    return np.abs(correlation(tile.covariance, tile.x.variance, tile.y.variance))
+    return np.abs(correlation(tile.x.moments.covariance, tile.x.moments.variance, tile.y.moments.variance))
 
 
 def under_permutation(tile: Tile) -> tuple[Array, Array]:
-    return tile.covariance, tile.x.variance * tile.y.variance / np.maximum(tile.n - 1, 1)
+    return tile.x.moments.covariance, tile.x.moments.variance * tile.y.moments.variance / np.maximum(tile.n - 1, 1)
 
 
-def t_test(sums: Components, moments: Moments) -> Array:
-    """The moments give the centralized r whatever the segments, so the usual test applies."""
-    return student_tail(correlation(moments.covariance, moments.variance_x, moments.variance_y), moments.n)
+def _shift_powers(theta: Components, dx: Array, dy: Array) -> Components:
+    moved = {}
+    for side, d in (("x", dx), ("y", dy)):
+        first, second, third, fourth = (theta[f"{side}{power}"] for power in range(1, 5))
+        moved[f"{side}1"] = first + d
+        moved[f"{side}2"] = second + d * (2 * first + d)
+        moved[f"{side}3"] = third + d * (3 * second + d * (3 * first + d))
+        moved[f"{side}4"] = fourth + d * (4 * third + d * (6 * second + d * (4 * first + d)))
+    return moved
+
+
+class CorrelationTest(IndependenceTest):
+    """The moments give the centralized r whatever the segments, so all rows are permuted as one."""
+
+    @property
+    def transform(self) -> Transform:
+        degrees = {f"x{power}": (power, 0) for power in range(1, 5)} | {
+            f"y{power}": (0, power) for power in range(1, 5)
+        }
+        return Transform(degrees, shift=_shift_powers)
+
+    def terms(self, tile: Tile) -> tuple[Array, Components]:
+        terms = {}
+        for side, own in (("x", tile.x.moments), ("y", tile.y.moments)):
+            terms |= {f"{side}1": 0 * tile.n, f"{side}2": own.variance, f"{side}3": own.third, f"{side}4": own.fourth}
+        return tile.n, terms
+
+    def log_p(self, weight: Array, means: Components, moments: Moments) -> Array:
+        def shape(side: str, low: Array, high: Array, mean: Array) -> Shape:
+            above = (high - low) * reciprocal(unit_of(low, high)) - mean
+            return Shape.of_moments(means[f"{side}2"], means[f"{side}3"], means[f"{side}4"], above, mean)
+
+        x = shape("x", moments.low_x, moments.high_x, moments.mean_x)
+        y = shape("y", moments.low_y, moments.high_y, moments.mean_y)
+        z = np.abs(correlation(moments.covariance, moments.variance_x, moments.variance_y)) * np.sqrt(moments.n - 1)
+        return tails.outside(law_of(x, y, moments.n), z, z, moments.n)
 
 
 class Pearson(Measure):
@@ -81,4 +116,4 @@ class Pearson(Measure):
         return Estimator(1, COMPONENTS, local, g, signed=r, shift=shift)
 
     def test(self, label: LabelKind) -> IndependenceTest:
-        return IndependenceTest(1, (1, 1), under_permutation, t_test)
+        return CorrelationTest(1, (1, 1), under_permutation)

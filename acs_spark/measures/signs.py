@@ -8,6 +8,8 @@ import numpy as np
 
 from acs_spark.kernels import ranks, trees
 from acs_spark.kernels.arrays import Array
+from acs_spark.statistics import shapes
+from acs_spark.statistics.shapes import Shape
 from acs_spark.statistics.tile import Cells, Tile, shared
 
 
@@ -20,12 +22,10 @@ class SignSquares(NamedTuple):
 
 @shared
 def sign_squares(cells: Cells) -> SignSquares:
-    tied = np.zeros((2, *cells.count.shape))
-    if cells.may_tie:
-        ranks.tied_tuples(cells.ascending, cells.bounds, cells.count, tied)
+    tied = shapes.ties(cells)
     n = cells.count.astype(float)
-    untied_pairs = n * (n - 1) - tied[0]
-    untied_triples = (n * (n - 1) * (n - 2) - tied[1]) * (untied_pairs > 0)
+    untied_pairs = n * (n - 1) - tied.pairs
+    untied_triples = (n * (n - 1) * (n - 2) - tied.triples) * (untied_pairs > 0)
     return SignSquares(untied_pairs, untied_pairs + untied_triples / 3)
 
 
@@ -40,3 +40,7 @@ def sign_products(tile: Tile) -> Array:
     ranks.inversions(order, *cells, *trees.new_counter(x.longest), discordant)
     untied_in_both = sign_squares(tile.x).entries + sign_squares(tile.y).entries - tile.tuples(2) + tied_in_both
     return untied_in_both - 2 * discordant
+
+
+def rank_shapes(tile: Tile) -> tuple[Shape, Shape]:
+    return shapes.of_ranks(tile.x), shapes.of_ranks(tile.y)

@@ -15,9 +15,10 @@ import numpy as np
 
 from acs_spark.kernels import pivots
 from acs_spark.kernels.arrays import Array
+from acs_spark.statistics import shapes
+from acs_spark.statistics.independence import IndependenceTest, QuadraticTest
 from acs_spark.statistics.measure import (
     Estimator,
-    IndependenceTest,
     LabelKind,
     Measure,
     beyond_rounding,
@@ -26,8 +27,8 @@ from acs_spark.statistics.measure import (
     u_product,
     unless_degenerate,
 )
+from acs_spark.statistics.shapes import Shape
 from acs_spark.statistics.state import Components, Moments
-from acs_spark.statistics.tails import chi_square_tail
 from acs_spark.statistics.tile import Cells, Tile, shared
 
 COMPONENTS = {"product_below": (2, 0), "value_below": (1, 0), "both_below": (0, 0)}
@@ -75,7 +76,7 @@ def local_centered(tile: Tile) -> Components:
 
 def local_score(tile: Tile) -> Array:
     """Σ_k (Σᵢ zᵢ·1(yᵢ<y_k))² / (n(n−1)(n−2)), for z standardized inside the segment with divisor n−1."""
-    return pivot_sums(tile).squared_totals / (tile.x.variance * tile.n / (tile.n - 1)) / tile.tuples(3)
+    return pivot_sums(tile).squared_totals / (tile.x.moments.variance * tile.n / (tile.n - 1)) / tile.tuples(3)
 
 
 @shared
@@ -88,10 +89,16 @@ def squared_pair_weights(label: Cells) -> Array:
 def under_permutation(tile: Tile) -> tuple[Array, Array]:
     """The centred component is Σaᵢⱼwᵢⱼ with aᵢⱼ = xᵢxⱼ and a U-centred w, so its variance is 2⟨a,a⟩·Σwᵢⱼ²."""
     n, quintuples = tile.n, tile.tuples(5)
-    squares, fourths = n * tile.x.variance, n * tile.x.fourth_moment
-    own_product = beyond_rounding(u_product(squares**2 - fourths, fourths, squares**2, n), tile.x.variance**2)
+    squares, fourths = n * tile.x.moments.variance, n * tile.x.moments.fourth
+    own_product = beyond_rounding(u_product(squares**2 - fourths, fourths, squares**2, n), tile.x.moments.variance**2)
     variance = 2 * own_product * squared_pair_weights(tile.y) / quintuples**2
     return unless_degenerate(pivot_sums(tile).centred_products / quintuples, variance)
+
+
+@shared
+def pivot_shape(label: Cells) -> Shape:
+    """Centred, w is the distance in the number of pivots between two rows."""
+    return shapes.of_line(label, label.through.astype(float), 1 / label.count, label.absent)
 
 
 class Sirs(Measure):
@@ -106,4 +113,4 @@ class Sirs(Measure):
         return Estimator(3, COMPONENTS, local, g, shift=shift)
 
     def test(self, label: LabelKind) -> IndependenceTest:
-        return IndependenceTest(5, (2, 0), under_permutation, chi_square_tail)
+        return QuadraticTest(5, (2, 0), under_permutation, lambda tile: (shapes.of_values(tile.x), pivot_shape(tile.y)))

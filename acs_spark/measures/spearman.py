@@ -10,10 +10,10 @@ import numpy as np
 
 from acs_spark.kernels import ranks
 from acs_spark.kernels.arrays import Array
-from acs_spark.measures.signs import sign_products, sign_squares
-from acs_spark.statistics.measure import Estimator, IndependenceTest, LabelKind, Measure, correlation, simple_average
+from acs_spark.measures.signs import rank_shapes, sign_products, sign_squares
+from acs_spark.statistics.independence import IndependenceTest, LinearTest
+from acs_spark.statistics.measure import Estimator, LabelKind, Measure, correlation, simple_average
 from acs_spark.statistics.state import SCALE_FREE, Components, Moments
-from acs_spark.statistics.tails import normal_tail
 from acs_spark.statistics.tile import Cells, Tile, shared
 
 COMPONENTS = dict.fromkeys(["rank_covariance", "rank_variance_x", "rank_variance_y"], SCALE_FREE)
@@ -67,4 +67,4 @@ class Spearman(Measure):
         return Estimator(3, COMPONENTS, local, g, signed=rho)
 
     def test(self, label: LabelKind) -> IndependenceTest:
-        return IndependenceTest(2, SCALE_FREE, under_permutation, normal_tail)
+        return LinearTest(2, SCALE_FREE, under_permutation, rank_shapes)

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,11 +13,8 @@ from acs_spark.passes.partitioning import Partitioning, segment_notes
 from acs_spark.passes.routes import choose_route
 from acs_spark.passes.routes.base import Route, Workload
 from acs_spark.passes.table import Table
-from acs_spark.statistics.measure import LabelKind, Measure
+from acs_spark.statistics.measure import Measure
 from acs_spark.statistics.scoring import Scoring
-
-_RARE_SHARE = 0.05
-_FAR_DEVIATIONS = 7
 
 
 @dataclass
@@ -31,7 +25,6 @@ class Plan:
     scoring: Scoring
     partitioning: Partitioning
     route: Route
-    fragile_tests: list[str]
     notes: list[str]
 
 
@@ -60,19 +53,4 @@ def make_plan(table: Table, options: Options, engine: Engine, wanted: Sequence[t
         *table.label.notes(census.label),
         *segment_notes(census, partitioning.sizes, options, scoring),
     ]
-    fragile = _fragile_tests(census.label, kind, options)
-    return Plan(table, options, census.label, scoring, partitioning, choose_route(workload), fragile, notes)
-
-
-def _fragile_tests(label: LabelCounts, kind: LabelKind, options: Options) -> list[str]:
-    """The measures whose p-values this label can make too small for sparse features; see docs/measures.md."""
-    rows, (_, mean, squares) = label.labelled, dataclasses.astuple(label.spread)
-    counts = label.values or Counter()
-    rare_classes = kind.nominal and min(counts.values()) < _RARE_SHARE * rows
-    nearly_constant = max(counts.values(), default=0) > (1 - _RARE_SHARE) * rows
-    far_values = max(label.high - mean, mean - label.low) > _FAR_DEVIATIONS * math.sqrt(squares / rows)
-    return [
-        measure.name
-        for measure in options.measure
-        if rare_classes or nearly_constant or (far_values and not kind.nominal and measure.name in ("pearson", "dcor"))
-    ]
+    return Plan(table, options, census.label, scoring, partitioning, choose_route(workload), notes)

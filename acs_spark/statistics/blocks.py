@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from acs_spark.kernels import layout
-from acs_spark.kernels.arrays import Array
+from acs_spark.kernels.arrays import Array, read_only
 
 
 class Block(Protocol):
@@ -26,13 +26,6 @@ class Block(Protocol):
 
     def cut(self, start: int, stop: int, rows: Array) -> Block:
         """The same part as a block of its own, to send elsewhere."""
-
-
-def _read_only(array: Array) -> Array:
-    # numba compiles anew for each mix of writable and read-only arguments, and Arrow's are read-only.
-    view = array.view()
-    view.flags.writeable = False
-    return view
 
 
 class _Dense:
@@ -60,10 +53,10 @@ class Columns(_Dense):
     def dense(self, start: int, stop: int, rows: Array) -> Array:
         out = np.empty((stop - start, len(rows)))
         if isinstance(self.columns, np.ndarray):
-            layout.gather(_read_only(self.columns[start:stop]), rows, out)
+            layout.gather(read_only(self.columns[start:stop]), rows, out)
         else:
             for feature, column in enumerate(self.columns[start:stop]):
-                layout.gather(_read_only(column[None]), rows, out[feature, None])
+                layout.gather(read_only(column[None]), rows, out[feature, None])
         return out
 
 
@@ -84,7 +77,7 @@ class RowMajor(_Dense):
 
     def dense(self, start: int, stop: int, rows: Array) -> Array:
         out = np.empty((stop - start, len(rows)))
-        layout.gather_row_major(_read_only(self.table), _read_only(self.chosen[start:stop]), rows, out)
+        layout.gather_row_major(read_only(self.table), read_only(self.chosen[start:stop]), rows, out)
         return out
 
 

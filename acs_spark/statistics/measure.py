@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.independence import IndependenceTest
 from acs_spark.statistics.state import SCALE_FREE, Components, Degree, Moments
 from acs_spark.statistics.tile import Tile
 
@@ -32,17 +33,6 @@ class Estimator:
     """The components of x + dx and y + dy, for components that depend on the origin."""
     usable: Callable[[Tile], Array] | None = None
     """Which cells count, if not all that are large enough."""
-
-
-@dataclass(frozen=True)
-class IndependenceTest:
-    """A statistic with mean zero when a segment's labels are permuted, and its variance then."""
-
-    min_rows: int
-    degree: Degree
-    local: Callable[[Tile], tuple[Array, Array]]
-    p_value: Callable[[Components, Moments], Array]
-    """From the sums over segments of the `statistic`, its `variance`, and that to the power 1.5, `skew`."""
 
 
 @dataclass(frozen=True, eq=False)

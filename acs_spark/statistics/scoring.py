@@ -24,7 +24,11 @@ class Scores(NamedTuple):
     signed: Array
     n: Array
     status: Array
-    p_value: Array
+    log_p: Array
+
+    @property
+    def p_value(self) -> Array:
+        return np.exp(self.log_p)
 
     @classmethod
     def blank(cls, features: int) -> Scores:
@@ -61,9 +65,7 @@ class Scoring:
             self.transforms[f"{name} {method}"] = Transform(estimator.components, weight_degree, estimator.shift)
             self.transforms[f"rows {self._min_rows(name, estimator)}"] = Transform()
         for name, test in self.tests.items():
-            x, y = test.degree
-            degrees = {"statistic": (x, y), "variance": (2 * x, 2 * y), "skew": (3 * x, 3 * y)}
-            self.transforms[f"{name} test"] = Transform(degrees)
+            self.transforms[f"{name} test"] = test.transform
         by_class = sum(2 * label.class_count for measure, _ in wanted if measure.needs_classes)
         # How many numbers the state has for a feature.
         self.width = len(Moments._fields) + sum(len(t.degrees) + 1 for t in self.transforms.values()) + by_class
@@ -80,9 +82,6 @@ class Scoring:
         """Pool the tile's segments. Tests and row counts use one partition, since repeats are correlated."""
         with np.errstate(all="ignore"):  # formulas also run on cells too small for them, which get no weight
             n, x, y = tile.n, tile.x, tile.y
-            tests = {}
-            if first_partition or self.weights == "inverse-variance":
-                tests = {name: test.local(tile) for name, test in self.tests.items()}
             averages = {}
             for (name, method), estimator in self.estimators.items():
                 min_rows = self._min_rows(name, estimator)
@@ -91,18 +90,16 @@ class Scoring:
                 if estimator.usable:
                     usable &= estimator.usable(tile)
                 if self.weights == "inverse-variance":
-                    weight = reciprocal(tests[name][1]) * usable
+                    weight = reciprocal(self.tests[name].local(tile)[1]) * usable
                 else:
                     weight = (n if self.weights == "size" else 1.0) * usable
                 averages[f"{name} {method}"] = _average(weight, estimator.local(tile))
             for name, test in self.tests.items():
-                statistic, variance = tests.get(name, (n, n))
-                variance = n * n * variance
-                terms = {"statistic": n * statistic, "variance": variance, "skew": variance * np.sqrt(variance)}
-                averages[f"{name} test"] = _average((n >= test.min_rows) * float(first_partition), terms)
+                weight, terms = test.terms(tile) if first_partition else (0.0, dict.fromkeys(test.transform.degrees, n))
+                averages[f"{name} test"] = _average((n >= test.min_rows) * weight, terms)
             central = [np.zeros_like(n)] * 5
             if self.needs_moments:
-                central = [x.mean, y.mean, x.variance, y.variance, tile.covariance]
+                central = [x.moments.mean, y.moments.mean, x.moments.variance, y.moments.variance, x.moments.covariance]
             moments = (n, tile.infinite, x.low, x.high, y.low, y.high, *central)
         return pool(State(Moments(*np.broadcast_arrays(*moments)), averages), self.transforms)
 
@@ -124,16 +121,15 @@ class Scoring:
                 defined = np.isfinite(score) & np.isfinite(weight) & (weight > 0) & label_varies
                 status = np.select([constant, too_few, ~defined], [CONSTANT, TOO_FEW_ROWS, UNDEFINED], OK)
                 signed = estimator.signed(means) if estimator.signed else np.nan
-                score, signed, p_value = (
+                score, signed, log_p = (
                     np.where(status == OK, values, np.nan)
-                    for values in (score, signed, self._p_value(name, state, moments))
+                    for values in (score, signed, self._log_p(name, state, moments))
                 )
-                results[name, method] = Scores(score, signed, rows.astype(np.int64), status.astype(np.int8), p_value)
+                results[name, method] = Scores(score, signed, rows.astype(np.int64), status.astype(np.int8), log_p)
         return results
 
-    def _p_value(self, name: str, state: State, moments: Moments) -> Array | float:
+    def _log_p(self, name: str, state: State, moments: Moments) -> Array | float:
         if name not in self.tests:
             return np.nan
-        segments, means = state.averages[f"{name} test"]
-        sums = {term: segments * values for term, values in means.items()}
-        return np.where(segments > 0, self.tests[name].p_value(sums, moments), np.nan)
+        weight, means = state.averages[f"{name} test"]
+        return np.where(weight > 0, self.tests[name].log_p(weight, means, moments), np.nan)

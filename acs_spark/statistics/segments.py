@@ -101,7 +101,12 @@ class Segments:
             label, rows = Cells(self.label[span][None], bounds, is_sorted=True), self.rows[span]
             step = max(1, min(TILE_VALUES // len(rows), most_cells // (len(bounds) - 1)))
             tiles = (
-                Tile(values(start, min(start + step, width), rows, bounds), label, scoring.missing)
+                Tile(
+                    values(start, min(start + step, width), rows, bounds),
+                    label,
+                    scoring.missing,
+                    with_moments=scoring.needs_moments,
+                )
                 for start in range(0, width, step)
             )
             return side_by_side([scoring.summarize(tile, first_partition=first_partition) for tile in tiles])

@@ -52,6 +52,8 @@ class Transform:
     degrees: Mapping[str, Degree] = field(default_factory=dict)
     weight_degree: Degree = SCALE_FREE
     shift: Callable[[Components, Array, Array], Components] | None = None
+    peaks: Sequence[str] = ()
+    """The components that merge to their greatest value, not to their mean."""
 
 
 class State(NamedTuple):
@@ -134,5 +136,9 @@ def pool(parts: State, transforms: Mapping[str, Transform]) -> State:
                 means = transform.shift(means, dx, dy)
             total = weight.sum(axis=-1)
             share = weight * reciprocal(total)[:, None]
-            averages[key] = Average(total, {name: mean(share, values) for name, values in means.items()})
+            means = {
+                name: values.max(axis=-1) if name in transform.peaks else mean(share, values)
+                for name, values in means.items()
+            }
+            averages[key] = Average(total, means)
     return State(moments, averages)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from acs_spark.kernels import layout, moments, ranks, sorting
-from acs_spark.kernels.arrays import Array
+from acs_spark.kernels.arrays import Array, read_only
 from acs_spark.statistics.scaling import reciprocal, unit_of
 
 Value = TypeVar("Value")
@@ -28,21 +28,55 @@ def shared(function: Callable[..., Value]) -> Callable[..., Value]:
     return remembering
 
 
+class CellMoments(NamedTuple):
+    low: Array
+    high: Array
+    mean: Array
+    """Its distance above `low`. From here on, all are in the cell's unit."""
+    variance: Array
+    third: Array
+    fourth: Array
+    covariance: Array
+    """With the partner, if the cells have one."""
+
+
 class Cells:
     """Columns cut into segments. Per-cell arrays have the shape (columns, segments).
 
     Sums are taken in each cell's own unit, a power of two near its range, so they neither overflow nor vanish.
     """
 
-    def __init__(self, values: Array, bounds: Array, count: Array | None = None, *, is_sorted: bool = False) -> None:
+    def __init__(
+        self,
+        values: Array,
+        bounds: Array,
+        count: Array | None = None,
+        *,
+        is_sorted: bool = False,
+        partner: Cells | None = None,
+    ) -> None:
+        """With a `partner`, the moments and the covariance with it come from the pass that finds the range."""
         self.values = values
         self.bounds = bounds
         self.count = np.tile(np.diff(bounds), (len(values), 1)) if count is None else count
-        self.is_sorted = is_sorted
-        self.low, self.high = self.per_cell(2)
-        moments.ranges(values.view(np.int64), bounds, self.count, self.low.view(np.int64), self.high.view(np.int64))
-        self.per_unit = reciprocal(unit_of(self.low, self.high))
+        self.is_sorted, self.partner = is_sorted, partner
         self.memo: dict[object, Any] = {}
+        if partner is None:
+            self.low, self.high = ends = self.per_cell(2)
+            moments.ranges(read_only(values), bounds, self.count, ends)
+        else:
+            self.low, self.high = self.moments.low, self.moments.high
+        self.per_unit = reciprocal(unit_of(self.low, self.high))
+
+    @property
+    def stored(self) -> Cells:
+        """The values that are held one by one: here, all."""
+        return self
+
+    @property
+    def absent(self) -> Array:
+        """The first rank, the length and the value of a run of equal values that `stored` leaves out."""
+        return np.zeros((3, *self.count.shape))
 
     def per_cell(self, *leading: int) -> Array:
         return np.empty((*leading, *self.count.shape))
@@ -61,12 +95,12 @@ class Cells:
 
     @property
     def ascending(self) -> Array:
-        return self.values if self.is_sorted else _ascending(self)
+        return self.values if self.is_sorted else _sorted(self)[1]
 
     @property
     def may_tie(self) -> bool:
         """False only if no cell has two equal values."""
-        return _has_equal_neighbours(self) if self.is_sorted else _sorted(self)[1]
+        return _has_equal_neighbours(self) if self.is_sorted else _sorted(self)[2]
 
     @property
     def below(self) -> Array:
@@ -79,33 +113,17 @@ class Cells:
         return _tie_groups(self)[1]
 
     @property
+    def moments(self) -> CellMoments:
+        return _moments(self)
+
+    @property
     def centred(self) -> Array:
-        return _centred(self)[0]
-
-    @property
-    def mean(self) -> Array:
-        """The mean's distance above `low`."""
-        return _centred(self)[1][0]
-
-    @property
-    def variance(self) -> Array:
-        return _centred(self)[1][1]
-
-    @property
-    def fourth_moment(self) -> Array:
-        return _centred(self)[1][2]
+        return _centred(self)
 
 
 @shared
-def _sorted(cells: Cells) -> tuple[Array, bool]:
+def _sorted(cells: Cells) -> tuple[Array, Array, bool]:
     return sorting.sort_cells(cells.values, cells.bounds, cells.count, cells.low, cells.high)
-
-
-@shared
-def _ascending(cells: Cells) -> Array:
-    ascending = cells.per_value()
-    sorting.take_in_order(cells.values, cells.order, cells.bounds, cells.count, ascending)
-    return ascending
 
 
 @shared
@@ -121,10 +139,19 @@ def _tie_groups(cells: Cells) -> tuple[Array, Array]:
 
 
 @shared
-def _centred(cells: Cells) -> tuple[Array, Array]:
-    centred, out = cells.per_value(), cells.per_cell(3)
-    moments.centre(cells.values, cells.bounds, cells.count, cells.low, cells.per_unit, centred, out)
-    return centred, out
+def _moments(cells: Cells) -> CellMoments:
+    out, partner = cells.per_cell(7), cells.values if cells.partner is None else cells.partner.centred
+    moments.central_moments(read_only(cells.values), read_only(partner), cells.bounds, cells.count, out)
+    return CellMoments(*out)
+
+
+@shared
+def _centred(cells: Cells) -> Array:
+    out = np.zeros(cells.values.shape)
+    moments.centre(
+        read_only(cells.values), cells.bounds, cells.count, cells.low, cells.per_unit, cells.moments.mean, out
+    )
+    return out
 
 
 class Tile:
@@ -134,17 +161,20 @@ class Tile:
     each feature instead, holding the labels of the rows where that feature is present.
     """
 
-    def __init__(self, values: Array, label: Cells, missing: Sequence[float] = ()) -> None:
+    def __init__(
+        self, values: Array, label: Cells, missing: Sequence[float] = (), *, with_moments: bool = True
+    ) -> None:
         """Takes over `values`, which has one row for each feature."""
         for sentinel in missing:
             values[values == sentinel] = np.nan
         self.bounds = label.bounds
-        self.x, self.y = Cells(values, self.bounds), label
+        self.x, self.y = Cells(values, self.bounds, partner=label if with_moments else None), label
         self.infinite = np.zeros(self.x.count.shape)
         if not (np.isfinite(self.x.low).all() and np.isfinite(self.x.high).all()):
             count, labels = np.empty_like(self.x.count), np.zeros_like(values)
             layout.close_gaps(values, label.values[0], self.bounds, count, labels, self.infinite)
-            self.x, self.y = (Cells(values, self.bounds, count), Cells(labels, self.bounds, count, is_sorted=True))
+            self.y = Cells(labels, self.bounds, count, is_sorted=label.is_sorted)
+            self.x = Cells(values, self.bounds, count, partner=self.y if with_moments else None)
         self.count = self.x.count
         self.n = self.count.astype(np.float64)
         self.memo: dict[object, Any] = {}
@@ -157,14 +187,3 @@ class Tile:
     def varies(self) -> Array:
         """Whether neither x nor y is constant in a cell."""
         return (self.x.high > self.x.low) & (self.y.high > self.y.low)
-
-    @property
-    def covariance(self) -> Array:
-        return _covariance(self)
-
-
-@shared
-def _covariance(tile: Tile) -> Array:
-    out = tile.x.per_cell()
-    moments.mean_products(tile.x.centred, tile.y.centred, tile.bounds, tile.count, out)
-    return out

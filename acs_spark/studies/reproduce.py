@@ -19,7 +19,7 @@ from acs_spark.engines.session import Sessions
 from acs_spark.engines.spark import SparkEngine
 from acs_spark.errors import ScreeningError, first_line, listing
 from acs_spark.studies.base import Record, Study
-from acs_spark.studies.calibration import Calibration
+from acs_spark.studies.calibration import Calibration, Words
 from acs_spark.studies.decisions import Discovery, Weighting
 from acs_spark.studies.estimation import Estimation
 from acs_spark.studies.screening import Screening
@@ -30,6 +30,7 @@ STUDIES: dict[str, type[Study]] = {
     "screening": Screening,
     "superconductors": Superconductors,
     "calibration": Calibration,
+    "words": Words,
     "discovery": Discovery,
     "weighting": Weighting,
 }

@@ -74,7 +74,7 @@ class _SelectorParams(HasFeaturesCol, HasLabelCol, HasOutputCol):
     measure = _param("measure", "a measure's name, or module:attribute")
     method = _param("method", "acs, centered or sas")
     segments = _param("segments", "the paper's m", TypeConverters.toInt)
-    partitioning = _param("partitioning", "random or stored")
+    partitioning = _param("partitioning", "random, striped or stored; if not set, as for screen")
     segmentBy = _param("segmentBy", "one segment for each value of this column")
     repeats = _param("repeats", "random partitions to average over", TypeConverters.toInt)
     seed = _param("seed", "seed of the partitions and decoys", TypeConverters.toInt)
@@ -134,7 +134,7 @@ class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultPara
         mode, level = self._rule()
         fdr_method = self._choice("fdrMethod", ["bh", "by"])
         self._choice("featureType", ["continuous", "categorical"])
-        options = {option: self.getOrDefault(name) for name, option in _OPTIONS.items() if self.isDefined(name)}
+        options = {option: self.getOrDefault(name) for name, option in _OPTIONS.items() if self.isSet(name)}
         if self._choice("labelType", ["continuous", "categorical"]) == "categorical":
             options["label_type"] = "classes"
         measures = Options.of(options).measure

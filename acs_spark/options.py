@@ -54,8 +54,11 @@ class Options:
     segments: int | None = _option(
         "statistics", int, "the paper's m (default: one for each 32,768 rows)", value="M", within=(1, limits.SEGMENTS)
     )
-    partitioning: str = _option(
-        "statistics", ("random", "stored"), "stored makes each file or Spark partition a segment", "random"
+    partitioning: str | None = _option(
+        "statistics",
+        ("random", "striped", "stored"),
+        "striped deals row groups to bands; stored makes each file or Spark partition a segment (default: random, or "
+        "striped where that saves a shuffle)",
     )
     segment_by: str | None = _option("statistics", str, "one segment for each value of this column", value="COLUMN")
     repeats: int = _option(
@@ -124,7 +127,7 @@ class Options:
 
     @property
     def is_random(self) -> bool:
-        return self.partitioning == "random" and self.segment_by is None
+        return self.partitioning != "stored" and self.segment_by is None
 
     def as_json(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -139,8 +142,8 @@ class Options:
             yield f"--fdr must be above 0 and at most 1, such as 0.1, not {self.fdr}."
         if self.fdr_method != "bh" and self.fdr is None:
             yield "--fdr-method has no effect without --fdr. Add --fdr Q."
-        if self.segment_by is not None and self.partitioning == "stored":
-            yield "--segment-by and --partitioning stored each define the segments. Give one of them."
+        if self.segment_by is not None and self.partitioning in ("stored", "striped"):
+            yield f"--segment-by and --partitioning {self.partitioning} each define the segments. Give one of them."
         if not self.is_random:
             fixed = "--partitioning stored" if self.segment_by is None else "--segment-by"
             if self.segments is not None:

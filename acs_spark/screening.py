@@ -16,7 +16,6 @@ from acs_spark.output import folder, stored
 from acs_spark.output.record import run_record, score_table
 from acs_spark.passes.plan import make_plan
 from acs_spark.passes.scoring_pass import scoring_pass
-from acs_spark.passes.table import Table
 from acs_spark.result import ScreeningResult
 from acs_spark.sources.opening import is_path, open_source
 from acs_spark.storage.locations import locate
@@ -90,7 +89,7 @@ def run_screening(
             folder.check(target, overwrite=overwrite, inputs=inputs)
     with contextlib.closing(source):
         with timed("label_pass_seconds"):
-            plan = make_plan(Table.of(source, label, options, engine), options, engine)
+            plan = make_plan(source, label, options, engine)
         for note in plan.notes:
             notify(note)
         if explain:

@@ -53,7 +53,9 @@ class Job(NamedTuple):
     result_bytes: int
     """The size of all merged results."""
     partials: int
-    """How many partial results each key has."""
+    """How many partial results each key has, at most."""
+    step: str = "Scoring"
+    """Its name on a progress bar."""
 
 
 class Engine(ABC):

@@ -88,7 +88,7 @@ class LocalEngine(Engine):
     def _merged(self, job: Job, tasks: int, items_of: Callable[[int], Iterable[Any]]) -> Keyed:
         merged: dict[int, Any] = {}
         seen: Counter[int] = Counter()
-        for partials in self._run("Scoring", tasks, lambda task: list(job.tasks.compute(items_of(task)))):
+        for partials in self._run(job.step, tasks, lambda task: list(job.tasks.compute(items_of(task)))):
             for key, partial in partials:
                 merge_into(merged, [(key, partial)], job.merge)
                 seen[key] += 1

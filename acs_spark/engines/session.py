@@ -96,12 +96,15 @@ class Sessions:
 
     def get(self) -> Any:
         if self.session is None:
+            from pyspark import SparkContext
             from pyspark.sql import SparkSession
 
             self.session = _active_session()
             if self.session is None:
-                self.session = SparkSession.builder.getOrCreate() if "SPARK_REMOTE" in os.environ else self._start()
-                self.started = True
+                # A context that the user made is theirs to configure and to stop.
+                self.started = SparkContext._active_spark_context is None
+                as_it_is = "SPARK_REMOTE" in os.environ or not self.started
+                self.session = SparkSession.builder.getOrCreate() if as_it_is else self._start()
         return self.session
 
     def _start(self) -> Any:
@@ -134,5 +137,5 @@ class Sessions:
 
     def close(self) -> None:
         """Stop the session, if it was started here."""
-        if self.started:
+        if self.started and self.session is not None:
             self.session.stop()

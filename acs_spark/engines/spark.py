@@ -19,14 +19,13 @@ from numpy.typing import NDArray
 from acs_spark.engines.base import Engine, Frame, Items, Job, Keyed, Result, Tasks, Work, merge_into
 from acs_spark.engines.progress import progress_bar
 from acs_spark.engines.session import Sessions, is_connect
+from acs_spark.engines.settings import small_batches, sql_settings_in_tasks
 from acs_spark.engines.task_errors import carrying_errors, unwrapping_errors
 
 _PACKETS = "key int, payload binary"
-_BATCH_VALUES = 2**22
-_BATCH_ROWS_SETTING = "spark.sql.execution.arrow.maxRecordsPerBatch"
 _TREE_BYTES = 128 * 2**20
 _FETCH_BYTES = 32 * 2**20
-_settings_lock = threading.RLock()
+_FAN_IN = 32
 
 TaskFunction = Callable[[Iterable[Any]], Keyed]
 
@@ -68,6 +67,37 @@ def _after_shuffle(function: TaskFunction) -> Callable[[Iterable[pd.DataFrame]],
                 yield pd.DataFrame({"key": np.array([key], np.int32), "payload": [payload]})
 
     return carrying_errors(udf)
+
+
+def _lane(lanes: int) -> int:
+    from pyspark import TaskContext
+
+    return TaskContext.get().partitionId() % lanes
+
+
+def tree_depth(tasks: int, job: Job) -> int | None:
+    """For `treeAggregate`. None if its root, which holds every key's result at once, would be too large."""
+    depth = max(2, math.ceil(math.log(max(tasks, 1), _FAN_IN)))
+    return depth if job.result_bytes * min(job.partials, tasks ** (1 / depth)) <= _TREE_BYTES else None
+
+
+def _merged(partials: Any, job: Job) -> Keyed:
+    merge, depth = job.merge, tree_depth(partials.getNumPartitions(), job)
+    if depth is not None:
+        yield from partials.treeAggregate(
+            {},
+            lambda merged, partial: merge_into(merged, [partial], merge),
+            lambda left, right: merge_into(left, right.items(), merge),
+            depth,
+        ).items()
+        return
+    # Each key has a tree of its own instead, and the results come to the driver a few at a time.
+    parts, lanes = math.ceil(job.result_bytes / _FETCH_BYTES), math.ceil(job.partials / _FAN_IN)
+    while lanes > 1:
+        spread = partials.map(lambda pair, lanes=lanes: ((pair[0], _lane(lanes)), pair[1]))
+        partials = spread.reduceByKey(merge, lanes * parts).map(lambda pair: (pair[0][0], pair[1]))
+        lanes = math.ceil(lanes / _FAN_IN)
+    yield from partials.reduceByKey(merge, parts).toLocalIterator()
 
 
 class SparkEngine(Engine):
@@ -129,33 +159,22 @@ class SparkEngine(Engine):
 
         if isinstance(work, Items) and not work.tasks:
             return []
-        with self._running("Reading", work):
+        with self.running("Reading", work):
             if self.context is not None and isinstance(work, Items):
                 return [value for _, value in self._rdd(work, keyed).collect()]
             return [pickle.loads(row.payload) for row in self._packets(work, _pickled(keyed)).collect()]
 
     def aggregate(self, job: Job) -> Keyed:
-        (work, compute, shuffle), merge = job.tasks, job.merge
-        with self._running("Scoring", work):
-            if self.context is not None and shuffle is None and isinstance(work, Items):
-                partials = self._rdd(work, compute)
-            elif self.context is not None:
-                partials = self._partials(job.tasks).rdd.map(lambda row: (row.key, pickle.loads(row.payload)))
-            else:
+        work, compute, shuffle = job.tasks
+        with self.running(job.step, work):
+            if self.context is None:
                 yield from self._merge_with_frames(job)
-                return
-            tasks = partials.getNumPartitions()
-            depth = 2 if tasks <= 1000 else 3
-            if job.result_bytes * min(job.partials, tasks ** (1 / depth)) <= _TREE_BYTES:
-                yield from partials.treeAggregate(
-                    {},
-                    lambda merged, partial: merge_into(merged, [partial], merge),
-                    lambda left, right: merge_into(left, right.items(), merge),
-                    depth,
-                ).items()
+            elif shuffle is None and isinstance(work, Items):
+                yield from _merged(self._rdd(work, compute), job)
             else:
-                # The root of a tree would hold every feature's state at once, so blocks come one by one.
-                yield from partials.reduceByKey(merge, math.ceil(job.result_bytes / _FETCH_BYTES)).toLocalIterator()
+                yield from _merged(
+                    self._partials(job.tasks).rdd.map(lambda row: (row.key, pickle.loads(row.payload))), job
+                )
 
     def _partials(self, tasks: Tasks) -> Any:
         if tasks.shuffle is None:
@@ -165,40 +184,37 @@ class SparkEngine(Engine):
         return packets.repartition(tasks.shuffle.units, "key").mapInPandas(_after_shuffle(tasks.compute), _PACKETS)
 
     def _merge_with_frames(self, job: Job) -> Keyed:
-        merge = job.merge
+        """Partials of a key meet in rounds, a few dozen to a task."""
+        merge, compute = job.merge, job.tasks.compute
 
-        def merged(payloads: Iterable[bytes]) -> Keyed:
-            return iter(merge_into({}, map(pickle.loads, payloads), merge).items())
+        def addressed(partials: Iterable[tuple[int, Any]], lanes: int) -> Keyed:
+            return ((key * lanes + _lane(lanes), (key, value)) for key, value in partials)
 
-        compute = job.tasks.compute
-        partials = self._partials(
-            job.tasks._replace(compute=lambda items: ((key, (key, value)) for key, value in compute(items)))
-        )
-        partitions = math.ceil(job.result_bytes * job.partials / _FETCH_BYTES)
-        for row in (
-            partials.repartition(partitions, "key").mapInPandas(_after_shuffle(merged), _PACKETS).toLocalIterator()
-        ):
-            yield row.key, pickle.loads(row.payload)
+        lanes = first = math.ceil(job.partials / _FAN_IN)
+        frame = self._partials(job.tasks._replace(compute=lambda items: addressed(compute(items), first)))
+        while True:
+            following = math.ceil(lanes / _FAN_IN)
+
+            def merged(payloads: Iterable[bytes], to: int = following) -> Keyed:
+                return addressed(merge_into({}, map(pickle.loads, payloads), merge).items(), to)
+
+            partitions = lanes * math.ceil(job.result_bytes * min(job.partials, _FAN_IN) / _FETCH_BYTES)
+            frame = frame.repartition(partitions, "key").mapInPandas(_after_shuffle(merged), _PACKETS)
+            if lanes == 1:
+                break
+            lanes = following
+        yield from (pickle.loads(row.payload) for row in frame.toLocalIterator())
 
     @contextlib.contextmanager
-    def _running(self, step: str, work: Work) -> Iterator[None]:
-        with unwrapping_errors(), self._small_batches(work), self._watching(step):
-            yield
-
-    @contextlib.contextmanager
-    def _small_batches(self, work: Work) -> Iterator[None]:
-        """Spark 3.5 sizes Arrow batches by rows alone, and 10,000 wide rows do not fit in memory."""
-        rows = max(1, _BATCH_VALUES // work.row_values) if isinstance(work, Frame) else math.inf
-        if rows >= 2000:
-            yield
-            return
-        with _settings_lock:
-            before = self.session.conf.get(_BATCH_ROWS_SETTING)
-            self.session.conf.set(_BATCH_ROWS_SETTING, str(min(rows, int(before)) if int(before) > 0 else rows))
-            try:
+    def running(self, step: str, work: Work | None = None) -> Iterator[None]:
+        """Around a job: its errors are made clear, its progress is shown, and a frame's settings hold."""
+        with unwrapping_errors(), contextlib.ExitStack() as stack:
+            if isinstance(work, Frame):
+                stack.enter_context(small_batches(self.session, work.row_values))
+                if self.context is not None:
+                    stack.enter_context(sql_settings_in_tasks(self.session))
+            with self._watching(step):
                 yield
-            finally:
-                self.session.conf.set(_BATCH_ROWS_SETTING, before)
 
     @contextlib.contextmanager
     def _watching(self, step: str) -> Iterator[None]:

@@ -53,4 +53,9 @@ def unwrapping_errors() -> Iterator[None]:
             raise ScreeningError(
                 f"Spark cannot read the input: {unreadable[0][:500]} Replace or remove that file."
             ) from None
+        if "OutOfMemoryError" in text:
+            raise ScreeningError(
+                "Spark ran out of memory. Give it more with --driver-memory or --executor-memory, lower "
+                "spark.sql.execution.arrow.maxRecordsPerBatch, or write the table to Parquet and screen that path."
+            ) from error
         raise

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 
 
 @functools.cache
@@ -43,15 +44,33 @@ def _cached_sources() -> Path | None:
     return folder
 
 
+class _ForgivingCache(FunctionCache):
+    """A cache only saves time, so a damaged or unwritable one means compiling again, never an error."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # a truncated pickle can raise nearly anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     options.update(nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
     folder = _cached_sources()
     if folder is not None:
         copy = folder / (function.__module__.rpartition(".")[2] + ".py")
         function.__code__ = function.__code__.replace(co_filename=str(copy))
-        with contextlib.suppress(RuntimeError):  # the folder was cleaned away meanwhile
-            return numba.njit(cache=True, **options)(function)
-    return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    if folder is not None and hasattr(compiled, "_cache"):
+        with contextlib.suppress(RuntimeError, OSError):  # the folder was cleaned away meanwhile
+            compiled._cache = _ForgivingCache(function)
+    return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

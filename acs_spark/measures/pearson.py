@@ -90,7 +90,7 @@ class CorrelationTest(IndependenceTest):
         return Transform(degrees, shift=_shift_powers)
 
     def terms(self, tile: Tile) -> tuple[Array, Components]:
-        terms = {}
+        terms: Components = {}
         for side, own in (("x", tile.x.moments), ("y", tile.y.moments)):
             terms |= {f"{side}1": 0 * tile.n, f"{side}2": own.variance, f"{side}3": own.third, f"{side}4": own.fourth}
         return tile.n, terms

@@ -11,11 +11,8 @@ import pyarrow as pa
 
 from acs_spark.engines.session import is_spark_frame
 from acs_spark.errors import ScreeningError
+from acs_spark.sources.frame import quoted
 from acs_spark.sources.roles import Names
-
-
-def quoted(name: str) -> str:
-    return "`" + name.replace("`", "``") + "`"
 
 
 def slice_vectors(frame: Any, column: str, output: str, indices: Sequence[int], length: int) -> Any:

@@ -44,11 +44,9 @@ def _layout(table: Table) -> dict[str, Any]:
     if roles.array is not None:
         width, positions = roles.length, roles.entries.tolist()
     else:
-        places = {
-            column.name: index
-            for index, column in enumerate(table.source.columns)
-            if column.name != table.source.added_label
-        }
+        # A saved index is no column of the table that pandas reads back.
+        names = [column.name for column in table.source.columns if column.name not in roles.indexes]
+        places = {name: index for index, name in enumerate(names) if name != table.source.added_label}
         width, positions = len(places), [places[name] for name in roles.features]
     return {
         "features_col": roles.array,
@@ -60,6 +58,7 @@ def _layout(table: Table) -> dict[str, Any]:
 def run_record(plan: Plan, outcome: Outcome, engine: str, timings: dict[str, float]) -> dict[str, Any]:
     """The selection is left blank."""
     table, route, load, classes = plan.table, plan.route, plan.route.workload, plan.table.label.classes
+    partitioning = "striped" if load.bands is not None else plan.options.partitioning or "random"
     decoys = {}
     if plan.options.auxiliary:
         for (measure, _), scores in outcome.decoys.items():
@@ -79,17 +78,19 @@ def run_record(plan: Plan, outcome: Outcome, engine: str, timings: dict[str, flo
         "retained_indices": [],
         "retained_features": [],
         "selection": {},
-        "options": plan.options.as_json() | {"label": table.roles.label.name, "engine": engine},
+        "options": plan.options.as_json()
+        | {"label": table.roles.label.name, "engine": engine, "partitioning": partitioning},
         "input": table.source.details | _layout(table) | {"skipped_columns": list(table.roles.skipped)},
         "label_coding": None if classes is None else {str(name): code for code, name in enumerate(classes)},
         "sizes": {
             "rows": load.rows,
-            "rows_dropped": plan.counts.rows - load.rows,
+            "rows_dropped": plan.census.label.rows - load.rows,
             "features": load.features,
             "segments": len(load.sizes),
             "largest_segment": load.largest_segment,
         },
-        "plan": {"route": route.name, "feature_blocks": route.blocks, "tasks": route.tasks},
+        "plan": {"route": route.name, "feature_blocks": route.blocks, "tasks": route.tasks}
+        | ({"dataframe": load.access.reason} if load.access.reason else {}),
         "decoys": decoys,
         "fragile_p_values": [],  # only earlier releases had any
         "warnings": plan.notes + outcome.notes,

@@ -3,44 +3,61 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import reduce
 from typing import Any
 
-from acs_spark.engines.base import Engine
-from acs_spark.errors import SplitInsideQuotes
+from acs_spark.engines.base import Engine, Items, Job, Keyed, Tasks
+from acs_spark.errors import ScreeningError, SplitInsideQuotes
 from acs_spark.options import Options
 from acs_spark.passes import digits
 from acs_spark.passes.census import Census
 from acs_spark.passes.table import Table
+from acs_spark.sources.base import Source
+
+_CENSUS_BYTES = 2**18
 
 
-def label_pass(table: Table, options: Options, engine: Engine) -> Census:
-    column, by_segment = table.label.column, not options.is_random
-    census = _count(table, engine, by_segment)
+def label_pass(source: Source, label: str, options: Options, engine: Engine) -> tuple[Table, Census]:
+    while True:
+        table = Table.of(source, label, options, engine)
+        try:
+            census = take_census(table, options, engine)
+            if not source.revise(census.tally):
+                break
+        except ScreeningError as error:
+            if (other := source.fallback(error)) is None:
+                raise
+            source = other
+    column = table.label.column
     if digits.are_lost(census.label.low, census.label.high, column.step):
         if not digits.may_anchor(options):
-            table.source.notes.append(digits.warning([column.name]))
+            source.notes.append(digits.warning([column.name]))
         for _ in range(digits.ROUNDS):
             if digits.may_anchor(options) and digits.is_offset(census.label.low, census.label.high):
                 table.label.anchor = digits.anchor(table.roles, column, census.label.low)
-                census = _count(table, engine, by_segment)
-    table.source.review(census.tally, table.roles)
-    return census
+                census = take_census(table, options, engine)
+    source.review(census.tally, table.roles)
+    return table, census
 
 
-def _count(table: Table, engine: Engine, by_segment: bool) -> Census:
-    source, roles = table.source, table.roles
+def take_census(table: Table, options: Options, engine: Engine) -> Census:
+    by_segment = not options.is_random
 
-    def task(items: Iterable[Any]) -> Census:
+    def task(items: Iterable[Any]) -> Keyed:
         census = Census()
-        for batch in source.batches(items, roles, features=False, tally=census.tally):
+        for batch in table.source.batches(items, table.roles, features=False, tally=census.tally):
             reading = table.label.read(batch, with_values=census.label.values is not None)
             census.add(Census.of(batch, reading, by_segment=by_segment))
-        return census
+        yield 0, census
+
+    def merged() -> Census:
+        work = table.source.work(table.roles, engine, features=False)
+        partials = work.tasks if isinstance(work, Items) else 2**10
+        return dict(engine.aggregate(Job(Tasks(work, task), Census.add, _CENSUS_BYTES, partials, "Reading"))).get(
+            0, Census()
+        )
 
     try:
-        parts = engine.collect(source.work(roles, engine, features=False), task)
+        return merged()
     except SplitInsideQuotes:
-        source.read_whole_files()
-        parts = engine.collect(source.work(roles, engine, features=False), task)
-    return reduce(Census.add, parts, Census())
+        table.source.read_whole_files()
+        return merged()

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from acs_spark.errors import ScreeningError, counted
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.counts import Spread
 from acs_spark.options import Options
+from acs_spark.passes import bands
 from acs_spark.passes.census import Census
 from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.segments import random_segments
@@ -32,22 +34,55 @@ class Partitioning:
     positions: dict[Any, range]
     """The positions of each piece's labelled rows, among all labelled rows."""
     seed: int = 0
-    repeats: int = 1
+    bands: Array | None = None
+    """If striped, the first segment of each band, then their number. A band's positions are consecutive."""
 
     @classmethod
     def of(cls, census: Census, options: Options, scoring: Scoring) -> Partitioning:
-        positions, first = {}, 0
-        for piece, rows in sorted(census.pieces.items()):
-            positions[piece], first = range(first, first + rows), first + rows
-        return cls(*_sizes(census, options, scoring), positions, options.seed, options.repeats)
+        return cls(*_sizes(census, options, scoring), _positions(sorted(census.pieces.items())), options.seed)
 
-    @property
-    def rows(self) -> int:
-        return int(self.sizes.sum())
+    def striped(self, most_rows: int) -> Partitioning:
+        """As many segments, in bands of about `most_rows` rows at the most."""
+        pieces = [(piece, len(span)) for piece, span in self.positions.items()]
+        count = bands.band_count(len(pieces), len(self.sizes), int(self.sizes.sum()), most_rows)
+        band = bands.deal_row_groups(len(pieces), count, self.seed)
+        band_rows = np.bincount(band, [rows for _, rows in pieces]).astype(np.int64)
+        edges = bands.share_segments(band_rows, len(self.sizes))
+        sizes = np.concatenate(list(map(_even_sizes, band_rows, np.diff(edges))))
+        return Partitioning(
+            sizes, None, _positions(pieces[at] for at in np.argsort(band, kind="stable")), self.seed, edges
+        )
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.concatenate([[0], np.cumsum(self.sizes)])
+
+    def pieces_of(self, first_segment: int, stop_segment: int) -> list[Any]:
+        """Of all segments, of a band's, or of some stored ones."""
+        rows = range(self._starts[first_segment], self._starts[stop_segment])
+        return [piece for piece, span in self.positions.items() if span.start in rows]
 
     def deal(self, positions: Array, repeat: int) -> Array:
-        """The random segment of each row."""
-        return random_segments(positions, rows=self.rows, segments=len(self.sizes), seed=self.seed, repeat=repeat)
+        """The random segment of each row. If striped, the rows are one band's."""
+        first, stop = 0, len(self.sizes)
+        if self.bands is not None:
+            band = np.searchsorted(self._starts[self.bands], positions[-1], side="right") - 1
+            first, stop = self.bands[band : band + 2].tolist()
+        start, end = self._starts[[first, stop]].tolist()
+        places = np.maximum(positions - start, 0)
+        return first + random_segments(places, rows=end - start, segments=stop - first, seed=self.seed, repeat=repeat)
+
+
+def _positions(pieces: Iterable[tuple[Any, int]]) -> dict[Any, range]:
+    positions, first = {}, 0
+    for piece, rows in pieces:
+        if rows:
+            positions[piece], first = range(first, first + rows), first + rows
+    return positions
+
+
+def _even_sizes(rows: int, count: int) -> Array:
+    return rows // count + (np.arange(count) < rows % count)
 
 
 def _sizes(census: Census, options: Options, scoring: Scoring) -> tuple[Array, list[Any] | None]:
@@ -61,7 +96,7 @@ def _sizes(census: Census, options: Options, scoring: Scoring) -> tuple[Array, l
                 f"{count:,} segments are more than {counted(rows, 'row')} allow: {name} needs {needed} in each. "
                 f"Use --segments {max(1, rows // needed)} or fewer."
             )
-        sizes = rows // count + (np.arange(count) < rows % count)
+        sizes = _even_sizes(rows, count)
     else:
         keys = sorted(census.segments, key=lambda key: (key is None, key))
         sizes = np.array([census.segments[key].n for key in keys])

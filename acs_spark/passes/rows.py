@@ -38,9 +38,13 @@ class Rows(NamedTuple):
         return Rows(*(values[chosen] for values in self))
 
 
+def joined(parts: Sequence[Rows]) -> Rows:
+    return Rows(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 def stacked(parts: Sequence[tuple[Rows, Block]]) -> tuple[Rows, Block]:
     rows, blocks = zip(*parts, strict=True)
-    return Rows(*map(np.concatenate, zip(*rows, strict=True))), stack(blocks, [len(part.label) for part in rows])
+    return joined(rows), stack(blocks, [len(part.label) for part in rows])
 
 
 @dataclass
@@ -48,12 +52,12 @@ class RowReader:
     table: Table
     partitioning: Partitioning
 
-    def _read(self, items: Iterable[Any], *, features: bool) -> Iterator[tuple[Rows, Batch]]:
-        """Number the rows, and check that they are those that the label pass saw."""
+    def _numbered(self, batches: Iterable[Batch]) -> Iterator[tuple[Rows, Batch]]:
+        """Also checks that the rows are those that the label pass saw."""
         table, positions, keys = self.table, self.partitioning.positions, self.partitioning.keys
         seen: Counter[Any] = Counter()
         numbers = {key: index for index, key in enumerate(keys or [])}
-        for batch in table.source.batches(items, table.roles, features=features, tally=Counter()):
+        for batch in batches:
             label = table.label.code(batch)
             labelled = ~np.isnan(label)
             first = positions.get(batch.piece, range(0)).start + seen[batch.piece]
@@ -68,10 +72,10 @@ class RowReader:
             if len(label):
                 yield Rows(first + np.cumsum(labelled) - 1, label, segment), batch
 
-    def labels(self, items: Iterable[Any]) -> Rows:
+    def labels(self, batches: Iterable[Batch]) -> Rows:
         """Of consecutive pieces. There may be millions of rows, so only what cannot be derived is gathered."""
         labels, segments, last = [], [np.empty(0, np.int32)], -1
-        for rows, _ in self._read(items, features=False):
+        for rows, _ in self._numbered(batches):
             labels.append(rows.label)
             last = max(last, int(rows.position[-1]))
             if self.partitioning.keys is not None:
@@ -81,13 +85,18 @@ class RowReader:
         position += last - position[-1]
         return Rows(position, label, np.concatenate(segments))
 
+    def rows(self, items: Iterable[Any]) -> Iterator[tuple[Rows, Block]]:
+        batches = self.table.source.batches(items, self.table.roles, features=True, tally=Counter())
+        for rows, batch in self._numbered(batches):
+            assert batch.block is not None
+            yield rows, batch.block
+
     def with_features(self, items: Iterable[Any], enough: float) -> Iterator[tuple[Rows, Block]]:
         """Batches are joined until they hold `enough` values."""
         parts, size = [], 0
-        for rows, batch in self._read(items, features=True):
-            assert batch.block is not None
-            parts.append((rows, batch.block))
-            size += batch.block.size + 3 * len(rows.label)
+        for rows, block in self.rows(items):
+            parts.append((rows, block))
+            size += block.size + 3 * len(rows.label)
             if size >= enough:
                 yield stacked(parts)
                 parts, size = [], 0
@@ -97,4 +106,4 @@ class RowReader:
     def segments(self, rows: Rows, repeat: int) -> Array:
         if self.partitioning.keys is not None:
             return rows.segment
-        return self.partitioning.deal(np.maximum(rows.position, 0), repeat)
+        return self.partitioning.deal(rows.position, repeat)

@@ -31,6 +31,11 @@ class Scorer:
     scoring: Scoring
     decoy_sources: Array
     decoy_keys: Array
+    step: str = "Scoring"
+
+    @property
+    def decoy_bytes(self) -> int:
+        return 8 * len(self.decoy_keys) * self.scoring.width
 
     def score(self, span: range, block: Block, partitions: dict[int, Segments], position: Array) -> Partial:
         """`block` holds the features `span`, and `partitions` its rows as each repeat divides them."""

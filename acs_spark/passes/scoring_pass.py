@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acs_spark.engines.base import Engine, Job
+from acs_spark.engines.base import Engine
 from acs_spark.errors import UnstableInput, counted, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes import digits
@@ -19,6 +19,7 @@ from acs_spark.statistics.segments import choose_decoys
 
 Key = tuple[str, str]
 """A measure's name and a method."""
+_RECOUNTS = 3
 
 
 class Outcome(NamedTuple):
@@ -51,16 +52,24 @@ def scoring_pass(plan: Plan, engine: Engine) -> Outcome:
 
 def _score(plan: Plan, engine: Engine) -> tuple[Outcome, Array]:
     """Also returns each feature's least value, greatest value and number of infinities."""
+    for _ in range(_RECOUNTS):
+        try:
+            return _attempt(plan, engine)
+        except UnstableInput:
+            if not (plan.route.workload.access.by_partition and plan.recount(engine)):
+                raise
+    return _attempt(plan, engine)
+
+
+def _attempt(plan: Plan, engine: Engine) -> tuple[Outcome, Array]:
     route, scoring, load = plan.route, plan.scoring, plan.route.workload
     scorer = Scorer(scoring, *choose_decoys(plan.options.auxiliary or 0, load.features, plan.options.seed))
-    tasks = route.run(RowReader(plan.table, plan.partitioning), scorer, engine)
-    result_bytes = load.state_bytes + 8 * len(scorer.decoy_keys) * scoring.width
     scores = {key: Scores.blank(load.features) for key in scoring.estimators}
     decoy_scores: dict[Key, list[Array]] = {key: [np.empty(0)] for key in scores}
     ranges = np.empty((3, load.features))
     complete = receipts = 0
     every_row_once = load.repeats * load.rows, load.repeats * math.comb(load.rows, 2)
-    for index, partial in engine.aggregate(Job(tasks, scorer.merge, result_bytes, route.partials)):
+    for index, partial in route.run(RowReader(plan.table, plan.partitioning), scorer, engine):
         span = slice(route.span(index).start, route.span(index).stop)
         complete += (partial.rows, partial.position_sum) == every_row_once
         receipts += partial.receipt

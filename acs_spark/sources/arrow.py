@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import decimal
+import json
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ import pyarrow.compute as pc
 
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
-from acs_spark.sources.base import NUMERIC, Batch, Column, Roles
+from acs_spark.sources.base import INDEX, NUMERIC, Batch, Column, Roles
 from acs_spark.sources.roles import check_width
 from acs_spark.statistics.blocks import Block, Columns, RowMajor, Sparse
 
@@ -52,6 +53,16 @@ def describe(name: str, kind: pa.DataType) -> Column:
     return Column(name, "other")
 
 
+def describe_all(schema: pa.Schema) -> list[Column]:
+    """With the columns that pandas recorded as its index set aside."""
+    try:
+        saved = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
+    except (ValueError, AttributeError):
+        saved = []
+    columns = map(describe, schema.names, schema.types)
+    return [column._replace(aside=INDEX) if column.name in saved else column for column in columns]
+
+
 def plain(values: pa.Array | pa.ChunkedArray) -> pa.Array:
     """One array, neither dictionary-encoded nor wrapped in an extension type."""
     if isinstance(values, pa.ChunkedArray):
@@ -79,6 +90,17 @@ def copy_floats(values: pa.Array | pa.ChunkedArray, anchor: decimal.Decimal | No
     for chunk in values.chunks if isinstance(values, pa.ChunkedArray) else [values]:
         out[filled : filled + len(chunk)] = to_floats(chunk, anchor)
         filled += len(chunk)
+
+
+def copy_table(table: pa.Table, out: Array) -> bool:
+    """In one call if Arrow can: with short columns, a call for each costs more than the copy."""
+    try:
+        (batch,) = table.combine_chunks().to_batches()
+        values = batch.to_tensor(null_to_nan=True, row_major=False).to_numpy()
+    except (pa.ArrowTypeError, pa.ArrowNotImplementedError):
+        return False
+    out[:] = values.T
+    return True
 
 
 def _from_anchor(values: pa.Array, anchor: decimal.Decimal) -> Array:

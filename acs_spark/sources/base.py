@@ -19,6 +19,9 @@ from acs_spark.statistics.blocks import Block
 
 Kind = Literal["number", "boolean", "empty", "text", "array", "other"]
 NUMERIC = ("number", "boolean", "empty")
+INDEX = "a saved index"
+STORED_VALUES = "stored values"
+"""The key under which a tally counts the entries of sparse rows."""
 
 
 class Column(NamedTuple):
@@ -26,6 +29,8 @@ class Column(NamedTuple):
     kind: Kind
     step: float = 0.0
     """The spacing of its values, if it can hold more digits than a double: 1 for 64-bit integers."""
+    aside: str = ""
+    """What it is, if it is no feature unless --features names it, such as "a saved index"."""
 
 
 @dataclass
@@ -42,8 +47,11 @@ class Roles:
     """Which of the `array`'s `length` entries are features."""
     skipped: Sequence[str] = ()
     """Columns left out for their type, not at the user's wish."""
+    indexes: Sequence[str] = ()
+    """Columns left out as a saved index."""
     anchors: dict[str, Decimal] = field(default_factory=dict)
     """What to subtract exactly from a column before it is rounded to doubles."""
+    notes: list[str] = field(default_factory=list)
 
     @property
     def width(self) -> int:
@@ -80,6 +88,16 @@ class Access(NamedTuple):
     """Whether each of its stores is read by one task."""
     reader_bytes: int = 0
     """What a task that reads by column holds besides the blocks."""
+    sweep_values: int = 0
+    """If not 0, opening the files is dear, and a task reads this many values each time that it does."""
+    by_row_group: bool = False
+    """Whether a task can read any choice of pieces."""
+    whole_rows: bool = False
+    """Whether reading any feature of a piece means decoding them all."""
+    density: float = 1.0
+    """The share of the features' values that are stored."""
+    reason: str = ""
+    """Why a DataFrame is read in the way it is."""
 
 
 class Source(ABC):
@@ -111,8 +129,16 @@ class Source(ABC):
     def adopt(self, roles: Roles, options: Options) -> None:  # noqa: B027
         """Check or refine the roles, before any scan."""
 
+    def revise(self, tally: Counter[Any]) -> bool:
+        """Correct `columns` by what the label pass saw. If any changed, roles are given anew."""
+        return False
+
     def review(self, tally: Counter[Any], roles: Roles) -> None:  # noqa: B027
         """Add notes or raise an error, once the label pass has seen every row."""
+
+    def fallback(self, error: Exception) -> Source | None:
+        """A slower way to the same rows, if there is one."""
+        return None
 
     def read_whole_files(self) -> None:  # noqa: B027
         """Stop cutting files into pieces, after `SplitInsideQuotes`."""
@@ -122,14 +148,10 @@ class Source(ABC):
 
 
 class ColumnSource(Source):
-    """A source that can read some features without the others. Its stores are numbered from 0."""
-
-    store_count = 1
-
-    def items_of(self, stores: range) -> Iterable[int]:
-        """The items that make up `stores`."""
-        return stores
+    """A source that can read some features without the others."""
 
     @abstractmethod
-    def blocks(self, stores: range, roles: Roles, spans: Iterable[range]) -> Iterator[Block]:
-        """All the rows of `stores`, for each span of features in turn."""
+    def by_column(
+        self, pieces: Sequence[Any], roles: Roles, choices: Sequence[Array]
+    ) -> tuple[Iterator[Batch], Iterator[Block]]:
+        """The labels of `pieces`, to be read first; then all their rows for each ascending choice of features."""

@@ -1,4 +1,4 @@
-"""Find the files behind a path, their format, and the columns that Hive folders spell out."""
+"""Find the files behind a path, and their format."""
 
 from __future__ import annotations
 
@@ -7,16 +7,16 @@ import fnmatch
 import posixpath
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
-from urllib.parse import unquote
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import pyarrow as pa
 from pyarrow import fs
 
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import ScreeningError, counted, first_line, listing
-from acs_spark.sources import arrow
+from acs_spark.sources import table_formats
+from acs_spark.sources.foreign import refuse_foreign
 from acs_spark.storage.locations import Location
 
 _TASK_BYTES = 64 * 2**20
@@ -72,6 +72,8 @@ def _extension(path: str) -> str:
 
 
 def _is_hidden(relative: str) -> bool:
+    if relative.endswith(("_$folder$", "._COPYING_")):  # Hadoop's marks of a folder, and of an unfinished copy
+        return True
     return any(part.startswith(".") or (part.startswith("_") and "=" not in part) for part in relative.split("/"))
 
 
@@ -82,7 +84,9 @@ class Listing:
     location: Location
     root: str
     files: list[File]
-    is_delta: bool = False
+    table_format: str | None = None
+    """Set if the files belong to a table that only its own reader can tell from the stale ones."""
+    notes: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, location: Location) -> Listing:
@@ -106,16 +110,30 @@ class Listing:
         files = sorted(
             File(info.path, info.size) for name, info in relative.items() if info.is_file and not _is_hidden(name)
         )
-        is_delta = any("_delta_log" in name.split("/") for name in relative) or _under_delta(filesystem, matches)
-        return cls(location, root, files, is_delta)
+        marks = table_formats.find_marks(filesystem, [info.path for info in matches], (info.path for info in found))
+        table_format = next((name for name in marks.values() if name in table_formats.TABLE_FORMATS), None)
+        listed = cls(location, root, files, table_format)
+        for log in marks if table_format is None else ():
+            listed._keep_committed(log, is_whole=any(f"{log}/".startswith(f"{info.path}/") for info in matches))
+        return listed
 
-    def keep_format(self, wanted: str | None, notes: list[str]) -> str:
+    def _keep_committed(self, log: str, *, is_whole: bool) -> None:
+        """A streaming sink leaves the files of failed tasks beside those in its log."""
+        live, folder = table_formats.committed_files(self.location.filesystem, log), posixpath.dirname(log) + "/"
+        own = {file: table_formats.tail_of(file.path) for file in self.files if file.path.startswith(folder)}
+        if is_whole and (lost := sorted(live - set(own.values()))):
+            raise ScreeningError(f"The log {log} lists {listing(lost, 3)}, which cannot be found. Restore those files.")
+        if stale := sum(name not in live for name in own.values()):
+            self.files = [file for file in self.files if file not in own or own[file] in live]
+            self.notes.append(f"Left out {counted(stale, 'stale file')} that the streaming log {log} does not list.")
+
+    def keep_format(self, wanted: str | None) -> str:
         """Decide the format, and set aside the files of a folder that are plainly something else."""
-        if self.is_delta:
-            if wanted not in (None, "delta"):
+        if self.table_format is not None:
+            if wanted is not None or self.table_format != "delta":
                 raise ScreeningError(
-                    f"{self.location.shown} belongs to a Delta table, whose folder also holds stale files. Read "
-                    "the table with --format delta."
+                    f"{self.location.shown} belongs to a table in the {self.table_format.title()} format, whose folder "
+                    f"also holds stale files. Read the whole table with --format {self.table_format}."
                 )
             return "delta"
         formats = {_FORMATS.get(_extension(file.path)) for file in self.files} - {None}
@@ -132,17 +150,21 @@ class Listing:
             }
             if others:
                 self.files = [file for file in self.files if file not in others]
-                notes.append(
+                self.notes.append(
                     f"Left out {counted(len(others), 'file')} not named as {chosen}: "
                     f"{listing(sorted(file.path for file in others))}."
                 )
         if not any(file.size for file in self.files):
             raise ScreeningError(f"The input {self.location.shown} is empty. Check --input.")
-        return chosen or self._sniff(next(file.path for file in self.files if file.size))
+        if chosen is not None and chosen != "csv":
+            return chosen
+        found = self._sniff(next(file.path for file in self.files if file.size), by_name=wanted is None)
+        return chosen or found
 
-    def _sniff(self, path: str) -> str:
+    def _sniff(self, path: str, *, by_name: bool) -> str:
         with reading(path), open_stream(self.location.filesystem, path) as stream:
             start = stream.read(4096)
+        refuse_foreign(path, _extension(path) if by_name else "", start)
         if start.startswith(b"PAR1"):
             return "parquet"
         if start.startswith(b"ORC") and b"\0" in start:
@@ -167,57 +189,14 @@ def _expand(filesystem: fs.FileSystem, found: list[fs.FileInfo], patterns: Seque
     return [info for info in found if info.type != fs.FileType.NotFound]
 
 
-def _under_delta(filesystem: fs.FileSystem, matches: list[fs.FileInfo]) -> bool:
-    folders = set()
-    for match in matches:
-        folder = posixpath.dirname(match.path)
-        while folder.strip("/") and folder not in folders:
-            folders.add(folder)
-            folder = posixpath.dirname(folder)
-    for folder in folders:
-        with contextlib.suppress(OSError):  # parents may be closed to this user
-            if filesystem.get_file_info(f"{folder}/_delta_log").type == fs.FileType.Directory:
-                return True
-    return False
+def literally(uri: str) -> str:
+    """Spark takes every path for a glob."""
+    return re.sub(r"([][*?{}\\])", r"\\\1", uri)
 
 
 def split_work(pieces: int, size: int, engine: Engine) -> Items:
     """Small pieces share a task."""
     return Items(pieces, min(pieces, max(engine.slots, size // _TASK_BYTES)))
-
-
-class Partitions:
-    """The columns that folders named `key=value` add to each file."""
-
-    def __init__(self, root: str, files: Sequence[File]) -> None:
-        folders = [file.path[len(root) :].split("/")[:-1] for file in files]
-        pairs = [
-            {unquote(key): unquote(value) for key, _, value in (part.partition("=") for part in parts if "=" in part)}
-            for parts in folders
-        ]
-        for file, found in zip(files, pairs, strict=True):
-            if found.keys() != pairs[0].keys():
-                raise ScreeningError(
-                    f"{file.path} and {files[0].path} lie under different partition columns. Give an input with "
-                    "one layout."
-                )
-        self.values = {key: self._typed([found[key] for found in pairs]) for key in pairs[0]}
-        self.columns = [arrow.describe(key, values.type) for key, values in self.values.items()]
-
-    @staticmethod
-    def _typed(texts: list[str]) -> pa.Array:
-        values = pa.array([None if text == "__HIVE_DEFAULT_PARTITION__" else text for text in texts], pa.string())
-        for kind in (pa.int64(), pa.float64(), pa.bool_()):
-            with contextlib.suppress(pa.ArrowInvalid):
-                return values.cast(kind)
-        return values
-
-    def fill(self, columns: dict[str, Any], names: Sequence[str], file: int, rows: int) -> dict[str, Any]:
-        """Add those of `names` that the file itself does not hold."""
-        for name in self.values:
-            if name not in columns and name in names:
-                columns[name] = pa.repeat(self.values[name][file], rows)
-        return columns
 
 
 def check_same_columns(path: str, names: Sequence[str], first_path: str, first_names: Sequence[str]) -> None:

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
 import itertools
-import logging
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,11 +14,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from acs_spark.engines.base import Engine, Frame
+from acs_spark.errors import ScreeningError, first_line
 from acs_spark.sources import arrow
-from acs_spark.sources.base import Access, Batch, Column, Kind, Roles, Source
+from acs_spark.sources.base import INDEX, STORED_VALUES, Access, Batch, Column, Kind, Roles, Source
+from acs_spark.sources.lineage import lineage_of
 from acs_spark.statistics.blocks import RowMajor
 
 FILE_ORIGIN = ["_metadata.file_path AS file", "_metadata.file_block_start AS start"]
+_WIDE = 1024
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys(["byte", "short", "integer", "long", "float", "double", "decimal"], "number"),
     **dict.fromkeys(["string", "varchar", "char"], "text"),
@@ -38,27 +39,8 @@ def _describe(name: str, kind: Any) -> Column:
     return Column(name, _KINDS.get(type_name, "other"), step)
 
 
-def _physical_plan(frame: Any) -> str:
-    with contextlib.redirect_stdout(io.StringIO()) as text:
-        frame.explain()
-    return text.getvalue()
-
-
-@contextlib.contextmanager
-def _quiet_analysis() -> Iterator[None]:
-    """PySpark logs a failed analysis even when it is caught."""
-    before = logging.root.manager.disable
-    logging.disable(logging.ERROR)
-    try:
-        yield
-    finally:
-        logging.disable(before)
-
-
-def _is_file_scan(plan: str) -> bool:
-    """Whether the plan only filters and projects the rows of one file source."""
-    steps = re.findall(r"(?m)^[ :+*()\d-]*(\w+)", plan.partition("==\n")[2])
-    return steps.count("FileScan") == 1 and set(steps) <= {"FileScan", "Project", "Filter", "ColumnarToRow"}
+def quoted(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
 
 
 def pieces_of(batch: pa.RecordBatch) -> Iterator[tuple[tuple[str, int], pa.RecordBatch]]:
@@ -77,17 +59,30 @@ class FrameSource(Source):
         self.columns = [_describe(field.name, field.dataType) for field in self.fields]
         # Only these positional names ever enter SQL.
         self.alias = {column.name: f"c{index}" for index, column in enumerate(self.columns)}
-        self.frame = frame.toDF(*(f"c{index}" for index in range(len(self.columns))))
-        self.is_cached = frame.storageLevel.useMemory or frame.storageLevel.useDisk
-        self.persisted: Any = None
+        self.given, self.persisted = frame, None
         self.origin: list[str] = []
+        self.reason, self.density = "", 1.0
         self.details["format"] = "dataframe"
+        # Spark's name for the unnamed first column of a CSV file that has a header.
+        if len(self.columns) > 1 and not re.fullmatch(r"_c\d+", self.columns[-1].name):
+            self.set_aside({"_c0"} & {self.columns[0].name})
+
+    @cached_property
+    def frame(self) -> Any:
+        return self.given.toDF(*(f"c{index}" for index in range(len(self.columns))))
+
+    def set_aside(self, index: set[str]) -> None:
+        self.columns = [column._replace(aside=INDEX) if column.name in index else column for column in self.columns]
+
+    def ml_attributes(self) -> dict[str, Any]:
+        return {field.name: field.metadata["ml_attr"] for field in self.fields if "ml_attr" in field.metadata}
 
     def __getstate__(self) -> dict[str, Any]:
         return {}  # tasks need only the methods
 
     def access(self, roles: Roles) -> Access:
-        return Access(by_partition=True)
+        reason = self.reason and f"read through the JVM: {self.reason}"
+        return Access(by_partition=True, density=self.density, reason=reason)
 
     def _field(self, name: str) -> Any:
         return self.fields[int(self.alias[name][1:])]
@@ -109,21 +104,40 @@ class FrameSource(Source):
         return arrow.numbered_entries(array, length, attributes)
 
     def _settle(self, roles: Roles) -> None:
-        """Make sure that both passes see the same rows in the same partitions."""
-        from pyspark.errors import AnalysisException
-
-        self.origin = ["'' AS file", "0L AS start"]
-        plan = _physical_plan(self.frame)
-        if self.is_cached:
-            return
-        if "Exchange" in plan or "Limit" in plan or "Scan JDBC" in plan:
-            # Spark may cut a shuffle's output differently each time it plans one.
-            needed = [self.alias[name] for name in roles.keys + roles.feature_columns]
-            self.frame = self.persisted = self.frame.selectExpr(*needed).persist()
-        elif _is_file_scan(plan):
+        """Make sure that every pass sees the same rows in the same partitions."""
+        self.origin, self.lineage = ["'' AS file", "0L AS start"], lineage_of(self.given)
+        if self.lineage.depends_on_columns:
+            self._persist(list(self.alias.values()))
+        elif not self.lineage.is_steady:
+            self._persist([self.alias[name] for name in roles.keys + roles.feature_columns])
+        elif self.lineage.names_files:
             # Spark packs files into partitions by size and core count. Their names give a stable order.
-            with contextlib.suppress(AnalysisException), _quiet_analysis():  # a view hides the column
-                self.origin = FILE_ORIGIN if self.frame.selectExpr(*FILE_ORIGIN).columns else self.origin
+            self.origin = FILE_ORIGIN
+
+    def _persist(self, aliases: list[str]) -> None:
+        # As one struct: the cache gives each column a buffer for thousands of rows.
+        packed = self.frame.selectExpr(f"struct({', '.join(aliases)}) AS packed")
+        try:
+            self.persisted = packed.persist()
+        except Exception as error:  # the platforms that forbid it raise errors of their own
+            if self.lineage.depends_on_columns:
+                raise ScreeningError(
+                    "With DROPMALFORMED, the frame's rows depend on the columns that are read, and this platform "
+                    f"forbids persist ({first_line(error)}). Write the frame to Parquet, and screen that."
+                ) from None
+            self.notes.append("This platform forbids persist, so the frame is computed again for each pass.")
+        else:
+            self.frame = packed.select("packed.*")
+
+    def _is_sparse(self, roles: Roles) -> bool:
+        """Whether it is worth counting the entries of the vectors, to plan by them."""
+        if roles.array is None or roles.length < _WIDE or self._field(roles.array).dataType.typeName() == "array":
+            return False
+        return any(row[0] == 0 for row in self.frame.select(self._array(roles.array)["type"]).take(1))
+
+    def review(self, tally: Counter[Any], roles: Roles) -> None:
+        if tally["counted rows"]:
+            self.density = min(1.0, tally[STORED_VALUES] / (tally["counted rows"] * roles.length))
 
     def _double(self, name: str, roles: Roles) -> str:
         if name in roles.anchors:
@@ -136,17 +150,22 @@ class FrameSource(Source):
         if not self.origin:
             self._settle(roles)
         label = "double" if roles.label.kind == "empty" else ""
+        label = "string" if roles.label.name in roles.anchors else label  # no digit is lost on the way
         columns = [*self.origin, f"{label}({self.alias[roles.label.name]}) AS label"]
         if roles.site is not None:
             columns.append(f"string({self.alias[roles.site]}) AS site")
         selected = [functions.expr(column) for column in columns]
-        if features and roles.array is not None:
+        if not features and roles.array is not None and self._is_sparse(roles):
+            selected.append(functions.size(self._array(roles.array)["values"]).alias("stored"))
+        elif features and roles.array is not None:
             selected.append(self._array(roles.array).alias("features"))
         elif features:
             selected.append(
                 functions.expr(f"array({', '.join(self._double(name, roles) for name in roles.features)}) AS features")
             )
-        return Frame(self.frame.select(*selected), row_values=max(roles.length, roles.width) if features else 1)
+        return Frame(
+            self.frame.select(*selected), row_values=1 + int(features * max(roles.length, roles.width) * self.density)
+        )
 
     def batches(
         self, items: Iterable[pa.RecordBatch], roles: Roles, *, features: bool, tally: Counter[Any]
@@ -156,6 +175,10 @@ class FrameSource(Source):
         # Not spark_partition_id(): on a small local frame the optimizer folds that to 0 for every row.
         partition = TaskContext.get().partitionId()
         for item in items:
+            if "stored" in item.schema.names:
+                stored = item.column("stored").fill_null(-1).to_numpy()
+                tally[STORED_VALUES] += int(np.where(stored < 0, roles.length, stored).sum())
+                tally["counted rows"] += item.num_rows
             for origin, rows in pieces_of(item):
                 block = None
                 if features and roles.array is not None:
@@ -166,7 +189,7 @@ class FrameSource(Source):
                         np.arange(roles.width),
                     )
                 yield Batch(
-                    (*origin, partition),
+                    (*origin, 0 if origin[0] else partition),
                     partition,
                     rows.column("label"),
                     None if roles.site is None else rows.column("site"),

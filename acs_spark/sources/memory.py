@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,18 +16,14 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.sources import arrow
 from acs_spark.sources.base import Access, Batch, Column, ColumnSource, Roles
 from acs_spark.sources.roles import check_width
-from acs_spark.statistics.blocks import Block, Columns, RowMajor, Sparse
+from acs_spark.statistics.blocks import Block, Columns, RowMajor, Sparse, as_slice
 
 
 def _matrix_block(matrix: Array, chosen: Array) -> Block:
     """Without a copy, where the layout allows."""
     if matrix.flags.c_contiguous and matrix.dtype in (np.float64, np.float32) and matrix.shape[1] > 1:
         return RowMajor(matrix, chosen)
-    return Columns(np.ascontiguousarray(matrix[:, _as_slice(chosen)].T, np.float64))
-
-
-def _as_slice(ascending: Array) -> slice | Array:
-    return slice(ascending[0], ascending[-1] + 1) if ascending[-1] - ascending[0] + 1 == len(ascending) else ascending
+    return Columns(np.ascontiguousarray(matrix[:, as_slice(chosen)].T, np.float64))
 
 
 def _is_plain(dtype: Any) -> bool:
@@ -117,13 +113,17 @@ class _InMemory(ColumnSource):
     def access(self, roles: Roles) -> Access:
         return Access(in_memory=True, by_column=True)
 
-    def blocks(self, stores: range, roles: Roles, spans: Iterable[range]) -> Iterator[Block]:
+    def by_column(
+        self, pieces: Sequence[Any], roles: Roles, choices: Sequence[Array]
+    ) -> tuple[Iterator[Batch], Iterator[Block]]:
+        return self.batches(pieces, roles, features=False, tally=Counter()), self._blocks(roles, choices)
+
+    def _blocks(self, roles: Roles, choices: Sequence[Array]) -> Iterator[Block]:
         if roles.array is not None:
-            whole = arrow.array_block(self.column(roles.array), roles)
-            yield from (whole.cut(span.start, span.stop, np.arange(self.height)) for span in spans)
+            yield from map(arrow.array_block(self.column(roles.array), roles).choose, choices)
             return
-        for span in spans:
-            names = roles.features[span.start : span.stop]
+        for choice in choices:
+            names = [roles.features[index] for index in choice.tolist()]
             block = None
             if roles.anchors.keys().isdisjoint(names):
                 block = self._plain_block(np.array([self.index[name] for name in names]))
@@ -186,13 +186,13 @@ class _PandasFrame(_InMemory):
     def _plain_block(self, positions: Array) -> Block | None:
         if not self.is_plain[positions].all():
             return None
-        return _matrix_block(self.frame.iloc[:, _as_slice(positions)].to_numpy(np.float64), np.arange(len(positions)))
+        return _matrix_block(self.frame.iloc[:, as_slice(positions)].to_numpy(np.float64), np.arange(len(positions)))
 
 
 class _ArrowTable(_InMemory):
     def __init__(self, table: pa.Table, label: Any) -> None:
         self.table = table
-        super().__init__([arrow.describe(field.name, field.type) for field in table.schema], table.num_rows, label)
+        super().__init__(arrow.describe_all(table.schema), table.num_rows, label)
 
     def _column(self, position: int) -> pa.ChunkedArray:
         return self.table.column(position)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import numbers
 import os
+from collections import Counter
 from typing import Any
 
 from acs_spark.engines.base import Engine
@@ -13,15 +15,17 @@ from acs_spark.engines.task_errors import unwrapping_errors
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.options import TEXT_OPTIONS, Options, flag
 from acs_spark.sources.base import Source
-from acs_spark.sources.files import Listing
-from acs_spark.sources.frame import FrameSource
+from acs_spark.sources.files import Listing, literally
+from acs_spark.sources.frame import FrameSource, quoted
 from acs_spark.sources.memory import open_memory
 from acs_spark.sources.parquet import ParquetSource
+from acs_spark.sources.plain_scan import open_frame
+from acs_spark.sources.table_formats import TABLE_FORMATS
 from acs_spark.sources.text.delimited import CsvSource
 from acs_spark.sources.text.libsvm import LibsvmSource
 from acs_spark.storage.locations import locate, without_secrets
 
-_OWN_FORMATS = ("parquet", "csv", "tsv", "libsvm")
+_LISTED_FORMATS = ("parquet", "csv", "tsv", "libsvm")
 
 
 def is_path(data: Any) -> bool:
@@ -39,7 +43,9 @@ def open_source(
             )
         _refuse_text_options(options, "data in memory")
         return *open_memory(data, label), LocalEngine(show_progress)
-    if not isinstance(label, str | int):
+    if is_spark_frame(data) and type(label).__module__.startswith("pyspark.sql"):
+        label = _column_name(data, label)
+    if not isinstance(label, str | numbers.Integral):
         raise ScreeningError("With a path or a Spark DataFrame, the label must be the name of a column.")
     if is_path(data):
         source = _open_path(os.fspath(data), str(label), options, sessions)
@@ -50,7 +56,7 @@ def open_source(
     elif data.isStreaming:
         raise ScreeningError("A streaming DataFrame has no end to screen. Read the same source with spark.read.")
     else:
-        source = FrameSource(data)
+        source = open_frame(data, options)
     if not isinstance(source, CsvSource | LibsvmSource):
         _refuse_text_options(options, f"the format {source.details['format']}")
     return (
@@ -58,6 +64,14 @@ def open_source(
         str(label),
         LocalEngine(show_progress) if options.engine == "local" else SparkEngine(sessions, show_progress),
     )
+
+
+def _column_name(frame: Any, column: Any) -> str:
+    if not is_spark_frame(column):
+        chosen = frame.select(column)
+        if chosen.columns[0] in frame.columns and chosen.sameSemantics(frame.select(quoted(chosen.columns[0]))):
+            return chosen.columns[0]
+    raise ScreeningError("The label must be one of the DataFrame's columns. Add it with withColumn, and give its name.")
 
 
 def _refuse_text_options(options: Options, what: str) -> None:
@@ -71,11 +85,11 @@ def _refuse_text_options(options: Options, what: str) -> None:
 def _open_path(path: str, label: str, options: Options, sessions: Sessions) -> Source:
     if not path:
         raise ScreeningError("The input path is empty. Give --input a file, a folder or a glob.")
-    if options.format is not None and options.format not in _OWN_FORMATS:
+    if options.format not in (None, *_LISTED_FORMATS):
         return _read_with_spark(path, options.format, options, sessions)
     location = locate(path, options.io, None if options.engine == "local" else sessions)
-    listing, notes = Listing.of(location), list(location.notes)
-    chosen = listing.keep_format(options.format, notes)
+    listing = Listing.of(location)
+    chosen = listing.keep_format(options.format)
     source: Source
     if chosen == "csv":
         source = CsvSource(listing, options, label)
@@ -83,23 +97,38 @@ def _open_path(path: str, label: str, options: Options, sessions: Sessions) -> S
         source = LibsvmSource(listing, options)
     elif chosen == "parquet" and not location.through_spark:
         source = ParquetSource(listing)
-    else:
-        if chosen == "parquet":
-            ParquetSource(listing)  # Spark would fill the columns that a file lacks with nulls
+    elif chosen in TABLE_FORMATS:
         source = _read_with_spark(location.uri_of(location.path), chosen, options, sessions)
-    source.notes[:0] = notes
+    else:
+        index = _check_footers(ParquetSource(listing)) if chosen == "parquet" else set()
+        source = frame = _read_with_spark(location.shown, chosen, options, sessions, listing)
+        frame.set_aside(index)
+    source.notes[:0] = [*location.notes, *listing.notes]
     source.details.update(path=location.shown, location=without_secrets(location.uri_of(location.path)))
     return source
 
 
-def _read_with_spark(path: str, name: str, options: Options, sessions: Sessions) -> Source:
+def _check_footers(files: ParquetSource) -> set[str]:
+    """Spark would fill the columns that a file lacks with nulls. Returns the columns of a saved index."""
+    for index in range(1, len(files.files)):
+        files.check_schema(files.open(index), Counter())
+    return {column.name for column in files.columns if column.aside}
+
+
+def _read_with_spark(
+    path: str, name: str, options: Options, sessions: Sessions, listing: Listing | None = None
+) -> FrameSource:
+    """With a `listing`, Spark reads those files and no others."""
     if options.engine == "local" or options.io == "arrow":
         kind = "is a Delta table, whose folder also holds stale files" if name == "delta" else f"has the format {name}"
         raise ScreeningError(f"The input {kind}; only Spark can read it. Leave out --engine local and --io arrow.")
     from py4j.protocol import Py4JJavaError
     from pyspark.errors import PySparkException
 
-    reader = sessions.get().read
+    reader, paths = sessions.get().read, [path]
+    if listing is not None:
+        reader = reader.option("basePath", listing.location.uri_of(listing.root))
+        paths = [literally(listing.location.uri_of(file.path)) for file in listing.files]
     try:
         with unwrapping_errors():
             # By default Spark turns a malformed record into nulls, and takes one file's columns for all.
@@ -107,15 +136,16 @@ def _read_with_spark(path: str, name: str, options: Options, sessions: Sessions)
                 {"mode": "FAILFAST"} if name in ("json", "xml") else {"mergeSchema": "true"} if name == "orc" else {}
             )
             source = FrameSource(
-                reader.table(path) if name == "table" else reader.format(name).options(**strict).load(path)
+                reader.table(path)
+                if name == "table"
+                else reader.format(name).options(**strict).load(paths if listing else path)
             )
     except (PySparkException, Py4JJavaError) as error:
         cause = first_line(error.java_exception.toString() if isinstance(error, Py4JJavaError) else error)
         remedy = "Check --input and --format; a source that Spark does not ship needs spark-submit --packages."
-        if name == "delta":
+        if name in TABLE_FORMATS:
             remedy = (
-                "A Delta folder is never read as plain Parquet: add the Delta Lake package with spark-submit "
-                "--packages."
+                f"A {name.title()} folder is never read as plain Parquet: add its package with spark-submit --packages."
             )
         raise ScreeningError(f"Spark cannot read {path} as {name}: {cause}. {remedy}") from None
     source.details.update(format=name, path=without_secrets(path))

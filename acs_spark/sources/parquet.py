@@ -1,70 +1,37 @@
-"""Parquet files, read with pyarrow inside the tasks: by column block where that pays, else by row group."""
+"""Parquet files, read with pyarrow inside the tasks. A piece is a file's number and one of its row groups.
+
+The driver parses only the first footer. The label pass opens every file anyway, and reports what the others hold.
+"""
 
 from __future__ import annotations
 
-import itertools
-import json
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
-
-import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
-from pyarrow import fs
+from typing import Any
 
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources import arrow
-from acs_spark.sources.base import Access, Batch, Column, ColumnSource, Roles
-from acs_spark.sources.files import Listing, Partitions, check_same_columns, reading, split_work
-from acs_spark.sources.roles import check_unique
-from acs_spark.statistics.blocks import Block, Columns
+from acs_spark.sources.base import STORED_VALUES, Access, Batch, Column, ColumnSource, Roles
+from acs_spark.sources.files import Listing, check_same_columns, reading, split_work
+from acs_spark.sources.footers import Layout, ParquetFile, common_column
+from acs_spark.sources.partitions import Partitions
+from acs_spark.sources.sweeps import Sweeps
+from acs_spark.statistics.blocks import Block
 
+SWEEP_VALUES = 56_000_000
 _BATCH_VALUES = 2**22
-_PIECE_BYTES = 128 * 2**20
+_PART_BYTES = 128 * 2**20
+_LABEL_TASK_BYTES = 2**31
+_LABEL_TASK_FILES = 128
 _CHUNK_FOOTER_BYTES = 1900
-_MOST_COLUMN_CHUNKS = 320_000
-"""A task that reads by column holds every footer, with an entry for each column of each row group."""
-_MOST_OPEN_FILES = 250
-_NO_THRIFT_LIMIT = 2**31 - 1
-
-
-class _Piece(NamedTuple):
-    file: int
-    row_groups: range
-
-
-def _leaves(kind: pa.DataType) -> int:
-    kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
-    return sum(_leaves(kind.field(index).type) for index in range(kind.num_fields)) or 1
-
-
-def _reader(filesystem: fs.FileSystem, path: str, **settings: Any) -> tuple[pq.ParquetReader, pa.NativeFile]:
-    reader, stream = pq.ParquetReader(), filesystem.open_input_file(path)
-    limits = {"thrift_string_size_limit": _NO_THRIFT_LIMIT, "thrift_container_size_limit": _NO_THRIFT_LIMIT}
-    reader.open(stream, page_checksum_verification=True, **limits, **settings)
-    return reader, stream
-
-
-class _OpenFile:
-    """Reads columns by position, since pyarrow takes a dot in a name for a nested field."""
-
-    def __init__(self, filesystem: fs.FileSystem, path: str, **settings: Any) -> None:
-        self.reader, self.stream = _reader(filesystem, path, **settings)
-        schema = self.reader.schema_arrow
-        self.position = {name: index for index, name in enumerate(schema.names)}
-        self.first_leaf: Sequence[int] = range(len(schema) + 1)
-        if self.reader.metadata.num_columns != len(schema):
-            self.first_leaf = [0, *itertools.accumulate(map(_leaves, schema.types))]
-
-    def leaves(self, names: Iterable[str]) -> list[int]:
-        positions = [self.position[name] for name in names if name in self.position]
-        return [
-            leaf for position in positions for leaf in range(self.first_leaf[position], self.first_leaf[position + 1])
-        ]
+_HELD_CHUNKS = 320_000
+"""A task can hold footers with this many entries, one for each column of each row group."""
+_HELD_FILES = 32
+_MOST_CHUNKS = 2_000_000
+_MOST_FILES = 5000
+"""Beyond these, a task that reads every file spends more on opening them than a shuffle would cost."""
 
 
 class ParquetSource(ColumnSource):
@@ -72,142 +39,122 @@ class ParquetSource(ColumnSource):
         super().__init__()
         self.filesystem, self.files = listing.location.filesystem, listing.files
         self.partitions = Partitions(listing.root, self.files)
-        self.store_count = len(self.files)
-        self.rows: list[int] = []
-        self.pieces: list[_Piece] = []
-        self.column_chunks = 0
-        self.attributes: dict[str, Any] = {}
+        self.parts = [max(1, file.size // _PART_BYTES) for file in self.files]
+        self.items = [(file, part) for file, parts in enumerate(self.parts) for part in range(parts)]
+        self.heights: dict[tuple[int, int], int] = {}
+        self.density = 1.0
         self.details.update(format="parquet", files=len(self.files))
-        first = None
-        for index, (schema, rows, row_groups) in enumerate(self._footers()):
-            if first is None:
-                first = schema
-                self.columns = self._columns(schema, index)
-                fields = json.loads((schema.metadata or {}).get(b"org.apache.spark.sql.parquet.row.metadata", "{}"))
-                self.attributes = {
-                    field["name"]: field["metadata"]["ml_attr"]
-                    for field in fields.get("fields", [])
-                    if "ml_attr" in field.get("metadata", {})
-                }
-            elif not schema.equals(first):
-                self._reconcile(self._columns(schema, index), index)
-            self.rows.append(rows)
-            self.column_chunks += row_groups * len(schema)
-            step = max(1, row_groups * _PIECE_BYTES // self.files[index].size)
-            self.pieces += [
-                _Piece(index, range(start, min(start + step, row_groups))) for start in range(0, row_groups, step)
-            ]
-        stored = {column.name for column in self.columns}
-        self.columns += [column for column in self.partitions.columns if column.name not in stored]
+        first = self.open(0)
+        with first.stream:
+            self.columns, self.fingerprint = first.columns(), first.fingerprint()
+            self.attributes, self.leaves = first.ml_attributes(), first.metadata.num_columns
+        self.stored = {column.name: column for column in self.columns}
+        """The columns that the files themselves hold."""
+        self.columns += [column for column in self.partitions.columns if column.name not in self.stored]
 
-    def _footers(self) -> Iterator[tuple[pa.Schema, int, int]]:
-        def footer(path: str) -> tuple[pa.Schema, int, int]:
-            with reading(path):
-                reader, stream = _reader(self.filesystem, path)
-                with stream:
-                    return reader.schema_arrow, reader.metadata.num_rows, reader.num_row_groups
+    def open(self, file: int, like: Layout | None = None, **settings: Any) -> ParquetFile:
+        with reading(self.files[file].path):
+            return ParquetFile(self.filesystem, self.files[file].path, like, **settings)
 
-        with ThreadPoolExecutor(8) as pool:
-            for start in range(0, len(self.files), 8):  # a few at a time: wide schemas are large
-                yield from pool.map(footer, [file.path for file in self.files[start : start + 8]])
+    def check_schema(self, file: ParquetFile, tally: Counter[Any]) -> set[str]:
+        """Tally the columns that this file shows to be wider than was thought, and return their names."""
+        if file.fingerprint() == self.fingerprint:
+            return set()
+        theirs, first_path = {column.name: column for column in file.columns()}, self.files[0].path
+        # pandas saves an unnamed index only where it is not a plain range, so some files may lack it.
+        names = ([name for name in side if not name.startswith("__index_level_")] for side in (theirs, self.stored))
+        check_same_columns(file.path, next(names), first_path, next(names))
+        shared = (column for column in self.stored.values() if column.name in theirs)
+        common = {common_column(column, theirs[column.name], first_path, file.path) for column in shared}
+        changed = [column for column in common if column != self.stored[column.name]]
+        tally.update(("column", column, file.path) for column in changed)
+        return {column.name for column in changed}
 
-    def _columns(self, schema: pa.Schema, file: int) -> list[Column]:
-        check_unique(schema.names, self.files[file].path)
-        # pandas stores an unnamed row index as a column.
-        return [
-            arrow.describe(name, kind)
-            for name, kind in zip(schema.names, schema.types, strict=True)
-            if not name.startswith("__index_level_")
-        ]
+    def revise(self, tally: Counter[Any]) -> bool:
+        self.heights = {key[1:]: rows for key, rows in tally.items() if key[0] == "rows"}
+        found = sorted(key[1:] for key in tally if key[0] == "column")
+        for column, path in found:
+            self.stored[column.name] = common_column(self.stored[column.name], column, found[0][1], path)
+        self.columns = [self._as_known(column) for column in self.columns]
+        return bool(found)
 
-    def _reconcile(self, columns: list[Column], file: int) -> None:
-        """Files may differ in the order of their columns and the width of their numbers."""
-        path, first_path = self.files[file].path, self.files[0].path
-        theirs = {column.name: column for column in columns}
-        check_same_columns(path, list(theirs), first_path, [column.name for column in self.columns])
-        for index, ours in enumerate(self.columns):
-            other = theirs[ours.name]
-            if ours.kind != other.kind and "empty" not in (ours.kind, other.kind):
-                raise ScreeningError(
-                    f"The schema of {path} conflicts with that of {first_path}: column {ours.name!r} is of the kind "
-                    f"{other.kind} there and {ours.kind} in the other. Rewrite it with one type, or leave the file out."
-                )
-            self.columns[index] = max(ours, other, key=lambda column: (column.kind != "empty", column.step))
+    def _as_known(self, column: Column) -> Column:
+        return self.stored.get(column.name, column)._replace(aside=column.aside)
+
+    def review(self, tally: Counter[Any], roles: Roles) -> None:
+        if roles.array is not None:
+            self.density = min(1.0, tally[STORED_VALUES] / max(1, sum(self.heights.values()) * roles.length))
 
     def entry_names(self, array: str, engine: Engine) -> list[str]:
-        lengths = (
-            arrow.first_length(columns[array]) for piece in self.pieces for columns in self._read(piece, [array], 1)
-        )
-        return arrow.numbered_entries(
-            array, next((length for length in lengths if length is not None), None), self.attributes.get(array)
-        )
+        def lengths() -> Iterator[int | None]:
+            for index in range(len(self.files)):
+                file = self.open(index, buffer_size=2**20)
+                with file.stream:
+                    for row_group in range(file.metadata.num_row_groups):
+                        rows = self.read(file, (index, row_group), [array], 1)
+                        yield from (arrow.first_length(columns[array]) for columns in rows)
+
+        length = next((length for length in lengths() if length is not None), None)
+        return arrow.numbered_entries(array, length, self.attributes.get(array))
 
     def work(self, roles: Roles, engine: Engine, *, features: bool) -> Items:
-        if not features:  # labels are small
-            return Items(len(self.pieces), min(len(self.pieces), engine.slots))
-        return split_work(len(self.pieces), sum(file.size for file in self.files), engine)
+        size, count = sum(file.size for file in self.files), len(self.items)
+        if features:
+            return split_work(count, size, engine)
+        # Labels are small. Yet executors may still be starting, so their number alone is no guide.
+        return Items(count, min(count, max(engine.slots, size // _LABEL_TASK_BYTES, count // _LABEL_TASK_FILES)))
 
-    def items_of(self, stores: range) -> Iterable[int]:
-        return [index for index, piece in enumerate(self.pieces) if piece.file in stores]
+    def read(self, file: ParquetFile, piece: tuple[int, int], names: list[str], rows: int) -> Iterator[dict[str, Any]]:
+        with reading(file.path):
+            for batch in file.reader.iter_batches(rows, [piece[1]], file.layout.leaves(names), use_threads=False):
+                columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+                yield self.partitions.fill(columns, names, piece[0], batch.num_rows)
 
-    def _read(self, piece: _Piece, names: list[str], batch_rows: int) -> Iterator[dict[str, Any]]:
-        path = self.files[piece.file].path
-        with reading(path):
-            # A buffer makes pyarrow stream a column chunk, which for an array column is a whole row group.
-            file = _OpenFile(
-                self.filesystem, path, buffer_size=2**20 if len(names) < 8 else 2**16 if len(names) < 2000 else 0
-            )
-            with file.stream:
-                for row_group in piece.row_groups:
-                    for batch in file.reader.iter_batches(
-                        batch_rows, [row_group], file.leaves(names), use_threads=False
-                    ):
-                        columns = dict(zip(batch.schema.names, batch.columns, strict=True))
-                        yield self.partitions.fill(columns, names, piece.file, batch.num_rows)
+    def batches_of(self, file: ParquetFile, piece: tuple[int, int], roles: Roles, *, features: bool) -> Iterator[Batch]:
+        row_values = 8 + int(features * max(roles.length, roles.width) * self.density)
+        names = roles.keys + (roles.feature_columns if features else [])
+        for columns in self.read(file, piece, names, max(1, _BATCH_VALUES // row_values)):
+            try:
+                yield arrow.to_batch(piece, piece[0], columns, roles, features=features)
+            except ScreeningError as error:
+                raise ScreeningError(f"{file.path}: {error}") from None
 
     def batches(self, items: Iterable[int], roles: Roles, *, features: bool, tally: Counter[Any]) -> Iterator[Batch]:
-        names = roles.keys + (roles.feature_columns if features else [])
-        batch_rows = max(1, _BATCH_VALUES // (max(roles.length, roles.width) + 8 if features else 8))
-        for item in items:
-            piece = self.pieces[item]
-            for columns in self._read(piece, names, batch_rows):
-                try:
-                    yield arrow.to_batch(item, piece.file, columns, roles, features=features)
-                except ScreeningError as error:
-                    raise ScreeningError(f"{self.files[piece.file].path}: {error}") from None
+        # A buffer makes pyarrow stream a column chunk, which for an array column is a whole row group.
+        width = len(roles.feature_columns) * features
+        buffer_size, file = 2**20 if width < 8 else 2**16 if width < 2000 else 0, None
+        for index, part in map(self.items.__getitem__, items):
+            if file is None or file.path != self.files[index].path:
+                file = self.open(index, file.layout if file else None, buffer_size=buffer_size)
+                is_misjudged = not features and not self.check_schema(file, tally).isdisjoint(roles.keys)
+            for row_group in Items(file.metadata.num_row_groups, self.parts[index]).of_task(part):
+                tally["rows", index, row_group] = file.metadata.row_group(row_group).num_rows
+                if roles.array is not None:
+                    tally[STORED_VALUES] += file.stored_values(roles.array, row_group)
+                if not is_misjudged:
+                    yield from self.batches_of(file, (index, row_group), roles, features=features)
+
+    def holds_footers(self, files: int) -> bool:
+        """Whether a task that reads this many of the files can keep them all open."""
+        return files <= _HELD_FILES and self._chunks(files) <= _HELD_CHUNKS
+
+    def _chunks(self, files: int) -> int:
+        return len(self.heights) * self.leaves * files // len(self.files)
 
     def access(self, roles: Roles) -> Access:
-        fits = self.column_chunks <= _MOST_COLUMN_CHUNKS and len(self.files) <= _MOST_OPEN_FILES
-        return Access(by_column=roles.array is None and fits, reader_bytes=self.column_chunks * _CHUNK_FOOTER_BYTES)
-
-    def blocks(self, stores: range, roles: Roles, spans: Iterable[range]) -> Iterator[Block]:
-        files = {}
-        remote = not isinstance(self.filesystem, fs.LocalFileSystem)
-        for index in filter(self.rows.__getitem__, stores):
-            with reading(self.files[index].path):
-                files[index] = _OpenFile(self.filesystem, self.files[index].path, pre_buffer=remote)
-        for span in spans:
-            names = roles.features[span.start : span.stop]
-            values, filled = np.empty((len(names), sum(self.rows[index] for index in files))), 0
-            for index, file in files.items():
-                rows = self.rows[index]
-                with reading(self.files[index].path):
-                    table = file.reader.read_all(file.leaves(names), use_threads=False)
-                    if table.num_rows != rows and table.num_columns:
-                        raise OSError(f"it has {table.num_rows:,} rows where {rows:,} were expected")
-                self._copy(table, names, roles, index, values[:, filled : filled + rows])
-                filled += rows
-            yield Columns(values)
-
-    def _copy(self, table: pa.Table, names: Sequence[str], roles: Roles, file: int, out: Array) -> None:
-        is_wide = len(names) > 32 and table.schema.names == names
-        if is_wide and all(map(pa.types.is_float64, table.schema.types)) and roles.anchors.keys().isdisjoint(names):
-            # One call for all columns: with short columns, a call for each costs more than the copy.
-            (batch,) = table.combine_chunks().to_batches()
-            out[:] = batch.to_tensor(null_to_nan=True, row_major=False).to_numpy().T
-            return
-        columns = self.partitions.fill(
-            dict(zip(table.schema.names, table.columns, strict=True)), names, file, out.shape[1]
+        files = len(self.files)
+        is_held = self.holds_footers(files) and roles.array is None
+        return Access(
+            by_column=roles.array is None and self._chunks(files) <= _MOST_CHUNKS and files <= _MOST_FILES,
+            reader_bytes=self._chunks(files if is_held else 1) * _CHUNK_FOOTER_BYTES,
+            sweep_values=0 if is_held else SWEEP_VALUES,
+            by_row_group=True,
+            whole_rows=roles.array is not None,
+            density=self.density,
         )
-        for name, target in zip(names, out, strict=True):
-            arrow.copy_floats(columns[name], roles.anchors.get(name), target)
+
+    def by_column(
+        self, pieces: Sequence[Any], roles: Roles, choices: Sequence[Array]
+    ) -> tuple[Iterator[Batch], Iterator[Block]]:
+        sweeps = Sweeps(self, pieces, roles, choices, SWEEP_VALUES)
+        return sweeps.labels(), sweeps.blocks()

@@ -15,7 +15,7 @@ from acs_spark import limits
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, counted, listing, suggestion
 from acs_spark.options import Options
-from acs_spark.sources.base import NUMERIC, Column, Roles, Source
+from acs_spark.sources.base import INDEX, NUMERIC, Column, Roles, Source
 
 
 def _folded(name: str) -> str:
@@ -138,19 +138,33 @@ def _array_column(candidates: list[Column], names: Names, columns: list[Column],
             )
         return column.name
     arrays = [column.name for column in candidates if column.kind == "array"]
-    if any(column.kind in NUMERIC for column in candidates):
+    if any(column.kind in NUMERIC and not _aside(column) for column in candidates):
         return None
     if len(arrays) > 1:
         raise ScreeningError(f"Any of {listing(arrays)} could hold the features. Choose one with --features-col.")
     return arrays[0] if arrays else None
 
 
+def _aside(column: Column) -> str:
+    """pandas gives these names to an index that it has written, or read back from CSV."""
+    is_index = column.name.startswith(("__index_level_", "__null_dask_index")) or (
+        column.name.startswith("Unnamed: 0") and re.fullmatch(r"Unnamed: 0(\.\d+)*", column.name)
+    )
+    return INDEX if is_index else column.aside
+
+
 def _plain_features(source: Source, roles: Roles, names: Names, options: Options) -> list[str]:
     chosen, named = names.chosen(options)
     keys = roles.keys
     columns = [source.columns[index] for index in chosen if source.columns[index].name not in keys]
-    skipped = [column for column in columns if column.kind not in NUMERIC]
     asked_for = {names.names[index] for index in named}
+    aside = {column.name: _aside(column) for column in columns if _aside(column) and column.name not in asked_for}
+    for reason in dict.fromkeys(aside.values()):
+        left_out = listing([name for name in aside if aside[name] == reason])
+        roles.notes.append(f"Left out {left_out} as {reason}. To screen such a column, name it in --features.")
+    roles.indexes = [name for name in aside if aside[name] == INDEX]
+    columns = [column for column in columns if column.name not in aside]
+    skipped = [column for column in columns if column.kind not in NUMERIC]
     refused = [column.name for column in skipped if column.name in asked_for]
     if refused:
         raise ScreeningError(f"--features names {listing(refused)}, which is not numeric. Convert it, or leave it out.")
@@ -161,7 +175,7 @@ def _plain_features(source: Source, roles: Roles, names: Names, options: Options
             if any(column.kind == "array" for column in skipped)
             else ""
         )
-        source.notes.append(
+        roles.notes.append(
             f"Skipped {counted(len(skipped), 'non-numeric column')}: {listing(roles.skipped, 20)}.{hint}"
         )
     return [column.name for column in columns if column.kind in NUMERIC]

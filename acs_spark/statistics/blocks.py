@@ -27,13 +27,31 @@ class Block(Protocol):
     def cut(self, start: int, stop: int, rows: Array) -> Block:
         """The same part as a block of its own, to send elsewhere."""
 
+    def choose(self, features: Array) -> Block:
+        """Some of the features, in ascending order. It may share memory with this block."""
+
+    def copy(self, height: int) -> Block:
+        """The same values, in no more memory than they need."""
+
+
+def as_slice(ascending: Array) -> slice | Array:
+    """An index that needs no copy, where there is one."""
+    return slice(ascending[0], ascending[-1] + 1) if ascending[-1] - ascending[0] + 1 == len(ascending) else ascending
+
 
 class _Dense:
+    @property
+    def width(self) -> int:
+        raise NotImplementedError
+
     def dense(self, start: int, stop: int, rows: Array) -> Array:
         raise NotImplementedError
 
     def cut(self, start: int, stop: int, rows: Array) -> Block:
         return Columns(self.dense(start, stop, rows))
+
+    def copy(self, height: int) -> Block:
+        return self.cut(0, self.width, np.arange(height))
 
 
 @dataclass
@@ -49,6 +67,11 @@ class Columns(_Dense):
     @property
     def size(self) -> int:
         return self.width * len(self.columns[0])
+
+    def choose(self, features: Array) -> Block:
+        if isinstance(self.columns, np.ndarray):
+            return Columns(self.columns[as_slice(features)])
+        return Columns([self.columns[feature] for feature in features])
 
     def dense(self, start: int, stop: int, rows: Array) -> Array:
         out = np.empty((stop - start, len(rows)))
@@ -75,6 +98,9 @@ class RowMajor(_Dense):
     def size(self) -> int:
         return self.table.size
 
+    def choose(self, features: Array) -> Block:
+        return RowMajor(self.table, self.chosen[features])
+
     def dense(self, start: int, stop: int, rows: Array) -> Array:
         out = np.empty((stop - start, len(rows)))
         layout.gather_row_major(read_only(self.table), read_only(self.chosen[start:stop]), rows, out)
@@ -99,6 +125,18 @@ class Sparse:
     @property
     def size(self) -> int:
         return 2 * len(self.values) + self.height
+
+    def choose(self, features: Array) -> Sparse:
+        ends = np.array([features[0], features[-1] + 1], self.features.dtype)
+        entries: slice | Array = slice(*np.searchsorted(self.features, ends))
+        numbers = self.features[entries] - ends[0]
+        if len(features) < ends[1] - ends[0]:
+            entries = np.flatnonzero(np.isin(self.features, features))
+            numbers = np.searchsorted(features, self.features[entries]).astype(np.int32)
+        return Sparse(numbers, self.rows[entries], self.values[entries], len(features), self.height)
+
+    def copy(self, height: int) -> Sparse:
+        return Sparse(self.features, self.rows.copy(), self.values.copy(), self.width, height)
 
     def cut(self, start: int, stop: int, rows: Array) -> Sparse:
         entries = slice(*np.searchsorted(self.features, np.array([start, stop], self.features.dtype)))

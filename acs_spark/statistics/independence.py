@@ -22,7 +22,7 @@ def law_of(x: Shape, y: Shape, n: Array) -> Law:
     root, excess_x, excess_y = np.sqrt(n), (n + 1) * (x.kurtosis - 3) + 6, (n + 1) * (y.kurtosis - 3) + 6
     return Law(
         skew=x.skew * y.skew * np.sqrt(n - 1) * reciprocal(n - 2),
-        kurtosis=(excess_x * excess_y * (n - 1) ** 2 * reciprocal(n * (n - 2) * (n - 3)) - 6) / (n + 1),
+        kurtosis=(excess_x * excess_y * (n - 1) * reciprocal(n * (n - 2) * (n - 3)) - 6) / (n + 1),
         rise=np.maximum(x.above * y.above, x.below * y.below) / root,
         fall=np.maximum(x.above * y.below, x.below * y.above) / root,
         step=x.step * y.step / root,

@@ -95,8 +95,8 @@ class Scoring:
                     weight = (n if self.weights == "size" else 1.0) * usable
                 averages[f"{name} {method}"] = _average(weight, estimator.local(tile))
             for name, test in self.tests.items():
-                weight, terms = test.terms(tile) if first_partition else (0.0, dict.fromkeys(test.transform.degrees, n))
-                averages[f"{name} test"] = _average((n >= test.min_rows) * weight, terms)
+                test_weight, terms = test.terms(tile) if first_partition else (0.0, dict.fromkeys(test.transform.degrees, n))
+                averages[f"{name} test"] = _average((n >= test.min_rows) * test_weight, terms)
             central = [np.zeros_like(n)] * 5
             if self.needs_moments:
                 central = [x.moments.mean, y.moments.mean, x.moments.variance, y.moments.variance, x.moments.covariance]

@@ -18,7 +18,7 @@ TILE_VALUES = 2**19
 _TILE_ROWS = 2**15
 _TILE_STATE = 2**21
 _FEISTEL_ROUNDS = 8
-_PARTITION_STREAM, _DECOY_STREAM = range(2)
+_PARTITION_STREAM, _DECOY_STREAM, _BAND_STREAM = range(3)
 
 
 # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise every tile would pay for
@@ -37,6 +37,10 @@ def random_segments(positions: Array, *, rows: int, segments: int, seed: int, re
     if segments > 1:
         shuffling.deal(positions, rows, segments, _keys(seed, _PARTITION_STREAM, repeat, _FEISTEL_ROUNDS), out)
     return out
+
+
+def band_lots(seed: int, count: int) -> Array:
+    return _keys(seed, _BAND_STREAM, 0, count)
 
 
 def choose_decoys(count: int, features: int, seed: int) -> tuple[Array, Array]:

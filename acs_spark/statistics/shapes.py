@@ -112,7 +112,7 @@ def of_classes(cells: Cells, by_rarity: bool) -> Shape:
         classes, rarity = over_classes(0), over_classes(-1)
         rank = np.maximum(classes - 1, classes > 0)
         return Shape.of_matrix(rank, rank, rarity - 3 * classes + 2, rarity - 2 * classes + 1, 1 / least - 1)
-    return of_class_shares(*map(over_classes, range(2, 6)), least)
+    return of_class_shares(over_classes(2), over_classes(3), over_classes(4), over_classes(5), least)
 
 
 def of_class_shares(m2: Array, m3: Array, m4: Array, m5: Array, least: Array) -> Shape:

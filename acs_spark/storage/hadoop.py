@@ -5,13 +5,44 @@ from __future__ import annotations
 import contextlib
 import io
 import os
+import re
 from collections.abc import Iterator
 from typing import Any
+from urllib.parse import urlsplit
 
 import pyarrow as pa
 from pyarrow import fs
 
 _TRANSFER_BYTES = 4 * 2**20
+
+
+def hadoop_settings(session: Any) -> Any:
+    """Those that Spark's readers use: the context's, with whatever `spark.conf.set` has added."""
+    return session._jsparkSession.sessionState().newHadoopConf()
+
+
+def configures(settings: Any, uri: str) -> bool:
+    """Whether Hadoop has an endpoint or credentials for this store that pyarrow would not know of."""
+    parts = urlsplit(uri)
+    scheme, host = parts.scheme.lower(), re.escape(parts.netloc.rpartition("@")[2])
+    if scheme in ("s3", "s3a", "s3n"):
+        own = r"(endpoint|access\.key|secret\.key|session\.token|assumed\.role\.arn|aws\.credentials\.provider)"
+        pattern = rf"^fs\.(s3a\.(bucket\.{host}\.)?{own}|s3n?\.awsAccessKeyId|s3a?\.security\.credential\..*)$"
+    elif scheme in ("abfs", "abfss", "wasb", "wasbs"):
+        pattern = (
+            rf"^fs\.azure\.(account\.(key|auth\.type|oauth.*)|sas\..*)(\.{host})?(?<!\.net)$|^fs\.azure\..*\.{host}$"
+        )
+    elif scheme == "gs":
+        pattern = r"^(fs\.gs\.(auth\..*|storage\.root\.url)|google\.cloud\.auth\..*)$"
+    else:
+        return False
+    # Spark copies these from the environment, where pyarrow finds them too.
+    variables = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_ENDPOINT_URL")
+    shared = {"", *(os.environ.get(name) for name in variables)}
+    return any(
+        value.strip() not in shared and "core-default.xml" not in list(settings.getPropertySources(name) or ())
+        for name, value in settings.getValByRegex(pattern).items()
+    )
 
 
 @contextlib.contextmanager
@@ -70,7 +101,7 @@ class HadoopFiles(fs.FileSystemHandler):
         context = session.sparkContext
         self._new_path = context._jvm.org.apache.hadoop.fs.Path
         with _as_os_error():
-            self.files = self._new_path(uri).getFileSystem(context._jsc.hadoopConfiguration())
+            self.files = self._new_path(uri).getFileSystem(hadoop_settings(session))
             qualified = self.files.makeQualified(self._new_path(uri)).toUri()
         self.prefix = f"{qualified.getScheme()}://{qualified.getAuthority() or ''}"
         self.path = qualified.getPath()

@@ -13,13 +13,12 @@ from pyarrow import fs
 
 from acs_spark.engines.session import Sessions, is_connect
 from acs_spark.errors import ScreeningError, first_line
-from acs_spark.storage.hadoop import HadoopFiles
+from acs_spark.storage.hadoop import HadoopFiles, configures, hadoop_settings
 
 # A question mark starts a query only before `key=`; elsewhere it is a glob's.
 _URI = re.compile(
     r"(?P<scheme>[a-zA-Z][\w+.-]+):(?://(?P<authority>[^/?]*)|(?=/))(?P<path>.*?)(?P<query>\?\w+=.*)?", re.DOTALL
 )
-_S3A_SETTINGS = ("fs.s3a.endpoint", "fs.s3a.access.key", "fs.s3a.assumed.role.arn")
 
 
 @dataclass
@@ -32,9 +31,11 @@ class Location:
     """What makes a path of this file system into a URI for Spark."""
     through_spark: bool = False
     notes: tuple[str, ...] = ()
+    root: str = ""
+    """The bucket or container that pyarrow puts in front of a path, and that a URI has in its authority."""
 
     def uri_of(self, path: str) -> str:
-        return self.prefix + path
+        return self.prefix + path.removeprefix(self.root)
 
     @property
     def is_local(self) -> bool:
@@ -50,17 +51,18 @@ def without_secrets(path: str) -> str:
     return re.sub(r"\?\w+=.*", "", re.sub(r"://[^/@]*:[^/@]*@", "://", path)) if _URI.fullmatch(path) else path
 
 
-def _hadoop_setting(sessions: Sessions | None, name: str) -> str | None:
+def _settings(sessions: Sessions | None) -> Any:
     if sessions is None or not sessions.may_be_configured() or is_connect(sessions.get()):
         return None
-    return sessions.get().sparkContext._jsc.hadoopConfiguration().get(name)
+    return hadoop_settings(sessions.get())
 
 
 def locate(path: str, io: str = "auto", sessions: Sessions | None = None) -> Location:
     """`sessions` is None where there must be no JVM."""
     shown = without_secrets(path)
     if not _URI.fullmatch(path):
-        if (_hadoop_setting(sessions, "fs.defaultFS") or "file:").startswith("file:"):
+        settings = _settings(sessions)
+        if settings is None or (settings.get("fs.defaultFS") or "file:").startswith("file:"):
             path = "file://" + os.path.abspath(os.path.expanduser(path))
             return (
                 _through_spark(path, shown, sessions)
@@ -72,7 +74,12 @@ def locate(path: str, io: str = "auto", sessions: Sessions | None = None) -> Loc
     if io == "spark":
         return _through_spark(path, shown, sessions)
     try:
-        if io == "auto" and path.startswith("s3a:") and any(_hadoop_setting(sessions, name) for name in _S3A_SETTINGS):
+        if (
+            io == "auto"
+            and not path.startswith("file:")
+            and (settings := _settings(sessions)) is not None
+            and configures(settings, path)
+        ):
             raise OSError("its endpoint or credentials are in Spark's settings")
         return _with_arrow(path, shown)
     except (OSError, pa.ArrowException) as error:
@@ -103,7 +110,7 @@ def _with_arrow(uri: str, shown: str) -> Location:
     )
     root = root.rstrip("/")
     filesystem.get_file_info(root + path)  # fails now if the store cannot be reached
-    return Location(filesystem, root + path, shown, f"{scheme}://{'' if root else authority}")
+    return Location(filesystem, root + path, shown, without_secrets(f"{scheme}://{authority}/")[:-1], root=root)
 
 
 def _through_spark(uri: str, shown: str, sessions: Sessions | None) -> Location:

@@ -18,7 +18,6 @@ from acs_spark.measures import find_measure
 from acs_spark.options import Options
 from acs_spark.passes.plan import make_plan
 from acs_spark.passes.scoring_pass import scoring_pass
-from acs_spark.passes.table import Table
 from acs_spark.sources.memory import open_memory
 from acs_spark.statistics.scoring import Scores
 
@@ -64,7 +63,7 @@ def score(x: Array, y: Array, wanted: Iterable[tuple[str, str]], **options: Any)
         given = Options.of({"measure": [measure for measure, _ in keys], "repeats": repeats, **options})
         pairs = [(find_measure(measure), method) for measure, method in keys.values()]
         engine = LocalEngine(False, most_threads=1)
-        plan = make_plan(Table.of(*open_memory(x, y), given, engine), given, engine, pairs)
+        plan = make_plan(*open_memory(x, y), given, engine, pairs)
         scores = scoring_pass(plan, engine).scores
         results.update({asked: scores[key] for asked, key in keys.items()})
     return results

@@ -17,7 +17,7 @@ from acs_spark.studies.base import Record, Study, markdown_table, score
 LEVELS = (0.05, 1e-3, 1e-4, 1e-5)
 LAYOUTS = ((30, 1, 20_000), (200, 1, 10_000), (200, 5, 10_000), (2000, 1, 2000), (2000, 25, 2000))
 """Rows, segments, and the features that one repetition draws."""
-Draw = Callable[[np.random.Generator, Any], Array]
+Draw = Callable[[Any, Any], Array]
 
 
 def _counts(random: np.random.Generator, size: tuple[int, int]) -> Array:

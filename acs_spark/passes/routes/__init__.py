@@ -6,8 +6,9 @@ from acs_spark.passes.routes.base import Route, Workload
 from acs_spark.passes.routes.columns import ColumnsRoute
 from acs_spark.passes.routes.shuffle import ShuffleRoute
 from acs_spark.passes.routes.stored import StoredRoute
+from acs_spark.passes.routes.striped import StripedRoute
 
-ROUTES: tuple[type[Route], ...] = (ColumnsRoute, StoredRoute, ShuffleRoute)
+ROUTES: tuple[type[Route], ...] = (ColumnsRoute, StripedRoute, StoredRoute, ShuffleRoute)
 """Cheapest first. The last always applies."""
 
 

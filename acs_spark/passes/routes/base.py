@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acs_spark.engines.base import Engine, Tasks
+from acs_spark.engines.base import Engine, Job, Keyed, Tasks
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.rows import RowReader
 from acs_spark.passes.scorer import Scorer
@@ -35,6 +35,13 @@ class Workload:
     repeats: int = 1
     stored: bool = False
     """Whether the segments are the source's own files or Spark partitions."""
+    bands: Array | None = None
+    """If the segments are striped, the first of each band, then their number."""
+
+    @property
+    def density(self) -> float:
+        """With a margin: stored values take more room than dense ones, and crowd in some features."""
+        return min(1.0, max(4 * self.access.density, 1 / 256))
 
     @property
     def rows(self) -> int:
@@ -46,7 +53,7 @@ class Workload:
 
     @property
     def values(self) -> int:
-        return self.rows * self.features * self.repeats
+        return int(self.rows * self.features * self.repeats * self.density)
 
     @property
     def slots(self) -> int:
@@ -86,8 +93,11 @@ class Route(ABC):
         """What a task holds of the table."""
 
     @abstractmethod
-    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Tasks:
-        """The tasks that give each block's partial results, keyed by the block's number."""
+    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Keyed:
+        """Each block's number, with its merged partial results."""
+
+    def _job(self, tasks: Tasks, scorer: Scorer) -> Job:
+        return Job(tasks, scorer.merge, self.workload.state_bytes + scorer.decoy_bytes, self.partials, scorer.step)
 
     @property
     def blocks(self) -> int:
@@ -112,6 +122,7 @@ class Route(ABC):
         task_bytes = _WORKER_BYTES + self._data_bytes() + 120 * max(TILE_VALUES, load.largest_segment)
         lines = {
             "Route": f"{self.name}: {self.summary}",
+            **({"DataFrame": load.access.reason} if load.access.reason else {}),
             "Table": f"{load.rows:,} rows x {load.features:,} features",
             "Segments": f"{len(load.sizes):,} of up to {load.largest_segment:,} rows; repeats: {load.repeats:,}",
             "Feature blocks": f"{self.blocks:,} of up to {self.block_width:,} features",

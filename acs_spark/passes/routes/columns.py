@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterable
 from functools import partial
 
+import numpy as np
+
 from acs_spark.engines.base import Engine, Items, Keyed, Tasks
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.routes.base import STATE_VALUES, Route, Workload, group_edges
@@ -27,50 +29,61 @@ class ColumnsRoute(Route):
 
     @classmethod
     def applies(cls, workload: Workload) -> bool:
-        if workload.access.in_memory or not workload.access.by_column:
-            return workload.access.in_memory
+        if workload.access.in_memory or workload.bands is not None:
+            return workload.bands is None
         if workload.stored:
-            return workload.largest_segment <= COLUMN_ROWS
+            return (
+                workload.access.by_row_group
+                and not workload.access.whole_rows
+                and workload.largest_segment <= COLUMN_ROWS
+            )
         too_narrow = workload.features < workload.slots and len(workload.sizes) > 1
-        return workload.rows * workload.repeats <= COLUMN_ROWS and not too_narrow
+        return workload.access.by_column and workload.rows * workload.repeats <= COLUMN_ROWS and not too_narrow
 
     def __init__(self, workload: Workload) -> None:
         super().__init__(workload)
+        column_values = math.ceil(self.group_rows * workload.density)
         # A few features to a block, even when they are long, share the work on the label.
+        block_values = _BLOCK_VALUES * (1 if workload.density == 1 else 4)
         self.block_width = self._even_width(
-            max(_BLOCK_VALUES // self.group_rows, min(8, _LONG_BLOCK_VALUES // self.group_rows))
+            max(block_values // column_values, min(8, _LONG_BLOCK_VALUES // column_values))
         )
         least_tasks = max(workload.values / _TASK_VALUES, workload.state_bytes / 8 / STATE_VALUES / 4)
-        waves = math.ceil(least_tasks / workload.slots)
-        self.tasks = self.group_count * min(self.blocks, math.ceil(workload.slots * waves / self.group_count))
+        shares = math.ceil(workload.slots * math.ceil(least_tasks / workload.slots) / self.group_count)
+        self.tasks = self.group_count * min(self.blocks, shares)
 
     def _groups(self) -> Array:
-        return group_edges(self.workload.sizes, COLUMN_ROWS // 8 if self.workload.stored else self.workload.rows)
+        load = self.workload
+        if not load.stored or load.access.in_memory:
+            return np.array([0, len(load.sizes)])
+        # Many files are shared among the tasks, so that each is opened by few of them.
+        return group_edges(load.sizes, min(COLUMN_ROWS // 8, load.access.sweep_values // load.features or load.rows))
 
     def _data_bytes(self) -> int:
-        row_bytes = 8 * self.block_width + 24 + 16 * self.workload.repeats
-        return self.workload.access.reader_bytes + row_bytes * self.group_rows
+        load = self.workload
+        share = math.ceil(load.features * self.group_count / self.tasks) * self.group_rows
+        values = max(self.block_width * self.group_rows, min(share, load.access.sweep_values)) * load.density
+        return load.access.reader_bytes + int(8 * values) + (24 + 16 * load.repeats) * self.group_rows
 
-    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Tasks:
-        return Tasks(Items(self.tasks, self.tasks), partial(self._score, reader, scorer))
+    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Keyed:
+        tasks = Tasks(Items(self.tasks, self.tasks), partial(self._score, reader, scorer))
+        return engine.aggregate(self._job(tasks, scorer))
 
     def _score(self, reader: RowReader, scorer: Scorer, tasks: Iterable[int]) -> Keyed:
-        source, keys = reader.table.source, reader.partitioning.keys
+        source, shares = reader.table.source, self.tasks // self.group_count
         assert isinstance(source, ColumnSource)
         for task in tasks:
-            group, share = divmod(task, self.tasks // self.group_count)
-            stores = range(source.store_count)
-            if self.group_count > 1:
-                assert keys is not None
-                stores = range(keys[self.groups[group]], keys[self.groups[group + 1] - 1] + 1)
-            rows = reader.labels(source.items_of(stores))
+            group, share = divmod(task, shares)
+            indices = Items(self.blocks, shares).of_task(share)
+            pieces = reader.partitioning.pieces_of(*self.groups[group : group + 2])
+            choices = [np.arange(span.start, span.stop) for span in map(self.span, indices)]
+            labels, blocks = source.by_column(pieces, reader.table.roles, choices)
+            rows = reader.labels(labels)
             partitions = {
                 repeat: Segments(rows.label, reader.segments(rows, repeat), rows.labelled())
                 for repeat in range(self.workload.repeats)
             }
             position = rows.position
             del rows
-            indices = Items(self.blocks, self.tasks // self.group_count).of_task(share)
-            blocks = source.blocks(stores, reader.table.roles, map(self.span, indices))
             for index in indices:
                 yield index, scorer.score(self.span(index), next(blocks), partitions, position)

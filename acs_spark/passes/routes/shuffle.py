@@ -34,16 +34,16 @@ class ShuffleRoute(Route):
 
     def __init__(self, workload: Workload) -> None:
         super().__init__(workload)
-        self.block_width = self._even_width(UNIT_VALUES // self.group_rows)
+        self.block_width = self._even_width(int(UNIT_VALUES / (self.group_rows * workload.density)))
         self.tasks = self.partials * self.blocks
         # Each block also carries every row's label, position and segment.
-        self.shuffled_bytes = workload.repeats * workload.rows * (8 * workload.features + 20 * self.blocks)
+        self.shuffled_bytes = 8 * workload.values + 20 * workload.repeats * workload.rows * self.blocks
 
     def _groups(self) -> Array:
         load = self.workload
-        unit_values = min(UNIT_VALUES, math.ceil(load.rows * (load.features + 3) / load.slots))
+        unit_values = min(UNIT_VALUES, math.ceil(load.rows * (load.features * load.density + 3) / load.slots))
         # Blocks of at least 256 features keep the labels a small part of the shuffle.
-        return group_edges(load.sizes, unit_values // (min(load.features, 256) + 3))
+        return group_edges(load.sizes, unit_values // (min(math.ceil(load.features * load.density), 256) + 3))
 
     @property
     def partials(self) -> int:
@@ -51,11 +51,12 @@ class ShuffleRoute(Route):
 
     def _data_bytes(self) -> int:
         packed = min(PACK_VALUES, self.workload.rows * self.workload.features)
-        return 32 * max(self.group_rows * self.block_width, packed) + 36 * self.group_rows
+        return 32 * max(int(self.group_rows * self.block_width * self.workload.density), packed) + 36 * self.group_rows
 
-    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Tasks:
+    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Keyed:
         work = reader.table.source.work(reader.table.roles, engine, features=True)
-        return Tasks(work, partial(self._score, scorer), Shuffle(partial(self.pack, reader), self.tasks))
+        tasks = Tasks(work, partial(self._score, scorer), Shuffle(partial(self.pack, reader), self.tasks))
+        return engine.aggregate(self._job(tasks, scorer))
 
     def pack(self, reader: RowReader, items: Iterable[Any]) -> Iterator[tuple[int, bytes]]:
         for rows, block in reader.with_features(items, PACK_VALUES / 2):

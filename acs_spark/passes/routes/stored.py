@@ -1,22 +1,34 @@
-"""Each Spark partition is a segment, and is scored where it is."""
+"""ACS in the plain shape of a Spark job, for `--partitioning stored` on a DataFrame.
+
+1. The frame's m partitions are the segments.
+2. A pandas UDF computes each one's components, over its Arrow batches.
+3. `mapPartitions` and `treeAggregate` average them.
+4. The driver applies g (`scoring_pass`) and the threshold (`selection.rules`).
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable
+import pickle
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
-from acs_spark.engines.base import Engine, Keyed, Tasks
+from acs_spark.engines.base import Engine, Frame, Keyed, Tasks, merge_into
+from acs_spark.engines.spark import SparkEngine, tree_depth
+from acs_spark.engines.task_errors import carrying_errors
 from acs_spark.kernels.arrays import Array
-from acs_spark.passes.routes.base import STATE_VALUES, Route, Workload
-from acs_spark.passes.rows import RowReader
+from acs_spark.passes.routes.base import Route, Workload
+from acs_spark.passes.rows import RowReader, joined
 from acs_spark.passes.scorer import Scorer
+from acs_spark.statistics.blocks import stack
 from acs_spark.statistics.segments import Segments
 
-PARTITION_VALUES = 2**24
+PARTITION_VALUES = 2**26
+_BLOCK_VALUES = 2**22
 
 
 class StoredRoute(Route):
@@ -25,29 +37,58 @@ class StoredRoute(Route):
 
     @classmethod
     def applies(cls, workload: Workload) -> bool:
-        fits = workload.largest_segment * workload.features <= PARTITION_VALUES
+        fits = workload.largest_segment * workload.features * workload.density <= PARTITION_VALUES
         return workload.stored and workload.access.by_partition and fits
 
     def __init__(self, workload: Workload) -> None:
         super().__init__(workload)
-        blocks = math.ceil(workload.features / max(1, STATE_VALUES // workload.state_width))
-        self.block_width, self.tasks = math.ceil(workload.features / blocks), self.group_count
+        self.block_width = self._even_width(int(_BLOCK_VALUES / (self.group_rows * workload.density)))
+        self.tasks = self.group_count
 
     def _groups(self) -> Array:
         return np.arange(len(self.workload.sizes) + 1)
 
     def _data_bytes(self) -> int:
-        return (32 * self.workload.features + 36) * self.group_rows
+        return int((8 * self.workload.features * self.workload.density + 36) * self.group_rows) + 16 * _BLOCK_VALUES
 
-    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Tasks:
+    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Keyed:
+        from pyspark.sql.pandas.types import to_arrow_schema
+
         work = reader.table.source.work(reader.table.roles, engine, features=True)
-        return Tasks(work, partial(self._score, reader, scorer))
+        assert isinstance(work, Frame) and isinstance(engine, SparkEngine)
+        components = partial(self._components, reader, scorer)
+        job, schema = self._job(Tasks(work, components), scorer), to_arrow_schema(work.frame.schema)
+        depth = tree_depth(self.tasks, job)
+        if engine.context is None or depth is None:  # Spark Connect has no RDDs, and a huge state fits no tree
+            return engine.aggregate(job)
 
-    def _score(self, reader: RowReader, scorer: Scorer, items: Iterable[Any]) -> Keyed:
-        for rows, block in reader.with_features(items, np.inf):
-            kept = rows.by_position()
-            if len(kept):
-                rows = rows.take(kept)
-                partitions = {0: Segments(rows.label, rows.segment, np.arange(len(kept)))}
-                for index, span in enumerate(map(self.span, range(self.blocks))):
-                    yield index, scorer.score(span, block.cut(span.start, span.stop, kept), partitions, rows.position)
+        def local_components(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+            arrow = (pa.RecordBatch.from_pandas(batch, schema, preserve_index=False) for batch in batches)
+            for block, local in components(arrow):
+                yield pd.DataFrame({"block": [block], "components": [pickle.dumps(local)]})
+
+        with engine.running(job.step, work):
+            averages = (
+                work.frame.mapInPandas(carrying_errors(local_components), "block long, components binary")
+                .rdd.mapPartitions(lambda rows: ((row.block, pickle.loads(row.components)) for row in rows))
+                .treeAggregate(
+                    {},
+                    lambda merged, local: merge_into(merged, [local], scorer.merge),
+                    lambda left, right: merge_into(left, right.items(), scorer.merge),
+                    depth,
+                )
+            )
+        return iter(averages.items())
+
+    def _components(self, reader: RowReader, scorer: Scorer, batches: Iterable[Any]) -> Keyed:
+        """Of one partition, for each block of features."""
+        parts = list(reader.rows(batches))
+        if not any(len(rows.labelled()) for rows, _ in parts):
+            return
+        rows, heights = joined([rows for rows, _ in parts]), [len(rows.label) for rows, _ in parts]
+        segment = {0: Segments(rows.label, rows.segment, rows.by_position())}
+        for index, span in enumerate(map(self.span, range(self.blocks))):
+            pieces = [
+                block.choose(np.array(span)).copy(height) for (_, block), height in zip(parts, heights, strict=True)
+            ]
+            yield index, scorer.score(span, stack(pieces, heights), segment, rows.position)

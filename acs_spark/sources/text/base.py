@@ -12,7 +12,7 @@ import pyarrow as pa
 from acs_spark.engines.base import Engine, Frame, Work
 from acs_spark.errors import ScreeningError
 from acs_spark.sources.base import Roles, Source
-from acs_spark.sources.files import File, Listing, split_work
+from acs_spark.sources.files import File, Listing, literally, split_work
 from acs_spark.sources.frame import FILE_ORIGIN, pieces_of
 from acs_spark.sources.text import lines
 
@@ -51,7 +51,7 @@ class TextSource(Source):
     def work(self, roles: Roles | None, engine: Engine, *, features: bool) -> Work:
         if not self.through_spark:
             return split_work(len(self.pieces), sum(file.size for file in self.files), engine)
-        text = engine.session.read.text(self.uris)
+        text = engine.session.read.text(list(map(literally, self.uris)))
         return Frame(text.selectExpr(*FILE_ORIGIN, "binary(value) AS line"), max(len(self.columns), _LINE_VALUES))
 
     def streams(self, items: Iterable[Any]) -> Iterator[Stream]:

@@ -13,7 +13,8 @@ from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.options import Options
 from acs_spark.sources import arrow
 from acs_spark.sources.base import Batch, Column, Kind, Roles
-from acs_spark.sources.files import File, Listing, Partitions, check_same_columns
+from acs_spark.sources.files import File, Listing, check_same_columns
+from acs_spark.sources.partitions import Partitions
 from acs_spark.sources.roles import check_unique
 from acs_spark.sources.text import lines, numbers
 from acs_spark.sources.text.base import TextSource

@@ -14,7 +14,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\xfd7zXZ", b"PAR1")
 _CODE_PAGES = [
     "cp1252",
     "cp1250",
@@ -46,7 +45,7 @@ def detect_encoding(sample: bytes, path: str, wanted_names: list[str]) -> tuple[
     even, odd = sample[0::2].count(0), sample[1::2].count(0)
     if max(even, odd) > len(sample) / 8 and min(even, odd) < max(even, odd) / 4:
         return ("utf-16-be" if even > odd else "utf-16-le"), False
-    if sample.startswith(_ARCHIVES) or even + odd > len(sample) / 1000:
+    if sample.startswith((b"PK\x03\x04", b"PAR1")) or even + odd > len(sample) / 1000:
         raise ScreeningError(f"{path} is not a text table. Unpack it, save a spreadsheet as CSV, or give its --format.")
     if _decodes(sample, "utf-8"):
         return "utf-8", False

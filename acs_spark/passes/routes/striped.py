@@ -1,0 +1,34 @@
+"""Each task reads the row groups of one band, by blocks of columns. `passes/bands.py` makes the bands."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from acs_spark.kernels.arrays import Array
+from acs_spark.passes.routes import columns
+from acs_spark.passes.routes.base import Workload
+
+_MOST_DECODINGS = 4
+
+
+class StripedRoute(columns.ColumnsRoute):
+    name = "striped"
+    summary = "each task reads a band of row groups from all over the table; nothing is shuffled"
+
+    @classmethod
+    def applies(cls, workload: Workload) -> bool:
+        return workload.bands is not None
+
+    @staticmethod
+    def most_rows(workload: Workload) -> int:
+        """Of a band."""
+        return max(1, columns.COLUMN_ROWS // workload.repeats)
+
+    def _groups(self) -> Array:
+        return np.asarray(self.workload.bands)
+
+    def beats_a_shuffle(self) -> bool:
+        """An array column is decoded whole, again for each share of its features that memory can hold."""
+        load = self.workload
+        values = self.group_rows * load.features * load.density
+        return not load.access.whole_rows or values <= _MOST_DECODINGS * load.access.sweep_values

@@ -1,0 +1,81 @@
+"""Open one Parquet file, and say what its footer holds."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import zlib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import fs
+
+from acs_spark.errors import ScreeningError
+from acs_spark.sources import arrow
+from acs_spark.sources.base import Column
+from acs_spark.sources.roles import check_unique
+
+_NO_THRIFT_LIMIT = 2**31 - 1
+
+
+def _leaves(kind: pa.DataType) -> int:
+    kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
+    return sum(_leaves(kind.field(index).type) for index in range(kind.num_fields)) or 1
+
+
+class Layout:
+    """Where a schema's columns lie. They are read by position, since pyarrow takes a dot for a nested field."""
+
+    def __init__(self, schema: pa.Schema, leaves: int) -> None:
+        self.schema = schema
+        self.position = {name: index for index, name in enumerate(schema.names)}
+        self.first_leaf: Sequence[int] = range(len(schema) + 1)
+        if leaves != len(schema):
+            self.first_leaf = [0, *itertools.accumulate(map(_leaves, schema.types))]
+
+    def leaves(self, names: Iterable[str]) -> list[int]:
+        positions = [self.position[name] for name in names if name in self.position]
+        if isinstance(self.first_leaf, range):
+            return positions
+        return [leaf for at in positions for leaf in range(self.first_leaf[at], self.first_leaf[at + 1])]
+
+
+class ParquetFile:
+    def __init__(self, filesystem: fs.FileSystem, path: str, like: Layout | None = None, **settings: Any) -> None:
+        """`like` is another file's layout, which is used again if it fits."""
+        self.path, self.reader, self.stream = path, pq.ParquetReader(), filesystem.open_input_file(path)
+        limits = {"thrift_string_size_limit": _NO_THRIFT_LIMIT, "thrift_container_size_limit": _NO_THRIFT_LIMIT}
+        self.reader.open(self.stream, page_checksum_verification=True, **limits, **settings)
+        self.metadata, self.schema = self.reader.metadata, self.reader.schema_arrow
+        fits = like is not None and like.schema.equals(self.schema)
+        self.layout = like if like is not None and fits else Layout(self.schema, self.metadata.num_columns)
+
+    def fingerprint(self) -> int:
+        return zlib.crc32(self.schema.remove_metadata().serialize())
+
+    def columns(self) -> list[Column]:
+        check_unique(self.schema.names, self.path)
+        return arrow.describe_all(self.schema)
+
+    def ml_attributes(self) -> dict[str, Any]:
+        """What Spark recorded of each vector column's entries."""
+        spark = json.loads((self.schema.metadata or {}).get(b"org.apache.spark.sql.parquet.row.metadata", "{}"))
+        fields = spark.get("fields", [])
+        return {
+            field["name"]: field["metadata"]["ml_attr"] for field in fields if "ml_attr" in field.get("metadata", {})
+        }
+
+    def stored_values(self, array: str, row_group: int) -> int:
+        return self.metadata.row_group(row_group).column(self.layout.leaves([array])[-1]).num_values
+
+
+def common_column(ours: Column, other: Column, first_path: str, path: str) -> Column:
+    """Files may differ in the width of their numbers, and a column may be empty in some."""
+    if ours.kind != other.kind and "empty" not in (ours.kind, other.kind):
+        raise ScreeningError(
+            f"The schema of {path} conflicts with that of {first_path}: column {ours.name!r} is of the kind "
+            f"{other.kind} there and {ours.kind} in the other. Rewrite it with one type, or leave the file out."
+        )
+    return max(ours, other, key=lambda column: (column.kind != "empty", column.step))._replace(aside=ours.aside)

@@ -1,0 +1,116 @@
+"""Read some row groups of Parquet files by column. A sweep visits each file once, for some of the features.
+
+With a few files, the task keeps them open and sweeps for one block at a time, which stays near the cache. With
+many, it sweeps for as many blocks as memory allows, and takes the labels along the first time.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import fs
+
+from acs_spark.errors import UnstableInput
+from acs_spark.kernels.arrays import Array
+from acs_spark.sources import arrow
+from acs_spark.sources.base import Batch, Roles
+from acs_spark.sources.files import reading
+from acs_spark.sources.footers import Layout, ParquetFile
+from acs_spark.statistics.blocks import Block, Columns, stack
+
+if TYPE_CHECKING:
+    from acs_spark.sources.parquet import ParquetSource
+
+Piece = tuple[int, int]
+_READ_VALUES = 2**22
+
+
+class Sweeps:
+    def __init__(
+        self, source: ParquetSource, pieces: Sequence[Piece], roles: Roles, choices: Sequence[Array], most_values: int
+    ) -> None:
+        self.source, self.roles = source, roles
+        self.pieces = {file: list(own) for file, own in itertools.groupby(pieces, key=lambda piece: piece[0])}
+        self.rows = sum(source.heights[piece] for piece in pieces)
+        self.holds = source.holds_footers(len(self.pieces)) and roles.array is None
+        self.held: dict[int, ParquetFile] = {}
+        self.layout: Layout | None = None
+        most_width = 0 if self.holds else most_values / (self.rows * source.density)
+        self.sweeps: list[list[Array]] = []
+        for choice in choices:
+            if not self.sweeps or sum(map(len, self.sweeps[-1])) + len(choice) > most_width:
+                self.sweeps.append([])
+            self.sweeps[-1].append(choice)
+        self.ready: list[Block] = []
+
+    def labels(self) -> Iterator[Batch]:
+        return self._sweep([] if self.holds else self.sweeps.pop(0), with_labels=True)
+
+    def blocks(self) -> Iterator[Block]:
+        while self.ready or self.sweeps:
+            if not self.ready:
+                list(self._sweep(self.sweeps.pop(0), with_labels=False))
+            yield self.ready.pop(0)
+
+    def _open(self, index: int) -> ParquetFile:
+        if index in self.held:
+            return self.held[index]
+        is_array, is_remote = self.roles.array is not None, not isinstance(self.source.filesystem, fs.LocalFileSystem)
+        file = self.source.open(index, self.layout, pre_buffer=is_remote and not is_array, buffer_size=2**20 * is_array)
+        self.layout = file.layout
+        if self.holds:
+            self.held[index] = file
+        return file
+
+    def _sweep(self, choices: list[Array], *, with_labels: bool) -> Iterator[Batch]:
+        """Fills `ready`."""
+        source, roles, is_array = self.source, self.roles, self.roles.array is not None
+        names = [] if is_array else [roles.features[index] for choice in choices for index in choice]
+        values, filled = np.empty((len(names), self.rows)), 0
+        parts: list[list[Block]] = []
+        heights = []
+        for index, pieces in self.pieces.items():
+            file = self._open(index)
+            if pieces[-1][1] >= file.metadata.num_row_groups:
+                raise UnstableInput
+            for piece in pieces if with_labels or is_array else ():
+                for batch in source.batches_of(file, piece, roles, features=is_array):
+                    if batch.block is not None:
+                        parts.append([batch.block.choose(choice).copy(len(batch.label)) for choice in choices])
+                        heights.append(len(batch.label))
+                    yield batch._replace(block=None)
+            rows = sum(source.heights[piece] for piece in pieces)
+            step = max(1, _READ_VALUES // rows)
+            for start in range(0, len(names), step):
+                self._read(
+                    file, pieces, names[start : start + step], values[start : start + step, filled : filled + rows]
+                )
+            filled += rows
+        if is_array:
+            self.ready = [stack([part.pop(0) for part in parts], heights) for _ in choices]
+        else:
+            edges = np.cumsum([0, *map(len, choices)])
+            self.ready = [Columns(values[start:stop]) for start, stop in itertools.pairwise(edges)]
+
+    def _read(self, file: ParquetFile, pieces: list[Piece], names: list[str], out: Array) -> None:
+        roles, rows = self.roles, out.shape[1]
+        with reading(file.path):
+            table = file.reader.read_row_groups(
+                [piece[1] for piece in pieces], file.layout.leaves(names), use_threads=False
+            )
+            if table.num_rows != rows and table.num_columns:
+                raise OSError(f"it has {table.num_rows:,} rows where {rows:,} were expected")
+        if (
+            table.num_columns == len(names) > 8
+            and roles.anchors.keys().isdisjoint(names)
+            and arrow.copy_table(table, out)
+        ):
+            return
+        columns = dict(zip(table.schema.names, table.columns, strict=True))
+        self.source.partitions.fill(columns, names, pieces[0][0], rows)
+        for name, target in zip(names, out, strict=True):
+            arrow.copy_floats(columns.get(name, pa.nulls(rows)), roles.anchors.get(name), target)

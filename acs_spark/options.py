@@ -7,7 +7,7 @@ import contextlib
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +25,13 @@ _CHARACTER_NAMES = {"\\t": "\t", "tab": "\t", "space": " ", "none": ""}
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+def name_of(label: object) -> str:
+    """A column's name as text. pandas allows any hashable value."""
+    if isinstance(label, tuple):
+        return str(tuple(part.item() if isinstance(part, np.generic) else part for part in label))
+    return str(label)
 
 
 def missing_numbers(null_values: Sequence[str]) -> list[float]:
@@ -96,9 +103,7 @@ class Options:
     encoding: str | None = _option("reading", str, "the text encoding, such as cp1252", value="NAME")
     no_header: bool | None = _option("reading", bool, "the first row is data; columns are named 0, 1, ...")
     skip_rows: int | None = _option("reading", int, "lines above the header", value="LINES", within=(0, 10_000))
-    skip_bad_rows: bool = _option(
-        "reading", bool, "drop and count rows with the wrong number of fields, and a last row of totals", False
-    )
+    skip_bad_rows: bool = _option("reading", bool, "drop and count rows with the wrong number of fields", False)
 
     engine: str | None = _option("running", ("spark", "local"), "local needs no JVM (default: spark for paths)")
     io: str = _option(
@@ -172,7 +177,9 @@ def _checked(name: str, value: Any, about: Mapping[str, Any]) -> Any:
             raise ScreeningError(f"{flag(name)} must be one of {', '.join(map(repr, kind))}, not {value!r}.")
         return value
     if kind is list:
-        items = tuple(map(str, [value] if isinstance(value, str | numbers.Number) else value))
+        items = tuple(
+            map(name_of, value if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value])
+        )
         if name == "features" and not items:
             raise ScreeningError("--features is empty. Name some columns, or leave it out to screen them all.")
         # Names are split later, once it is known whether a comma is part of one.
@@ -181,7 +188,7 @@ def _checked(name: str, value: Any, about: Mapping[str, Any]) -> Any:
         if value not in (True, False):
             raise ScreeningError(f"{flag(name)} must be true or false, not {value!r}.")
         return bool(value)
-    return _text(name, str(value)) if kind is str else _number(name, value, kind, about.get("within"))
+    return _text(name, name_of(value)) if kind is str else _number(name, value, kind, about.get("within"))
 
 
 def _measures(value: Any) -> tuple[Measure, ...]:

@@ -95,12 +95,12 @@ class ScreeningResult:
             inputs=self.run["input"].get("location"),
         )
 
-    def transform(self, data: Any, *, keep: str | list[str] | None = None) -> Any:
+    def transform(self, data: Any, *, keep: Any = None) -> Any:
         """Keep the retained columns, best first, then the columns named in `keep`, such as the label.
 
-        `data` is a Spark or pandas DataFrame, an Arrow table, a NumPy array or a SciPy sparse matrix.
+        `data` is a Spark, pandas or Polars DataFrame, an Arrow table, a NumPy array or a SciPy sparse matrix.
         """
-        return keep_features(data, self.run, [keep] if isinstance(keep, str) else keep or [])
+        return keep_features(data, self.run, keep)
 
     def plot(self, measure: str | None = None, *, ax: Any = None) -> Any:
         """Draw the ranked scores and the cut-off, and return the Matplotlib axes. Needs the `plot` extra."""

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Literal, overload
 
 from acs_spark.engines.session import Sessions, is_spark_frame
-from acs_spark.errors import ScreeningWarning
+from acs_spark.errors import ScreeningWarning, listing
 from acs_spark.options import RULES, Options
 from acs_spark.output import folder, stored
 from acs_spark.output.record import run_record, score_table
@@ -35,7 +35,7 @@ def screen(
     """Score every feature against the label, and keep the best.
 
     Args:
-        data: a path, a Spark or pandas DataFrame, an Arrow table, a 2-D NumPy array or a SciPy sparse matrix.
+        data: a path, a Spark, pandas or Polars DataFrame, an Arrow table, a 2-D NumPy array or a SciPy sparse matrix.
         label: a column's name or, for data in memory, one value for each row.
         output: a new folder to write the result to.
         explain: return the plan as text, and score nothing.
@@ -101,6 +101,12 @@ def run_screening(
     rule = {name: getattr(options, name) for name in (*RULES, "fdr_method")}
     record = run_record(plan, outcome, engine.name, timings)
     result = ScreeningResult(score_table(plan.table, outcome), record).select(**rule)
+    if counters := [plan.table.features[index] for index in result.retained_indices if outcome.counts_rows[index]]:
+        result.warnings.append(
+            f"Retained {listing(counters)}, which just counts the rows. It shows that the table is in some order, and "
+            "is unlikely to help on new rows. Leave it out with --exclude."
+        )
+        notify(result.warnings[-1])
     if target is not None:
         folder.publish(target, stored.to_files(result.scores, result.run), overwrite=overwrite, inputs=inputs)
     return result

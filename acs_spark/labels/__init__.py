@@ -5,11 +5,12 @@ from __future__ import annotations
 from acs_spark.errors import ScreeningError
 from acs_spark.labels.base import Label
 from acs_spark.labels.numbers import NumberLabel
+from acs_spark.labels.ordered import OrderedLabel
 from acs_spark.labels.text import TextLabel
 from acs_spark.options import Options
 from acs_spark.sources.base import Column
 
-KINDS: tuple[type[Label], ...] = (TextLabel, NumberLabel)
+KINDS: tuple[type[Label], ...] = (OrderedLabel, TextLabel, NumberLabel)
 """The first that accepts a column reads it."""
 
 
@@ -18,5 +19,5 @@ def label_of(column: Column, options: Options) -> Label:
         if kind.accepts(column, options):
             return kind(column, options)
     raise ScreeningError(
-        f"Label column {column.name!r} is not a number, a boolean or text. Convert it, or choose another."
+        f"Label column {column.name!r} is not a number, a boolean, a time or text. Convert it, or choose another."
     )

@@ -39,13 +39,20 @@ class LabelCounts:
     """How often each value occurs; None once there are too many."""
     low: float = np.inf
     high: float = -np.inf
+    usual_low: float = np.inf
+    usual_high: float = -np.inf
+    """The range without the values that could be codes for missing."""
     spread: Spread = field(default_factory=Spread)
+    orders: set[tuple[str, ...]] = field(default_factory=set)
+    """The levels of an ordered label, as its batches list them."""
 
     def add(self, other: LabelCounts) -> None:
         self.rows += other.rows
         self.labelled += other.labelled
         self.infinite += other.infinite
         self.low, self.high = min(self.low, other.low), max(self.high, other.high)
+        self.usual_low, self.usual_high = min(self.usual_low, other.usual_low), max(self.usual_high, other.usual_high)
+        self.orders |= other.orders
         self.spread.add(other.spread)
         if self.values is not None and other.values is not None:
             self.values.update(other.values)

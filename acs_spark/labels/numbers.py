@@ -1,6 +1,8 @@
-"""A label of numbers or booleans, which is its own code."""
+"""A label of numbers, booleans or times, which is its own code."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import Label, Reading
 from acs_spark.labels.counts import LabelCounts, Spread, count_values
 from acs_spark.options import Options, missing_numbers
+from acs_spark.sources import missing_codes
 from acs_spark.sources.arrow import to_floats
 from acs_spark.sources.base import NUMERIC, Batch, Column
 
@@ -15,7 +18,7 @@ from acs_spark.sources.base import NUMERIC, Batch, Column
 class NumberLabel(Label):
     @classmethod
     def accepts(cls, column: Column, options: Options) -> bool:
-        return column.kind in NUMERIC
+        return column.kind in (*NUMERIC, "time")
 
     def _numbers(self, batch: Batch) -> Array:
         values = to_floats(batch.label, self.anchor)
@@ -29,6 +32,7 @@ class NumberLabel(Label):
         counts.values = count_values(values) if with_values else None
         if len(values):
             counts.low, counts.high = float(values.min()), float(values.max())
+            counts.usual_low, counts.usual_high = missing_codes.usual_range(values, counts.low, counts.high)
             with np.errstate(all="ignore"):
                 counts.spread = Spread(len(values), float(values.mean()), float(values.var()) * len(values))
         return Reading(counts, labelled, values)
@@ -42,3 +46,16 @@ class NumberLabel(Label):
         values = self._numbers(batch)
         values[np.isinf(values)] = np.nan
         return values
+
+    def notes(self, counts: LabelCounts) -> Iterator[str]:
+        yield from super().notes(counts)
+        if self.are_classes or self.column.kind == "time":
+            return
+        ranges = np.array([[counts.low], [counts.high], [counts.usual_low], [counts.usual_high]])
+        yield from missing_codes.notes([self.column.name], ranges)
+        total, is_varied = counts.spread.n * counts.spread.mean, counts.values is None or len(counts.values) > 10
+        if is_varied and counts.low >= 0 and abs(total - 2 * counts.high) < 1e-9 * total:
+            yield (
+                f"The greatest {self.column.name!r}, {counts.high:g}, is the sum of all the others. If that row holds "
+                f"totals, remove it, or give --null-values {counts.high!r}."
+            )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
+from acs_spark.passes.oddities import Oddities
 from acs_spark.statistics.blocks import Block
 from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.segments import Segments
@@ -22,6 +23,7 @@ class Partial(NamedTuple):
     decoys: State | None
     rows: int
     position_sum: int
+    oddities: Oddities
     receipt: int = 0
     """The sum of its packets' receipts. Over a whole shuffle they cancel."""
 
@@ -51,7 +53,9 @@ class Scorer:
             )
         taken = next(iter(partitions.values())).rows
         rows, position_sum = len(partitions) * len(taken), len(partitions) * int(position[taken].sum())
-        return Partial(reduce(self.scoring.merge, states), decoys, rows, position_sum)
+        state = reduce(self.scoring.merge, states)
+        oddities = Oddities.of(block, state.moments, taken, position, self.scoring.missing)
+        return Partial(state, decoys, rows, position_sum, oddities)
 
     def merge(self, left: Partial, right: Partial) -> Partial:
         decoys = (
@@ -64,5 +68,6 @@ class Scorer:
             decoys,
             left.rows + right.rows,
             left.position_sum + right.position_sum,
+            left.oddities.merge(right.oddities),
             left.receipt + right.receipt,
         )

@@ -14,6 +14,7 @@ from acs_spark.passes import digits
 from acs_spark.passes.plan import Plan
 from acs_spark.passes.rows import RowReader
 from acs_spark.passes.scorer import Scorer
+from acs_spark.sources import missing_codes
 from acs_spark.statistics.scoring import Scores
 from acs_spark.statistics.segments import choose_decoys
 
@@ -26,6 +27,8 @@ class Outcome(NamedTuple):
     scores: dict[Key, Scores]
     decoys: dict[Key, Array]
     notes: list[str]
+    counts_rows: Array
+    """Which features just number the rows."""
 
 
 def scoring_pass(plan: Plan, engine: Engine) -> Outcome:
@@ -66,7 +69,8 @@ def _attempt(plan: Plan, engine: Engine) -> tuple[Outcome, Array]:
     scorer = Scorer(scoring, *choose_decoys(plan.options.auxiliary or 0, load.features, plan.options.seed))
     scores = {key: Scores.blank(load.features) for key in scoring.estimators}
     decoy_scores: dict[Key, list[Array]] = {key: [np.empty(0)] for key in scores}
-    ranges = np.empty((3, load.features))
+    ranges = np.empty((5, load.features))
+    counts_rows = np.empty(load.features, bool)
     complete = receipts = 0
     every_row_once = load.repeats * load.rows, load.repeats * math.comb(load.rows, 2)
     for index, partial in route.run(RowReader(plan.table, plan.partitioning), scorer, engine):
@@ -74,7 +78,8 @@ def _attempt(plan: Plan, engine: Engine) -> tuple[Outcome, Array]:
         complete += (partial.rows, partial.position_sum) == every_row_once
         receipts += partial.receipt
         moments = partial.state.moments
-        ranges[:, span] = moments.low_x, moments.high_x, moments.infinite
+        ranges[:, span] = moments.low_x, moments.high_x, *partial.oddities[:2], moments.infinite
+        counts_rows[span] = partial.oddities.count_rows(moments, load.rows, plan.census.label.rows)
         for key, part in scoring.finish(partial.state, load.repeats).items():
             for whole, values in zip(scores[key], part, strict=True):
                 whole[span] = values
@@ -82,4 +87,6 @@ def _attempt(plan: Plan, engine: Engine) -> tuple[Outcome, Array]:
             decoy_scores[key].append(part.score)
     if complete != route.blocks or receipts % 2**64:
         raise UnstableInput
-    return Outcome(scores, {key: np.concatenate(parts) for key, parts in decoy_scores.items()}, []), ranges
+    decoys = {key: np.concatenate(parts) for key, parts in decoy_scores.items()}
+    notes = list(missing_codes.notes(plan.table.features, ranges[:4]))
+    return Outcome(scores, decoys, notes, counts_rows), ranges[[0, 1, 4]]

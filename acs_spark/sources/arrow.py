@@ -19,13 +19,19 @@ from acs_spark.statistics.blocks import Block, Columns, RowMajor, Sparse
 
 _DOUBLE = pa.float64()
 _VECTOR_FIELDS = ["type", "size", "indices", "values"]
+_TEXT = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.binary_view())
+_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _EXACT = decimal.Context(prec=100)
 
 
 def _plain_type(kind: pa.DataType) -> pa.DataType:
     if isinstance(kind, pa.BaseExtensionType) and pa.types.is_nested(kind.storage_type):
         return kind.storage_type
-    return kind.value_type if pa.types.is_dictionary(kind) else kind
+    return kind.value_type if pa.types.is_dictionary(kind) or pa.types.is_run_end_encoded(kind) else kind
+
+
+def _is_time(kind: pa.DataType) -> bool:
+    return pa.types.is_temporal(kind) and not pa.types.is_interval(kind)
 
 
 def _is_list(kind: pa.DataType) -> bool:
@@ -35,7 +41,7 @@ def _is_list(kind: pa.DataType) -> bool:
 def describe(name: str, kind: pa.DataType) -> Column:
     if kind == _DOUBLE:
         return Column(name, "number")
-    kind = _plain_type(kind)
+    kind, ordered = _plain_type(kind), pa.types.is_dictionary(kind) and kind.ordered
     if pa.types.is_boolean(kind):
         return Column(name, "boolean")
     if pa.types.is_decimal(kind):
@@ -44,8 +50,10 @@ def describe(name: str, kind: pa.DataType) -> Column:
         return Column(name, "empty")
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
         return Column(name, "number", float(kind in (pa.int64(), pa.uint64())))
-    if kind in (pa.string(), pa.large_string(), pa.string_view()):
-        return Column(name, "text")
+    if kind in _TEXT:
+        return Column(name, "text", ordered=ordered)
+    if _is_time(kind):
+        return Column(name, "time")
     if _is_list(kind) and (entry := describe(name, kind.value_type)).kind in NUMERIC:
         return Column(name, "array", entry.step)
     if pa.types.is_struct(kind) and [field.name for field in kind] == _VECTOR_FIELDS:
@@ -69,7 +77,10 @@ def plain(values: pa.Array | pa.ChunkedArray) -> pa.Array:
         values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
     if isinstance(values, pa.ExtensionArray):
         return values.storage
-    return values.dictionary_decode() if isinstance(values, pa.DictionaryArray) else values
+    if isinstance(values, pa.DictionaryArray):
+        levels = values.dictionary
+        return (levels.cast(pa.large_string()) if levels.type == pa.string_view() else levels).take(values.indices)
+    return pc.run_end_decode(values) if pa.types.is_run_end_encoded(values.type) else values
 
 
 def to_floats(values: pa.Array | pa.ChunkedArray, anchor: decimal.Decimal | None = None) -> Array:
@@ -78,6 +89,9 @@ def to_floats(values: pa.Array | pa.ChunkedArray, anchor: decimal.Decimal | None
     kind = values.type
     if anchor is not None:
         return _from_anchor(values, anchor)
+    if _is_time(kind):
+        ticks = to_floats(values.view(pa.int32() if kind.bit_width == 32 else pa.int64()))
+        return ticks * (86_400.0 if kind == pa.date32() else _SECONDS[getattr(kind, "unit", "ms")])
     if kind != _DOUBLE:
         if pa.types.is_decimal(kind):
             values = values.cast(pa.string())  # Arrow's direct cast is not always the nearest double

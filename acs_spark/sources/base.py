@@ -17,7 +17,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
 from acs_spark.statistics.blocks import Block
 
-Kind = Literal["number", "boolean", "empty", "text", "array", "other"]
+Kind = Literal["number", "boolean", "empty", "text", "time", "array", "other"]
 NUMERIC = ("number", "boolean", "empty")
 INDEX = "a saved index"
 STORED_VALUES = "stored values"
@@ -31,6 +31,8 @@ class Column(NamedTuple):
     """The spacing of its values, if it can hold more digits than a double: 1 for 64-bit integers."""
     aside: str = ""
     """What it is, if it is no feature unless --features names it, such as "a saved index"."""
+    ordered: bool = False
+    """Whether it is text whose dictionary lists its levels in order."""
 
 
 @dataclass

@@ -24,7 +24,8 @@ FILE_ORIGIN = ["_metadata.file_path AS file", "_metadata.file_block_start AS sta
 _WIDE = 1024
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys(["byte", "short", "integer", "long", "float", "double", "decimal"], "number"),
-    **dict.fromkeys(["string", "varchar", "char"], "text"),
+    **dict.fromkeys(["string", "varchar", "char", "binary"], "text"),
+    **dict.fromkeys(["date", "timestamp", "timestamp_ntz", "daytimeinterval"], "time"),
     "boolean": "boolean",
     "void": "empty",
     "vectorudt": "array",

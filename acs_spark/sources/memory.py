@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,16 @@ import pandas as pd
 import pyarrow as pa
 
 from acs_spark.engines.base import Engine, Items
-from acs_spark.errors import ScreeningError
+from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.kernels.arrays import Array
+from acs_spark.options import name_of
 from acs_spark.sources import arrow
 from acs_spark.sources.base import Access, Batch, Column, ColumnSource, Roles
+from acs_spark.sources.containers import is_plain, is_polars, names_of, one_column, polars_table, position_of, to_arrow
 from acs_spark.sources.roles import check_width
 from acs_spark.statistics.blocks import Block, Columns, RowMajor, Sparse, as_slice
+
+_PROBE_ROWS = 16
 
 
 def _matrix_block(matrix: Array, chosen: Array) -> Block:
@@ -26,45 +31,8 @@ def _matrix_block(matrix: Array, chosen: Array) -> Block:
     return Columns(np.ascontiguousarray(matrix[:, as_slice(chosen)].T, np.float64))
 
 
-def _is_plain(dtype: Any) -> bool:
-    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
-
-
 def _plain_column(name: str, dtype: np.dtype[Any]) -> Column:
     return Column(name, "boolean" if dtype.kind == "b" else "number", float(dtype.kind in "iu" and dtype.itemsize == 8))
-
-
-def _to_arrow(values: Any, name: str) -> pa.Array | pa.ChunkedArray:
-    if isinstance(values, pa.Array | pa.ChunkedArray):
-        return values
-    if isinstance(values, np.ma.MaskedArray):
-        return pa.array(values)
-    series = pd.Series(values)
-    if isinstance(series.dtype, pd.SparseDtype):
-        series = series.sparse.to_dense()
-    if _is_plain(series.dtype):
-        native = np.float64 if series.dtype.kind == "f" else series.dtype.newbyteorder("=")
-        return pa.array(series.to_numpy(native))
-    try:
-        return pa.array(series, from_pandas=True)
-    except (pa.ArrowException, OverflowError, TypeError):
-        return _mixed_objects(series, name)
-
-
-def _mixed_objects(series: pd.Series, name: str) -> pa.Array:
-    present = series.dropna()
-    if all(hasattr(value, "toArray") for value in present):  # ML vectors, as toPandas returns them
-        return pa.array(series.map(lambda vector: vector.toArray(), na_action="ignore"), from_pandas=True)
-    numbers = pd.to_numeric(series.astype(object), errors="coerce")
-    strays = series[numbers.isna() & series.notna()]
-    if numbers.dtype.kind == "c" or 2 * len(strays) > len(present):
-        return pa.array(series.astype(str).where(series.notna()), pa.string(), from_pandas=True)
-    if len(strays):
-        raise ScreeningError(
-            f"Column {name!r} is mostly numeric but holds {strays.iloc[0]!r}. Correct or drop it, or convert the "
-            "column with pandas.to_numeric(..., errors='coerce')."
-        )
-    return pa.array(numbers.to_numpy(float))
 
 
 class _InMemory(ColumnSource):
@@ -75,21 +43,49 @@ class _InMemory(ColumnSource):
         self.columns, self.height = columns, height
         self.index = {column.name: position for position, column in enumerate(columns)}
         self.details["format"] = "memory"
-        self.label_values = None
-        if isinstance(label, str | int | np.integer):
-            self.label_name = str(label)
+        self.label_values: Any = None
+        if pd.api.types.is_scalar(label):
+            self.label_name = name_of(label)
             return
         self.label_name = "label"
         while self.label_name in self.index:
             self.label_name += "_"
-        shape = (len(label),) if isinstance(label, pa.Array | pa.ChunkedArray) else np.shape(label)
-        if shape != (height,):
+        shape = getattr(label, "shape", (len(label),) if hasattr(label, "__len__") else ())
+        if shape != (height,) or isinstance(label, set | dict):
             raise ScreeningError(
                 f"The label has the shape {shape}, but the data has {height:,} rows. Give a column's name, or one "
                 "value for each row."
             )
-        self.added_label, self.label_values = self.label_name, _to_arrow(label, self.label_name)
+        self.added_label, self.label_values = self.label_name, to_arrow(label, self.label_name, self.errors)
+        self._set_aside_the_label(getattr(label, "name", None))
         columns.append(arrow.describe(self.label_name, self.label_values.type))
+
+    @cached_property
+    def errors(self) -> Counter[str]:
+        """The spreadsheet errors in each column."""
+        return Counter()
+
+    def _set_aside_the_label(self, name: Any) -> None:
+        """`screen(df, df.y)` must not find y. A column is the label if it has the label's name or its values."""
+        label = self.label_values
+        numeric = arrow.describe("", label.type).kind in ("number", "boolean")
+        candidates = self._starting_with(arrow.to_floats(label[:_PROBE_ROWS])) if numeric else []
+        for position, column in enumerate(self.columns):
+            is_copy = position in candidates and np.array_equal(
+                arrow.to_floats(self._column(position)), arrow.to_floats(label), equal_nan=True
+            )
+            if is_copy or (isinstance(name, str) and column.name == name):
+                self.columns[position] = column._replace(aside="the label itself")
+
+    def _starting_with(self, head: Array) -> Container[int]:
+        """The numeric columns whose first values are these."""
+        return ()
+
+    def review(self, tally: Counter[Any], roles: Roles) -> None:
+        used = {roles.label.name, *roles.features} if self.errors.total() else ()
+        if errors := {name: count for name, count in self.errors.items() if count and name in used}:
+            count = counted(sum(errors.values()), "spreadsheet error")
+            self.notes.append(f"Counted {count} as missing, in {listing(list(errors))}.")
 
     def _column(self, position: int) -> pa.Array | pa.ChunkedArray:
         raise NotImplementedError
@@ -140,7 +136,7 @@ class _Matrix(_InMemory):
         )
 
     def _column(self, position: int) -> pa.Array:
-        return _to_arrow(self.matrix[:, position], f"x{position}")
+        return to_arrow(self.matrix[:, position], f"x{position}")
 
     def _plain_block(self, positions: Array) -> Block:
         return _matrix_block(self.matrix, positions)
@@ -159,11 +155,13 @@ class _SparseMatrix(_Matrix):
 
 class _PandasFrame(_InMemory):
     def __init__(self, frame: pd.DataFrame, label: Any) -> None:
-        self.frame = frame
-        self.is_plain = np.array([_is_plain(dtype) for dtype in frame.dtypes], bool)
-        columns = [
-            self._describe(position, str(name), dtype) for position, (name, dtype) in enumerate(frame.dtypes.items())
-        ]
+        self.frame, self.names = frame, names_of(frame.columns)
+        self.is_plain = np.array([is_plain(dtype) for dtype in frame.dtypes], bool)
+        columns = list(map(self._describe, range(len(self.names)), self.names, frame.dtypes))
+        if (position := position_of(frame.columns, label)) is not None:
+            label = self.names[position]
+        elif isinstance(label, tuple) and len(label) != len(frame):
+            label = name_of(label)
         if isinstance(label, pd.Series) and len(label) == len(frame) and not label.index.equals(frame.index):
             raise ScreeningError(
                 "The label's index differs from the data's. Align them, or pass label.to_numpy() to pair rows by "
@@ -173,7 +171,7 @@ class _PandasFrame(_InMemory):
 
     def _describe(self, position: int, name: str, dtype: Any) -> Column:
         dtype = dtype.subtype if isinstance(dtype, pd.SparseDtype) else dtype
-        if _is_plain(dtype):
+        if is_plain(dtype):
             return _plain_column(name, dtype)
         try:
             return arrow.describe(name, self._column(position).type)
@@ -181,7 +179,15 @@ class _PandasFrame(_InMemory):
             return Column(name, "number")  # reading it raises again, unless it is excluded
 
     def _column(self, position: int) -> pa.Array:
-        return _to_arrow(self.frame.iloc[:, position], str(self.frame.columns[position]))
+        return to_arrow(self.frame.iloc[:, position], self.names[position], self.errors)
+
+    def _starting_with(self, head: Array) -> Container[int]:
+        numeric = np.flatnonzero([column.kind in ("number", "boolean") for column in self.columns])
+        first = self.frame.iloc[: len(head), numeric]
+        if not self.is_plain[numeric].all():
+            first = first.astype(object).apply(pd.to_numeric, errors="coerce")
+        values = first.to_numpy(float, na_value=np.nan).T
+        return set(numeric[((values == head) | np.isnan(head)).all(axis=1)].tolist())
 
     def _plain_block(self, positions: Array) -> Block | None:
         if not self.is_plain[positions].all():
@@ -197,25 +203,40 @@ class _ArrowTable(_InMemory):
     def _column(self, position: int) -> pa.ChunkedArray:
         return self.table.column(position)
 
+    def _starting_with(self, head: Array) -> Container[int]:
+        numeric = (at for at, column in enumerate(self.columns) if column.kind in ("number", "boolean"))
+        return {
+            at for at in numeric if np.array_equal(arrow.to_floats(self._column(at)[: len(head)]), head, equal_nan=True)
+        }
+
 
 def open_memory(data: Any, label: Any) -> tuple[ColumnSource, str]:
     """Returns the source and its label's name. `label` is a column's name or the values themselves."""
     source: _InMemory
+    if is_polars(label) and hasattr(label, "meta"):  # an expression
+        label = label.meta.output_name() if label.meta.is_column() else data.lazy().select(label).collect()
+    label = one_column(label)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = pd.DataFrame(data)
     if isinstance(data, pd.DataFrame):
         source = _PandasFrame(data, label)
+    elif is_polars(data) and hasattr(data, "lazy"):
+        source = _ArrowTable(polars_table(data), label)
     elif isinstance(data, pa.Table | pa.RecordBatch) or hasattr(data, "__arrow_c_stream__"):
         source = _ArrowTable(pa.table(data), label)
     elif not isinstance(data, np.ndarray) and not hasattr(data, "tocsc"):
         raise ScreeningError(
-            f"Cannot screen a {type(data).__name__}. Give a path, a Spark or pandas DataFrame, an Arrow table, "
+            f"Cannot screen a {type(data).__name__}. Give a path, a Spark, pandas or Polars DataFrame, an Arrow table, "
             "a 2-D NumPy array or a SciPy sparse matrix."
         )
     elif data.ndim != 2:
         raise ScreeningError(
             f"The data has the shape {data.shape}. Give a 2-D array with one row for each observation."
         )
-    elif not _is_plain(data.dtype):
-        source = _PandasFrame(pd.DataFrame(data).add_prefix("x"), label)
+    elif not is_plain(data.dtype):
+        source = _PandasFrame(
+            pd.DataFrame(data).add_prefix("x"), label.array if isinstance(label, pd.Series) else label
+        )
     elif hasattr(data, "tocsc"):
         check_width(data.shape[1])
         source = _SparseMatrix(data.tocsc(), label)

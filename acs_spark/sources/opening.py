@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import numbers
 import os
 from collections import Counter
 from typing import Any
+
+import pandas as pd
 
 from acs_spark.engines.base import Engine
 from acs_spark.engines.local import LocalEngine
@@ -13,7 +14,7 @@ from acs_spark.engines.session import Sessions, is_spark_frame
 from acs_spark.engines.spark import SparkEngine
 from acs_spark.engines.task_errors import unwrapping_errors
 from acs_spark.errors import ScreeningError, first_line
-from acs_spark.options import TEXT_OPTIONS, Options, flag
+from acs_spark.options import TEXT_OPTIONS, Options, flag, name_of
 from acs_spark.sources.base import Source
 from acs_spark.sources.files import Listing, literally
 from acs_spark.sources.frame import FrameSource, quoted
@@ -45,10 +46,10 @@ def open_source(
         return *open_memory(data, label), LocalEngine(show_progress)
     if is_spark_frame(data) and type(label).__module__.startswith("pyspark.sql"):
         label = _column_name(data, label)
-    if not isinstance(label, str | numbers.Integral):
+    if not (pd.api.types.is_scalar(label) or isinstance(label, tuple)):
         raise ScreeningError("With a path or a Spark DataFrame, the label must be the name of a column.")
     if is_path(data):
-        source = _open_path(os.fspath(data), str(label), options, sessions)
+        source = _open_path(os.fspath(data), name_of(label), options, sessions)
     elif options.engine == "local":
         raise ScreeningError(
             "A Spark DataFrame is screened on Spark. Leave out engine='local', or pass its toPandas()."
@@ -61,7 +62,7 @@ def open_source(
         _refuse_text_options(options, f"the format {source.details['format']}")
     return (
         source,
-        str(label),
+        name_of(label),
         LocalEngine(show_progress) if options.engine == "local" else SparkEngine(sessions, show_progress),
     )
 

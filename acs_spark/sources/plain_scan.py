@@ -42,7 +42,7 @@ class PlainScan(ParquetSource):
         for column in in_jvm.columns:
             if column.name not in known or known[column.name][:3] != column[:3]:
                 raise _NotPlain(f"Spark's column {column.name!r} is not the files' own")
-        self.columns = [known[column.name] for column in in_jvm.columns]
+        self.columns = [known[column.name]._replace(ordered=False) for column in in_jvm.columns]
         self.attributes = in_jvm.ml_attributes()
         self.details.update(in_jvm.details)
 

@@ -40,7 +40,8 @@ class Names:
     def _lookup(self, wanted: str, role: str) -> int | None:
         if wanted in self._exact:
             return self._exact[wanted]
-        near = self._loose.get(_folded(wanted), [])
+        # pandas calls a column with no name "Unnamed: 0", where our text reader calls it "0".
+        near = self._loose.get(_folded(wanted)) or self._loose.get(wanted.removeprefix("Unnamed: "), [])
         if len(near) > 1:
             names = listing([self.names[index] for index in near])
             raise ScreeningError(f"{role} {wanted!r} could mean any of {names}. Give the exact name.")
@@ -48,6 +49,8 @@ class Names:
 
     def _absent(self, wanted: str, role: str) -> ScreeningError:
         hint = suggestion(wanted, self.names) or f" The columns are {listing(self.names)}."
+        if list(self.names[:2]) == ["0", "1"]:
+            hint += " If this is a text file whose first row is a header, give --header."
         return ScreeningError(f"{role} {wanted!r} is not in the input.{hint}")
 
     def find(self, wanted: str, role: str) -> int:

@@ -108,7 +108,7 @@ class QuadraticTest(IndependenceTest):
 
     def terms(self, tile: Tile) -> tuple[float, Components]:
         (statistic, variance), (x, y), n = self.local(tile), self.shapes(tile), tile.n
-        law, variance = law_of(x, y, n), n * n * variance
+        law, variance = law_of(x.of_pairs(n), y.of_pairs(n), n), n * n * variance
         scale = np.sqrt(variance / 2)
         cube = scale * variance / 2
         return 1.0, {
@@ -130,11 +130,12 @@ class QuadraticTest(IndependenceTest):
         copies = np.maximum(weight * means["variance"] / (2 * size * size), 1.0)
         excess, square_skew = weight * means["statistic"] / size, means["jumps"] / trace
         # All the copies rise together: a χ² with the skewness that their jumps add.
-        stretch = 1 + square_skew / 2 * (1 - 1 / copies)
+        # A few unequal eigenvalues have a heavier tail than equal ones with the same skewness, hence the 0.25.
+        stretch = 1 + (square_skew / 2 + 0.25 / copies) * (1 - 1 / copies)
         freedom = copies / stretch**2
         together = tails.chi_square(freedom + excess / stretch, freedom)
-        # Or one copy rises alone, while the rest are a little above their mean.
-        alone = np.maximum(1 + excess - REST * np.sqrt(2 * (copies - 1)), 0.0)
+        # Or one copy rises alone, while the rest are half a standard deviation up.
+        alone = np.maximum(1 + excess - np.sqrt((copies - 1) / 2), 0.0)
         skew, reach = np.sqrt(square_skew), np.sqrt(means["reach"] / size)
         law = Law(skew, means["fourth"] / trace, reach, reach, np.sqrt(means["step"] / trace))
         root = np.sqrt(alone + square_skew / 4)
@@ -143,6 +144,3 @@ class QuadraticTest(IndependenceTest):
         surplus = np.log(copies) + actual + np.log(-np.expm1(np.minimum(normal - actual, 0.0)))
         log_p = np.logaddexp(together + np.minimum(actual - normal, 0.0) / copies, surplus)
         return np.where(means["variance"] == 0, 0.0, np.minimum(log_p, 0.0))
-
-
-REST = 0.5

@@ -95,7 +95,9 @@ class Scoring:
                     weight = (n if self.weights == "size" else 1.0) * usable
                 averages[f"{name} {method}"] = _average(weight, estimator.local(tile))
             for name, test in self.tests.items():
-                test_weight, terms = test.terms(tile) if first_partition else (0.0, dict.fromkeys(test.transform.degrees, n))
+                test_weight, terms = (
+                    test.terms(tile) if first_partition else (0.0, dict.fromkeys(test.transform.degrees, n))
+                )
                 averages[f"{name} test"] = _average((n >= test.min_rows) * test_weight, terms)
             central = [np.zeros_like(n)] * 5
             if self.needs_moments:

@@ -43,7 +43,14 @@ class Shape(NamedTuple):
     def step(self) -> Array:
         """The distance between two-valued scores. It fades to zero as the scores become a continuum."""
         square = self.skew**2
-        return np.sqrt(square + 4) * np.clip(1 - (self.kurtosis - square - 1) / 0.75, 0.0, 1.0)
+        smoothness = (self.kurtosis - square - 1) / 0.75 + 20 * (1 - self.concentration)
+        return np.sqrt(square + 4) * np.clip(1 - smoothness, 0.0, 1.0)
+
+    def of_pairs(self, n: Array) -> Shape:
+        """Without the diagonal. k rare rows make k(k − 1) pairs, not k², so each pair is rarer and counts for more."""
+        factor = 1 / np.sqrt(1 - np.minimum(1.2 * self.skew**2 / n, 0.6))  # skew² is about n / k
+        root = np.sqrt(factor)
+        return Shape(self.skew * root, self.kurtosis * factor, self.above * root, self.below * root, self.concentration)
 
 
 class Ties(NamedTuple):

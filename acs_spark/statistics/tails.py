@@ -38,7 +38,9 @@ def _normal_quantile(z: Array, skew: Array, heaviness: Array, reach: Array, step
     """
     z, distance = np.maximum(z, 0.01), np.maximum(reach - skew, _NEGLIGIBLE)
     far_share = heaviness / (heaviness + distance**2)
-    near, far = np.maximum(skew - heaviness / distance, _NEGLIGIBLE), np.maximum(skew + distance, _NEGLIGIBLE)
+    # A count cannot fall below zero, so a light tail would end. It is left a little heavier.
+    near = np.maximum(skew - heaviness / distance, -0.6 * (1 - far_share) / z)
+    near, far = np.where(np.abs(near) < _NEGLIGIBLE, _NEGLIGIBLE, near), np.maximum(skew + distance, _NEGLIGIBLE)
     jumps = (near, 1 - far_share), (far, far_share)
     tilt = np.minimum(*(np.log1p(z * size / share) / size for size, share in jumps))
     for taken in range(_NEWTON_STEPS + 1 if far_share.any() else 1):
@@ -48,7 +50,8 @@ def _normal_quantile(z: Array, skew: Array, heaviness: Array, reach: Array, step
         if taken < _NEWTON_STEPS:
             tilt = tilt - (mean - z) / variance
     cumulant = sum(share * (growth - tilt * size) / size**2 for (size, share), growth in zip(jumps, grown, strict=True))
-    root, step = np.sqrt(2 * (tilt * z - cumulant)), np.maximum(np.maximum(step, skew), _NEGLIGIBLE)
+    rare_step = skew * np.minimum((skew * z / 2) ** 2, 1.0)  # rare jumps are counted one by one
+    root, step = np.sqrt(2 * (tilt * z - cumulant)), np.maximum(np.maximum(step, rare_step), _NEGLIGIBLE)
     return root + np.log(np.sqrt(variance) * -np.expm1(-tilt * step) / step / root) / root
 
 

@@ -12,18 +12,24 @@ import pyarrow as pa
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.options import Options
 from acs_spark.sources import arrow
-from acs_spark.sources.base import Batch, Column, Kind, Roles
+from acs_spark.sources.base import INDEX, Batch, Column, Kind, Roles
 from acs_spark.sources.files import File, Listing, check_same_columns
 from acs_spark.sources.partitions import Partitions
 from acs_spark.sources.roles import check_unique
 from acs_spark.sources.text import lines, numbers
 from acs_spark.sources.text.base import TextSource
 from acs_spark.sources.text.dialect import Dialect, sniff
-from acs_spark.sources.text.parser import BAD_ROWS, TOTALS, Parser
+from acs_spark.sources.text.kinds import contents_of
+from acs_spark.sources.text.parser import BAD_ROWS, ERRORS, TOTALS, Parser
 
 _PRECEDENCE = ("number", "boolean", "text", "empty")
 """When files disagree, the column is read as numbers, so that the words in it are reported."""
 _MOST_NOTES = 10
+_LATE_VALUES = 50
+
+
+def _column(name: str, kind: Kind, aside: str) -> Column:
+    return Column(name, kind, float(kind == "number"), aside)
 
 
 class CsvSource(TextSource):
@@ -54,8 +60,10 @@ class CsvSource(TextSource):
             listing, files, [lines.can_split(dialect.encoding) and not dialect.multiline for dialect in self.dialects]
         )
         self.notes = notes[:_MOST_NOTES]
+        self._share_units()
         self.partitions = Partitions(listing.root, files)
-        self.columns = [Column(name, kind, float(kind == "number")) for name, kind in kinds.items()]
+        index = set(self.dialects[0].index)
+        self.columns = [_column(name, kind, INDEX * (name in index)) for name, kind in kinds.items()]
         self.columns += [column for column in self.partitions.columns if column.name not in kinds]
         first = self.dialects[0].as_json()
         self.details.update(
@@ -69,6 +77,30 @@ class CsvSource(TextSource):
         if others:
             self.details["other_files"] = others
 
+    def _share_units(self) -> None:
+        """A column has one unit in all the files. One that has another is refused when it is read."""
+        units = {name: unit for dialect in reversed(self.dialects) for name, unit in dialect.units.items()}
+        for dialect in self.dialects if units else ():
+            dialect.units, dialect.needs_respelling = units, True
+
+    def revise(self, tally: Counter[Any]) -> bool:
+        """A column that is empty in the sample takes its kind from its first values, wherever they are."""
+        late: dict[str, list[list[str]]] = {}
+        for _, name, cell in sorted(key for key in tally if key[0] == "late"):
+            late.setdefault(name, []).extend([[cell]] * tally["late", name, cell])
+        revised = False
+        for place, column in enumerate(self.columns):
+            contents = contents_of(late[column.name], 1, self.options) if column.name in late else None
+            if contents is not None and contents.kinds != ["empty"]:
+                self.columns[place], revised = _column(column.name, contents.kinds[0], column.aside), True
+                mark = numbers.decimal_mark(contents.of_numbers())
+                for dialect in self.dialects:
+                    dialect.units.update((column.name, unit) for unit in contents.units.values())
+                    if mark and not dialect.shows_decimals:
+                        dialect.style, dialect.shows_decimals = numbers.Style.grouped(mark), True
+        self._share_units()
+        return revised
+
     def adopt(self, roles: Roles, options: Options) -> None:
         if options.label_type == "classes" and roles.label.name in self.dialects[0].names:
             roles.label = Column(roles.label.name, "text")
@@ -76,6 +108,11 @@ class CsvSource(TextSource):
     def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, tally: Counter[Any]) -> Iterator[Batch]:
         wanted = roles.keys + (roles.feature_columns if features else [])
         texts = {roles.site, roles.label.name if roles.label.kind == "text" else None}
+        # The label pass looks for the first values of the columns that were empty in the sample.
+        used = set() if features else {roles.label.name, *roles.features}
+        late = [column.name for column in self.columns if column.kind == "empty" and column.name in used]
+        texts.update(late)
+        wanted += [name for name in late if name not in wanted]
         for key, piece, data in self.streams(items):
             dialect, path = self.dialects[piece.file], self.files[piece.file].path
             stored = set(dialect.names)
@@ -96,6 +133,10 @@ class CsvSource(TextSource):
                 if rows:
                     for name in watched:
                         _count_numbers(name, columns[name], tally)
+                    for name in late:
+                        _keep_first_values(name, columns[name], tally)
+                    if roles.label.kind == "empty":
+                        columns[roles.label.name] = pa.nulls(rows)
                     yield arrow.to_batch(
                         key,
                         piece.file,
@@ -120,10 +161,22 @@ class CsvSource(TextSource):
                     f"missing, list it in --null-values. To leave the column out, give --exclude {name!r}."
                 )
         if totals := sorted(key[1] for key in tally if key[0] == TOTALS):
-            fate = "was dropped." if self.options.skip_bad_rows else "is scored as data. --skip-bad-rows drops it."
-            self.notes.append(f"The last row of {listing(totals)} looks like a total, and {fate}")
+            self.notes.append(f"The last row of {listing(totals)} looks like a total, and was dropped.")
+        if errors := {key[1]: count for key, count in tally.items() if key[0] == ERRORS}:
+            count = counted(sum(errors.values()), "spreadsheet error")
+            self.notes.append(f"Counted {count} as missing: {listing(sorted(errors))}.")
+        units = self.dialects[0].units
+        for unit in dict.fromkeys(units.values()):
+            if names := [name for name in (roles.label.name, *roles.features) if units.get(name) == unit]:
+                self.notes.append(f"Read {listing(names)} as numbers, without the sign {unit!r}.")
         if tally[BAD_ROWS]:
             self.notes.append(f"Dropped {counted(tally[BAD_ROWS], 'row')} with the wrong number of fields.")
+
+
+def _keep_first_values(name: str, cells: pa.Array, tally: Counter[Any]) -> None:
+    first = cells.drop_null()[: max(0, _LATE_VALUES - tally["late values", name])].to_pylist()
+    tally["late values", name] += len(first)
+    tally.update(("late", name, cell[:60]) for cell in first)
 
 
 def _count_numbers(name: str, cells: pa.Array, tally: Counter[Any]) -> None:

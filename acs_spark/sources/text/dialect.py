@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import fs
 
 from acs_spark.errors import listing
@@ -15,6 +15,7 @@ from acs_spark.options import Options
 from acs_spark.sources.base import Kind
 from acs_spark.sources.text import numbers
 from acs_spark.sources.text.header import Header, find_header
+from acs_spark.sources.text.kinds import contents_of
 from acs_spark.sources.text.sample import take_sample
 
 
@@ -30,7 +31,13 @@ class Dialect:
     names: list[str]
     blank: list[str]
     """Columns with no name and, in the sample, no value."""
+    index: list[str]
+    """The leading columns with no name, as pandas and R write an index."""
+    units: dict[str, str]
     style: numbers.Style
+    shows_decimals: bool
+    """Whether the style rests on evidence or on the user's word."""
+    ends_with_sums: bool
     multiline: bool
     needs_respelling: bool
     """Whether the sample has numbers that Arrow cannot parse as they are."""
@@ -54,22 +61,16 @@ def sniff(
     sample = take_sample(filesystem, path, options, label, notes)
     if not sample.rows:
         return None
-    header = find_header(sample, options, notes)
-    names = [name or str(index) for index, name in enumerate(header.fields)]
-    cells = _cells(header, options)
-    kinds = _kinds(cells, len(names), options.thousands)
-    blank = _unnamed(header, kinds, "empty")
-    if unnamed := _unnamed(header, kinds, "number"):
-        notes.append(
-            f"Columns with no name in {path} are named by position: {listing(unnamed)}. If one is a row number, "
-            "--exclude it."
-        )
-    numeric = np.array([kind in ("number", "boolean") for kind in kinds])
-    cells = cells.filter(pa.array(np.tile(numeric, len(cells) // len(names))))
-    style, doubt = numbers.detect_style(
-        cells, list(itertools.compress(names, numeric)), sample.delimiter, options, path
-    )
+    header = find_header(sample, options, label, notes)
+    contents = contents_of([row.fields for row in header.data], len(header.fields), options)
+    names, kinds, cells = _names(header), contents.kinds, contents.of_numbers()
+    numeric = [name for name, kind in zip(names, kinds, strict=True) if kind in ("number", "boolean")]
+    style, doubt = numbers.detect_style(cells, numeric, sample.delimiter, options, path)
     notes += [doubt] if doubt else []
+    unnamed = [column for column, field in enumerate(header.fields) if header.is_present and not field]
+    index = [column for place, column in enumerate(unnamed) if place == column and kinds[column] != "empty"]
+    if others := [names[column] for column in unnamed if kinds[column] == "number" and column not in index]:
+        notes.append(f"Columns with no name in {path} are named by position: {listing(others)}.")
     plain_numbers = int(numbers.matching(cells, numbers.Style(style.decimal).pattern).sum())
     dialect = Dialect(
         sample.encoding,
@@ -79,33 +80,39 @@ def sniff(
         header.is_present,
         header.data_line,
         names,
-        blank,
-        style,
+        blank=[names[column] for column in unnamed if kinds[column] == "empty"],
+        index=[names[column] for column in index],
+        units={names[column]: unit for column, unit in contents.units.items()},
+        style=style,
+        shows_decimals=bool(options.decimal or options.thousands or numbers.decimal_mark(cells)),
+        ends_with_sums=sample.is_whole and _ends_with_sums(cells, len(numeric), style),
         multiline=sample.quote in sample.text and _has_line_breaks(header),
-        needs_respelling=plain_numbers + cells.null_count < len(cells),
+        needs_respelling=bool(contents.units) or plain_numbers + cells.null_count < len(cells),
     )
     return dialect, dict(zip(names, kinds, strict=True))
 
 
-def _cells(header: Header, options: Options) -> pa.Array:
-    """Of the sampled rows that have every column, in row order."""
-    cells = [cell for row in header.data if len(row.fields) == len(header.fields) for cell in row.fields]
-    return numbers.cleaned(pa.array(cells, pa.string()), numbers.missing_words(options, numeric=True))
+def _names(header: Header) -> list[str]:
+    """A column with no name is named by its position, in pandas' way if another has that name."""
+    taken = set(header.fields)
+    return [
+        name or (f"Unnamed: {index}" if str(index) in taken else str(index)) for index, name in enumerate(header.fields)
+    ]
 
 
-def _kinds(cells: pa.Array, width: int, thousands: str | None) -> list[Kind]:
-    present = cells.is_valid().to_numpy(zero_copy_only=False)
-    present, numeric, boolean = (
-        mask.reshape(-1, width).sum(axis=0)
-        for mask in (present, numbers.look_numeric(cells, thousands), numbers.matching(cells, numbers.BOOLEAN))
-    )
-    choices = [present == 0, 2 * numeric >= present, 2 * boolean > present]
-    return np.select(choices, ["empty", "number", "boolean"], "text").tolist()
-
-
-def _unnamed(header: Header, kinds: list[Kind], kind: Kind) -> list[str]:
-    columns = enumerate(zip(header.fields, kinds, strict=True))
-    return [str(index) for index, column in columns if header.is_present and column == ("", kind)]
+def _ends_with_sums(cells: pa.Array, width: int, style: numbers.Style) -> bool:
+    """Whether the last row holds the sums of the others, though it does not say so."""
+    if width < 2 or len(cells) < 6 * width:
+        return False
+    cells = pc.take(cells, (np.arange(0, len(cells), width)[:, None] + np.arange(min(width, 50))).ravel())
+    readable = pc.if_else(numbers.matching(cells, style.pattern), cells, None)
+    values = style.canonical(readable).cast(pa.float64()).to_numpy(zero_copy_only=False).reshape(-1, min(width, 50))
+    # A column with few values, or none but zeros, can equal its sum by chance.
+    telling = ~np.isnan(values[-1]) & ((np.nan_to_num(values[:-1]) != 0).sum(axis=0) >= 4)
+    with np.errstate(invalid="ignore", over="ignore"):
+        gaps, sizes = np.abs(np.nansum(values[:-1], axis=0) - values[-1]), np.nansum(np.abs(values[:-1]), axis=0)
+        is_far = np.abs(values[-1]) > np.abs(np.nan_to_num(values[:-1])).max(axis=0)
+        return bool(telling.sum() >= 2 and (gaps <= 1e-4 * sizes)[telling].all() and is_far[telling].any())
 
 
 def _has_line_breaks(header: Header) -> bool:

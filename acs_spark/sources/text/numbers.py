@@ -19,6 +19,14 @@ _MISSING_NUMBER = ["None", "na", "-nan", "-NaN"]
 _GROUP_MARKS = " '’\u00a0\u202f\u2009"
 _AMBIGUOUS = r"^[-+−(]?[1-9]\d{{0,2}}[{}]\d{{3}}[-)]?$"
 BOOLEAN = r"^(?i:true|false)$"
+ERROR_CODE = r"#(?:¡|¿)?[A-Z][A-Z/0_]+[!?]|#N/[AD]|#NV|#GETTING_DATA|#{3,}|Err:\d{3}"
+"""What a spreadsheet writes for a formula that failed, in several languages."""
+_PLAIN_DIGITS = {
+    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},  # the full-width forms of ASCII
+    **{zero + digit: 0x30 + digit for zero in (0x660, 0x6F0, 0x966) for digit in range(10)},
+    0x66B: ord("."),
+    0x2013: ord("-"),
+}
 
 
 def missing_words(options: Options, *, numeric: bool) -> list[str]:
@@ -26,10 +34,23 @@ def missing_words(options: Options, *, numeric: bool) -> list[str]:
     return ["", *defaults, *options.null_values]
 
 
-def cleaned(cells: pa.Array, missing: list[str]) -> pa.Array:
-    """Trim the cells, and make the missing ones null."""
+def cleaned(cells: pa.Array, options: Options, *, numeric: bool) -> pa.Array:
+    """Trim the cells, and make the missing ones null. Numbers get ASCII digits."""
     cells = pc.utf8_trim_whitespace(cells)
-    return pc.if_else(pc.is_in(cells, pa.array(missing, pa.string())), None, cells)
+    if numeric:
+        cells = plain_digits(cells)
+    missing = pc.is_in(cells, pa.array(missing_words(options, numeric=numeric), pa.string()))
+    if not options.no_default_nulls:
+        missing = pc.or_kleene(missing, pc.match_substring_regex(cells, f"^(?:{ERROR_CODE})$"))
+    return pc.if_else(missing, None, cells)
+
+
+def plain_digits(cells: pa.Array) -> pa.Array:
+    foreign = pc.invert(pc.string_is_ascii(cells)).fill_null(False)
+    if not foreign.true_count:
+        return cells
+    respelled = [cell.translate(_PLAIN_DIGITS) for cell in cells.filter(foreign).to_pylist()]
+    return pc.replace_with_mask(cells, foreign, pa.array(respelled, pa.string()))
 
 
 def matching(cells: pa.Array, pattern: str) -> Array:
@@ -69,20 +90,23 @@ class Style:
 def look_numeric(cells: pa.Array, thousands: str | None = None) -> Array:
     """Which cells are numbers in any usual style, or with the given separator."""
     styles = [Style.grouped(mark) for mark in ".,"] + [Style(mark, thousands) for mark in ".," if thousands]
-    return matching(cells, "|".join(style.pattern for style in styles))
+    return matching(plain_digits(cells), "|".join(style.pattern for style in styles))
+
+
+def decimal_mark(cells: pa.Array) -> str | None:
+    """The one that most of these numbers demand, if any does."""
+    as_point, as_comma = (matching(cells, Style.grouped(mark).pattern) for mark in ".,")
+    points, commas = (as_point & ~as_comma).sum(), (as_comma & ~as_point).sum()
+    return None if not points + commas else "." if points >= commas else ","
 
 
 def detect_style(
     cells: pa.Array, names: list[str], delimiter: str, options: Options, path: str
 ) -> tuple[Style, str | None]:
     """From the sampled cells of numeric columns, in row order. Also returns a warning if the style is a guess."""
-    decimal = options.decimal or {".": ",", ",": "."}.get(options.thousands or "")
+    decimal = options.decimal or {".": ",", ",": "."}.get(options.thousands or "") or decimal_mark(cells)
     if decimal is None:
-        as_point, as_comma = (matching(cells, Style.grouped(mark).pattern) for mark in ".,")
-        points, commas = (as_point & ~as_comma).sum(), (as_comma & ~as_point).sum()
-        if not points + commas:
-            return _without_evidence(cells, names, delimiter, options, path)
-        decimal = "." if points >= commas else ","
+        return _without_evidence(cells, names, delimiter, options, path)
     return (Style.grouped(decimal) if options.thousands is None else Style(decimal, options.thousands)), None
 
 

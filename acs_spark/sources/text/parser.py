@@ -16,13 +16,14 @@ from pyarrow import csv
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.options import Options
 from acs_spark.sources.base import Roles
-from acs_spark.sources.text import numbers
+from acs_spark.sources.text import numbers, units
 from acs_spark.sources.text.dialect import Dialect
 from acs_spark.sources.text.lines import Chunk
 from acs_spark.sources.text.records import Record, records, squeeze_spaces
 
-BAD_ROWS, TOTALS = "bad rows", "totals"
-_TOTAL = re.compile(rb"(?i)\W*((?:grand )?totals?|sum(?:me)?|gesamt|average|mean)\b[ :\"']*[,;\t|]")
+BAD_ROWS, TOTALS, ERRORS = "bad rows", "totals", "errors"
+_TOTAL = r"(?i:(?:grand |sub)?total[se]?(?: \w+| ?\(.*\))?|summe|gesamt\w*|somme|suma|合計|合计|总计|итого)"
+_FIRST_FIELD_TOTAL = r"(?i:sum|average|mean|median)|All"
 
 
 class Parser:
@@ -37,9 +38,10 @@ class Parser:
         self, chunk: Chunk, numeric: Sequence[str], texts: Sequence[str], tally: Counter[Any]
     ) -> tuple[dict[str, Any], int]:
         """Returns the columns, and the number of rows."""
-        text = self._without_total(self._tidy(chunk.text), tally) if chunk.ends_file else self._tidy(chunk.text)
+        text = self._without_totals(self._tidy(chunk.text), tally) if chunk.ends_file else self._tidy(chunk.text)
         if not text.strip():
             return {}, 0
+        self._count_errors(text, tally)
         table = None
         if not self.dialect.needs_respelling and self.roles.anchors.keys().isdisjoint(numeric):
             with contextlib.suppress(pa.ArrowInvalid):  # the slow way below mends the cell, or names it
@@ -53,9 +55,8 @@ class Parser:
             columns = dict(zip(table.schema.names, table.columns, strict=True))
             columns.update(self._respelled(chunk, columns, numeric, table.num_rows))
         tally[BAD_ROWS] += bad_rows
-        missing = numbers.missing_words(self.options, numeric=False)
         for name in texts:
-            columns[name] = numbers.cleaned(columns[name].combine_chunks(), missing)
+            columns[name] = numbers.cleaned(columns[name].combine_chunks(), self.options, numeric=False)
         return columns, table.num_rows
 
     def _tidy(self, text: bytes) -> bytes:
@@ -72,21 +73,37 @@ class Parser:
             text = re.sub(rb"(?<![^\r\n])[ " + re.escape(delimiter) + rb"]+(?![^\r\n])", b"", text)
         return text.removesuffix(b"\x1a")
 
-    def _without_total(self, text: bytes, tally: Counter[Any]) -> bytes:
+    def _without_totals(self, text: bytes, tally: Counter[Any]) -> bytes:
         """A spreadsheet's row of totals is a far outlier in every column."""
-        body = text.rstrip()
-        start = max(body.rfind(b"\n"), body.rfind(b"\r")) + 1
-        total = _TOTAL.match(body, start)
-        if total is None or total[1] in body[:start]:
-            return text
-        tally[TOTALS, self.path] += 1
-        return body[:start] if self.options.skip_bad_rows else text
+        is_sums = self.dialect.ends_with_sums
+        while True:
+            body = text.rstrip()
+            start = max(body.rfind(b"\n"), body.rfind(b"\r")) + 1
+            if not (is_sums or self._names_a_total(body[start:].decode(errors="replace"), body[:start])):
+                return text
+            tally[TOTALS, self.path] += 1
+            text, is_sums = body[:start], False
+
+    def _names_a_total(self, line: str, earlier: bytes) -> bool:
+        cells = [cell for field in line.split(self.dialect.delimiter) if (cell := field.strip(" \t:\"'"))]
+        for place, cell in enumerate(cells):
+            if cell[0].isalpha() and re.fullmatch(_TOTAL if place else f"{_TOTAL}|{_FIRST_FIELD_TOTAL}", cell):
+                return not re.search(
+                    rb"(?<!\w)" + re.escape(cell.encode()) + rb"(?!\w| \w)", earlier
+                )  # else a category
+        return False
+
+    def _count_errors(self, text: bytes, tally: Counter[Any]) -> None:
+        if not self.options.no_default_nulls and (b"#" in text or b"Err:" in text):
+            edge = re.escape(self.dialect.delimiter + self.dialect.quote) + r"\s"
+            codes = re.findall(rf"(?<![^{edge}])(?:{numbers.ERROR_CODE})(?![^{edge}])".encode(), text)
+            tally.update((ERRORS, code.decode()) for code in codes)
 
     def _read(self, text: bytes, numeric: Sequence[str], texts: Sequence[str]) -> tuple[pa.Table, int]:
         dialect, bad_rows = self.dialect, []
 
         def on_ragged_row(row: Any) -> str:
-            if row.text.strip(dialect.delimiter + dialect.quote + " \t\x1a"):
+            if row.text.strip(dialect.delimiter + dialect.quote + " \t\x1a") and not row.text.startswith("# "):
                 bad_rows.append(row.number)
                 return "skip" if self.options.skip_bad_rows else "error"
             return "skip"
@@ -116,7 +133,9 @@ class Parser:
         cells = pa.chunked_array(
             [part for name in names for part in columns[name].chunks], pa.string()
         ).combine_chunks()
-        cells = numbers.cleaned(cells, self.missing)
+        cells = numbers.cleaned(cells, self.options, numeric=True)
+        if not self.dialect.units.keys().isdisjoint(names):
+            cells = self._without_units(chunk, cells, names, rows)
         odd = pc.invert(
             pc.match_substring_regex(cells, r"^-?\d+(?:\.\d+)?$" if style.decimal == "." else r"^-?\d+$")
         ).fill_null(False)
@@ -132,6 +151,26 @@ class Parser:
             for index, name in enumerate(names)
         }
 
+    def _without_units(self, chunk: Chunk, cells: pa.Array, names: Sequence[str], rows: int) -> pa.Array:
+        """Zero needs no unit, and accounts show their currency only now and then."""
+        own = [self.dialect.units.get(name) for name in names]
+        expected = pa.array(own, pa.string()).take(np.repeat(np.arange(len(names)), rows))
+        bare, found = units.split(pc.if_else(expected.is_valid(), cells, None))
+        is_money = np.repeat([unit is not None and units.is_currency(unit) for unit in own], rows)
+        excused = numbers.matching(found, "^$") & (is_money | numbers.matching(bare, r"^[-+]?[0.,]+$"))
+        wrong = pc.not_equal(found, expected).fill_null(False).to_numpy(zero_copy_only=False) & ~excused
+        if wrong.any():
+            name, value = names[wrong.argmax() // rows], cells[int(wrong.argmax())].as_py()
+            raise ScreeningError(
+                f"Column {name!r} mixes units: most values are in {self.dialect.units[name]!r}, but it holds {value!r} "
+                f"({self._place(chunk, name, value)}). Convert them to one unit, or give --exclude {name!r}."
+            )
+        return pc.coalesce(bare, cells)
+
+    def _place(self, chunk: Chunk, name: str, value: str) -> str:
+        index = self.dialect.names.index(name)
+        return self._find(chunk, lambda row: index < len(row.fields) and row.fields[index].strip() == value)[0]
+
     def _find(self, chunk: Chunk, is_wanted: Callable[[Record], bool]) -> tuple[str, Record | None]:
         found = next(filter(is_wanted, records(chunk.text.decode(), self.dialect.delimiter, self.dialect.quote)), None)
         before = self.piece_line()
@@ -140,9 +179,10 @@ class Parser:
         return f"{self.path}, line {before + chunk.lines_before + found.lines_before + 1:,}", found
 
     def _stray(self, chunk: Chunk, name: str, value: str) -> ScreeningError:
-        index = self.dialect.names.index(name)
-        place, _ = self._find(chunk, lambda row: index < len(row.fields) and row.fields[index].strip() == value)
-        if numbers.look_numeric(pa.array([value]))[0]:
+        place = self._place(chunk, name, value)
+        if units.split(pa.array([value]))[1][0].as_py():
+            remedy = "Other values have no unit, and units cannot be mixed: convert it, or list it in --null-values."
+        elif numbers.look_numeric(pa.array([value]))[0]:
             remedy = f"The decimal mark was taken to be {self.dialect.style.decimal!r}: give --decimal or --thousands."
         else:
             remedy = f"If it means missing, give --null-values {value[:60]!r}."

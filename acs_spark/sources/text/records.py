@@ -5,13 +5,16 @@ from __future__ import annotations
 import csv
 import io
 import re
+import threading
 from collections import Counter
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from acs_spark import limits
-from acs_spark.sources.text import numbers
+from acs_spark.sources.text import units
+
+_limit_lock = threading.Lock()
 
 
 class Record(NamedTuple):
@@ -27,8 +30,6 @@ def records(text: str, delimiter: str, quote: str) -> Any:
     """Yields each record that is not blank."""
     if delimiter == " ":
         text = squeeze_spaces(text.encode()).decode()
-    if csv.field_size_limit() < limits.LINE_BYTES:
-        csv.field_size_limit(limits.LINE_BYTES)
     quoting: dict[str, Any] = {"quotechar": quote} if quote else {"quoting": csv.QUOTE_NONE}
     reader = csv.reader(
         io.StringIO(text.replace("\0", "␀"), newline=""),
@@ -37,10 +38,20 @@ def records(text: str, delimiter: str, quote: str) -> Any:
         **quoting,
     )
     before = 0
-    for fields in reader:
+    while (fields := _next_record(reader)) is not None:
         if any(field.strip() for field in fields):
             yield Record(before, fields)
         before = reader.line_num
+
+
+def _next_record(reader: Any) -> list[str] | None:
+    """The limit on a field's size belongs to the whole process, so it is raised only for a moment."""
+    with _limit_lock:
+        before = csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
+        try:
+            return next(reader, None)
+        finally:
+            csv.field_size_limit(before)
 
 
 def squeeze_spaces(text: bytes) -> bytes:
@@ -48,7 +59,7 @@ def squeeze_spaces(text: bytes) -> bytes:
 
 
 def numeric_share(cells: list[str]) -> float:
-    return float(numbers.look_numeric(pa.array(cells, pa.string())).mean()) if cells else 0.0
+    return float(units.look_like_quantities(pa.array(cells, pa.string())).mean()) if cells else 0.0
 
 
 def usual_width(rows: list[Record]) -> tuple[int, int]:

@@ -1,0 +1,47 @@
+"""An ordered categorical label, such as low < mid < high. It is coded by its place in that order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from acs_spark.errors import ScreeningError, listing
+from acs_spark.kernels.arrays import Array
+from acs_spark.labels.base import Label, Reading
+from acs_spark.labels.counts import LabelCounts
+from acs_spark.labels.text import TextLabel
+from acs_spark.options import Options
+from acs_spark.sources.base import Batch, Column
+
+
+class OrderedLabel(TextLabel):
+    is_text = False
+
+    @classmethod
+    def accepts(cls, column: Column, options: Options) -> bool:
+        return column.ordered and options.label_type != "classes"
+
+    def read(self, batch: Batch, *, with_values: bool) -> Reading:
+        reading = super().read(batch, with_values=with_values)
+        for chunk in batch.label.chunks if isinstance(batch.label, pa.ChunkedArray) else [batch.label]:
+            if isinstance(chunk, pa.DictionaryArray):
+                reading.counts.orders.add(tuple(chunk.dictionary.drop_null().cast(pa.string()).to_pylist()))
+        return reading
+
+    def _settle(self, counts: LabelCounts) -> Array:
+        levels = max(counts.orders, key=len, default=())
+        agree = all(order == tuple(level for level in levels if level in order) for order in counts.orders)
+        if counts.values is None or not agree or not counts.values.keys() <= set(levels):
+            raise ScreeningError(
+                f"Label column {self.column.name!r} is ordered, but has too many levels, or its parts list them in "
+                "different ways. Write it with one list of levels, or give --label-type classes."
+            )
+        self.classes = [level for level in levels if len(counts.values) > 2 or level in counts.values]
+        return np.array([code for code, level in enumerate(self.classes) if level in counts.values], float)
+
+    def notes(self, counts: LabelCounts) -> Iterator[str]:
+        yield from Label.notes(self, counts)
+        if self.classes is not None and len(self.classes) > 2:
+            yield f"Label {self.column.name!r} is coded 0, 1, ... in its own order: {listing(self.classes)}."

@@ -1,0 +1,44 @@
+"""Notice numbers such as −9 and −999, which surveys and sensors write where a value is missing."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from acs_spark.errors import listing
+from acs_spark.kernels.arrays import Array
+
+_RUNS = [int(digit * (length - 1) + last) for length in range(2, 11) for digit, last in ("99", "98", "97", "88", "77")]
+_NINES = [float(f"{'9' * length}.{'9' * places}") for length in range(2, 7) for places in range(1, 4)]
+_LIMITS = [32_767, 32_768, 65_535, 2**31 - 1, 2**31]
+_HIGH = np.array([*(code for code in _RUNS if code == 99 or code > 900), *_NINES, *_LIMITS], float)
+_LOW = -np.array([7, 8, 9, 100, 200, 1000, 10_000, *_RUNS, *_NINES, *_LIMITS], float)
+# A float32 column holds them rounded.
+_HIGH, _LOW = (np.union1d(codes, codes.astype(np.float32)) for codes in (_HIGH, _LOW))
+
+
+def are_suspect(low: Array, high: Array) -> Array:
+    return np.isin(low, _LOW) | np.isin(high, _HIGH)
+
+
+def usual_range(values: Array, low: float, high: float) -> tuple[float, float]:
+    """Of the finite `values` that could not be codes, if an extreme could."""
+    if low not in _LOW and high not in _HIGH:
+        return low, high
+    usual = values[np.isfinite(values) & ~np.isin(values, _LOW) & ~np.isin(values, _HIGH)]
+    return float(usual.min(initial=np.inf)), float(usual.max(initial=-np.inf))
+
+
+def notes(names: Sequence[str], ranges: Array) -> Iterator[str]:
+    """`ranges` has the least and greatest value of each column, then the least and greatest usual one."""
+    low, high, usual_low, usual_high = ranges
+    with np.errstate(invalid="ignore", over="ignore"):
+        spread = usual_high - usual_low
+        below = np.isin(low, _LOW) & ((usual_low - low > spread / 2) | (usual_low >= 0)) & (spread > 0)
+        above = np.isin(high, _HIGH) & (high - usual_high > 2 * spread) & (spread > 0)
+    for extreme, is_far in ((low, below), (high, above)):
+        for code in np.unique(extreme[is_far])[:5]:
+            text = f"{code:.10g}" if code.is_integer() else f"{code:.7g}"
+            columns = listing([names[index] for index in np.flatnonzero(is_far & (extreme == code)).tolist()])
+            yield f"{text} lies far from the other values of {columns}. If it means missing, give --null-values {text}."

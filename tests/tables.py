@@ -1,5 +1,6 @@
 """Tables and assertions that the tests share."""
 
+import contextlib
 import socket
 import subprocess
 import time
@@ -74,6 +75,17 @@ def assert_same_scores(left, right, *, names=True, tolerance=1e-12):
         assert left.scores[column].tolist() == right.scores[column].tolist()
 
 
+@contextlib.contextmanager
+def settings_of(spark, **settings):
+    for name, value in settings.items():
+        spark.conf.set(name, value)
+    try:
+        yield
+    finally:
+        for name in settings:
+            spark.conf.unset(name)
+
+
 def row_of(x, y, measure, **options):
     """The result for one feature."""
     return screen(pd.DataFrame({"x": x, "y": y}), "y", measure=measure, **options).scores.iloc[0]
@@ -83,11 +95,12 @@ def write_parts(table, folder, cuts, kind="parquet"):
     """Each file has its columns in another order."""
     folder.mkdir()
     for index, rows in enumerate(np.split(np.arange(len(table)), cuts)):
+        name = f"{index:0{len(str(len(cuts)))}}"
         part = table.iloc[rows, np.roll(np.arange(table.shape[1]), index)]
         if kind == "csv":
-            part.to_csv(folder / f"{index}.csv", index=False)
+            part.to_csv(folder / f"{name}.csv", index=False)
         else:
-            part.to_parquet(folder / f"{index}.parquet", index=False, row_group_size=10)
+            part.to_parquet(folder / f"{name}.parquet", index=False, row_group_size=10)
     return folder
 
 

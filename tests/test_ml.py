@@ -1,5 +1,8 @@
 """ACSSelector in Spark ML."""
 
+import logging
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,9 +67,11 @@ def test_cross_validation(frame):
     grid = ParamGridBuilder().addGrid(selector.selectionThreshold, [1, 8]).build()
     pipeline = Pipeline(stages=[selector, LinearRegression(featuresCol="kept")])
     validator = CrossValidator(
-        estimator=pipeline, estimatorParamMaps=grid, evaluator=RegressionEvaluator(), numFolds=2, parallelism=2, seed=0
+        estimator=pipeline, estimatorParamMaps=grid, evaluator=RegressionEvaluator(), numFolds=2, parallelism=4, seed=0
     )
+    before = sys.stdout, logging.root.manager.disable
     assert len(validator.fit(frame).bestModel.stages[0].selectedFeatures) == 8
+    assert (sys.stdout, logging.root.manager.disable) == before
 
 
 def test_sparse_stays_sparse_with_no_python_udf(spark, tmp_path, capsys):

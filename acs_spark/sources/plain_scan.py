@@ -40,7 +40,8 @@ class PlainScan(ParquetSource):
         self.in_jvm = in_jvm
         known = {column.name: column for column in self.columns}
         for column in in_jvm.columns:
-            if column.name not in known or known[column.name][:3] != column[:3]:
+            own = known.get(column.name)
+            if own is None or own.kind != column.kind or (own.step != column.step and own.name in self.stored):
                 raise _NotPlain(f"Spark's column {column.name!r} is not the files' own")
         self.columns = [known[column.name]._replace(ordered=False) for column in in_jvm.columns]
         self.attributes = in_jvm.ml_attributes()

@@ -134,6 +134,9 @@ class QuadraticTest(IndependenceTest):
         stretch = 1 + (square_skew / 2 + 0.25 / copies) * (1 - 1 / copies)
         freedom = copies / stretch**2
         together = tails.chi_square(freedom + excess / stretch, freedom)
+        if (stretch > 1.2).any():  # a very skewed χ² is seldom above its mean, but a sum with no jump often is
+            plain = tails.chi_square(copies + excess, copies)
+            together = np.where(stretch > 1.2, np.maximum(together, plain), together)
         # Or one copy rises alone, while the rest are half a standard deviation up.
         alone = np.maximum(1 + excess - np.sqrt((copies - 1) / 2), 0.0)
         skew, reach = np.sqrt(square_skew), np.sqrt(means["reach"] / size)

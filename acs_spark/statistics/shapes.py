@@ -126,7 +126,7 @@ def of_class_shares(m2: Array, m3: Array, m4: Array, m5: Array, least: Array) ->
     """Of 1(same class), from the sums of the shares' powers. Centred, it is δᵣₛ − pᵣ − pₛ + m₂."""
     squares = m2 - 2 * m3 + m2**2
     trace = m3 - 3 * m4 + 3 * m2 * m3 - m2**3
-    cubes = m2 - 6 * m3 + 3 * m2**2 + 10 * m4 - 6 * m2 * m3 - m2**3
+    cubes = m2 - 6 * m3 + 3 * m2**2 + 10 * m4 - 12 * m2 * m3 + 4 * m2**3
     # A row of class r has Eⱼ Aᵢⱼ² = pᵣ(1 + 2m₂) − 3pᵣ² + m₃ − m₂².
     slope, constant = 1 + 2 * m2, m3 - m2**2
     fourths = slope**2 * m3 - 6 * slope * m4 + 9 * m5 + 2 * constant * (slope * m2 - 3 * m3) + constant**2

@@ -79,16 +79,18 @@ def test_a_package_that_was_not_shipped(submit, data):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the executor through /proc")
-def test_scores_survive_the_loss_of_an_executor(submit, data):
+def test_scores_survive_the_loss_of_an_executor(submit, data, monkeypatch):
     start, ship = submit
     folder = data.parent
     log = run(*start, *ship, PROGRAMS / "lose_executors.py", folder, cwd=folder).stderr
+    monkeypatch.setattr("acs_spark.passes.bands.ROW_GROUPS", 20)
+    striped = screen(data, "y", measure=PAPER, segments=6, partitioning="striped", engine="local")
     assert log.count("Shuffle files lost for executor") >= 2
-    for route in ("columns", "shuffle"):
+    for route in ("columns", "shuffle", "striped"):
         assert (folder / f"killed-{route}").exists()
         result = load(folder / route)
         assert result.run["plan"]["route"] == route
-        assert_same_scores(result, expected())
+        assert_same_scores(result, striped if route == "striped" else expected())
 
 
 def test_packets_from_two_different_attempts_fail_loudly(tmp_path, monkeypatch):

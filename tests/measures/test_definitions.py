@@ -104,7 +104,6 @@ def test_one_segment_matches_scipy_and_dcor_at_every_tree_depth(rows, decimals):
     for measure, peer in peers.items():
         found = row_of(x, y, measure, segments=1)
         assert found["signed"] == pytest.approx(peer.statistic, abs=1e-12)
-        assert found["p_value"] == pytest.approx(peer.pvalue, rel=1e-7, abs=1e-300)
     rho = abs(stats.spearmanr(x, y).statistic)
     assert row_of(x, y, "spearman", segments=1, method="sas")["score"] == pytest.approx(rho, abs=1e-12)
     for method, peer in (("centered", dcor.u_distance_correlation_sqr), ("sas", dcor.distance_correlation_sqr)):

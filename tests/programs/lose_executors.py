@@ -10,12 +10,14 @@ from pyspark.sql import SparkSession
 
 from acs_spark import screen
 from acs_spark.engines.spark import SparkEngine
+from acs_spark.passes import bands
 from acs_spark.passes.routes import columns, shuffle
 
 folder = Path(sys.argv[1])
 spark = SparkSession.builder.getOrCreate()
 # More than five tasks, so that treeAggregate shuffles on every route.
 shuffle.UNIT_VALUES, columns._BLOCK_VALUES, columns._LONG_BLOCK_VALUES, columns._TASK_VALUES = 2000, 1200, 1200, 1000
+bands.ROW_GROUPS = 20
 
 
 def executor_pid():
@@ -44,8 +46,11 @@ def with_a_death(job, mark):
 aggregate = SparkEngine.aggregate
 for route, data, options in [
     ("columns", str(folder / "in"), {"segments": 6}),
-    ("shuffle", spark.read.parquet(str(folder / "in")), {"segments": 6}),
+    ("shuffle", spark.read.parquet(str(folder / "in")).where("y < 99"), {"segments": 6}),
+    ("striped", str(folder / "in"), {"segments": 6, "partitioning": "striped"}),
 ]:
     mark = folder / f"killed-{route}"
-    SparkEngine.aggregate = lambda engine, job, mark=mark: aggregate(engine, with_a_death(job, mark))
+    SparkEngine.aggregate = lambda engine, job, mark=mark: aggregate(
+        engine, with_a_death(job, mark) if job.step == "Scoring" else job
+    )
     screen(data, "y", measure="pearson,kendall,sirs,dcor", output=folder / route, **options)

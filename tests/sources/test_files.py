@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from tables import assert_same_scores, signal_table
+from tables import assert_same_scores, signal_table, write_parts
 
 from acs_spark import ScreeningError, screen
 
@@ -30,3 +30,41 @@ def test_a_delta_folder_is_never_read_as_parquet(spark, tmp_path):
         for options in ({"engine": "local"}, {"format": "parquet"}, {}):
             with pytest.raises(ScreeningError, match="Delta"):
                 screen(path, "y", **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "mark"), [("hudi", ".hoodie/hoodie.properties"), ("iceberg", "metadata/v1.metadata.json")]
+)
+def test_other_table_formats_are_refused_by_name(tmp_path, name, mark):
+    for file in (tmp_path / mark, tmp_path / "data" / "a.parquet"):
+        file.parent.mkdir()
+        TABLE.to_parquet(file)
+    for path in (tmp_path, tmp_path / "data", tmp_path / "data" / "*.parquet"):
+        with pytest.raises(ScreeningError, match=f"stale files.*--format {name}"):
+            local(path)
+
+
+def test_only_the_committed_files_of_a_stream_are_read(spark, tmp_path):
+    TABLE.assign(part=np.arange(60) % 2).to_parquet(tmp_path / "in.parquet")
+    sink, schema = tmp_path / "my sink", spark.read.parquet(str(tmp_path / "in.parquet")).schema
+    stream = spark.readStream.schema(schema).parquet(str(tmp_path / "*.parquet")).writeStream.partitionBy("part")
+    stream.trigger(availableNow=True).start(str(sink), checkpointLocation=str(tmp_path / "check")).awaitTermination()
+    (-TABLE).to_parquet(sink / "part=0" / "stale.parquet")
+    for data, options in ((sink, {"engine": "local"}), (sink, {"io": "spark"}), (spark.read.parquet(str(sink)), {})):
+        assert_same_scores(screen(data, "y", exclude="part", **options), screen(TABLE, "y"))
+    assert_same_scores(local(sink / "part=0"), screen(TABLE[::2], "y"))
+    assert "1 stale file" in local(sink).warnings[0]
+    next((sink / "part=1").glob("*.parquet")).unlink()
+    with pytest.raises(ScreeningError, match="cannot be found"):
+        local(sink)
+
+
+@pytest.mark.parametrize("kind", ["parquet", "csv"])
+def test_spark_reads_the_listed_files_and_no_others(spark, tmp_path, kind):
+    folder = write_parts(TABLE, tmp_path / "in", [20], kind)
+    (folder / f"0.{kind}.bak").write_bytes((folder / f"0.{kind}").read_bytes())
+    (folder / f"1.{kind}").rename(folder / f"[1].{kind}")
+    (folder / "old_$folder$").touch()
+    result = screen(folder, "y", io="spark")
+    assert_same_scores(result, screen(TABLE, "y"))
+    assert "Left out 1 file" in result.warnings[0]

@@ -8,9 +8,13 @@ from tables import (
     PAPER,
     assert_same_scores,
     awkward_table,
+    settings_of,
+    signal_table,
 )
 
 from acs_spark import ScreeningError, screen
+from acs_spark.passes.plan import make_plan
+from acs_spark.sources.lineage import lineage_of
 
 TABLE = awkward_table()
 
@@ -62,3 +66,44 @@ def test_an_input_that_changes_between_passes_fails_loudly(spark, tmp_path):
     frame = spark.createDataFrame(spark.sparkContext.parallelize([0], 1).flatMap(rows), "x double, y double")
     with pytest.raises(ScreeningError, match="different rows when it was read again"):
         screen(frame, "y")
+
+
+def test_a_wide_repartitioned_frame_fits_the_default_memory(spark, tmp_path):
+    table = signal_table(200, 5999)
+    table.to_parquet(tmp_path / "t.parquet")
+    frame = spark.read.parquet(str(tmp_path / "t.parquet")).repartition(4)
+    assert_same_scores(screen(frame, "y", measure="pearson"), screen(table, "y", measure="pearson"))
+
+
+def test_the_number_of_cores_may_change_between_the_passes(spark, tmp_path, monkeypatch):
+    def then_more_cores(*given):
+        plan = make_plan(*given)
+        spark.conf.set("spark.sql.leafNodeDefaultParallelism", "7")
+        return plan
+
+    table = signal_table(300, 3)
+    table.to_csv(tmp_path / "t.csv", index=False)
+    monkeypatch.setattr("acs_spark.screening.make_plan", then_more_cores)
+    with settings_of(spark, **{"spark.sql.leafNodeDefaultParallelism": "2", "spark.sql.files.openCostInBytes": "1"}):
+        frame = spark.read.csv(str(tmp_path / "t.csv"), ", ".join(f"{name} double" for name in table), header=True)
+        assert_same_scores(screen(frame, "y", segments=3), screen(table, "y", segments=3))
+
+
+def test_names_do_not_steer_the_route(spark, tmp_path):
+    signal_table(30, 3).set_axis(["CreditLimit", "Exchange", "Scan JDBC", "y"], axis=1).to_parquet(tmp_path / "t")
+    frame = spark.read.parquet(str(tmp_path / "t")).where("CreditLimit < 9")
+    assert lineage_of(frame) == (True, True, False)
+    assert [lineage_of(other).is_steady for other in (frame.limit(9), frame.distinct(), frame.coalesce(1))] == [
+        False,
+        False,
+        True,
+    ]
+
+
+def test_rows_that_depend_on_the_columns_read_are_those_of_the_whole_frame(spark, tmp_path):
+    table = signal_table(60, 3).astype(object)
+    table.iloc[::7, 0] = table.iloc[::5, 2] = "bad"
+    table.to_csv(tmp_path / "t.csv", index=False)
+    schema = ", ".join(f"{name} double" for name in table)
+    frame = spark.read.csv(str(tmp_path / "t.csv"), schema, header=True, mode="DROPMALFORMED")
+    assert_same_scores(screen(frame, "y", exclude="x2"), screen(frame.toPandas(), "y", exclude="x2"))

@@ -80,3 +80,10 @@ def test_a_corrupt_file_is_named_even_inside_a_task(spark, tmp_path, engine, dam
     with pytest.raises(ScreeningError, match=r"^Cannot read \S*2\.parquet") as caught:
         screen(folder, "y", engine=engine)
     assert "Traceback" not in str(caught.value)
+
+
+def test_a_column_that_is_empty_in_the_first_file_takes_its_kind_from_the_others(tmp_path):
+    table = TABLE.assign(y=["no", "yes"] * 30, note="text")
+    table.assign(y=None, note=None, x0=None).to_parquet(tmp_path / "a.parquet")
+    table.to_parquet(tmp_path / "b.parquet")
+    assert_same_scores(local(tmp_path), screen(table, "y"))

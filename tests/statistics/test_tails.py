@@ -12,6 +12,8 @@ from tables import ALL, awkward_table
 
 from acs_spark import screen
 from acs_spark.measures import BUILT_IN
+from acs_spark.statistics import shapes
+from acs_spark.statistics.independence import law_of
 from acs_spark.statistics.measure import LabelKind
 from acs_spark.statistics.tile import Cells, Tile
 
@@ -29,17 +31,68 @@ def test_null_variance_is_that_over_all_permutations(name, y):
     assert_allclose(variance, statistic.var(), rtol=1e-9)
 
 
-def test_dcor_p_value_over_unequal_segments():
-    table = awkward_table().query("site > 3").dropna(subset="y")
-    terms, variances = [], []
-    for _, part in table.groupby("site"):
-        n, a, b = len(part), oracle.distances(part["linear"].to_numpy()), oracle.distances(part["y"].to_numpy())
-        terms.append(n * oracle.u_product(a, b))
-        variances.append(n**2 * 2 * oracle.u_product(a, a) * oracle.u_product(b, b) / (n * (n - 3)))
-    total = sum(variances)
-    freedom = total**3 / np.sum(np.power(variances, 1.5)) ** 2
-    expected = stats.chi2.sf(freedom + sum(terms) * np.sqrt(2 * freedom / total), freedom)
-    assert screen(table, "y", segment_by="site").scores["p_value"][0] == pytest.approx(expected, rel=1e-9)
+def cells_of(values):
+    return Cells(np.sort(np.array([values], float)), np.array([0, len(values)]), is_sorted=True)
+
+
+@pytest.mark.parametrize("scores", [shapes.of_values, shapes.of_ranks])
+def test_skewness_and_kurtosis_are_those_over_all_permutations(scores):
+    x, y = np.array([0, 0, 0, 0, 1, 1, 5, -2.0]), np.array([0, 0, 1, 2, 2, 2, 9, 30.0])
+    a, b = (side if scores is shapes.of_values else stats.rankdata(side) for side in (x, y))
+    sums = np.array(list(itertools.permutations(a))) @ b
+    law = law_of(scores(cells_of(x)), scores(cells_of(y)), np.array(8.0))
+    assert_allclose([law.skew.item(), law.kurtosis.item()], [stats.skew(sums), stats.kurtosis(sums)], rtol=1e-10)
+
+
+@pytest.mark.parametrize(("matrix", "rows", "tolerance"), [
+    ("distances", 24, 1e-10), ("distances", 600, 0.03), ("classes", 60, 1e-10), ("rare classes", 60, 1e-10)
+])  # fmt: skip
+def test_the_shape_of_a_matrix_matches_brute_force(matrix, rows, tolerance):
+    random = np.random.default_rng(0)
+    if matrix == "distances":
+        x = np.sort(random.lognormal(size=rows).round(1))
+        found, a = shapes.of_distances(cells_of(x)), -oracle.distances(np.clip(x, x[1], x[-2]))
+    else:
+        x = np.repeat([0.0, 1, 2, 3], [3, 7, 20, 30])
+        same = (x[:, None] == x) * 1.0
+        found, a = (
+            shapes.of_classes(cells_of(x), matrix != "classes"),
+            same if matrix == "classes" else same / same.mean(0),
+        )
+    a = a - a.mean(0) - a.mean(1)[:, None] + a.mean()
+    a /= np.sqrt((a**2).mean())
+    expected = (a**3).mean(), max(((a**2).mean(1) ** 2).mean(), (a**3).mean() + 1), np.trace(a @ a @ a) / rows**3
+    assert_allclose(np.ravel([found.skew**2, found.kurtosis, found.concentration]), expected, rtol=tolerance)
+
+
+@pytest.mark.parametrize("measure", ALL)
+@pytest.mark.parametrize(("rows", "ones", "words"), [(2000, 40, 4), (2000, 40, 60), (500, 100, 12), (40, 20, 20)])
+def test_two_valued_tables_have_nearly_fishers_exact_p_value(measure, rows, ones, words):
+    hits = np.arange(min(ones, words) + 1)
+    exact = stats.hypergeom.sf(hits - 1, rows, ones, words) * (2 if 2 * ones == rows else 1)
+    hits, exact = (values[(exact < 2e-3) & (exact > 1e-7)] for values in (hits, exact))
+    place = np.arange(rows)[:, None]
+    x = ((place >= ones - hits) & (place < ones - hits + words)) * 1.0
+    ratio = screen(x, place[:, 0] < ones, measure=measure).scores["p_value"] / exact
+    assert len(ratio) >= 2
+    assert 0.5 < ratio.min() <= ratio.max() < 100
+
+
+def test_normal_data_has_nearly_the_classical_p_values():
+    x, noise = np.random.default_rng(0).normal(size=(2, 60, 1000))
+    y, x = x[0], (noise + np.linspace(0, 0.12, 60)[:, None] * x[0]).T
+    for measure, peer in (("pearson", stats.pearsonr), ("kendall", stats.kendalltau), ("spearman", stats.spearmanr)):
+        expected = [peer(column, y).pvalue for column in x.T]
+        assert min(expected) < 1e-4
+        assert_allclose(np.log(screen(x, y, measure=measure).scores["p_value"]), np.log(expected), rtol=0.02, atol=0.02)
+
+
+@pytest.mark.parametrize("segments", [1, 4, 40])
+def test_a_word_that_never_meets_a_rare_class_is_not_significant(segments):
+    random = np.random.default_rng(0)
+    y = random.permutation(20_000) < 100
+    x = (random.random((20_000, 60)) < np.geomspace(3e-4, 5e-3, 60)) & ~y[:, None]
+    assert screen(x, y, measure=ALL, segments=segments).scores["p_value"].min() > 0.05
 
 
 @pytest.mark.parametrize("options", [{"method": "sas"}, {"method": "centered"}, {"repeats": 4}, {"weights": "equal"}])
@@ -51,12 +104,12 @@ def test_p_values_ignore_method_repeats_and_weights(options):
     assert_allclose(other["p_value"][scored], plain["p_value"][scored], rtol=1e-9)
 
 
-def test_fdr_on_a_lopsided_label_comes_with_a_caution():
+def test_only_the_results_of_an_earlier_release_come_with_a_caution():
     x = np.random.default_rng(0).normal(size=(1000, 3))
-    for y, measures in ((x[:, 0], []), (np.exp(2 * x[:, 0]), ["dcor"]), (x[:, 0] > 2, ["kendall", "dcor"])):
-        result = screen(x, y, measure="kendall,dcor", fdr=0.1)
-        assert result.run["fragile_p_values"] == measures
-        assert ("can be too small" in repr(result)) == bool(measures)
+    result = screen(x, x[:, 0] > 2, fdr=0.1)
+    assert "can be too small" not in repr(result)
+    result.run["fragile_p_values"] = ["dcor"]
+    assert "can be too small" in repr(result.select(fdr=0.1))
 
 
 def test_ranks_follow_scores_when_p_values_underflow():

@@ -1,14 +1,18 @@
 """Object stores through pyarrow, and other file systems through Spark."""
 
 import os
+from urllib.parse import urlsplit
 
 import boto3
 import pytest
 from moto.server import ThreadedMotoServer
+from pyarrow import fs
 from tables import assert_same_scores, free_port, signal_table, write_parts
 
 from acs_spark import ScreeningError, load, screen
+from acs_spark.engines.session import Sessions
 from acs_spark.sources.text import sample
+from acs_spark.storage import locations
 
 TABLE = signal_table(90, 4)
 EXPECTED = screen(TABLE, "y", segments=3)
@@ -100,3 +104,51 @@ def test_the_flag_forces_spark(spark, tmp_path):
     assert_same_scores(load(tmp_path / "out"), EXPECTED)
     with pytest.raises(ScreeningError, match="Spark cannot open"):
         screen("nosuch:///t.parquet", "y")
+
+
+@pytest.fixture
+def opener(spark, monkeypatch):
+    """Which of the two would open a URI. Neither is let near a network."""
+
+    class Arrow:
+        @staticmethod
+        def from_uri(uri):
+            return fs._MockFileSystem(), urlsplit(uri).netloc.partition("@")[0]
+
+    monkeypatch.setattr(fs, "FileSystem", Arrow)
+    monkeypatch.setattr(
+        locations, "_through_spark", lambda uri, shown, _: locations.Location(None, uri, shown, "", True)
+    )
+    given = []
+
+    def opener(uri, **settings):
+        for name, value in settings.items():
+            spark.conf.set(name, value)
+            given.append(name)
+        return locations.locate(uri, "auto", Sessions(spark))
+
+    yield opener
+    for name in given:
+        spark.conf.unset(name)
+
+
+@pytest.mark.parametrize(
+    ("uri", "setting", "through_spark"),
+    [
+        ("s3a://mine/t", "fs.s3a.bucket.mine.access.key", True),
+        ("s3a://mine/t", "fs.s3a.bucket.other.access.key", False),
+        ("s3a://mine/t", "fs.s3a.aws.credentials.provider", True),
+        ("s3://mine/t", "fs.s3a.endpoint", True),
+        ("gs://mine/t", "fs.gs.auth.service.account.json.keyfile", True),
+        ("abfss://box@mine.dfs.core.windows.net/t", "fs.azure.account.key.mine.dfs.core.windows.net", True),
+        ("abfss://box@mine.dfs.core.windows.net/t", "fs.azure.account.key.other.dfs.core.windows.net", False),
+    ],
+)
+def test_a_store_that_spark_has_credentials_for_is_opened_by_spark(opener, uri, setting, through_spark):
+    location = opener(uri, **{setting: "given"})
+    assert (location.through_spark, location.uri_of(location.path)) == (through_spark, uri)
+
+
+def test_keys_that_spark_copied_from_the_environment_leave_the_store_to_pyarrow(opener, monkeypatch):
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "shared")
+    assert not opener("s3a://mine/t", **{"fs.s3a.access.key": "shared"}).through_spark

@@ -79,12 +79,21 @@ def test_sas_keeps_far_too_much_and_centring_mends_sirs(study):
     assert table["ssr"]["sirs", "centered", 0.8] > table["ssr"]["sirs", "ACS", 0.8]
 
 
-def test_p_values_hold_their_level(study):
-    """Each rate rests on 4,000 features; the bound is that of an exact test."""
-    rates = study("calibration").groupby(["feature", "layout", "measure"])[["0.05", "0.01", "0.001"]].mean()
-    for level in rates:
-        assert rates[level].max() <= stats.binom.isf(1e-5, 4000, float(level)) / 4000
-    assert rates["0.05"].min() > 0.02
+def test_p_values_hold_their_level_in_the_far_tail(study):
+    """A million tests for each measure. The bounds are those of tests at twice the level, and at half of it."""
+    records = study("calibration")
+    for keys in (["measure"], ["measure", "feature", "label"], ["measure", "rows", "segments"]):
+        sums = records.groupby(keys).sum(numeric_only=True)
+        for level in (1e-3, 1e-4, 1e-5):
+            assert (sums[str(level)] <= stats.binom.isf(1e-4, sums["tests"], 2 * level)).all()
+    normal = records.query("feature == label == 'normal' and rows > 30").groupby("measure").sum(numeric_only=True)
+    assert (normal["0.001"] >= stats.binom.ppf(1e-2, normal["tests"], 5e-4)).all()
+
+
+def test_fdr_on_word_counts_retains_no_noise_and_finds_rare_words(study):
+    records = study("words")
+    assert records["on_noise"].mean() < 0.3
+    assert records.groupby(["label", "measure"])["found"].mean().min() > 0.5
 
 
 def test_fdr_finds_all_nine_and_holds_its_level(study):

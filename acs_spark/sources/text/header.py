@@ -81,10 +81,9 @@ def find_header(sample: Sample, options: Options, label: str, notes: list[str]) 
     taken = 1
     while taken < min(_MOST_HEADER_ROWS, len(rows) - 1) and evidence.is_only_words(rows[taken].fields):
         taken += 1
-    if taken > 1:
-        fields = _with_levels(fields, rows[1:taken], sample.path, notes)
-    if taken < len(rows) and _names_the_index(rows[taken], fields) and taken > 1:
-        taken += 1
+    if levels := [row for row in rows[1:taken] if not _names_the_index(row, fields)]:
+        fields = _with_levels(fields, levels, sample.path, notes)
+        taken += taken < len(rows) and _names_the_index(rows[taken], fields)
     data = rows[taken:]
     after_first = first.lines_before + 1 + sum(field.count("\n") for field in first.fields)
     return Header(title_lines, True, fields, sample.skipped + (data[0].lines_before if data else after_first), data)

@@ -163,10 +163,149 @@ def test_a_row_with_the_wrong_number_of_fields(read, bad):
     assert result.warnings == ["Dropped 1 row with the wrong number of fields."]
 
 
-def test_a_row_of_totals_is_reported(read):
-    text = CLEAN.rename("row {}".format).to_csv(index_label="name") + "Total,1,2,3,4,99\n"
-    assert "looks like a total, and is scored as data. --skip-bad-rows" in str(read(text).warnings)
-    assert_same_scores(read(text, skip_bad_rows=True), read(TEXT))
+NAMED = CLEAN.rename("row {}".format).to_csv(index_label="name")
+SUMS = ",".join(map(str, CLEAN.sum().round(4)))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        NAMED + "Total,1,2,3,4,99\n",
+        NAMED + '"Grand total:",1,2,3,4,99\nAverage,1,2,3,4,5\n\n',
+        f"{NAMED},{SUMS}\n",
+        f"{TEXT}{SUMS}\n",
+        TEXT + "TOTAL,2,3,4,99\n",
+    ],
+    ids=["word", "two rows", "no word", "bare sums", "in a numeric column"],
+)
+def test_rows_of_totals_are_dropped_with_a_notice(read, text):
+    result = read(text)
+    assert "looks like a total, and was dropped" in str(result.warnings)
+    assert_same_scores(result, read(TEXT))
+
+
+def test_a_category_called_total_is_data(read):
+    assert read(CLEAN.assign(kind=["Part", "Total"] * 12).to_csv(index=False)).run["sizes"]["rows"] == 24
+
+
+def numpy_text(**settings):
+    buffer = io.StringIO()
+    np.savetxt(buffer, CLEAN.to_numpy(), **settings)
+    return buffer.getvalue()
+
+
+def with_signs(**forms):
+    marked = {name: CLEAN[name].map(form.format, na_action="ignore") for name, form in forms.items()}
+    return CLEAN.assign(**marked).to_csv(index=False)
+
+
+WIDE_DIGITS = str.maketrans("0123456789.-", "０１２３４５６７８９．－")
+NOTICED = {
+    "index": (CLEAN.to_csv(), "saved index"),
+    "index of two levels": (CLEAN.set_index([np.arange(24) // 4, np.arange(24) % 4]).to_csv(), "saved index"),
+    "index read back": (pd.read_csv(io.StringIO(CLEAN.to_csv())).to_csv(index=False), "saved index"),
+    "write.csv": (CLEAN.rename(str).to_csv(quoting=csv.QUOTE_NONNUMERIC), "saved index"),
+    "write.table": (CLEAN.to_csv(sep=" ", index_label=False, na_rep="NA", quoting=csv.QUOTE_NONNUMERIC), "saved index"),
+    "row names": (HEADER + "\n" + "".join(f"row{i},{line}\n" for i, line in enumerate(ROWS)), "saved index"),
+    "savetxt": (numpy_text(header=" ".join(CLEAN)), ""),
+    "savetxt, commas": (numpy_text(header=HEADER, delimiter=","), ""),
+    "savetxt, commas in the header alone": (numpy_text(header="made up\n" + HEADER, footer="the end"), ""),
+    "percent": (with_signs(gaps="{}%", y="{} %"), "without the sign '%'"),
+    "currency": (with_signs(price="${:,.2f}", count="{} €").replace("$-", "-$"), "without the sign '$'"),
+    "units": (with_signs(größe="{} kg", price="{}m²", count="{} widgets"), "without the sign 'kg'"),
+    "row of units": ("\n".join([HEADER, "cm,$,,%,[kg]", *ROWS]), "for units"),
+    "error codes": (
+        CLEAN.to_csv(index=False, na_rep="#DIV/0!").replace("#DIV/0!", "#VALUE!", 1),
+        "5 spreadsheet errors",
+    ),
+    "full-width digits": (TEXT.translate(WIDE_DIGITS), ""),
+}
+
+
+@pytest.mark.parametrize("form", NOTICED)
+@pytest.mark.parametrize("in_pieces", [False, True])
+def test_tables_as_people_write_them(read, form, in_pieces, request):
+    if in_pieces:
+        request.getfixturevalue("tiny_pieces")
+    text, notice = NOTICED[form]
+    result = read(text, segments=3)
+    assert_same_scores(result, screen(CLEAN, "y", measure=PAPER, segments=3), tolerance=0)
+    assert notice in str(result.warnings)
+
+
+@pytest.mark.parametrize("name", ["0", "Unnamed: 0"])
+def test_an_index_can_be_asked_for(read, name):
+    assert read(CLEAN.to_csv(), features=[name, "price"]).run["sizes"]["features"] == 2
+
+
+@pytest.mark.parametrize("index", [True, False])
+@pytest.mark.parametrize("names", [range(5), range(2), [2019, 2020, 2021]])
+def test_numbers_as_names(read, index, names):
+    table = CLEAN.iloc[:, -len(names) :].set_axis(names, axis=1)
+    assert_same_scores(read(table.to_csv(index=index), names[-1]), screen(table, names[-1], measure=PAPER))
+
+
+def test_several_rows_of_names(read):
+    table = CLEAN.set_axis(pd.MultiIndex.from_tuples(zip("aabbc", "uvuvy", strict=True)), axis=1).rename_axis("row")
+    result = read(table.to_csv(), "c y")
+    assert_same_scores(result, read(TEXT), names=False)
+    assert result.scores["feature"].tolist()[:2] == ["a u", "a v"]
+
+
+def test_no_header_with_a_text_label(read):
+    table = CLEAN.assign(y=["no", "yes"] * 12).set_axis(range(5), axis=1)
+    assert_same_scores(read(table.to_csv(index=False, header=False), "4"), screen(table, 4, measure=PAPER))
+
+
+@pytest.mark.parametrize(("usual", "stray"), [("{} kg", "500 g"), ("{}%", "0.5"), ("${}", "€5"), ("{}", "5 kg")])
+def test_mixed_units_are_an_error(read, tiny_pieces, usual, stray):
+    text = with_signs(price=usual) + f"1,{stray},2,3,1\n"
+    with pytest.raises(ScreeningError, match=r"'price'.*line 26.*--exclude 'price'") as caught:
+        read(text)
+    assert "units" in str(caught.value)
+    assert read(text, exclude="price").run["sizes"]["rows"] == 25
+
+
+def test_codes_that_start_with_a_digit_are_text(read):
+    table = CLEAN.assign(house=["1Fam", "1Fam", "2fmCon"] * 8, place=["1st", "2nd"] * 12, seat=["12A", "3B"] * 12)
+    assert read(table.to_csv(index=False)).run["input"]["skipped_columns"] == ["house", "place", "seat"]
+
+
+@pytest.mark.parametrize("engine", ["local", "spark"])
+def test_columns_whose_first_values_come_late(spark, read, tiny_pieces, engine):
+    i = np.arange(120)
+    late = pd.DataFrame({"word": np.array(["Ex", "Gd"])[i % 2], "half": i % 7 / 2, "share": i % 5, "y": i % 3 == 0})
+    table = late.assign(y=late["y"].map({True: "yes", False: "no"}))[i >= 80].reindex(i).assign(x=i % 9, never=np.nan)
+    text = table.assign(share=table["share"].map("{:.0f}%".format, na_action="ignore")).to_csv(
+        index=False, sep=";", decimal=","
+    )
+    result = read(text, engine=engine)
+    assert_same_scores(result, screen(table, "y", measure=PAPER))
+    assert result.run["input"]["skipped_columns"] == ["word"]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("t.txt", "% about\n@RELATION t\n@attribute y numeric\n@data\n1\n", "an ARFF file"),
+        ("t.xlsx", b"PK\x03\x04" + bytes(50), "an Excel workbook"),
+        ("t.csv", b"PK\x03\x04" + bytes(26) + b"[Content_Types].xml", "an Excel workbook"),
+        ("t.xls", b"\xd0\xcf\x11\xe0" + bytes(50), "an Excel workbook"),
+        ("t", b"ARROW1" + bytes(50), "Feather"),
+        ("t.npy", b"\x93NUMPY" + bytes(50), "a NumPy file"),
+        ("t.rds", gzip.compress(b"X\n\0\0\0\3"), "an R data file"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 8 else "",
+)
+def test_a_known_format_that_is_not_read_is_named(read, name, content, message):
+    with pytest.raises(ScreeningError, match=message):
+        read(content, name=name)
+
+
+def test_the_csv_module_keeps_its_limit(read):
+    before = csv.field_size_limit()
+    assert read(CLEAN.assign(note="x" * (before + 1)).to_csv(index=False)).run["sizes"]["rows"] == 24
+    assert csv.field_size_limit() == before
 
 
 def test_ambiguous_marks_are_not_guessed(read):
@@ -201,9 +340,9 @@ def test_booleans_big_integers_and_class_labels(read):
         (TEXT.encode("utf-16")[:-1], r"table\.csv is not valid utf-16"),
         (TEXT + '1,2,3,4,"5\n1,2,3,4,5\n', "ends inside a quoted field"),
         (b"PK\x03\x04" + bytes(100), "not a text table"),
-        (HEADER + "\n" + "".join(f"row{i},{line}\n" for i, line in enumerate(ROWS)), "6 fields where 5"),
+        (HEADER + "\n" + "".join(f"same,{line}\n" for line in ROWS), "6 fields where 5"),
     ],
-    ids=["empty", "blank", "header", "cut gzip", "cut utf-16", "open quote", "zip", "row names"],
+    ids=["empty", "blank", "header", "cut gzip", "cut utf-16", "open quote", "zip", "a name too few"],
 )
 def test_broken_files(read, content, message):
     with pytest.raises(ScreeningError, match=message):

@@ -143,3 +143,73 @@ def feature_sums(
                 with_points, with_sums = _against_label_sums(x, a, rows, label_row_sums[label, start:], n)
                 out[3, feature, segment] = 2.0 * (2.0 * to_earlier - with_points)
                 out[4, feature, segment] = with_sums
+
+
+@helper
+def _stored_labels(labels: Array, rows: Array, k: int, nominal: bool, y: Array, b: Array) -> None:
+    """Fill `y` and `b` as if the k stored rows were the whole cell."""
+    first = 0
+    for j in range(k):
+        y[j] = labels[rows[j]]
+        if nominal:
+            first = first if labels[rows[j]] == labels[rows[first]] else j
+            y[j], b[first] = first, k - (j + 1 - first)
+    if nominal:
+        for j in range(k):
+            b[j] = b[np.uint64(y[j])]
+    else:
+        _line_sums(y, k, 1.0, 0, b)
+
+
+@kernel
+def sparse_feature_sums(
+    ascending: Array,
+    order: Array,
+    entry_rows: Array,
+    bounds: Array,
+    zeros: Array,
+    ends: Array,
+    per_unit: Array,
+    labels: Array,
+    label_row_sums: Array,
+    label_totals: Array,
+    nominal: bool,
+    wanted: Array,
+    scratch: Array,
+    bits: Array,
+    counts: Array,
+    totals: Array,
+    out: Array,
+) -> None:
+    """As `feature_sums`, for cells that also have `zeros`. Values beyond a cell's `ends` first move onto them."""
+    x, a, y, b, to_zero = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    for cell in range(len(wanted)):
+        start, k, z = bounds[cell], bounds[cell + 1] - bounds[cell], zeros[cell]
+        if not wanted[cell] or k == 0:
+            continue
+        places, rows, low, high = order[start:], entry_rows[start:], ends[0, cell], ends[1, cell]
+        zero = min(max(0.0, low), high)
+        for j in range(k):
+            x[j] = min(max(ascending[start + j], low), high)
+            to_zero[j] = abs(x[j] - zero) * per_unit[cell] if z > 0 else 0.0
+        total, _, squares = _line_sums(x, k, per_unit[cell], 0, a)
+        _stored_labels(labels, rows, k, nominal, y, b)
+        if nominal:
+            to_earlier = _to_earlier_classes(x, places, y, k, totals)
+        else:
+            to_earlier = _to_earlier_labels(x[:k], places, y, bits, counts, totals)
+        products, from_zero, row_squares, row_products, zeros_sums = 4.0 * to_earlier, 0.0, 0.0, 0.0, label_totals[cell]
+        for j in range(k):
+            among_stored, among_all = b[places[j]], label_row_sums[rows[places[j]]]
+            row = a[j] + z * to_zero[j]
+            products += 2.0 * (to_zero[j] * (among_all - among_stored) - x[j] * among_stored)
+            squares += 2.0 * z * to_zero[j] * to_zero[j]
+            row_squares += row * row
+            row_products += row * among_all
+            from_zero += to_zero[j]
+            zeros_sums -= among_all
+        out[0, cell] = total + 2.0 * z * from_zero
+        out[1, cell] = row_squares + z * from_zero * from_zero
+        out[2, cell] = squares
+        out[3, cell] = products
+        out[4, cell] = row_products + from_zero * zeros_sums

@@ -57,3 +57,13 @@ def close_gaps(values: Array, label: Array, bounds: Array, count: Array, labels:
                 infinities += abs(value) == np.inf
             count[feature, segment] = kept - bounds[segment]
             infinite[feature, segment] = infinities
+
+
+@kernel
+def running_totals(values: Array, bounds: Array, out: Array) -> None:
+    """For each value, the total of the earlier ones between the same bounds."""
+    for part in range(len(bounds) - 1):
+        total = 0.0
+        for k in range(bounds[part], bounds[part + 1]):
+            out[k] = total
+            total += values[k]

@@ -7,6 +7,8 @@ the mean over k of ⟨a, bᵏ⟩ on the other rows, with aᵢⱼ = uᵢuⱼ and 
 
 from __future__ import annotations
 
+import numpy as np
+
 from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.jit import helper, kernel, summing_kernel
 
@@ -52,36 +54,46 @@ def pivot_sums(
             out[4, feature, segment] = weighted
 
 
+@helper
+def _group_end(below: Array, start: int, entries: int, n: int) -> tuple[int, float]:
+    """The entry after a group of ties, and the group's number of rows."""
+    stop = start + 1
+    while stop < entries and below[stop] == below[start]:
+        stop += 1
+    return stop, float((np.int64(below[stop]) if stop < entries else n) - np.int64(below[start]))
+
+
 @kernel
-def pair_weights(rows_below: Array, bounds: Array, count: Array, parts: Array, out: Array) -> None:
-    """Describe W, and put ΣWᵢⱼ² in `out`.
+def pair_weights(rows_below: Array, bounds: Array, count: Array, rows: Array, parts: Array, out: Array) -> None:
+    """Describe W, and put ΣWᵢⱼ² in `out`. A cell has `count` entries, which stand for `rows` rows.
 
     Wᵢⱼ is parts[0, i] + parts[1, j] where vᵢ < vⱼ, and parts[2, i] where they tie. Each tie group's parts
-    stand at its first row.
+    stand at its first entry.
     """
     for column in range(count.shape[0]):
         for segment in range(count.shape[1]):
-            first, n = bounds[segment], count[column, segment]
+            first, entries, n = bounds[segment], count[column, segment], rows[column, segment]
             below = rows_below[column, first:]
             # Contributions of the pivots above this group, and of those up to it.
             both_after = one_so_far = neither_so_far = 0.0
-            for k in range(n):
-                both_after += _centred_entries(float(below[k]), n)[0]
+            start = 0
+            while start < entries:
+                stop, size = _group_end(below, start, entries, n)
+                both_after += size * _centred_entries(float(below[start]), n)[0]
+                start = stop
             lower_sum = lower_squares = squares = 0.0
             start = 0
-            while start < n:
-                stop = start + 1
-                while stop < n and below[stop] == start:
-                    stop += 1
-                size = float(stop - start)
-                both, one, neither = _centred_entries(float(start), n)
+            while start < entries:
+                stop, size = _group_end(below, start, entries, n)
+                passed = float(below[start])
+                both, one, neither = _centred_entries(passed, n)
                 both_after -= size * both
                 one_so_far += size * one
                 neither_so_far += size * neither
                 parts[0, column, first + start] = lower = neither_so_far - one_so_far - neither
                 parts[1, column, first + start] = upper = one_so_far + both_after - one
                 parts[2, column, first + start] = tied = neither_so_far + both_after - 2.0 * neither
-                squares += 2.0 * size * (lower_squares + 2.0 * upper * lower_sum + start * upper * upper)
+                squares += 2.0 * size * (lower_squares + 2.0 * upper * lower_sum + passed * upper * upper)
                 squares += size * (size - 1.0) * tied * tied
                 lower_sum += size * lower
                 lower_squares += size * lower * lower
@@ -108,9 +120,11 @@ def descend(
 def class_sums(
     rows_below: Array,
     row_classes: Array,
+    amounts: Array,
     parts: Array,
     bounds: Array,
     count: Array,
+    rows: Array,
     scratch: Array,
     sizes: Array,
     weighted: Array,
@@ -118,32 +132,35 @@ def class_sums(
 ) -> None:
     """Each class's size, and ΣWᵢⱼ over its pairs. `plain` gets Σ_k Σ_r (rows of r below k)² / size of r, less
     the same for all rows as one class. `sizes` and `weighted` must start at zero.
+
+    An entry stands for `amounts` rows, which all features share.
     """
     passed, lower_sum, in_group = scratch[0], scratch[1], scratch[2]
     for feature in range(count.shape[0]):
         for segment in range(count.shape[1]):
-            first, n = bounds[segment], count[feature, segment]
-            below, classes = rows_below[feature, first:], row_classes[feature, first:]
+            first, entries, n = bounds[segment], count[feature, segment], rows[feature, segment]
+            below, classes, amount = rows_below[feature, first:], row_classes[feature, first:], amounts[first:]
             size, total = sizes[feature, segment], weighted[feature, segment]
-            for k in range(n):
-                size[classes[k]] += 1.0
+            for k in range(entries):
+                size[classes[k]] += amount[k]
                 passed[classes[k]] = lower_sum[classes[k]] = in_group[classes[k]] = 0.0
             squares = spread = 0.0
             start = 0
-            while start < n:
+            while start < entries:
                 upper, tied = parts[1, feature, first + start], parts[2, feature, first + start]
-                stop = start
-                while stop < n and below[stop] == start:
-                    own = classes[stop]
-                    total[own] += 2.0 * (lower_sum[own] + passed[own] * upper + in_group[own] * tied)
-                    in_group[own] += 1.0
-                    stop += 1
-                spread += (stop - start) * (squares - float(start) * start / n)
+                stop, group_size = _group_end(below, start, entries, n)
                 for k in range(start, stop):
-                    own = classes[k]
-                    squares += (2.0 * passed[own] + 1.0) / size[own]
-                    passed[own] += 1.0
-                    lower_sum[own] += parts[0, feature, first + start]
+                    own, t = classes[k], amount[k]
+                    total[own] += t * (
+                        2.0 * (lower_sum[own] + passed[own] * upper) + (2.0 * in_group[own] + t - 1.0) * tied
+                    )
+                    in_group[own] += t
+                spread += group_size * (squares - float(below[start]) ** 2 / n)
+                for k in range(start, stop):
+                    own, t = classes[k], amount[k]
+                    squares += t * (2.0 * passed[own] + t) / max(size[own], 1.0)
+                    passed[own] += t
+                    lower_sum[own] += t * parts[0, feature, first + start]
                     in_group[own] = 0.0
                 start = stop
             plain[feature, segment] = spread

@@ -8,6 +8,7 @@ import numpy as np
 
 from acs_spark.kernels import distances, trees
 from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.sparse_tile import SparseCells
 from acs_spark.statistics.tile import Cells, Tile, shared
 
 
@@ -60,9 +61,27 @@ def distance_sums(tile: Tile, *, nominal: bool, trimmed_cells: Array | None = No
     """
     trim, count = (0, tile.count) if trimmed_cells is None else (1, tile.count * trimmed_cells)
     x, y = tile.x, _label_in_classes(tile.y) if nominal else _label_on_a_line(tile.y, trim)
+    if isinstance(x, SparseCells):
+        return _sparse_sums(x, y, nominal, trim, count > 0)
     scratch = *np.empty((2, x.longest)), *trees.new_counter(x.longest), trees.new_tree(x.longest, np.float64)
     out = np.zeros((5, *count.shape))
     distances.feature_sums(
         x.ascending, x.order, x.per_unit, trim, y.points, y.row_sums, nominal, tile.bounds, count, *scratch, out
     )
     return DistanceSums(Matrix(*out[:3]), y.matrix, *out[3:])
+
+
+def _sparse_sums(x: SparseCells, y: _Label, nominal: bool, trim: int, wanted: Array) -> DistanceSums:
+    stored, longest = x.stored, x.stored.longest
+    ends = np.array([x.low.ravel(), x.high.ravel()])
+    if trim:
+        cells = np.flatnonzero(wanted)
+        ends[:, cells] = x.ranked(cells, 1), x.ranked(cells, x.count.ravel()[cells] - 2)
+    out, totals = np.zeros((5, x.count.size)), np.tile(y.matrix.total[0], len(x.count))
+    scratch = np.empty((5, longest)), *trees.new_counter(longest), trees.new_tree(longest, np.float64)
+    entries = stored.ascending[0], stored.order[0], x.rows, stored.bounds
+    cell_facts = x.zeros.ravel(), ends, x.per_unit.ravel()
+    label = y.points[0], y.row_sums[0], totals, nominal
+    distances.sparse_feature_sums(*entries, *cell_facts, *label, wanted.ravel(), *scratch, out)
+    sums = out.reshape(5, *x.count.shape)
+    return DistanceSums(Matrix(*sums[:3]), y.matrix, *sums[3:])

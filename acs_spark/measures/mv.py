@@ -28,6 +28,7 @@ from acs_spark.statistics.measure import (
 )
 from acs_spark.statistics.scaling import reciprocal
 from acs_spark.statistics.shapes import Shape
+from acs_spark.statistics.sparse_tile import SparseCells, SparseTile
 from acs_spark.statistics.state import SCALE_FREE, Components, Moments
 from acs_spark.statistics.tile import Cells, Tile, shared
 
@@ -47,17 +48,51 @@ def class_numbers(label: Cells, kind: LabelKind) -> Array:
     return np.searchsorted(kind.classes[:-1], label.values).astype(np.uint32)
 
 
+class _Descent(NamedTuple):
+    """Each cell from its greatest x down, since 1(x ≤ t) covaries as 1(x > t) does."""
+
+    above: Array
+    classes: Array
+    amounts: Array
+    """How many rows each entry stands for."""
+    bounds: Array
+    entries: Array
+
+
+def _descent(tile: Tile, label: LabelKind) -> _Descent:
+    x = tile.x
+    above, classes = x.per_value(np.uint32), x.per_value(np.uint32)
+    pivots.descend(x.order, x.through, class_numbers(tile.y, label), tile.bounds, tile.count, above, classes)
+    return _Descent(above, classes, np.ones(above.shape[1]), tile.bounds, tile.count)
+
+
+def _sparse_descent(tile: SparseTile, label: LabelKind) -> _Descent:
+    """The zeros of each class are one entry."""
+    x, stored, kinds, numbers = tile.x, tile.x.stored, label.class_count, class_numbers(tile.y, label)[0]
+    bounds, own = stored.bounds + kinds * np.arange(len(stored.bounds)), numbers[x.ascending_rows]
+    above, classes = np.empty((2, 1, bounds[-1]), np.uint32)
+    amounts, is_negative, sizes = np.ones(bounds[-1]), stored.ascending[0] < 0, stored.count[0]
+    place = bounds[x.cell] + sizes[x.cell] - 1 - (np.arange(len(own)) - x.first_entry) + kinds * is_negative
+    above[0, place], classes[0, place] = sizes[x.cell] - stored.through[0] + x.by_entry(x.zeros) * is_negative, own
+    positive = sizes - x.absent[0, 0].astype(np.int64)
+    place = (bounds[:-1] + positive)[:, None] + np.arange(kinds)
+    segment = np.repeat(np.arange(len(tile.bounds) - 1), np.diff(tile.bounds))
+    in_segments = np.tile(np.bincount(segment * kinds + numbers, minlength=x.count.shape[1] * kinds), len(x.count))
+    above[0, place], classes[0, place] = positive[:, None], np.arange(kinds)
+    amounts[place.ravel()] = in_segments - np.bincount(x.cell * kinds + own, minlength=place.size)
+    return _Descent(above, classes, amounts, bounds, stored.count + kinds)
+
+
 @shared
 def class_sums(tile: Tile, label: LabelKind) -> ClassSums:
-    # 1(x ≤ t) covaries as 1(x > t) does, so rows are walked from the greatest x down.
-    x, cells = tile.x, (tile.bounds, tile.count)
-    above, classes = x.per_value(np.uint32), x.per_value(np.uint32)
-    pivots.descend(x.order, x.through, class_numbers(tile.y, label), *cells, above, classes)
-    parts, (squares, plug_in) = np.empty((3, *x.values.shape)), x.per_cell(2)
-    pivots.pair_weights(above, *cells, parts, squares)
-    sizes, products = np.zeros((2, *tile.count.shape, label.class_count))
-    pivots.class_sums(above, classes, parts, *cells, np.empty((3, label.class_count)), sizes, products, plug_in)
-    return ClassSums(np.moveaxis(sizes, -1, 0), np.moveaxis(products, -1, 0), plug_in, squares)
+    descent = _sparse_descent(tile, label) if isinstance(tile, SparseTile) else _descent(tile, label)
+    shape, cells = descent.entries.shape, (descent.bounds, descent.entries, tile.count.reshape(descent.entries.shape))
+    parts, (squares, plug_in) = np.empty((3, *descent.above.shape)), np.empty((2, *shape))
+    pivots.pair_weights(descent.above, *cells, parts, squares)
+    sizes, products = np.zeros((2, *shape, label.class_count))
+    pivots.class_sums(*descent[:3], parts, *cells, np.empty((3, label.class_count)), sizes, products, plug_in)
+    sizes, products = (np.moveaxis(sums.reshape(*tile.count.shape, -1), -1, 0) for sums in (sizes, products))
+    return ClassSums(sizes, products, plug_in.reshape(tile.count.shape), squares.reshape(tile.count.shape))
 
 
 @shared
@@ -88,8 +123,10 @@ def under_permutation(tile: Tile, label: LabelKind) -> tuple[Array, Array]:
 
 def shapes_of(tile: Tile) -> tuple[Shape, Shape]:
     """Centred, w is the distance in the number of pivots between two rows."""
-    x = tile.x
-    return shapes.of_line(x, x.below.astype(float), 1 / tile.n, x.absent), shapes.of_classes(tile.y, True)
+    x, below, absent = tile.x, tile.x.stored.below.astype(float), tile.x.absent[[0, 1, 0]]
+    if isinstance(x, SparseCells):
+        below += x.by_entry(x.zeros) * (x.stored.ascending > 0)
+    return shapes.of_line(x, below, 1 / tile.n, absent), shapes.of_classes(tile.y, True)
 
 
 class MeanVariance(Measure):

@@ -113,7 +113,7 @@ class Pearson(Measure):
     def estimator(self, method: str, label: LabelKind) -> Estimator:
         if method == "sas":
             return simple_average(2, local_score)
-        return Estimator(1, COMPONENTS, local, g, signed=r, shift=shift)
+        return Estimator(1, COMPONENTS, local, g, signed=r, shift=shift, is_centralized=True)
 
     def test(self, label: LabelKind) -> IndependenceTest:
         return CorrelationTest(1, (1, 1), under_permutation)

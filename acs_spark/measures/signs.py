@@ -10,6 +10,7 @@ from acs_spark.kernels import ranks, trees
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics import shapes
 from acs_spark.statistics.shapes import Shape
+from acs_spark.statistics.sparse_tile import SparseTile
 from acs_spark.statistics.tile import Cells, Tile, shared
 
 
@@ -30,8 +31,19 @@ def sign_squares(cells: Cells) -> SignSquares:
 
 
 @shared
+def sign_row_sums(cells: Cells) -> Array:
+    n = np.repeat(cells.count.astype(float), np.diff(cells.bounds), axis=1)
+    return cells.below - (n - cells.through)
+
+
+@shared
 def sign_products(tile: Tile) -> Array:
     """Σaᵢⱼbᵢⱼ: concordant less discordant ordered pairs."""
+    if isinstance(tile, SparseTile):
+        to_zeros = sign_row_sums(tile.y)[0, tile.x.rows] - sign_row_sums(tile.stored.y)[0]
+        return tile.x.by_cell(sign_products(tile.stored)) + 2 * tile.x.total(
+            np.sign(tile.stored.x.values[0]) * to_zeros
+        )
     x, cells = tile.x, (tile.bounds, tile.count)
     order, (discordant, tied_in_both) = x.order, np.zeros((2, *tile.count.shape))
     if tile.y.may_tie:

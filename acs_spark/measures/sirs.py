@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acs_spark.kernels import pivots
+from acs_spark.kernels import layout, pivots
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics import shapes
 from acs_spark.statistics.independence import IndependenceTest, QuadraticTest
@@ -28,6 +28,7 @@ from acs_spark.statistics.measure import (
     unless_degenerate,
 )
 from acs_spark.statistics.shapes import Shape
+from acs_spark.statistics.sparse_tile import SparseTile
 from acs_spark.statistics.state import Components, Moments
 from acs_spark.statistics.tile import Cells, Tile, shared
 
@@ -44,9 +45,36 @@ class PivotSums(NamedTuple):
 
 @shared
 def pivot_sums(tile: Tile) -> PivotSums:
+    if isinstance(tile, SparseTile):
+        return _sparse_pivot_sums(tile)
     out, prefixes = tile.x.per_cell(5), np.empty((2, tile.x.longest))
     pivots.pivot_sums(tile.x.centred, tile.y.below, tile.bounds, tile.count, *prefixes, out)
     return PivotSums(*out)
+
+
+@shared
+def _pivots_above(label: Cells) -> tuple[Array, Array]:
+    """For each row: the pivots above it; and the sum, over the other rows, of the pivots above both."""
+    sizes, starts = np.diff(label.bounds), label.bounds[:-1]
+    above, before = np.repeat(sizes, sizes) - label.through[0].astype(float), np.empty(label.values.shape[1])
+    layout.running_totals(above, label.bounds, before)
+    later = np.repeat(np.add.reduceat(above, starts), sizes) - before - above
+    return above, (np.arange(len(above)) - np.repeat(starts, sizes)) * above + later
+
+
+def _sparse_pivot_sums(tile: SparseTile) -> PivotSums:
+    """Sums over the non-zero values u, which are then moved to x = u − mean. W needs no moving: it is centred."""
+    x, u, mean, starts = tile.x, tile.x.scaled, tile.x.scaled_mean, tile.bounds[:-1]
+    (above, shared_pivots), earlier = _pivots_above(tile.y), x.before(u)
+    pairs, linear = np.add.reduceat(shared_pivots, starts), x.total(u * shared_pivots[x.rows])
+    products = 2 * x.total(u * earlier * above[x.rows]) - mean * (2 * linear - mean * pairs)
+    squares = x.total(u * (u - 2 * x.by_entry(mean)) * above[x.rows]) + mean**2 * np.add.reduceat(above, starts)
+    group = np.repeat(starts, np.diff(tile.bounds)) + tile.y.below[0]
+    lower, upper, tied = pair_weights(tile.y)[0][:, 0, group[x.rows]]
+    first_tie = x.first_entry + tile.stored.y.below[0]
+    below, weighted = earlier[first_tie], x.before(u * lower)[first_tie]
+    centred = 2 * x.total(u * (weighted + upper * below + tied * (earlier - below)))
+    return PivotSums(products, linear - mean * pairs, pairs + 0 * mean, products + squares, centred)
 
 
 def local(tile: Tile) -> Components:
@@ -80,10 +108,11 @@ def local_score(tile: Tile) -> Array:
 
 
 @shared
-def squared_pair_weights(label: Cells) -> Array:
-    out = label.per_cell()
-    pivots.pair_weights(label.below, label.bounds, label.count, np.empty((3, *label.values.shape)), out)
-    return out
+def pair_weights(label: Cells) -> tuple[Array, Array]:
+    """W in parts, and ΣWᵢⱼ²."""
+    parts, squares = np.empty((3, *label.values.shape)), label.per_cell()
+    pivots.pair_weights(label.below, label.bounds, label.count, label.count, parts, squares)
+    return parts, squares
 
 
 def under_permutation(tile: Tile) -> tuple[Array, Array]:
@@ -91,7 +120,7 @@ def under_permutation(tile: Tile) -> tuple[Array, Array]:
     n, quintuples = tile.n, tile.tuples(5)
     squares, fourths = n * tile.x.moments.variance, n * tile.x.moments.fourth
     own_product = beyond_rounding(u_product(squares**2 - fourths, fourths, squares**2, n), tile.x.moments.variance**2)
-    variance = 2 * own_product * squared_pair_weights(tile.y) / quintuples**2
+    variance = 2 * own_product * pair_weights(tile.y)[1] / quintuples**2
     return unless_degenerate(pivot_sums(tile).centred_products / quintuples, variance)
 
 

@@ -10,23 +10,23 @@ import numpy as np
 
 from acs_spark.kernels import ranks
 from acs_spark.kernels.arrays import Array
-from acs_spark.measures.signs import rank_shapes, sign_products, sign_squares
+from acs_spark.measures.signs import rank_shapes, sign_products, sign_row_sums, sign_squares
 from acs_spark.statistics.independence import IndependenceTest, LinearTest
 from acs_spark.statistics.measure import Estimator, LabelKind, Measure, correlation, simple_average
+from acs_spark.statistics.sparse_tile import SparseTile
 from acs_spark.statistics.state import SCALE_FREE, Components, Moments
-from acs_spark.statistics.tile import Cells, Tile, shared
+from acs_spark.statistics.tile import Tile, shared
 
 COMPONENTS = dict.fromkeys(["rank_covariance", "rank_variance_x", "rank_variance_y"], SCALE_FREE)
 
 
 @shared
-def sign_row_sums(cells: Cells) -> Array:
-    n = np.repeat(cells.count.astype(float), np.diff(cells.bounds), axis=1)
-    return cells.below - (n - cells.through)
-
-
-@shared
 def rank_products(tile: Tile) -> Array:
+    if isinstance(tile, SparseTile):  # the label's row sums add to zero, so ranks can be measured from the zeros'
+        x, negative = tile.x, tile.x.by_cell(tile.x.absent[0])
+        own = sign_row_sums(x.stored)[0] + x.by_entry(x.zeros) * np.sign(x.stored.ascending[0])
+        at_zero = 2 * negative + x.zeros - x.count
+        return x.total((own - x.by_entry(at_zero)) * sign_row_sums(tile.y)[0, x.ascending_rows])
     out = tile.x.per_cell()
     ranks.products_in_order(tile.x.order, sign_row_sums(tile.x), sign_row_sums(tile.y), tile.bounds, tile.count, out)
     return out

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.oddities import Oddities
+from acs_spark.passes.rows import RowReader, Rows
 from acs_spark.statistics.blocks import Block
 from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.segments import Segments
@@ -38,6 +40,12 @@ class Scorer:
     @property
     def decoy_bytes(self) -> int:
         return 8 * len(self.decoy_keys) * self.scoring.width
+
+    def divide(self, reader: RowReader, rows: Rows, chosen: Array, repeats: Iterable[int]) -> dict[int, Segments]:
+        """The segments of the `chosen` rows in each repeat."""
+        if self.scoring.is_centralized and not len(self.decoy_keys):
+            return dict.fromkeys(repeats, Segments(rows.label, None, chosen))
+        return {repeat: Segments(rows.label, reader.segments(rows, repeat), chosen) for repeat in repeats}
 
     def score(self, span: range, block: Block, partitions: dict[int, Segments], position: Array) -> Partial:
         """`block` holds the features `span`, and `partitions` its rows as each repeat divides them."""

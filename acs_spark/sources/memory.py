@@ -143,13 +143,16 @@ class _Matrix(_InMemory):
 
 
 class _SparseMatrix(_Matrix):
+    def access(self, roles: Roles) -> Access:
+        return super().access(roles)._replace(density=self.matrix.nnz / max(1, self.height * self.matrix.shape[1]))
+
     def _column(self, position: int) -> pa.Array:
         return pa.array(self.matrix[:, [position]].toarray()[:, 0])
 
     def _plain_block(self, positions: Array) -> Block:
-        part = self.matrix[:, positions]
+        part = self.matrix[:, as_slice(positions)]
         part.sum_duplicates()
-        features = np.repeat(np.arange(len(positions)), np.diff(part.indptr))
+        features = np.repeat(np.arange(len(positions), dtype=np.int32), np.diff(part.indptr))
         return Sparse(features, part.indices, part.data.astype(float), len(positions), self.height)
 
 

@@ -101,6 +101,12 @@ class RowMajor(_Dense):
     def choose(self, features: Array) -> Block:
         return RowMajor(self.table, self.chosen[features])
 
+    def rows(self, rows: Array) -> Array:
+        """A new C-ordered table of doubles."""
+        columns = as_slice(self.chosen)
+        table = self.table[rows, columns] if isinstance(columns, slice) else self.table[rows[:, None], columns]
+        return np.ascontiguousarray(table, np.float64)
+
     def dense(self, start: int, stop: int, rows: Array) -> Array:
         out = np.empty((stop - start, len(rows)))
         layout.gather_row_major(read_only(self.table), read_only(self.chosen[start:stop]), rows, out)
@@ -119,7 +125,8 @@ class Sparse:
 
     @classmethod
     def of_entries(cls, features: Array, rows: Array, values: Array, width: int, height: int) -> Sparse:
-        order = np.argsort(features, kind="stable")
+        # NumPy sorts 16-bit integers by radix.
+        order = np.argsort(features.astype(np.uint16) if width <= 2**16 else features, kind="stable")
         return cls(features[order].astype(np.int32), rows[order].astype(np.int32), values[order], width, height)
 
     @property
@@ -143,7 +150,7 @@ class Sparse:
         place = np.full(self.height, -1, np.int32)
         place[rows] = np.arange(len(rows))
         places = place[self.rows[entries]]
-        kept = places >= 0
+        kept = slice(None) if len(rows) == self.height else places >= 0
         return Sparse(
             self.features[entries][kept] - start, places[kept], self.values[entries][kept], stop - start, len(rows)
         )

@@ -33,6 +33,8 @@ class Estimator:
     """The components of x + dx and y + dy, for components that depend on the origin."""
     usable: Callable[[Tile], Array] | None = None
     """Which cells count, if not all that are large enough."""
+    is_centralized: bool = False
+    """Whether, with weights by size, neither its score nor its test depends on the segments."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,8 @@ class Measure(ABC):
     """Whether it uses means and variances. They stay zero in `Moments` unless some measure does."""
     shift_invariant = True
     has_test = True
+    takes_sparse = True
+    """Whether it can score a `SparseTile`."""
 
     @abstractmethod
     def estimator(self, method: str, label: LabelKind) -> Estimator: ...

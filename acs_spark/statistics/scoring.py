@@ -56,6 +56,8 @@ class Scoring:
         self.estimators = {(measure.name, method): measure.estimator(method, label) for measure, method in wanted}
         self.tests = {measure.name: test for measure, _ in wanted if (test := measure.test(label))}
         self.needs_moments = any(measure.needs_moments for measure, _ in wanted)
+        self.takes_sparse = all(measure.takes_sparse for measure, _ in wanted) and 0 not in missing
+        self.is_centralized = weights == "size" and all(each.is_centralized for each in self.estimators.values())
         self.transforms: dict[str, Transform] = {}
         for (name, method), estimator in self.estimators.items():
             weight_degree = SCALE_FREE

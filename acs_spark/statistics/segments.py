@@ -4,19 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from acs_spark.kernels import shuffling
-from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.blocks import Block
+from acs_spark.kernels.arrays import Array, read_only
+from acs_spark.statistics.blocks import Block, Columns, Sparse
 from acs_spark.statistics.scoring import Scoring
-from acs_spark.statistics.state import State, side_by_side
+from acs_spark.statistics.sparse_tile import SparseCells, SparseTile
+from acs_spark.statistics.state import State, combine, side_by_side
 from acs_spark.statistics.tile import Cells, Tile
 
 TILE_VALUES = 2**19
 _TILE_ROWS = 2**15
 _TILE_STATE = 2**21
+_KEPT_ROWS = 2**19
+_SPARSE_ENTRIES = 2**17
+_SPARSE_SHARE = 0.25
+"""A feature with more non-zero values than this is quicker to score as a dense one."""
 _FEISTEL_ROUNDS = 8
 _PARTITION_STREAM, _DECOY_STREAM, _BAND_STREAM = range(3)
 
@@ -49,14 +55,37 @@ def choose_decoys(count: int, features: int, seed: int) -> tuple[Array, Array]:
     return np.sort(np.resize(shuffled, count)), _keys(seed, _DECOY_STREAM, 1, count)
 
 
+def _sparse_tile(block: Sparse, label: Cells, segment: Array) -> SparseTile:
+    """The block's rows are numbered as the label's are. `segment` is each one's."""
+    features, rows, values = block.features, block.rows, block.values
+    if not values.all():
+        features, rows, values = (entries[values != 0] for entries in (features, rows, values))
+    starts = np.concatenate([[0], np.cumsum(np.bincount(features, minlength=block.width))])
+    order = Cells(rows[None].astype(float), starts).order[0] + starts[features]
+    rows = rows[order].astype(np.int64)
+    cell = features.astype(np.int64) * (len(label.bounds) - 1) + segment[rows]
+    return SparseTile(SparseCells(values[order], rows, cell, block.width, label), label)
+
+
 class Segments:
     """Whole segments, with each one's rows in order of label and then of position.
 
     That order is the same however the rows arrived, so every route sums the same numbers in the same way.
     """
 
-    def __init__(self, label: Array, segment: Array, rows: Array) -> None:
-        """`rows` lists, in order of position, which entries of `label`, `segment` and of later blocks to use."""
+    _kept: tuple[Any, Any] = None, None
+
+    def __init__(self, label: Array, segment: Array | None, rows: Array) -> None:
+        """`rows` lists, in order of position, which entries of `label`, `segment` and of later blocks to use.
+
+        With no `segment`, the statistics do not depend on one. Rows then stay where they are, and need no gathering.
+        """
+        self.is_sorted, self.height = segment is not None, len(label)
+        self.is_in_place = segment is None and np.array_equal(rows, np.arange(len(label)))
+        if segment is None:
+            self.rows, self.label = rows, label[rows] + 0.0
+            self.bounds = np.append(np.arange(0, len(rows), _TILE_ROWS), len(rows))
+            return
         segment = segment[rows]
         sizes = np.bincount(segment)
         self.bounds = np.concatenate([[0], np.cumsum(sizes[sizes > 0])])
@@ -67,6 +96,14 @@ class Segments:
             cells = Cells(label[self.rows[span]][None] + 0.0, bounds)
             self.label[span] = cells.ascending[0]
             self.rows[span] = self.rows[span][cells.order[0] + np.repeat(bounds[:-1], np.diff(bounds))]
+
+    def _labels(self, span: slice, bounds: Array) -> Cells:
+        """What the measures work out for the label of a short table serves all its blocks."""
+        if self.height > _KEPT_ROWS:
+            return Cells(self.label[span][None], bounds, is_sorted=self.is_sorted)
+        if self._kept[0] != span:
+            self._kept = span, Cells(self.label[span][None], bounds, is_sorted=self.is_sorted)
+        return self._kept[1]
 
     def _groups(self, most_rows: int, most_segments: int) -> Iterator[tuple[slice, Array]]:
         """Runs of consecutive segments: their rows, and their bounds from the start of the run."""
@@ -79,10 +116,47 @@ class Segments:
             first = last
 
     def summarize(self, block: Block, scoring: Scoring, *, first_partition: bool = True) -> State:
+        if isinstance(block, Sparse) and scoring.takes_sparse:
+            return self._summarize_mixed(block, scoring, first_partition)
+        if self.is_in_place and isinstance(block, Columns) and isinstance(block.columns, np.ndarray):
+            values, label = read_only(np.ascontiguousarray(block.columns)), self._labels(slice(None), self.bounds)
+            return scoring.summarize(Tile.of(values, label, scoring.missing), first_partition=first_partition)
+        return self._summarize_dense(block, scoring, first_partition)
+
+    def _summarize_dense(self, block: Block, scoring: Scoring, first_partition: bool) -> State:
         def values(start: int, stop: int, rows: Array, bounds: Array) -> Array:
             return block.dense(start, stop, rows)
 
         return self._summarize(values, block.width, scoring, first_partition)
+
+    def _summarize_mixed(self, block: Sparse, scoring: Scoring, first_partition: bool) -> State:
+        """A feature with gaps has labels of its own, whose sums cost as much as a dense feature's."""
+        is_dense = np.bincount(block.features, minlength=block.width) > _SPARSE_SHARE * block.height
+        is_dense[block.features[~np.isfinite(block.values) | np.isin(block.values, scoring.missing)]] = True
+        sparse, dense = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
+        states = [self._summarize_sparse(block.choose(sparse), scoring, first_partition)] if len(sparse) else []
+        if len(dense):
+            states.append(self._summarize_dense(block.choose(dense), scoring, first_partition))
+        back = np.argsort(np.concatenate([sparse, dense]), kind="stable")
+        return (
+            combine(lambda arrays: np.concatenate(arrays, axis=-1)[..., back], states) if len(states) > 1 else states[0]
+        )
+
+    def _summarize_sparse(self, block: Sparse, scoring: Scoring, first_partition: bool) -> State:
+        most_cells = max(1, _TILE_STATE // scoring.width)
+
+        def summarize_group(span: slice, bounds: Array) -> State:
+            label, part = self._labels(span, bounds), block.cut(0, block.width, self.rows[span])
+            segment = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+            by_entries = block.width * _SPARSE_ENTRIES // max(1, len(part.values))
+            step = max(1, min(by_entries, most_cells // (len(bounds) - 1)))
+            tiles = (
+                _sparse_tile(part.choose(np.arange(start, min(start + step, block.width))), label, segment)
+                for start in range(0, block.width, step)
+            )
+            return side_by_side([scoring.summarize(tile, first_partition=first_partition) for tile in tiles])
+
+        return reduce(scoring.merge, (summarize_group(*group) for group in self._groups(_KEPT_ROWS, most_cells)))
 
     def summarize_decoys(self, block: Block, scoring: Scoring, sources: Array, keys: Array, positions: Array) -> State:
         """The state of the block's features `sources`, each permuted within segments by its own key."""
@@ -102,10 +176,10 @@ class Segments:
         most_cells = max(1, _TILE_STATE // scoring.width)
 
         def summarize_group(span: slice, bounds: Array) -> State:
-            label, rows = Cells(self.label[span][None], bounds, is_sorted=True), self.rows[span]
+            label, rows = self._labels(span, bounds), self.rows[span]
             step = max(1, min(TILE_VALUES // len(rows), most_cells // (len(bounds) - 1)))
             tiles = (
-                Tile(
+                Tile.of(
                     values(start, min(start + step, width), rows, bounds),
                     label,
                     scoring.missing,

@@ -19,7 +19,7 @@ def shared(function: Callable[..., Value]) -> Callable[..., Value]:
     """Compute `function` once for each tile, or each `Cells`, however many measures ask for it."""
 
     @functools.wraps(function)
-    def remembering(owner: Cells | Tile, *settings: object) -> Value:
+    def remembering(owner: Any, *settings: object) -> Value:
         key = (function, *settings)
         if key not in owner.memo:
             owner.memo[key] = function(owner, *settings)
@@ -161,23 +161,25 @@ class Tile:
     each feature instead, holding the labels of the rows where that feature is present.
     """
 
-    def __init__(
-        self, values: Array, label: Cells, missing: Sequence[float] = (), *, with_moments: bool = True
-    ) -> None:
-        """Takes over `values`, which has one row for each feature."""
-        for sentinel in missing:
-            values[values == sentinel] = np.nan
-        self.bounds = label.bounds
-        self.x, self.y = Cells(values, self.bounds, partner=label if with_moments else None), label
-        self.infinite = np.zeros(self.x.count.shape)
-        if not (np.isfinite(self.x.low).all() and np.isfinite(self.x.high).all()):
-            count, labels = np.empty_like(self.x.count), np.zeros_like(values)
-            layout.close_gaps(values, label.values[0], self.bounds, count, labels, self.infinite)
-            self.y = Cells(labels, self.bounds, count, is_sorted=label.is_sorted)
-            self.x = Cells(values, self.bounds, count, partner=self.y if with_moments else None)
-        self.count = self.x.count
+    def __init__(self, x: Cells, y: Cells, infinite: Array | None = None) -> None:
+        self.x, self.y, self.bounds, self.count = x, y, y.bounds, x.count
         self.n = self.count.astype(np.float64)
+        self.infinite = np.zeros(self.count.shape) if infinite is None else infinite
         self.memo: dict[object, Any] = {}
+
+    @staticmethod
+    def of(values: Array, label: Cells, missing: Sequence[float] = (), *, with_moments: bool = True) -> Tile:
+        """`values` has one row for each feature. The tile takes it over, unless it is read-only."""
+        if len(missing):
+            values = np.where(np.isin(values, missing), np.nan, values)
+        x = Cells(values, label.bounds, partner=label if with_moments else None)
+        if np.isfinite(x.low).all() and np.isfinite(x.high).all():
+            return Tile(x, label)
+        values = values if values.flags.writeable else values.copy()
+        count, labels, infinite = np.empty_like(x.count), np.zeros_like(values), x.per_cell()
+        layout.close_gaps(values, label.values[0], label.bounds, count, labels, infinite)
+        y = Cells(labels, label.bounds, count, is_sorted=label.is_sorted)
+        return Tile(Cells(values, label.bounds, count, partner=y if with_moments else None), y, infinite)
 
     def tuples(self, size: int) -> Array:
         """n(n−1)…: the number of ordered tuples of distinct rows, which turns a sum into a U-statistic."""

@@ -130,3 +130,13 @@ def test_squared_scores_keep_their_sign():
     scores = screen(x[:, 1:], x[:, 0], measure="sirs,dcor", method="centered").scores
     assert (scores.groupby("measure")["score"].min() < 0).all()
     assert scores["signed"].isna().all()
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_pearson_alone_needs_no_segments_and_leaves_the_data_alone(order):
+    x = np.random.default_rng(0).normal(size=(70_000, 4)).copy(order)
+    x[::7, 1], x[:, 2], y = np.nan, 1e9 + x[:, 2], x[:, 0] + x[:, 2] ** 3
+    before = x.copy()
+    alone, beside = (screen(x, y, measure=measure).scores[:4] for measure in ("pearson", "pearson,kendall"))
+    assert_allclose(alone[["signed", "p_value", "n"]], beside[["signed", "p_value", "n"]], rtol=1e-9)
+    assert np.array_equal(x, before, equal_nan=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
-from tables import assert_same_scores, signal_table
+from tables import ALL, assert_same_scores, signal_table
 
 from acs_spark import ScreeningError, screen
 from acs_spark.statistics import blocks
@@ -30,10 +30,16 @@ def test_every_kind_of_matrix(convert):
     assert_same_scores(screen(convert(x), y, segments=2), screen(pd.DataFrame(x), y, segments=2), names=False)
 
 
-def test_sparse_data_is_made_dense_one_tile_at_a_time(monkeypatch):
+def test_sparse_data_is_never_made_dense(monkeypatch):
+    monkeypatch.delattr(blocks.Sparse, "dense")
+    scores = screen(sparse.eye(3000, 2000, format="csr"), np.arange(3000) % 5, measure=ALL).scores
+    assert (scores["n"] == 3000).all()
+
+
+def test_sparse_data_with_gaps_is_made_dense_one_tile_at_a_time(monkeypatch):
     sizes, dense = [], blocks.Sparse.dense
     monkeypatch.setattr(blocks.Sparse, "dense", lambda *given: sizes.append((tile := dense(*given)).size) or tile)
-    screen(sparse.eye(3000, 2000, format="csr"), np.arange(3000), measure="pearson")
+    screen(sparse.eye(3000, 2000, format="csr") * np.nan, np.arange(3000), measure="pearson")
     assert sum(sizes) == 3000 * 2000
     assert max(sizes) <= 2**19
 

@@ -24,7 +24,7 @@ def test_null_variance_is_that_over_all_permutations(name, y):
     if name == "mv" and len(set(y)) == len(y):
         y = [0, 0, 1, 2, 3, 4, 4]
     permuted = np.array(list(itertools.permutations([-2.0, 0.1, 0.1, 0.5, 1.0, 3.0, 3.5])))
-    tile = Tile(permuted, Cells(np.array([y], float), np.array([0, 7]), is_sorted=True))
+    tile = Tile.of(permuted, Cells(np.array([y], float), np.array([0, 7]), is_sorted=True))
     statistic, variance = BUILT_IN[name].test(LabelKind(classes=np.unique(y).astype(float))).local(tile)
     assert statistic.std() > 0
     assert abs(statistic.mean()) < 1e-12 * statistic.std()

@@ -14,7 +14,6 @@ from acs_spark.passes.routes.base import STATE_VALUES, Route, Workload, group_ed
 from acs_spark.passes.rows import RowReader
 from acs_spark.passes.scorer import Scorer
 from acs_spark.sources.base import ColumnSource
-from acs_spark.statistics.segments import Segments
 
 COLUMN_ROWS = 11_000_000
 """The most rows, times repeats, whose segments one task works out for itself."""
@@ -44,7 +43,7 @@ class ColumnsRoute(Route):
         super().__init__(workload)
         column_values = math.ceil(self.group_rows * workload.density)
         # A few features to a block, even when they are long, share the work on the label.
-        block_values = _BLOCK_VALUES * (1 if workload.density == 1 else 4)
+        block_values = _BLOCK_VALUES * (4 if workload.density < 1 or workload.access.in_memory else 1)
         self.block_width = self._even_width(
             max(block_values // column_values, min(8, _LONG_BLOCK_VALUES // column_values))
         )
@@ -79,10 +78,7 @@ class ColumnsRoute(Route):
             choices = [np.arange(span.start, span.stop) for span in map(self.span, indices)]
             labels, blocks = source.by_column(pieces, reader.table.roles, choices)
             rows = reader.labels(labels)
-            partitions = {
-                repeat: Segments(rows.label, reader.segments(rows, repeat), rows.labelled())
-                for repeat in range(self.workload.repeats)
-            }
+            partitions = scorer.divide(reader, rows, rows.labelled(), range(self.workload.repeats))
             position = rows.position
             del rows
             for index in indices:

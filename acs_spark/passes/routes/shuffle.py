@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import pickle
 import zlib
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -13,11 +12,11 @@ import numpy as np
 
 from acs_spark.engines.base import Engine, Keyed, Shuffle, Tasks
 from acs_spark.kernels.arrays import Array
+from acs_spark.passes import packets
 from acs_spark.passes.routes.base import Route, Workload, group_edges
-from acs_spark.passes.rows import RowReader, Rows, stacked
+from acs_spark.passes.rows import RowReader, Rows
 from acs_spark.passes.scorer import Scorer
 from acs_spark.statistics.blocks import Block
-from acs_spark.statistics.segments import Segments
 
 UNIT_VALUES = 2**23
 PACK_VALUES = 2**22
@@ -55,49 +54,50 @@ class ShuffleRoute(Route):
 
     def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Keyed:
         work = reader.table.source.work(reader.table.roles, engine, features=True)
-        tasks = Tasks(work, partial(self._score, scorer), Shuffle(partial(self.pack, reader), self.tasks))
+        tasks = Tasks(work, partial(self._score, reader, scorer), Shuffle(partial(self.pack, reader), self.tasks))
         return engine.aggregate(self._job(tasks, scorer))
 
     def pack(self, reader: RowReader, items: Iterable[Any]) -> Iterator[tuple[int, bytes]]:
-        for rows, block in reader.with_features(items, PACK_VALUES / 2):
+        for rows, block in reader.with_features(items, PACK_VALUES):
             for repeat in range(self.workload.repeats):
                 dealt = rows._replace(segment=reader.segments(rows, repeat))
                 yield from _with_receipts(list(self._packets(dealt, block, repeat)))
 
     def _packets(self, rows: Rows, block: Block, repeat: int) -> Iterator[tuple[int, bytes]]:
+        """The rows are put in order of group once, so that each packet is a slice."""
         labelled = rows.labelled()
         group_of = np.searchsorted(self.groups, rows.segment[labelled], side="right") - 1
-        order = np.argsort(group_of, kind="stable")
-        groups, starts = np.unique(group_of[order], return_index=True)
-        for group, chosen in zip(groups, np.split(labelled[order], starts[1:]), strict=False):
-            own_rows = rows.take(chosen)
-            for index, span in enumerate(map(self.span, range(self.blocks))):
-                packet = index, repeat, own_rows, block.cut(span.start, span.stop, chosen)
-                unit = (index * self.workload.repeats + repeat) * self.group_count + group
-                yield unit, pickle.dumps(packet, protocol=5)
+        order = labelled[
+            np.argsort(group_of.astype(np.uint16) if self.group_count < 2**16 else group_of, kind="stable")
+        ]
+        sizes = np.bincount(group_of)
+        groups, edges = np.flatnonzero(sizes).tolist(), [0, *np.cumsum(sizes[sizes > 0]).tolist()]
+        heads = packets.pack_rows(rows.take(order), edges)
+        for index, span in enumerate(map(self.span, range(self.blocks))):
+            first = (index * self.workload.repeats + repeat) * self.group_count
+            bodies = packets.pack_block(block.choose(np.arange(span.start, span.stop)), order, edges)
+            for group, head, body in zip(groups, heads, bodies, strict=True):
+                yield first + group, packets.join(first + group, head, body)
 
-    def _score(self, scorer: Scorer, payloads: Iterable[bytes]) -> Keyed:
-        parts, receipt = [], 0
-        for payload in payloads:
-            index, repeat, rows, block = pickle.loads(payload)
-            parts.append((rows, block))
-            receipt += int.from_bytes(payload[-8:], "little")
-        if parts:
-            rows, block = stacked(parts)
-            del parts
-            partitions = {repeat: Segments(rows.label, rows.segment, rows.by_position())}
+    def _score(self, reader: RowReader, scorer: Scorer, payloads: Iterable[bytes]) -> Keyed:
+        if payloads := list(payloads):
+            index, repeat = divmod(packets.unit_of(payloads[0]) // self.group_count, self.workload.repeats)
+            receipt = sum(int.from_bytes(payload[-8:], "little") for payload in payloads)
+            rows, block = packets.unpack(payloads, len(self.span(index)))
+            del payloads
+            partitions = scorer.divide(reader, rows, rows.by_position(), [repeat])
             yield index, scorer.score(self.span(index), block, partitions, rows.position)._replace(receipt=receipt)
 
 
-def _with_receipts(packets: list[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:
+def _with_receipts(made: list[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:
     """Append to each packet a number drawn from the content of them all, such that the numbers sum to zero.
 
     If a retried task cuts its rows differently, and the units get some packets from each attempt, rows are
     lost and repeated though every count is right. The receipts then no longer cancel.
     """
-    if packets:
-        receipts = np.random.SeedSequence([zlib.crc32(packet) for _, packet in packets]).generate_state(
-            len(packets), np.uint64
+    if made:
+        receipts = np.random.SeedSequence([zlib.crc32(packet) for _, packet in made]).generate_state(
+            len(made), np.uint64
         )
-        for (unit, packet), receipt in zip(packets, (receipts - np.roll(receipts, 1)).tolist(), strict=True):
+        for (unit, packet), receipt in zip(made, (receipts - np.roll(receipts, 1)).tolist(), strict=True):
             yield unit, packet + receipt.to_bytes(8, "little")

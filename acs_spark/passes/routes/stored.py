@@ -25,7 +25,6 @@ from acs_spark.passes.routes.base import Route, Workload
 from acs_spark.passes.rows import RowReader, joined
 from acs_spark.passes.scorer import Scorer
 from acs_spark.statistics.blocks import stack
-from acs_spark.statistics.segments import Segments
 
 PARTITION_VALUES = 2**26
 _BLOCK_VALUES = 2**22
@@ -86,7 +85,7 @@ class StoredRoute(Route):
         if not any(len(rows.labelled()) for rows, _ in parts):
             return
         rows, heights = joined([rows for rows, _ in parts]), [len(rows.label) for rows, _ in parts]
-        segment = {0: Segments(rows.label, rows.segment, rows.by_position())}
+        segment = scorer.divide(reader, rows, rows.by_position(), [0])
         for index, span in enumerate(map(self.span, range(self.blocks))):
             pieces = [
                 block.choose(np.array(span)).copy(height) for (_, block), height in zip(parts, heights, strict=True)

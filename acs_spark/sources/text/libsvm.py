@@ -16,7 +16,7 @@ from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
 from acs_spark.sources import arrow
-from acs_spark.sources.base import Batch, Column, Roles
+from acs_spark.sources.base import STORED_VALUES, Access, Batch, Column, Roles
 from acs_spark.sources.files import Listing
 from acs_spark.sources.roles import check_width
 from acs_spark.sources.text import lines, numbers
@@ -45,7 +45,7 @@ class LibsvmSource(TextSource):
         ]
         super().__init__(listing, files, [lines.can_split(encoding) for encoding in self.encodings])
         self.columns = [Column("label", "number"), Column("features", "array")]
-        self.first_index = 1
+        self.first_index, self.density = 1, 1.0
         self.details.update(format="libsvm", files=len(files))
 
     def entry_names(self, array: str, engine: Engine) -> list[str]:
@@ -64,9 +64,16 @@ class LibsvmSource(TextSource):
         check_width(max(highs) + 1 - self.first_index)
         return [str(index) for index in range(self.first_index, max(highs) + 1)]
 
+    def review(self, tally: Counter[Any], roles: Roles) -> None:
+        self.density = tally[STORED_VALUES] / max(1, tally["rows"] * roles.length)
+
+    def access(self, roles: Roles) -> Access:
+        return Access(density=self.density)
+
     def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, tally: Counter[Any]) -> Iterator[Batch]:
         for stream in self.streams(items):
             for label, rows, indices, values in self._parse(stream):
+                tally.update({STORED_VALUES: len(values), "rows": len(label)})
                 block = (
                     arrow.sparse_block(indices - self.first_index, rows, values, len(label), roles)
                     if features

@@ -60,12 +60,12 @@ class LabelCounts:
             self.values = None
 
 
-def count_values(values: Array) -> Counter[Any] | None:
+def count_values(values: Array, most: int) -> Counter[Any] | None:
     """By hashing, which needs no sort. A continuous label is given up after its first few rows."""
-    head = 2 * limits.CLASSES
-    if len(values) > head and count_values(values[:head]) is None:
+    head = 2 * most
+    if len(values) > head and count_values(values[:head], most) is None:
         return None
     distinct, counts = pa.array(values).value_counts().flatten()
-    if len(distinct) > limits.CLASSES:
+    if len(distinct) > most:
         return None
     return Counter(dict(zip(distinct.to_numpy().tolist(), counts.to_numpy().tolist(), strict=True)))

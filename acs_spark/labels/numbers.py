@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from acs_spark import limits
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import Label, Reading
 from acs_spark.labels.counts import LabelCounts, Spread, count_values
@@ -14,8 +15,15 @@ from acs_spark.sources import missing_codes
 from acs_spark.sources.arrow import to_floats
 from acs_spark.sources.base import NUMERIC, Batch, Column
 
+_FEW_VALUES = 10
+
 
 class NumberLabel(Label):
+    def __init__(self, column: Column, options: Options) -> None:
+        super().__init__(column, options)
+        by_class = self.are_classes or any(measure.needs_classes for measure in options.measure)
+        self.most_values = limits.CLASSES if by_class else _FEW_VALUES
+
     @classmethod
     def accepts(cls, column: Column, options: Options) -> bool:
         return column.kind in (*NUMERIC, "time")
@@ -29,7 +37,7 @@ class NumberLabel(Label):
         labelled = np.isfinite(numbers)
         values = numbers[labelled]
         counts = LabelCounts(len(numbers), len(values), int(np.isinf(numbers).sum()))
-        counts.values = count_values(values) if with_values else None
+        counts.values = count_values(values, self.most_values) if with_values else None
         if len(values):
             counts.low, counts.high = float(values.min()), float(values.max())
             counts.usual_low, counts.usual_high = missing_codes.usual_range(values, counts.low, counts.high)
@@ -53,7 +61,10 @@ class NumberLabel(Label):
             return
         ranges = np.array([[counts.low], [counts.high], [counts.usual_low], [counts.usual_high]])
         yield from missing_codes.notes([self.column.name], ranges)
-        total, is_varied = counts.spread.n * counts.spread.mean, counts.values is None or len(counts.values) > 10
+        total, is_varied = (
+            counts.spread.n * counts.spread.mean,
+            counts.values is None or len(counts.values) > _FEW_VALUES,
+        )
         if is_varied and counts.low >= 0 and abs(total - 2 * counts.high) < 1e-9 * total:
             yield (
                 f"The greatest {self.column.name!r}, {counts.high:g}, is the sum of all the others. If that row holds "

@@ -34,9 +34,10 @@ class Outcome(NamedTuple):
 def scoring_pass(plan: Plan, engine: Engine) -> Outcome:
     table, roles = plan.table, plan.table.roles
     outcome, (low, high, infinite) = _score(plan, engine)
-    columns = {column.name: column for column in table.source.columns}
-    step = np.array([columns[name].step for name in roles.feature_columns])
-    rounded = np.flatnonzero(digits.are_lost(low, high, step))
+    rounded = np.flatnonzero(digits.is_offset(low, high))
+    columns = {column.name: column for column in table.source.columns} if len(rounded) else {}
+    step = np.array([columns[roles.array or table.features[index]].step for index in rounded])
+    rounded = rounded[digits.are_lost(low[rounded], high[rounded], step)]
     if len(rounded) and not (digits.may_anchor(plan.options) and roles.array is None):
         outcome.notes.append(digits.warning([table.features[index] for index in rounded]))
     else:

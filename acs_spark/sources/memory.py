@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -70,14 +70,15 @@ class _InMemory(ColumnSource):
         label = self.label_values
         numeric = arrow.describe("", label.type).kind in ("number", "boolean")
         candidates = self._starting_with(arrow.to_floats(label[:_PROBE_ROWS])) if numeric else []
-        for position, column in enumerate(self.columns):
-            is_copy = position in candidates and np.array_equal(
-                arrow.to_floats(self._column(position)), arrow.to_floats(label), equal_nan=True
-            )
-            if is_copy or (isinstance(name, str) and column.name == name):
-                self.columns[position] = column._replace(aside="the label itself")
+        copies = [
+            at
+            for at in candidates
+            if np.array_equal(arrow.to_floats(self._column(at)), arrow.to_floats(label), equal_nan=True)
+        ]
+        for position in copies + ([self.index[name]] if isinstance(name, str) and name in self.index else []):
+            self.columns[position] = self.columns[position]._replace(aside="the label itself")
 
-    def _starting_with(self, head: Array) -> Container[int]:
+    def _starting_with(self, head: Array) -> Iterable[int]:
         """The numeric columns whose first values are these."""
         return ()
 
@@ -184,7 +185,7 @@ class _PandasFrame(_InMemory):
     def _column(self, position: int) -> pa.Array:
         return to_arrow(self.frame.iloc[:, position], self.names[position], self.errors)
 
-    def _starting_with(self, head: Array) -> Container[int]:
+    def _starting_with(self, head: Array) -> Iterable[int]:
         numeric = np.flatnonzero([column.kind in ("number", "boolean") for column in self.columns])
         first = self.frame.iloc[: len(head), numeric]
         if not self.is_plain[numeric].all():
@@ -206,7 +207,7 @@ class _ArrowTable(_InMemory):
     def _column(self, position: int) -> pa.ChunkedArray:
         return self.table.column(position)
 
-    def _starting_with(self, head: Array) -> Container[int]:
+    def _starting_with(self, head: Array) -> Iterable[int]:
         numeric = (at for at, column in enumerate(self.columns) if column.kind in ("number", "boolean"))
         return {
             at for at in numeric if np.array_equal(arrow.to_floats(self._column(at)[: len(head)]), head, equal_nan=True)

@@ -17,6 +17,9 @@ from acs_spark.errors import ScreeningError, counted, listing, suggestion
 from acs_spark.options import Options
 from acs_spark.sources.base import INDEX, NUMERIC, Column, Roles, Source
 
+_INDEX_NAME = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0(\.\d+)*")
+"""pandas gives such names to an index that it has written, or read back from CSV."""
+
 
 def _folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).strip().casefold()
@@ -93,8 +96,8 @@ def check_width(width: int) -> None:
 
 
 def check_unique(names: Sequence[str], where: str = "the input") -> None:
-    repeated = [name for name, count in Counter(names).items() if count > 1]
-    if repeated:
+    if len(set(names)) < len(names):
+        repeated = [name for name, count in Counter(names).items() if count > 1]
         raise ScreeningError(
             f"More than one column of {where} is named {listing(repeated)}. Give each a name of its own."
         )
@@ -149,24 +152,21 @@ def _array_column(candidates: list[Column], names: Names, columns: list[Column],
 
 
 def _aside(column: Column) -> str:
-    """pandas gives these names to an index that it has written, or read back from CSV."""
-    is_index = column.name.startswith(("__index_level_", "__null_dask_index")) or (
-        column.name.startswith("Unnamed: 0") and re.fullmatch(r"Unnamed: 0(\.\d+)*", column.name)
-    )
-    return INDEX if is_index else column.aside
+    return INDEX if _INDEX_NAME.fullmatch(column.name) else column.aside
 
 
 def _plain_features(source: Source, roles: Roles, names: Names, options: Options) -> list[str]:
     chosen, named = names.chosen(options)
     keys = roles.keys
-    columns = [source.columns[index] for index in chosen if source.columns[index].name not in keys]
+    columns = [column for column in map(source.columns.__getitem__, chosen) if column.name not in keys]
     asked_for = {names.names[index] for index in named}
-    aside = {column.name: _aside(column) for column in columns if _aside(column) and column.name not in asked_for}
+    suspects = (column for column in columns if column.aside or column.name[:1] in "_U")
+    aside = {column.name: _aside(column) for column in suspects if _aside(column) and column.name not in asked_for}
     for reason in dict.fromkeys(aside.values()):
         left_out = listing([name for name in aside if aside[name] == reason])
         roles.notes.append(f"Left out {left_out} as {reason}. To screen such a column, name it in --features.")
     roles.indexes = [name for name in aside if aside[name] == INDEX]
-    columns = [column for column in columns if column.name not in aside]
+    columns = [column for column in columns if column.name not in aside] if aside else columns
     skipped = [column for column in columns if column.kind not in NUMERIC]
     refused = [column.name for column in skipped if column.name in asked_for]
     if refused:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from acs_spark.kernels import shuffling
-from acs_spark.kernels.arrays import Array, read_only
-from acs_spark.statistics.blocks import Block, Columns, Sparse
+from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.blocks import Block, Sparse
+from acs_spark.statistics.in_place import tile_in_place
 from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.sparse_tile import SparseCells, SparseTile
 from acs_spark.statistics.state import State, combine, side_by_side
@@ -118,9 +119,8 @@ class Segments:
     def summarize(self, block: Block, scoring: Scoring, *, first_partition: bool = True) -> State:
         if isinstance(block, Sparse) and scoring.takes_sparse:
             return self._summarize_mixed(block, scoring, first_partition)
-        if self.is_in_place and isinstance(block, Columns) and isinstance(block.columns, np.ndarray):
-            values, label = read_only(np.ascontiguousarray(block.columns)), self._labels(slice(None), self.bounds)
-            return scoring.summarize(Tile.of(values, label, scoring.missing), first_partition=first_partition)
+        if self.is_in_place and (tile := tile_in_place(block, self._labels(slice(None), self.bounds), scoring.missing)):
+            return scoring.summarize(tile, first_partition=first_partition)
         return self._summarize_dense(block, scoring, first_partition)
 
     def _summarize_dense(self, block: Block, scoring: Scoring, first_partition: bool) -> State:

@@ -80,6 +80,8 @@ def chi_square(quantile: Array, freedom: Array) -> Array:
     from scipy import special
 
     half, shape = np.maximum(quantile, 0.0) / 2, freedom / 2
-    tail = special.gammaincc(shape, half)
+    tail = 1 - special.gammainc(shape, half)  # several times as fast, where it keeps its digits
+    far = tail < 1e-3
+    tail[far] = special.gammaincc(shape[far], half[far])
     asymptote = shape * np.log(half) - half - special.gammaln(shape) - np.log(half - shape + 1)
     return np.where(tail < _UNDERFLOW, asymptote, np.log(tail))

@@ -39,6 +39,15 @@ class CellMoments(NamedTuple):
     covariance: Array
     """With the partner, if the cells have one."""
 
+    @classmethod
+    def of_sums(cls, sums: Array) -> CellMoments:
+        """As `kernels.moments.power_sums` gives them."""
+        low, high, point, off, second, third, fourth, product = sums
+        with np.errstate(invalid="ignore", over="ignore"):
+            fourth = fourth - off * (4 * third - off * (6 * second - 3 * off * off))
+            third = third - off * (3 * second - 2 * off * off)
+            return cls(low, high, point + off, second - off * off, third, fourth, product)
+
 
 class Cells:
     """Columns cut into segments. Per-cell arrays have the shape (columns, segments).
@@ -140,9 +149,9 @@ def _tie_groups(cells: Cells) -> tuple[Array, Array]:
 
 @shared
 def _moments(cells: Cells) -> CellMoments:
-    out, partner = cells.per_cell(7), cells.values if cells.partner is None else cells.partner.centred
-    moments.central_moments(read_only(cells.values), read_only(partner), cells.bounds, cells.count, out)
-    return CellMoments(*out)
+    out, partner = cells.per_cell(8), cells.values if cells.partner is None else cells.partner.centred
+    moments.power_sums(read_only(cells.values), read_only(partner), cells.bounds, cells.count, out)
+    return CellMoments.of_sums(out)
 
 
 @shared

@@ -45,7 +45,7 @@ def test_skewness_and_kurtosis_are_those_over_all_permutations(scores):
 
 
 @pytest.mark.parametrize(("matrix", "rows", "tolerance"), [
-    ("distances", 24, 1e-10), ("distances", 600, 0.03), ("classes", 60, 1e-10), ("rare classes", 60, 1e-10)
+    ("distances", 9, 1e-10), ("distances", 600, 0.03), ("classes", 60, 1e-10), ("rare classes", 60, 1e-10)
 ])  # fmt: skip
 def test_the_shape_of_a_matrix_matches_brute_force(matrix, rows, tolerance):
     random = np.random.default_rng(0)

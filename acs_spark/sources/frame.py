@@ -21,7 +21,10 @@ from acs_spark.sources.lineage import lineage_of
 from acs_spark.statistics.blocks import RowMajor
 
 FILE_ORIGIN = ["_metadata.file_path AS file", "_metadata.file_block_start AS start"]
+_READER_ORIGIN = ["input_file_name() AS file", "input_file_block_start() AS start"]
+"""The same, but a wide scan stays twice as fast: `_metadata` makes Spark join each row to its origin."""
 _WIDE = 1024
+_SLICE_VALUES = 2**19
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys(["byte", "short", "integer", "long", "float", "double", "decimal"], "number"),
     **dict.fromkeys(["string", "varchar", "char", "binary"], "text"),
@@ -44,11 +47,11 @@ def quoted(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
 
 
-def pieces_of(batch: pa.RecordBatch) -> Iterator[tuple[tuple[str, int], pa.RecordBatch]]:
-    """Split a batch where its `file` or `start` changes."""
+def pieces_of(batch: pa.RecordBatch, most_rows: int = 2**31) -> Iterator[tuple[tuple[str, int], pa.RecordBatch]]:
+    """Split a batch where its `file` or `start` changes, and into parts of `most_rows`."""
     origin = batch.column("file"), batch.column("start")
     changes = sum(pc.not_equal(column[1:], column[:-1]).to_numpy(zero_copy_only=False) for column in origin)
-    edges = [0, *(np.flatnonzero(changes) + 1), batch.num_rows] if batch.num_rows else []
+    edges = sorted({*range(0, batch.num_rows, most_rows), *(np.flatnonzero(changes) + 1).tolist(), batch.num_rows})
     for start, stop in itertools.pairwise(edges):
         yield (origin[0][start].as_py(), origin[1][start].as_py()), batch.slice(start, stop - start)
 
@@ -113,7 +116,7 @@ class FrameSource(Source):
             self._persist([self.alias[name] for name in roles.keys + roles.feature_columns])
         elif self.lineage.names_files:
             # Spark packs files into partitions by size and core count. Their names give a stable order.
-            self.origin = FILE_ORIGIN
+            self.origin = _READER_ORIGIN if self.lineage.reads_in_step else FILE_ORIGIN
 
     def _persist(self, aliases: list[str]) -> None:
         # As one struct: the cache gives each column a buffer for thousands of rows.
@@ -175,12 +178,13 @@ class FrameSource(Source):
 
         # Not spark_partition_id(): on a small local frame the optimizer folds that to 0 for every row.
         partition = TaskContext.get().partitionId()
+        slice_rows = _SLICE_VALUES // (1 + features * max(roles.length, roles.width) * (roles.array is None)) + 1
         for item in items:
             if "stored" in item.schema.names:
                 stored = item.column("stored").fill_null(-1).to_numpy()
                 tally[STORED_VALUES] += int(np.where(stored < 0, roles.length, stored).sum())
                 tally["counted rows"] += item.num_rows
-            for origin, rows in pieces_of(item):
+            for origin, rows in pieces_of(item, slice_rows):
                 block = None
                 if features and roles.array is not None:
                     block = arrow.array_block(rows.column("features"), roles)

@@ -26,6 +26,8 @@ class Lineage(NamedTuple):
     """Whether it only filters and projects the rows of files, and can say which file each is from."""
     depends_on_columns: bool
     """Whether a reader drops the rows that are malformed in just the columns that it is asked for."""
+    reads_in_step: bool = False
+    """Whether the file that is being read is always the current row's. A Python UDF reads ahead."""
 
 
 def kind_of(java_object: Any) -> str:
@@ -68,10 +70,12 @@ def lineage_of(frame: Any) -> Lineage:
     is_steady &= not any(
         kind == "DataSourceV2Relation" and kind_of(step.table()) == "JDBCTable" for kind, step in steps
     )
+    patterns = frame.sparkSession._jvm.org.apache.spark.sql.catalyst.trees.TreePattern
+    has_udf = plan_of(frame).containsPattern(patterns.PYTHON_UDF())
     hidden = frame._jdf.queryExecution().analyzed().metadataOutput()  # a view hides it
     names_files = len(files) == 1 and sum(kind != "Filter" for kind, _ in steps) == 1
     names_files &= any(hidden.apply(index).name() == "_metadata" for index in range(hidden.size()))
-    return Lineage(is_steady, names_files and "_metadata" not in frame.columns, "DROPMALFORMED" in modes)
+    return Lineage(is_steady, names_files and "_metadata" not in frame.columns, "DROPMALFORMED" in modes, not has_udf)
 
 
 def _client_lineage(plan: Any) -> Lineage:

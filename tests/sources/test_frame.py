@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from pyspark.sql import functions
 from pyspark.ml.linalg import Vectors
 from tables import (
     PAPER,
@@ -92,7 +93,8 @@ def test_the_number_of_cores_may_change_between_the_passes(spark, tmp_path, monk
 def test_names_do_not_steer_the_route(spark, tmp_path):
     signal_table(30, 3).set_axis(["CreditLimit", "Exchange", "Scan JDBC", "y"], axis=1).to_parquet(tmp_path / "t")
     frame = spark.read.parquet(str(tmp_path / "t")).where("CreditLimit < 9")
-    assert lineage_of(frame) == (True, True, False)
+    assert lineage_of(frame) == (True, True, False, True)
+    assert not lineage_of(frame.withColumn("z", functions.udf(abs, "double")("y"))).reads_in_step
     assert [lineage_of(other).is_steady for other in (frame.limit(9), frame.distinct(), frame.coalesce(1))] == [
         False,
         False,

@@ -20,7 +20,8 @@ from acs_spark.statistics.blocks import Block
 
 UNIT_VALUES = 2**23
 PACK_VALUES = 2**22
-"""What a task gathers before it cuts packets."""
+"""What a task gathers before it cuts packets, at most."""
+_PACKET_VALUES = 2**15
 
 
 class ShuffleRoute(Route):
@@ -58,7 +59,8 @@ class ShuffleRoute(Route):
         return engine.aggregate(self._job(tasks, scorer))
 
     def pack(self, reader: RowReader, items: Iterable[Any]) -> Iterator[tuple[int, bytes]]:
-        for rows, block in reader.with_features(items, PACK_VALUES):
+        # Little at a time stays in the cache, but packets should not be tiny.
+        for rows, block in reader.with_features(items, min(PACK_VALUES, _PACKET_VALUES * self.tasks)):
             for repeat in range(self.workload.repeats):
                 dealt = rows._replace(segment=reader.segments(rows, repeat))
                 yield from _with_receipts(list(self._packets(dealt, block, repeat)))

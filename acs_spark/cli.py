@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-from acs_spark.engines.session import DriverStderr, Sessions, under_spark_submit
+from acs_spark.engines.session import DriverStderr, Sessions, prefer_unzipped_pyspark, under_spark_submit
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.options import RULES, Options, flag
 from acs_spark.screening import run_screening
@@ -138,6 +138,8 @@ def _screen(arguments: Sequence[str]) -> None:
 
 def run_command(command: Callable[[Sequence[str]], None], arguments: Sequence[str] | None) -> int:
     """Return the exit code: 2 for a user's mistake, which is printed with no traceback."""
+    if under_spark_submit():
+        prefer_unzipped_pyspark()
     with contextlib.redirect_stderr(DriverStderr() if under_spark_submit() else sys.stderr):  # type: ignore[type-var]
         try:
             command(sys.argv[1:] if arguments is None else arguments)

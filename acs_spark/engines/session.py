@@ -66,6 +66,12 @@ def _active_session() -> Any:
         return None
 
 
+def _active_context() -> Any:
+    import pyspark
+
+    return getattr(getattr(pyspark, "SparkContext", None), "_active_spark_context", None)  # a Connect client has none
+
+
 def _silence_start(jvm: Any) -> None:
     """`spark.log.level` takes effect only some lines into a context's start. These calls are not public."""
     from py4j.protocol import Py4JError
@@ -76,40 +82,58 @@ def _silence_start(jvm: Any) -> None:
         utilities.setLogLevel(jvm.org.apache.logging.log4j.Level.OFF)
 
 
+def prefer_unzipped_pyspark() -> None:
+    """spark-submit puts PySpark's zip first, which has no bytecode. pip keeps the same release beside it, compiled."""
+    for entry in list(sys.path):
+        if entry.endswith("/pyspark/python/lib/pyspark.zip") and "pyspark" not in sys.modules:
+            package = Path(entry).parents[2]
+            if (package / "__init__.py").is_file() and str(package.parent) in sys.path:
+                sys.path.remove(entry)
+
+
 class Sessions:
-    """Hands out the caller's session if there is one, and otherwise starts one on first use."""
+    """Hands out the caller's session or context if there is one, and otherwise starts one on first use."""
 
     def __init__(self, session: Any = None, *, verbose: bool = False) -> None:
         self.session, self.verbose = session, verbose
-        self.started = False
+        self.started: Any = None
 
     @classmethod
     def if_active(cls) -> Sessions | None:
-        """The running session, for work that is not worth starting one."""
-        session = _active_session() if "pyspark" in sys.modules else None
-        return None if session is None else cls(session)
+        """What is running already, for work that is not worth starting Spark."""
+        if "pyspark" not in sys.modules:
+            return None
+        session = _active_session()
+        return None if session is None and _active_context() is None else cls(session)
 
     def may_be_configured(self) -> bool:
         """Whether Spark could have settings of its own. If not, a mistake is reported without waiting for a JVM."""
         variables = ("HADOOP_CONF_DIR", "YARN_CONF_DIR", "SPARK_CONF_DIR", "SPARK_HOME", "PYSPARK_SUBMIT_ARGS")
         return "pyspark" in sys.modules or under_spark_submit() or any(name in os.environ for name in variables)
 
-    def get(self) -> Any:
-        if self.session is None:
-            from pyspark import SparkContext
-            from pyspark.sql import SparkSession
+    def context(self) -> Any:
+        """None on Spark Connect. Files that pyarrow reads need no more, and a SQL session takes seconds to start."""
+        from pyspark.sql import SparkSession
 
-            self.session = _active_session()
-            if self.session is None:
-                # A context that the user made is theirs to configure and to stop.
-                self.started = SparkContext._active_spark_context is None
-                as_it_is = "SPARK_REMOTE" in os.environ or not self.started
-                self.session = SparkSession.builder.getOrCreate() if as_it_is else self._start()
+        self.session = self.session or _active_session()
+        if self.session is None and "SPARK_REMOTE" in os.environ:
+            self.session = self.started = SparkSession.builder.getOrCreate()
+        if self.session is not None:
+            return None if is_connect(self.session) else self.session.sparkContext
+        if _active_context() is None:  # one that the user made is theirs to configure and to stop
+            self.started = self._start()
+        return _active_context()
+
+    def get(self) -> Any:
+        """The SQL session."""
+        from pyspark.sql import SparkSession
+
+        self.context()
+        self.session = self.session or SparkSession.builder.getOrCreate()
         return self.session
 
     def _start(self) -> Any:
-        from pyspark import SparkConf
-        from pyspark.sql import SparkSession
+        from pyspark import SparkConf, SparkContext
 
         jvm = _gateway().jvm
         conf = SparkConf().set("spark.ui.showConsoleProgress", "false")
@@ -124,18 +148,19 @@ class Sessions:
                 "spark.driver.host": "127.0.0.1",
                 "spark.driver.bindAddress": "127.0.0.1",
             }
+        if is_local and sys.platform == "linux":  # elsewhere it is not safe to fork with those libraries loaded
+            defaults["spark.python.daemon.module"] = "acs_spark.engines.daemon"
         for key, value in defaults.items():
             conf.setIfMissing(key, value)
-        session = SparkSession.builder.config(conf=conf).getOrCreate()
-        context = session.sparkContext
+        context = SparkContext.getOrCreate(conf)
         if is_local:
             # Workers on this machine run the driver's own Python and package, installed or not.
             context.pythonExec = sys.executable
             paths = [str(Path(__file__).parents[2]), context.environment.get("PYTHONPATH", "")]
             context.environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
-        return session
+        return context
 
     def close(self) -> None:
-        """Stop the session, if it was started here."""
-        if self.started and self.session is not None:
-            self.session.stop()
+        """Stop Spark, if it was started here."""
+        if self.started is not None:
+            (self.session or self.started).stop()

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from acs_spark.engines.base import Engine, Frame, Items, Job, Keyed, Result, Tasks, Work, merge_into
 from acs_spark.engines.progress import progress_bar
-from acs_spark.engines.session import Sessions, is_connect
+from acs_spark.engines.session import Sessions
 from acs_spark.engines.settings import small_batches, sql_settings_in_tasks
 from acs_spark.engines.task_errors import carrying_errors, unwrapping_errors
 
@@ -112,7 +112,7 @@ class SparkEngine(Engine):
 
     @property
     def context(self) -> Any:
-        return None if is_connect(self.session) else self.session.sparkContext
+        return self.sessions.context()
 
     @property
     def slots(self) -> int:

@@ -11,7 +11,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.measure import Estimator, LabelKind, Measure
 from acs_spark.statistics.scaling import reciprocal
 from acs_spark.statistics.state import SCALE_FREE, Average, Components, Moments, State, Transform, merge, pool
-from acs_spark.statistics.tile import Tile
+from acs_spark.statistics.tile import Cells, Tile
 
 STATUSES = ("ok", "constant", "too_few_rows", "undefined")
 OK, CONSTANT, TOO_FEW_ROWS, UNDEFINED = range(4)
@@ -106,6 +106,12 @@ class Scoring:
                 central = [x.moments.mean, y.moments.mean, x.moments.variance, y.moments.variance, x.moments.covariance]
             moments = (n, tile.infinite, x.low, x.high, y.low, y.high, *central)
         return pool(State(Moments(*np.broadcast_arrays(*moments)), averages), self.transforms)
+
+    def rehearse(self) -> None:
+        """Score a tiny tile that needs no sorting, which compiles or loads the kernels of the measures alone."""
+        values, bounds = np.arange(8.0)[None], np.array([0, 8])
+        label = Cells(values // 4, bounds, is_sorted=True)
+        self.summarize(Tile(Cells(values, bounds, is_sorted=True, partner=label), label), first_partition=True)
 
     def merge(self, left: State, right: State) -> State:
         return merge(left, right, self.transforms)

@@ -100,7 +100,7 @@ class Cells:
     @property
     def order(self) -> Array:
         """Each cell's positions by ascending value; ties keep their order."""
-        return _sorted(self)[0]
+        return _places(self) if self.is_sorted else _sorted(self)[0]
 
     @property
     def ascending(self) -> Array:
@@ -133,6 +133,12 @@ class Cells:
 @shared
 def _sorted(cells: Cells) -> tuple[Array, Array, bool]:
     return sorting.sort_cells(cells.values, cells.bounds, cells.count, cells.low, cells.high)
+
+
+@shared
+def _places(cells: Cells) -> Array:
+    places = np.arange(cells.values.shape[1]) - np.repeat(cells.bounds[:-1], np.diff(cells.bounds))
+    return np.tile(places.astype(np.uint32), (len(cells.values), 1))
 
 
 @shared

@@ -52,9 +52,9 @@ def without_secrets(path: str) -> str:
 
 
 def _settings(sessions: Sessions | None) -> Any:
-    if sessions is None or not sessions.may_be_configured() or is_connect(sessions.get()):
+    if sessions is None or not sessions.may_be_configured() or (context := sessions.context()) is None:
         return None
-    return hadoop_settings(sessions.get())
+    return context._jsc.hadoopConfiguration() if sessions.session is None else hadoop_settings(sessions.session)
 
 
 def locate(path: str, io: str = "auto", sessions: Sessions | None = None) -> Location:

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from pyspark.sql import functions
 from pyspark.ml.linalg import Vectors
+from pyspark.sql import functions
 from tables import (
     PAPER,
     assert_same_scores,

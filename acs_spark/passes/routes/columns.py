@@ -72,6 +72,8 @@ class ColumnsRoute(Route):
         source, shares = reader.table.source, self.tasks // self.group_count
         assert isinstance(source, ColumnSource)
         for task in tasks:
+            if task == 1 and not self.workload.access.in_memory and scorer.scoring.takes_sparse:
+                scorer.scoring.rehearse()  # on a first run, while task 0 compiles the sort; they share the cache
             group, share = divmod(task, shares)
             indices = Items(self.blocks, shares).of_task(share)
             pieces = reader.partitioning.pieces_of(*self.groups[group : group + 2])

@@ -53,7 +53,7 @@ class Options:
     measure: tuple[Measure, ...] = _option(
         "statistics",
         list,
-        "pearson, kendall, spearman, sirs, dcor, mv or module:attribute; several share one pass",
+        "pearson, kendall, spearman, sirs, dcor, mv, mdc or module:attribute; several share one pass",
         ("dcor",),
         value="NAMES",
     )

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-MEASURES = ["pearson", "kendall", "spearman", "sirs", "dcor", "mv"]
+MEASURES = ["pearson", "kendall", "spearman", "sirs", "dcor", "mdc", "mv"]
 METHODS = ["acs", "centered", "sas"]
 
 
@@ -23,6 +23,13 @@ def u_product(a, b):
 def distances(values, nominal=False):
     gaps = np.abs(values[:, None] - values)
     return (gaps > 0).astype(float) if nominal else gaps
+
+
+def label_distances(measure, y, nominal):
+    if measure != "mdc":
+        return distances(y, nominal)
+    columns = (y[:, None] == np.unique(y)) * 1.0 if nominal else y[:, None]
+    return ((columns[:, None] - columns) ** 2).sum(axis=2) / 2
 
 
 def centred_pivots(u, is_below):
@@ -56,7 +63,7 @@ def local_score(measure, x, y, nominal):
     if measure == "mv":
         gaps = [[np.mean(x[y == r] <= t) - np.mean(x <= t) for t in x] for r in np.unique(y)]
         return sum(np.mean(y == r) * np.mean(np.square(gap)) for r, gap in zip(np.unique(y), gaps, strict=True))
-    a, b = (d - d.mean(0) - d.mean(1)[:, None] + d.mean() for d in (distances(x), distances(y, nominal)))
+    a, b = (d - d.mean(0) - d.mean(1)[:, None] + d.mean() for d in (distances(x), label_distances(measure, y, nominal)))
     return ratio((a * b).mean(), (a * a).mean(), (b * b).mean())
 
 
@@ -79,7 +86,7 @@ def components(measure, method, x, y, nominal, classes):
         return [centred_pivots(x, y[:, None] < y)]
     if measure == "sirs":
         return [np.mean(x[i] * x[j] * (y[i] < y[k]) * (y[j] < y[k]))]
-    a, b = distances(x), distances(y, nominal)
+    a, b = distances(x), label_distances(measure, y, nominal)
     if method == "centered":
         return [u_product(a, b), u_product(a, a), u_product(b, b)]
     terms = (
@@ -110,6 +117,7 @@ def least_rows(measure, method):
         "spearman": (3, 3, 2),
         "sirs": (3, 5, 3),
         "dcor": (3, 4, 3),
+        "mdc": (3, 4, 3),
         "mv": (5, 5, 2),
     }
     return by_method[measure][METHODS.index(method)]

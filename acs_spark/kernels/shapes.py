@@ -67,12 +67,12 @@ def line_moments(
             later[size] = later[size + 1] = later_pairs[size] = beyond = beyond_pairs = 0.0
             factor = per_unit[column, segment]
             for back in range(size):
-                g = np.uint64(size - 1 - back)
-                gap[g] *= factor
-                up = gap[g] * (1.0 - share[g]) ** 2
-                beyond_pairs += gap[g] * share[g] * (1.0 - share[g]) * (2.0 * beyond + up)
+                at = np.uint64(size - 1 - back)
+                gap[at] *= factor
+                up = gap[at] * (1.0 - share[at]) ** 2
+                beyond_pairs += gap[at] * share[at] * (1.0 - share[at]) * (2.0 * beyond + up)
                 beyond += up
-                later[g], later_pairs[g] = beyond, beyond_pairs
+                later[at], later_pairs[at] = beyond, beyond_pairs
             gap[size], share[size] = 0.0, 1.0
             earlier = earlier_pairs = passed = squares = trace = cubes = fourths = greatest = 0.0
             for g in range(size + 1):

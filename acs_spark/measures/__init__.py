@@ -7,6 +7,7 @@ import importlib
 from acs_spark.errors import ScreeningError, first_line, suggestion
 from acs_spark.measures.dcor import DistanceCorrelation
 from acs_spark.measures.kendall import Kendall
+from acs_spark.measures.mdc import MartingaleDifference
 from acs_spark.measures.mv import MeanVariance
 from acs_spark.measures.pearson import Pearson
 from acs_spark.measures.sirs import Sirs
@@ -15,7 +16,15 @@ from acs_spark.statistics.measure import Measure
 
 BUILT_IN = {
     measure.name: measure
-    for measure in (Pearson(), Kendall(), Spearman(), Sirs(), DistanceCorrelation(), MeanVariance())
+    for measure in (
+        Pearson(),
+        Kendall(),
+        Spearman(),
+        Sirs(),
+        DistanceCorrelation(),
+        MeanVariance(),
+        MartingaleDifference(),
+    )
 }
 
 

@@ -10,7 +10,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,9 +37,23 @@ from acs_spark.statistics.tile import Tile, shared
 _FRAGILE = 1e-5
 
 
+class Distance(NamedTuple):
+    """A choice of b."""
+
+    sums: Callable[[Tile, Array | None], DistanceSums]
+    """Of all cells or, given a mask, of those cells with their extremes moved onto their neighbours."""
+    degree: int
+    """The power of y's unit in b."""
+    shape: Callable[[Tile], Shape]
+
+
+ON_A_LINE = Distance(partial(distance_sums, nominal=False), 1, lambda tile: shapes.of_distances(tile.y))
+BETWEEN_CLASSES = Distance(partial(distance_sums, nominal=True), 0, lambda tile: shapes.of_classes(tile.y, False))
+
+
 @shared
-def sums_of(tile: Tile, nominal: bool) -> DistanceSums:
-    return distance_sums(tile, nominal=nominal)
+def sums_of(tile: Tile, distance: Distance) -> DistanceSums:
+    return distance.sums(tile, None)
 
 
 def components(y: int) -> dict[str, Degree]:
@@ -54,8 +70,8 @@ def components(y: int) -> dict[str, Degree]:
     }
 
 
-def local(tile: Tile, nominal: bool) -> Components:
-    x, y, products, row_products = sums_of(tile, nominal)
+def local(tile: Tile, distance: Distance) -> Components:
+    x, y, products, row_products, _ = sums_of(tile, distance)
     pairs, triples = tile.tuples(2), tile.tuples(3)
     return {
         "distance_product": products / pairs,
@@ -79,7 +95,7 @@ def g(theta: Components, moments: Moments) -> Array:
 
 
 def _u_centred(sums: DistanceSums, n: Array) -> Components:
-    x, y, products, row_products = sums
+    x, y, products, row_products, _ = sums
     variance_x, variance_y = (
         beyond_rounding(u_product(side.squares, side.row_squares, side.total**2, n), side.squares / n**2)
         for side in (x, y)
@@ -89,12 +105,12 @@ def _u_centred(sums: DistanceSums, n: Array) -> Components:
         "covariance": np.where((variance_x > 0) & (variance_y > 0), covariance, 0.0),
         "variance_x": variance_x,
         "variance_y": variance_y,
-    }
+    } | ({} if sums.uneven is None else {"uneven": sums.uneven / (n * (n - 3))})
 
 
 @shared
-def local_centered(tile: Tile, nominal: bool) -> Components:
-    sums, n = sums_of(tile, nominal), tile.n
+def u_centred(tile: Tile, distance: Distance) -> Components:
+    sums, n = sums_of(tile, distance), tile.n
     theta = _u_centred(sums, n)
     # U-centring removes a cell's extremes altogether, so a far outlier leaves only its rounding error.
     # Moving the extremes onto their neighbours gives the same value without that error.
@@ -102,18 +118,23 @@ def local_centered(tile: Tile, nominal: bool) -> Components:
     fragile |= theta["variance_y"] < _FRAGILE * sums.y.squares / n**2
     fragile &= n >= 4
     if fragile.any():
-        trimmed = _u_centred(distance_sums(tile, nominal=nominal, trimmed_cells=fragile), n)
+        trimmed = _u_centred(distance.sums(tile, fragile), n)
         theta = {name: np.where(fragile, trimmed[name], values) for name, values in theta.items()}
     return theta
+
+
+def local_centered(tile: Tile, distance: Distance) -> Components:
+    theta = u_centred(tile, distance)
+    return {name: theta[name] for name in ("covariance", "variance_x", "variance_y")}
 
 
 def g_centered(theta: Components, moments: Moments) -> Array:
     return correlation(theta["covariance"], theta["variance_x"], theta["variance_y"])
 
 
-def local_score(tile: Tile, nominal: bool) -> Array:
+def local_score(tile: Tile, distance: Distance) -> Array:
     """The squared V-statistic."""
-    x, y, products, row_products = sums_of(tile, nominal)
+    x, y, products, row_products, _ = sums_of(tile, distance)
 
     def v_product(entries: Array, rows: Array, totals: Array) -> Array:
         return entries - 2 * rows / tile.n + totals / tile.n**2
@@ -125,28 +146,33 @@ def local_score(tile: Tile, nominal: bool) -> Array:
     )
 
 
-def under_permutation(tile: Tile, nominal: bool) -> tuple[Array, Array]:
-    theta = local_centered(tile, nominal)
+def under_permutation(tile: Tile, distance: Distance) -> tuple[Array, Array]:
+    theta = local_centered(tile, distance)
     return theta["covariance"], 2 * theta["variance_x"] * theta["variance_y"] / (tile.n * (tile.n - 3))
 
 
-def shapes_of(tile: Tile, nominal: bool) -> tuple[Shape, Shape]:
-    return shapes.of_distances(tile.x), shapes.of_classes(tile.y, False) if nominal else shapes.of_distances(tile.y)
+def shapes_of(tile: Tile, distance: Distance) -> tuple[Shape, Shape]:
+    return shapes.of_distances(tile.x), distance.shape(tile)
 
 
 class DistanceCorrelation(Measure):
     name = "dcor"
     needs_order = False
 
+    def distance(self, label: LabelKind) -> Distance:
+        return BETWEEN_CLASSES if label.nominal else ON_A_LINE
+
     def estimator(self, method: str, label: LabelKind) -> Estimator:
-        nominal, y = label.nominal, int(not label.nominal)
+        distance = self.distance(label)
+        y = distance.degree
         if method == "sas":
-            return simple_average(3, partial(local_score, nominal=nominal))
+            return simple_average(3, partial(local_score, distance=distance))
         if method == "centered":
             degrees = {"covariance": (1, y), "variance_x": (2, 0), "variance_y": (0, 2 * y)}
-            return Estimator(4, degrees, lambda tile: local_centered(tile, nominal), g_centered)
-        return Estimator(3, components(y), partial(local, nominal=nominal), g)
+            return Estimator(4, degrees, partial(local_centered, distance=distance), g_centered)
+        return Estimator(3, components(y), partial(local, distance=distance), g)
 
     def test(self, label: LabelKind) -> IndependenceTest:
-        local_test = partial(under_permutation, nominal=label.nominal)
-        return QuadraticTest(4, (1, int(not label.nominal)), local_test, partial(shapes_of, nominal=label.nominal))
+        distance = self.distance(label)
+        local_test, both_shapes = partial(under_permutation, distance=distance), partial(shapes_of, distance=distance)
+        return QuadraticTest(4, (1, distance.degree), local_test, both_shapes)

@@ -29,6 +29,8 @@ class DistanceSums(NamedTuple):
     """Σaᵢⱼbᵢⱼ"""
     row_products: Array
     """Σaᵢbᵢ"""
+    uneven: Array | None = None
+    """ΣAᵢⱼ²wᵢwⱼ over the mean of wᵢwⱼ, for the U-centred A and the rows' variances w, where those may differ."""
 
 
 class _Label(NamedTuple):
@@ -54,7 +56,7 @@ def _label_in_classes(cells: Cells) -> _Label:
     return _Label(cells.below.astype(float), others, Matrix(total, row_squares, squares=total))
 
 
-def distance_sums(tile: Tile, *, nominal: bool, trimmed_cells: Array | None = None) -> DistanceSums:
+def distance_sums(tile: Tile, trimmed_cells: Array | None = None, *, nominal: bool) -> DistanceSums:
     """With `nominal`, labels are at distance 1 unless equal.
 
     With `trimmed_cells`, only those cells are summed, and their extremes first move onto their neighbours.
@@ -73,10 +75,7 @@ def distance_sums(tile: Tile, *, nominal: bool, trimmed_cells: Array | None = No
 
 def _sparse_sums(x: SparseCells, y: _Label, nominal: bool, trim: int, wanted: Array) -> DistanceSums:
     stored, longest = x.stored, x.stored.longest
-    ends = np.array([x.low.ravel(), x.high.ravel()])
-    if trim:
-        cells = np.flatnonzero(wanted)
-        ends[:, cells] = x.ranked(cells, 1), x.ranked(cells, x.count.ravel()[cells] - 2)
+    ends = (x.inner_ends() if trim else np.array([x.low, x.high])).reshape(2, -1)
     out, totals = np.zeros((5, x.count.size)), np.tile(y.matrix.total[0], len(x.count))
     scratch = np.empty((5, longest)), *trees.new_counter(longest), trees.new_tree(longest, np.float64)
     entries = stored.ascending[0], stored.order[0], x.rows, stored.bounds

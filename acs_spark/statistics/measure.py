@@ -45,6 +45,10 @@ class LabelKind:
     """Its values are classes. Two classes always count as such, since their order and distance do not matter."""
     classes: Array | None = None
     """Its distinct values in ascending order, unless there are very many."""
+    is_residual: bool = False
+    """Whether tiles carry a `response` in its place."""
+    is_score: bool = False
+    """Whether only its mean has a meaning, as with log-rank scores. It must not be transformed."""
 
     @property
     def class_count(self) -> int:

@@ -104,7 +104,7 @@ class Scoring:
             central = [np.zeros_like(n)] * 5
             if self.needs_moments:
                 central = [x.moments.mean, y.moments.mean, x.moments.variance, y.moments.variance, x.moments.covariance]
-            moments = (n, tile.infinite, x.low, x.high, y.low, y.high, *central)
+            moments = (n, tile.infinite, *tile.ranges, *central)
         return pool(State(Moments(*np.broadcast_arrays(*moments)), averages), self.transforms)
 
     def rehearse(self) -> None:

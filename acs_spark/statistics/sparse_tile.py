@@ -59,14 +59,14 @@ class SparseCells(Cells):
         negative = np.bincount(self.cell[self.stored.values[0] < 0], minlength=self.count.size)
         return np.array([negative, self.zeros.ravel(), np.zeros(self.count.size)])[:, None]
 
-    def ranked(self, cells: Array, rank: Array | int) -> Array:
-        """The value of that rank, from 0, in each of these cells."""
-        negative, zeros = self.absent[:2, 0, cells].astype(np.int64)
+    def inner_ends(self) -> Array:
+        negative, zeros = self.absent[:2, 0].astype(np.int64)
+        rank = np.array([0 * zeros + 1, self.count.ravel() - 2])
         is_positive = rank >= negative + zeros
-        entry = self.stored.bounds[cells] + rank - zeros * is_positive
-        return np.where(
-            is_positive | (rank < negative), np.append(self.stored.ascending, 0.0).take(entry, mode="clip"), 0.0
+        stored = np.append(self.stored.ascending, 0.0).take(
+            self.stored.bounds[:-1] + rank - zeros * is_positive, mode="clip"
         )
+        return np.where(is_positive | (rank < negative), stored, 0.0).reshape(2, *self.count.shape)
 
     @cached_property
     def first_entry(self) -> Array:

@@ -97,6 +97,11 @@ class Cells:
     def longest(self) -> int:
         return int(self.count.max())
 
+    def inner_ends(self) -> Array:
+        """Each cell's second least and second greatest value."""
+        places = np.clip([0 * self.count + 1, self.count - 2], 0, np.maximum(self.count - 1, 0)) + self.bounds[:-1]
+        return self.ascending[np.arange(len(self.count))[:, None], places]
+
     @property
     def order(self) -> Array:
         """Each cell's positions by ascending value; ties keep their order."""
@@ -176,6 +181,11 @@ class Tile:
     each feature instead, holding the labels of the rows where that feature is present.
     """
 
+    response: Any = None
+    """What stands in for the label, if it has been regressed on given columns."""
+    fitted_share: Array | float = 0.0
+    """The share of the rows' freedom that this regression took from both sides."""
+
     def __init__(self, x: Cells, y: Cells, infinite: Array | None = None) -> None:
         self.x, self.y, self.bounds, self.count = x, y, y.bounds, x.count
         self.n = self.count.astype(np.float64)
@@ -195,6 +205,11 @@ class Tile:
         layout.close_gaps(values, label.values[0], label.bounds, count, labels, infinite)
         y = Cells(labels, label.bounds, count, is_sorted=label.is_sorted)
         return Tile(Cells(values, label.bounds, count, partner=y if with_moments else None), y, infinite)
+
+    @property
+    def ranges(self) -> tuple[Array | float, ...]:
+        """The least and greatest x, then y. They set the units that the cells' sums are in."""
+        return self.x.low, self.x.high, self.y.low, self.y.high
 
     def tuples(self, size: int) -> Array:
         """n(n−1)…: the number of ordered tuples of distinct rows, which turns a sum into a U-statistic."""

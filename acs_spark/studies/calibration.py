@@ -57,7 +57,7 @@ def _p_values(x: Array, y: Array, **options: Any) -> dict[str, Array]:
 class Calibration(Study):
     """Each repetition draws a label, and features that are independent of it."""
 
-    repetitions = 20
+    repetitions = 10
     quick_repetitions = 1
 
     def settings(self) -> Sequence[str]:
@@ -95,6 +95,7 @@ class Calibration(Study):
 class Words(Study):
     """--fdr 0.1 on 2,000 rows of 5,000 word counts: against pure noise, and when 20 rare words matter."""
 
+    repetitions = 50
     quick_repetitions = 2
     _ROWS, _WORDS, _TRUE = 2000, 5000, 20
 

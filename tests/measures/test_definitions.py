@@ -62,9 +62,9 @@ def test_inverse_variance_weights_match_the_oracle(measure, weight, method):
 def test_class_labels_are_at_distance_one(method):
     table = awkward_table(seed=2)
     named = table.assign(y=table["y"].map(lambda value: f"class {value}", na_action="ignore"))
-    result = screen(named, "y", measure="dcor,mv", method=method, segment_by="site")
+    result = screen(named, "y", measure="dcor,mdc,mv", method=method, segment_by="site")
     assert_matches_oracle(result, table, [table["site"]], method, nominal=True)
-    numbered = screen(table, "y", measure="dcor,mv", method=method, segment_by="site", label_type="classes")
+    numbered = screen(table, "y", measure="dcor,mdc,mv", method=method, segment_by="site", label_type="classes")
     assert_matches_oracle(numbered, table, [table["site"]], method, nominal=True)
 
 

@@ -1,0 +1,125 @@
+"""Martingale difference correlation (Shao and Zhang, 2014): does x move the mean of y?
+
+It is `dcor` with b = (Δy)² / 2, and has the same components and g. Its numerator is a multiple of
+∫ cov(y, 1(x ≤ t))² dt, which is zero exactly when E(y | x) is constant. Summed over the indicator columns of
+classes, b is 1(Δy ≠ 0), so there the two measures are one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from acs_spark.kernels import means
+from acs_spark.kernels.arrays import Array
+from acs_spark.measures import dcor
+from acs_spark.measures.distance_sums import DistanceSums, Matrix
+from acs_spark.statistics import tails
+from acs_spark.statistics.independence import IndependenceTest, QuadraticTest
+from acs_spark.statistics.measure import LabelKind
+from acs_spark.statistics.response import Response, response_of
+from acs_spark.statistics.scaling import reciprocal
+from acs_spark.statistics.sparse_tile import SparseCells
+from acs_spark.statistics.state import Components, Moments, Transform
+from acs_spark.statistics.tile import Cells, Tile
+
+
+def _response(tile: Tile) -> Response:
+    return tile.response or response_of(tile.y)
+
+
+def _column_sums(x: Cells, ends: Array, y: Array, response: Response) -> Array:
+    """What `kernels.means.mean_sums` gives for one column of the response."""
+    stored, w, zeros = x.stored, response.spread, x.absent[1].reshape(x.count.shape)
+    rows, zero_sums = np.arange(y.shape[1]), np.empty((4, 0))
+    if isinstance(x, SparseCells):
+        rows = x.rows
+        zero_sums = np.array([(response.total(term) - x.total(term[0, rows])).ravel() for term in (y, y * y, w, w * w)])
+    facts = np.stack([zeros, x.per_unit, *ends], axis=-1).reshape(*stored.count.shape, 4)
+    points, out = np.empty((6, stored.longest + 1)), np.zeros((*stored.count.shape, 6))
+    means.mean_sums(
+        stored.ascending, stored.order, rows, stored.bounds, stored.count, facts, y, w, zero_sums, points, out
+    )
+    return np.moveaxis(out.reshape(*x.count.shape, 6), -1, 0)
+
+
+def squared_sums(tile: Tile, trimmed_cells: Array | None) -> DistanceSums:
+    """With y centred and Q = Σy²: bᵢ = (n·yᵢ² + Q) / 2, and Σaᵢⱼbᵢⱼ = Σaᵢyᵢ² − Σaᵢⱼyᵢyⱼ."""
+    x, n, response = tile.x, tile.n, _response(tile)
+    ends = np.array([x.low, x.high]) if trimmed_cells is None else x.inner_ends()
+    columns = [_column_sums(x, ends, y, response) for y in response.columns]
+    a, (cross, with_squares) = Matrix(*columns[0][:3]), np.sum(columns, axis=0)[3:5]
+    q, fourths = response.sum_of_squares, response.sum_of_fourths
+    b = Matrix(n * q, (n * n * fourths + 3 * n * q * q) / 4, (n * fourths + q * q) / 2 + (response.gram**2).sum((0, 1)))
+    uneven = columns[0][5] * reciprocal(response.mean_pair_spread)
+    return DistanceSums(a, b, with_squares - cross, (n * with_squares + a.total * q) / 2, uneven)
+
+
+SQUARED = dcor.Distance(squared_sums, 2, lambda tile: _response(tile).shape)
+
+
+def under_permutation(tile: Tile) -> tuple[Array, Array]:
+    """Residuals of a common regression have fewer degrees of freedom than rows, which would inflate the statistic."""
+    (statistic, variance), n, sums = dcor.under_permutation(tile, SQUARED), tile.n, dcor.sums_of(tile, SQUARED)
+    diagonal = sums.x.total * sums.y.total / (n**4 * (n - 3))
+    return statistic - tile.fitted_share * (statistic + diagonal) * (variance > 0), variance
+
+
+def _inflation(tile: Tile) -> Array:
+    """The statistic's variance when each row keeps its own spread, over that with the spreads pooled."""
+    theta = dcor.u_centred(tile, SQUARED)
+    return theta["uneven"] * reciprocal(theta["variance_x"])
+
+
+def with_modelled_spread(tile: Tile) -> tuple[Array, Array]:
+    statistic, variance = under_permutation(tile)
+    return statistic, variance * np.maximum(_inflation(tile), 1.0)
+
+
+@dataclass(frozen=True)
+class UnequalSpreadTest(QuadraticTest):
+    """A feature may change the spread of y and not its mean. So the evidence must also stand when the statistic is
+    standardized by the rows' own squares, as in Student's test. The larger p-value counts.
+    """
+
+    @property
+    def transform(self) -> Transform:
+        plain = super().transform
+        return replace(plain, degrees={**plain.degrees, **self._powers(own_variance=2, crowding=4)})
+
+    def terms(self, tile: Tile) -> tuple[float, Components]:
+        weight, terms = super().terms(tile)
+        own = terms["variance"] * _inflation(tile)
+        return weight, terms | {"own_variance": own, "crowding": own * own * self.shapes(tile)[0].kurtosis / tile.n}
+
+    def log_p(self, weight: Array, means: Components, moments: Moments) -> Array:
+        from scipy import special
+
+        chance = 1 + 1.5 / np.sqrt(moments.n)  # by which the own variance exceeds the pooled one on equal spreads
+        variance, inflation = (
+            weight * means["own_variance"] / chance,
+            means["own_variance"] / means["variance"] / chance,
+        )
+        size = np.minimum(2 * means["trace"] / means["variance"] * inflation, np.sqrt(variance / 2))
+        copies, excess = variance / (2 * size * size), weight * means["statistic"] / size
+        z, rows = np.sqrt(np.maximum(1 + excess, 0.0)), 1.5 * variance * means["own_variance"] / means["crowding"]
+        lighter = special.log_ndtr(-tails.bounded(z, np.maximum(rows, z * z + 2))) - special.log_ndtr(-z)
+        own = tails.chi_square(copies + excess, copies) + np.minimum(lighter, 0.0) / copies
+        return np.fmax(super().log_p(weight, means, moments), np.where(inflation > 1, own, -np.inf))
+
+
+class MartingaleDifference(dcor.DistanceCorrelation):
+    name = "mdc"
+
+    def distance(self, label: LabelKind) -> dcor.Distance:
+        return dcor.BETWEEN_CLASSES if label.nominal and not label.is_residual else SQUARED
+
+    def test(self, label: LabelKind) -> IndependenceTest:
+        if label.nominal and not label.is_residual:
+            return super().test(label)
+        both_shapes = partial(dcor.shapes_of, distance=SQUARED)
+        if label.nominal:
+            return QuadraticTest(4, (1, 2), with_modelled_spread, both_shapes)
+        return UnequalSpreadTest(4, (1, 2), under_permutation, both_shapes)

@@ -1,5 +1,9 @@
 """Feature screening for tables that are both long and wide, by aggregated correlation screening."""
 
+from importlib.util import find_spec as _find_spec
+from typing import Any as _Any
+
+from acs_spark.combining import combine
 from acs_spark.errors import ScreeningError, ScreeningWarning
 from acs_spark.measures.custom import Kernel, define_measure
 from acs_spark.result import ScreeningResult, load
@@ -13,8 +17,24 @@ __all__ = [
     "ScreeningResult",
     "ScreeningWarning",
     "__version__",
+    "combine",
     "define_measure",
     "load",
     "score_func",
     "screen",
 ]
+if _find_spec("sklearn") is not None:
+    __all__ += ["ACSSelect"]
+
+
+def __getattr__(name: str) -> _Any:
+    """scikit-learn is optional, and slow to import."""
+    if name != "ACSSelect":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    try:
+        from acs_spark.scikit.selector import ACSSelect
+    except ImportError as error:
+        raise ImportError(
+            "ACSSelect needs scikit-learn 1.6 or later. Install it with: pip install scikit-learn"
+        ) from error
+    return ACSSelect

@@ -9,9 +9,11 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
+from acs_spark.combining import combine_results
 from acs_spark.engines.session import DriverStderr, Sessions, prefer_unzipped_pyspark, under_spark_submit
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.options import RULES, Options, flag
+from acs_spark.result import ScreeningResult
 from acs_spark.screening import run_screening
 from acs_spark.version import __version__
 
@@ -44,6 +46,13 @@ def build_parser() -> Parser:
     parser.add_argument("--input", metavar="PATH", help="a file, a folder, a glob or a URI")
     parser.add_argument("--label", metavar="COLUMN", help="the column to explain")
     parser.add_argument("--output", metavar="DIR", help="a new folder for scores.parquet, run.json and report.html")
+    parser.add_argument(
+        "--combine",
+        metavar="DIR",
+        nargs="+",
+        action="extend",
+        help="merge results made with --keep-components, in place of --input",
+    )
     parser.add_argument("--config", metavar="FILE", help="a TOML file of these options, which flags override")
     for name, text in _SWITCHES.items():
         parser.add_argument(flag(name), action="store_true", help=text)
@@ -100,7 +109,8 @@ def _settings(arguments: Sequence[str]) -> dict[str, Any]:
             if name not in RULES and (name != "fdr_method" or "fdr" in flags)
         }
     settings |= flags
-    required = ["input", "label"] + ([] if settings.get("explain") else ["output"])
+    required = [] if "combine" in settings else ["input"] + ([] if "labels" in settings else ["label"])
+    required += [] if settings.get("explain") else ["output"]
     absent = [flag(name) for name in required if name not in settings]
     if absent:
         raise ScreeningError(f"Give {' and '.join(absent)}. See --help.")
@@ -112,25 +122,32 @@ def _settings(arguments: Sequence[str]) -> dict[str, Any]:
 
 def _screen(arguments: Sequence[str]) -> None:
     settings = _settings(arguments)
-    path, label, output = settings.pop("input"), settings.pop("label"), settings.pop("output", None)
+    output = settings.pop("output", None)
     overwrite, explain, quiet, verbose = (settings.pop(name, False) for name in _SWITCHES)
 
     def notify(note: str) -> None:
         if not quiet:
             print(f"Warning: {note}", file=sys.stderr)
 
+    result: ScreeningResult | str
     with contextlib.closing(Sessions(verbose=verbose)) as sessions:
-        result = run_screening(
-            path,
-            label,
-            Options.of(settings),
-            sessions,
-            notify,
-            output=output,
-            overwrite=overwrite,
-            explain=explain,
-            show_progress=not quiet,
-        )
+        if "combine" in settings:
+            if explain:
+                raise ScreeningError(
+                    "--combine reads no rows, so there is no plan to --explain. Leave out one of them."
+                )
+            folders, engine = settings.pop("combine"), Options.of({"engine": settings.pop("engine", None)}).engine
+            folders = [folders] if isinstance(folders, str) else list(map(str, folders))
+            if engine != "local" and under_spark_submit():
+                sessions.context()  # its settings may be what opens the folders
+            result = combine_results(folders, settings)
+            result.write(output, overwrite=overwrite)
+            for note in result.warnings:
+                notify(note)
+        else:
+            path, label = settings.pop("input"), settings.pop("label", None)
+            switches = {"output": output, "overwrite": overwrite, "explain": explain, "show_progress": not quiet}
+            result = run_screening(path, label, Options.of(settings), sessions, notify, **switches)
     # A name in any script must not fail a finished run on a terminal that lacks it.
     encoding = sys.stdout.encoding or "utf-8"
     print(str(result).encode(encoding, "backslashreplace").decode(encoding))

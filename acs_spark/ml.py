@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numbers
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,13 @@ from pyspark.ml.param import Param, Params, TypeConverters
 from pyspark.ml.param.shared import HasFeaturesCol, HasLabelCol, HasOutputCol
 from pyspark.ml.util import DefaultParamsReadable, DefaultParamsReader, DefaultParamsWritable, DefaultParamsWriter
 
-from acs_spark.errors import ScreeningError, listing, suggestion
+from acs_spark.errors import ScreeningError, ScreeningWarning, listing, suggestion
 from acs_spark.options import Options
 from acs_spark.output import stored
 from acs_spark.output.projection import slice_vectors
 from acs_spark.screening import screen
 from acs_spark.selection.rules import false_discovery_rule
+from acs_spark.sources.frame import FrameSource
 
 __all__ = ["ACSSelector", "ACSSelectorModel"]
 
@@ -38,12 +41,19 @@ _OPTIONS = {
     "repeats": "repeats",
     "seed": "seed",
     "weights": "weights",
+    "censorCol": "event",
 }
 _PART_BYTES = 2**20
 
 
 def _param(name: str, text: str, converter: Any = TypeConverters.toString) -> Any:
     return Param(Params._dummy(), name, text, typeConverter=converter)
+
+
+def _to_names(value: Any) -> list[Any]:
+    """Entries are named, or numbered from 0."""
+    items = [value] if isinstance(value, str | numbers.Integral) else list(value)
+    return [int(item) if isinstance(item, numbers.Integral) else str(item) for item in items]
 
 
 def _getter(name: str) -> Any:
@@ -69,7 +79,13 @@ class _SelectorParams(HasFeaturesCol, HasLabelCol, HasOutputCol):
     selectionThreshold = _param(
         "selectionThreshold", "the count, share, level, score or number of decoys", TypeConverters.toFloat
     )
-    featureType = _param("featureType", "continuous; categorical features are scored by their codes")
+    featureType = _param("featureType", "continuous, or categorical if every entry is a category's code")
+    categorical = _param("categorical", "the entries that are categories, or ['auto'] for the nominal ones", _to_names)
+    given = _param("given", "entries, or other columns, to which a feature must add something", _to_names)
+    joint = _param("joint", "choose a set in which every feature adds something", TypeConverters.toBoolean)
+    censorCol = _param(
+        "censorCol", "1 for an event and 0 for censoring, as in AFTSurvivalRegression; the label is a time"
+    )
     labelType = _param("labelType", "continuous, or categorical for classes in no order")
     measure = _param("measure", "a measure's name, or module:attribute")
     method = _param("method", "acs, centered or sas")
@@ -91,6 +107,7 @@ class _SelectorParams(HasFeaturesCol, HasLabelCol, HasOutputCol):
             method="acs",
             partitioning="random",
             repeats=1,
+            joint=False,
             seed=0,
             weights="size",
             fdrMethod="bh",
@@ -137,14 +154,58 @@ class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultPara
         options = {option: self.getOrDefault(name) for name, option in _OPTIONS.items() if self.isSet(name)}
         if self._choice("labelType", ["continuous", "categorical"]) == "categorical":
             options["label_type"] = "classes"
+        _check_columns(dataset, self)
+        options["features_col"] = self.getFeaturesCol()
+        named = {name: self.getOrDefault(name) for name in ("given", "categorical") if self.isSet(name)}
+        entries = FrameSource(dataset).entry_names(self.getFeaturesCol()) if named else []
+        options |= {name: _entry_names(items, entries, name) for name, items in named.items()}
         measures = Options.of(options).measure
         if len(measures) > 1 or (mode in ("fpr", "fdr", "fwe") and not measures[0].has_test):
             raise ScreeningError("ACSSelector takes one measure and, for fpr, fdr and fwe, one that has p-values.")
-        _check_columns(dataset, self)
-        options |= {"auxiliary": int(level)} if mode == "auxiliary" else {"top_k": 1}
-        scores = screen(dataset, self.getLabelCol(), features_col=self.getFeaturesCol(), **options).scores
-        model = ACSSelectorModel(scores.assign(retained=_retained(scores, mode, level, fdr_method)))
-        return self._copyValues(model._resetUid(self.uid))
+        if self.getFeatureType() == "categorical" and measures[0].takes_categories:
+            options["categorical"] = entries or FrameSource(dataset).entry_names(self.getFeaturesCol())
+        elif self.getFeatureType() == "categorical":
+            note = (
+                f"{measures[0].name} needs an order, so categories are scored by their codes. dcor and mdc need none."
+            )
+            warnings.warn(note, ScreeningWarning, stacklevel=2)
+        if not self.getJoint():
+            options |= {"auxiliary": int(level)} if mode == "auxiliary" else {"top_k": 1}
+        elif mode == "numTopFeatures":
+            options |= {"joint": True, "top_k": int(level) if self.isSet("selectionThreshold") else None}
+        else:
+            raise ScreeningError(
+                f"joint stops by itself, or at numTopFeatures. It cannot go with selectionMode {mode!r}."
+            )
+        result = screen(dataset, self.getLabelCol(), **options)
+        scores, steps, layout = result.scores, result.steps, result.run["input"]
+        scores = scores if self.getJoint() else scores.assign(retained=_retained(scores, mode, level, fdr_method))
+        if len(scores) < layout["width"]:
+            entries = entries or FrameSource(dataset).entry_names(self.getFeaturesCol())
+            positions = np.array(layout["feature_positions"] or range(len(scores)))
+            scores = _for_every_entry(scores, positions, entries)
+            steps = None if steps is None else steps.assign(feature_index=positions[steps["feature_index"]])
+        return self._copyValues(ACSSelectorModel(scores, steps)._resetUid(self.uid))
+
+
+def _entry_names(items: list[Any], entries: list[str], param: str) -> list[str]:
+    if beyond := [item for item in items if isinstance(item, int) and not 0 <= item < len(entries)]:
+        raise ScreeningError(f"{param} has the position {beyond[0]}, but the vectors have {len(entries):,} entries.")
+    return [entries[item] if isinstance(item, int) else item for item in items]
+
+
+def _for_every_entry(scores: pd.DataFrame, positions: Any, entries: list[str]) -> pd.DataFrame:
+    """A model's rows are the vector's entries, so those that are given, or are identifiers, get a row too."""
+    others = np.setdiff1d(np.arange(len(entries)), positions)
+    unscored = {"measure": scores["measure"][0], "retained": False, "n": 0, "status": "not_screened"}
+    rows = {
+        "feature_index": others,
+        "feature": np.array(entries, object)[others],
+        "rank": len(scores) + 1 + np.arange(len(others)),
+    }
+    return pd.concat([scores.assign(feature_index=positions), pd.DataFrame(rows | unscored)]).sort_values(
+        "feature_index", ignore_index=True
+    )
 
 
 def _retained(scores: pd.DataFrame, mode: str, level: float, fdr_method: str) -> Any:
@@ -173,11 +234,12 @@ def _check_columns(dataset: Any, stage: _SelectorParams) -> None:
 
 
 class ACSSelectorModel(Model, _SelectorParams, DefaultParamsReadable, DefaultParamsWritable):
-    """A fitted `ACSSelector`. Its `scores` is a pandas DataFrame with the columns of scores.parquet."""
+    """A fitted `ACSSelector`. Its `scores` and, with `joint`, its `steps` are those of a `ScreeningResult`."""
 
-    def __init__(self, scores: pd.DataFrame | None = None) -> None:
+    def __init__(self, scores: pd.DataFrame | None = None, steps: pd.DataFrame | None = None) -> None:
         super().__init__()
         self.scores: pd.DataFrame = scores
+        self.steps = steps
 
     @property
     def selectedFeatures(self) -> list[int]:
@@ -199,20 +261,24 @@ class ACSSelectorModel(Model, _SelectorParams, DefaultParamsReadable, DefaultPar
 
 
 class _ModelWriter(DefaultParamsWriter):
-    """Beside Spark's metadata, `data` holds the bytes of a scores.parquet in numbered parts.
+    """`data` holds the bytes of a scores.parquet in numbered parts, and `steps` those of any steps.
 
     Spark writes them, so a model can be saved wherever the rest of its Pipeline can.
     """
 
     def saveImpl(self, path: str) -> None:
         super().saveImpl(path)
-        data = stored.scores_to_parquet(self.instance.scores)
+        self._save(stored.scores_to_parquet(self.instance.scores), f"{path}/data")
+        if self.instance.steps is not None:
+            self._save(stored.steps_to_parquet(self.instance.steps), f"{path}/steps")
+
+    def _save(self, data: bytes, path: str) -> None:
         parts = [
             (stored.FORMAT_VERSION, start, bytearray(data[start : start + _PART_BYTES]))
             for start in range(0, len(data), _PART_BYTES)
         ]
         frame = self.sparkSession.createDataFrame(parts, "format_version int, start long, bytes binary")
-        frame.coalesce(1).write.parquet(f"{path}/data")
+        frame.coalesce(1).write.parquet(path)
 
 
 class _ModelReader(DefaultParamsReader):
@@ -222,7 +288,11 @@ class _ModelReader(DefaultParamsReader):
             raise ScreeningError(
                 f"{path} holds a {type(model).__name__}, not an ACSSelectorModel. Load it with that class."
             )
-        parts = sorted(self.sparkSession.read.parquet(f"{path}/data").collect())
-        stored.check_version(parts[0].format_version, path)
-        model.scores = stored.scores_from_parquet(b"".join(part.bytes for part in parts))
+        model.scores = stored.scores_from_parquet(self._bytes(path, "data"))
+        model.steps = stored.steps_from_parquet(self._bytes(path, "steps")) if model.getJoint() else None
         return model
+
+    def _bytes(self, path: str, folder: str) -> bytes:
+        parts = sorted(self.sparkSession.read.parquet(f"{path}/{folder}").collect())
+        stored.check_version(parts[0].format_version, path)
+        return b"".join(part.bytes for part in parts)

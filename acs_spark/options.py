@@ -7,7 +7,7 @@ import contextlib
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, suggestion
-from acs_spark.measures import find_measure
+from acs_spark.measures import BUILT_IN, find_measure
 from acs_spark.statistics.measure import Measure
 
 RULES = ("top_k", "threshold", "fdr", "auxiliary")
@@ -53,7 +53,8 @@ class Options:
     measure: tuple[Measure, ...] = _option(
         "statistics",
         list,
-        "pearson, kendall, spearman, sirs, dcor, mv, mdc or module:attribute; several share one pass",
+        "pearson, kendall, spearman, sirs, dcor, mv, mdc or module:attribute; several share one pass. With --given "
+        "or --event it is mdc",
         ("dcor",),
         value="NAMES",
     )
@@ -83,7 +84,18 @@ class Options:
     auxiliary: int | None = _option(
         "selection", int, "keep what beats all of D permuted decoys", value="D", within=(1, limits.DECOYS)
     )
+    joint: bool = _option(
+        "selection", bool, "choose a set in which every feature adds something; with --top-k, K of them", False
+    )
 
+    labels: tuple[str, ...] = _option("columns", list, "several labels, in place of --label", (), value="NAMES")
+    event: str | None = _option("columns", str, "1 for an event, 0 for censoring; the label is a time", value="COLUMN")
+    given: tuple[str, ...] = _option(
+        "columns", list, "score what each feature adds to these columns", (), value="NAMES"
+    )
+    categorical: tuple[str, ...] = _option(
+        "columns", list, "screen these as categories; auto means every text column", (), value="NAMES"
+    )
     features: tuple[str, ...] = _option(
         "columns", list, "names or glob patterns (default: every numeric column)", (), value="NAMES"
     )
@@ -91,6 +103,9 @@ class Options:
     features_col: str | None = _option("columns", str, "the array or ML vector column of features", value="COLUMN")
     label_type: str = _option("columns", ("auto", "classes"), "classes treats numbers as names of classes", "auto")
 
+    transpose: bool = _option("reading", bool, "features are in rows, named by the first column", False)
+    label_file: str | None = _option("reading", str, "a sample sheet that holds the label", value="PATH")
+    id: str | None = _option("reading", str, "the key that matches the sheet's rows to the samples", value="COLUMN")
     format: str | None = _option("reading", str, "parquet, csv, tsv, libsvm, table, or any Spark source", value="NAME")
     null_values: tuple[str, ...] = _option(
         "reading", list, "more words or numbers that mean missing", (), value="VALUES"
@@ -105,6 +120,7 @@ class Options:
     skip_rows: int | None = _option("reading", int, "lines above the header", value="LINES", within=(0, 10_000))
     skip_bad_rows: bool = _option("reading", bool, "drop and count rows with the wrong number of fields", False)
 
+    keep_components: bool = _option("running", bool, "store the merged components, for --combine", False)
     engine: str | None = _option("running", ("spark", "local"), "local needs no JVM (default: spark for paths)")
     io: str = _option(
         "running", ("auto", "arrow", "spark"), "what opens paths: pyarrow where it can, else Spark", "auto"
@@ -116,7 +132,7 @@ class Options:
         fields = {field.name: field for field in dataclasses.fields(cls)}
         values, problems = {}, []
         for name, value in {
-            "measure": "dcor",
+            "measure": "mdc" if _is_set(given.get("given")) or given.get("event") is not None else "dcor",
             **{key: item for key, item in given.items() if item is not None},
         }.items():
             try:
@@ -166,6 +182,58 @@ class Options:
             yield "--format tsv means tabs. Use --format csv with another --delimiter."
         if self.decimal is not None and self.decimal == self.thousands:
             yield "--decimal and --thousands must differ."
+        if self.id is not None and self.label_file is None:
+            yield "--id names the key of a --label-file. Give that too, or leave it out."
+        if self.event is not None and self.labels:
+            yield "--event belongs to one time. Give that with --label, not --labels."
+        yield from self._measure_conflicts()
+        yield from self._joint_conflicts()
+
+    def _measure_conflicts(self) -> Iterator[str]:
+        for measure in self.measure:
+            if self.given and measure.name != "mdc":
+                yield (
+                    f"--given scores residuals, whose spread varies even when nothing is left to explain. Only mdc "
+                    f"allows for that, not {measure.name}. Leave out --measure."
+                )
+            if self.event is not None and measure.name not in ("mdc", "pearson"):
+                yield (
+                    f"With --event, {measure.name} would also find features that affect only censoring. Use mdc or "
+                    "pearson."
+                )
+            if self.categorical and not measure.takes_categories:
+                yield (
+                    f"{measure.name} needs features in an order, which categories lack. With --categorical, use dcor "
+                    "or mdc."
+                )
+            if self.keep_components and measure is not BUILT_IN.get(measure.name):
+                yield f"--keep-components needs a g that every site has, and {measure.name!r} is not built in."
+        if self.given and self.method == "sas":
+            yield "--given centres its products inside each segment, so --method sas cannot apply. Leave it out."
+        if self.keep_components and self.event is not None:
+            yield (
+                "Log-rank scores depend on all the rows' times, so results with --event cannot be combined. Leave "
+                "out --keep-components."
+            )
+
+    def _joint_conflicts(self) -> Iterator[str]:
+        if not self.joint:
+            return
+        for rule in RULES[1:]:
+            if getattr(self, rule) is not None:
+                yield f"--joint stops by itself, or at --top-k. It cannot go with {flag(rule)}: leave one out."
+        for measure in self.measure:
+            if not measure.has_test:
+                yield f"Measure {measure.name!r} has no p-values, which --joint starts from. Use a built-in measure."
+        if self.keep_components:
+            yield (
+                "--joint reads the rows again in each round, so its result cannot be combined. Leave out "
+                "--keep-components."
+            )
+
+
+def _is_set(names: Any) -> bool:
+    return names is not None and not (isinstance(names, Sized) and len(names) == 0)
 
 
 def _checked(name: str, value: Any, about: Mapping[str, Any]) -> Any:

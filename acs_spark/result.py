@@ -2,37 +2,49 @@
 
 from __future__ import annotations
 
-import copy
 import os
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from acs_spark.engines.session import Sessions
-from acs_spark.errors import counted
-from acs_spark.options import RULES, Options
-from acs_spark.output import folder, stored, summary
+from acs_spark.errors import ScreeningError, listing
+from acs_spark.options import Options
+from acs_spark.output import choice, folder, parts, stored, summary
 from acs_spark.output.projection import keep_features
-from acs_spark.selection.rules import Rule
 from acs_spark.storage.locations import locate
 
 
 class ScreeningResult:
-    """Made by `screen` and `load`.
+    """Made by `screen`, `load` and `combine`.
 
     Attributes:
         scores: one row for each measure and feature, as in scores.parquet.
         run: the options, sizes, warnings, versions and timings, as in run.json.
+        steps: with `joint`, one row for each member of the set, as in steps.parquet. Otherwise None.
     """
 
-    def __init__(self, scores: pd.DataFrame, run: dict[str, Any]) -> None:
-        self.scores, self.run = scores, run
+    steps: pd.DataFrame | None = None
+    _components: bytes | None = None
+    _effects: Callable[[], dict[str, list[Any]]] | None = None
+    """Gives each label's effects. That may read the table again, so it waits until a report is wanted."""
+
+    def __init__(
+        self,
+        scores: pd.DataFrame,
+        run: dict[str, Any],
+        steps: pd.DataFrame | None = None,
+        components: bytes | None = None,
+    ) -> None:
+        self.scores, self.run, self.steps, self._components = scores, run, steps, components
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_effects"}
 
     @property
     def retained_indices(self) -> list[int]:
-        """Best first. With several measures it is their union, in order of best rank."""
+        """Best first. With several measures it is their union, by best rank. With `joint`, in order of entry."""
         return self.run["retained_indices"]
 
     @property
@@ -56,43 +68,25 @@ class ScreeningResult:
         options = Options.of(
             {"top_k": top_k, "threshold": threshold, "fdr": fdr, "fdr_method": fdr_method, "auxiliary": auxiliary}
         )
-        rule = Rule.of(options, self.run["sizes"]["rows"])
-        retained = np.zeros(len(self.scores), bool)
-        notes: list[str] = []
-        for measure in self.run["options"]["measure"]:
-            own = self.scores["measure"].to_numpy() == measure
-            scores, ranks, p_values = (self.scores[column].to_numpy()[own] for column in ("score", "rank", "p_value"))
-            decoys = self.run["decoys"].get(measure)
-            retained[own] = rule.keeps(scores, ranks, p_values, decoys)
-            notes += _notes(rule, measure, retained[own], scores, p_values, decoys)
-        if fdr is not None and self.run["fragile_p_values"]:
-            notes.append(
-                f"An earlier release made this result, and its p-values of {', '.join(self.run['fragile_p_values'])} "
-                "can be too small for such a label. Screen again."
-            )
-        best_first = self.scores[retained].sort_values(["rank", "feature_index"]).drop_duplicates("feature_index")
-        run = copy.copy(self.run)
-        run.update(
-            retained_indices=best_first["feature_index"].tolist(),
-            retained_features=best_first["feature"].tolist(),
-            selection={
-                "rule": rule.name,
-                "value": rule.value,
-                "description": str(rule),
-                "notes": list(dict.fromkeys(notes)),
-            },
-            options=run["options"] | {name: getattr(options, name) for name in (*RULES, "fdr_method")},
-        )
-        return ScreeningResult(self.scores.assign(retained=retained), run)
+        chosen = {name: choice.by_rule(*part, options) for name, part in parts.split(self.scores, self.run).items()}
+        result = ScreeningResult(*parts.join(chosen), components=self._components)
+        result._effects = self._effects
+        return result
+
+    def _contents(self) -> stored.Contents:
+        if self._effects is not None:
+            effects, own = self._effects(), parts.split(self.scores, self.run)
+            self.run = parts.join(
+                {name: (scores, run | {"effects": effects[name]}) for name, (scores, run) in own.items()}
+            )[1]
+            self._effects = None
+        return stored.Contents(self.scores, self.run, self.steps, self._components)
 
     def write(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write scores.parquet, run.json and report.html. The folder appears whole or not at all."""
+        """Write scores.parquet, run.json, report.html and any other files. The folder appears whole or not at all."""
         location = locate(os.fspath(directory), self.run["options"]["io"], Sessions.if_active())
         folder.publish(
-            location,
-            stored.to_files(self.scores, self.run),
-            overwrite=overwrite,
-            inputs=self.run["input"].get("location"),
+            location, stored.to_files(self._contents()), overwrite=overwrite, inputs=self.run["input"].get("location")
         )
 
     def transform(self, data: Any, *, keep: Any = None) -> Any:
@@ -102,31 +96,22 @@ class ScreeningResult:
         """
         return keep_features(data, self.run, keep)
 
-    def plot(self, measure: str | None = None, *, ax: Any = None) -> Any:
+    def plot(self, measure: str | None = None, *, ax: Any = None, label: str | None = None) -> Any:
         """Draw the ranked scores and the cut-off, and return the Matplotlib axes. Needs the `plot` extra."""
         from acs_spark.output.plot import plot_ranking
 
-        return plot_ranking(self.scores, measure or self.run["options"]["measure"][0], ax)
+        own = parts.split(self.scores, self.run)
+        if label is not None and label not in own:
+            raise ScreeningError(f"This result has no label {label!r}. Choose from {listing(list(own))}.")
+        return plot_ranking(
+            own[next(iter(own)) if label is None else label][0], measure or self.run["options"]["measure"][0], ax
+        )
 
     def __repr__(self) -> str:
-        return summary.as_text(self.scores, self.run)
+        return summary.as_text(self.scores, self.run, self.steps)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self.scores, self.run)
-
-
-def _notes(rule: Rule, measure: str, kept: Any, scores: Any, p_values: Any, decoys: Any) -> Iterator[str]:
-    scored = int(np.isfinite(scores).sum())
-    if not kept.any():
-        yield f"{measure} retains nothing: {rule.why_nothing(scores, p_values, decoys)}"
-    elif rule.name == "default" and kept.sum() == scored:
-        which = "" if scored == len(scores) else " that could be scored"
-        yield f"The default rule keeps every feature{which}. To narrow them, give --top-k, --fdr or --auxiliary."
-    elif rule.name == "fdr" and (untested := scored - int(np.isfinite(p_values).sum())):
-        yield (
-            f"{measure} has no p-value for {counted(untested, 'feature')} with too few rows in a segment. They "
-            "are not retained."
-        )
+        return summary.as_html(self.scores, self.run, self.steps)
 
 
 def load(directory: str | os.PathLike[str]) -> ScreeningResult:

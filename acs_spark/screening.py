@@ -6,17 +6,25 @@ import contextlib
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, Literal, overload
 
+import numpy as np
+import pandas as pd
+
+from acs_spark.engines.base import Engine
 from acs_spark.engines.session import Sessions, is_spark_frame
 from acs_spark.errors import ScreeningWarning, listing
-from acs_spark.options import RULES, Options
-from acs_spark.output import folder, stored
-from acs_spark.output.record import run_record, score_table
+from acs_spark.kernels.arrays import Array
+from acs_spark.options import Options
+from acs_spark.output import choice, components, effects, folder, parts, record, report, stored
+from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.plan import make_plan
+from acs_spark.passes.sample_pass import sample_pass
 from acs_spark.passes.scoring_pass import scoring_pass
 from acs_spark.result import ScreeningResult
+from acs_spark.selection.joint import JointSet, joint_search
 from acs_spark.sources.opening import is_path, open_source
 from acs_spark.storage.locations import locate
 
@@ -25,18 +33,21 @@ Path = str | os.PathLike[str]
 
 @overload
 def screen(
-    data: Any, label: Any, *, output: Path | None = None, explain: Literal[False] = False, **options: Any
+    data: Any, label: Any = None, *, output: Path | None = None, explain: Literal[False] = False, **options: Any
 ) -> ScreeningResult: ...
 @overload
-def screen(data: Any, label: Any, *, output: Path | None = None, explain: Literal[True], **options: Any) -> str: ...
 def screen(
-    data: Any, label: Any, *, output: Path | None = None, explain: bool = False, **options: Any
+    data: Any, label: Any = None, *, output: Path | None = None, explain: Literal[True], **options: Any
+) -> str: ...
+def screen(
+    data: Any, label: Any = None, *, output: Path | None = None, explain: bool = False, **options: Any
 ) -> ScreeningResult | str:
     """Score every feature against the label, and keep the best.
 
     Args:
-        data: a path, a Spark, pandas or Polars DataFrame, an Arrow table, a 2-D NumPy array or a SciPy sparse matrix.
-        label: a column's name or, for data in memory, one value for each row.
+        data: a path, a Spark, pandas or Polars DataFrame, an Arrow table, a 2-D NumPy array, a SciPy sparse
+            matrix or an AnnData object.
+        label: a column's name or, for data in memory, one value for each row. Leave it out with `labels`.
         output: a new folder to write the result to.
         explain: return the plan as text, and score nothing.
         **options: any flag of `acs-screen --help`, with underscores: `measure`, `segments`, `top_k`, `fdr`, ...
@@ -87,26 +98,88 @@ def run_screening(
             source.notes += target.notes
             inputs = source.details.get("location") or (os.fspath(data) if is_path(data) else None)
             folder.check(target, overwrite=overwrite, inputs=inputs)
+    notes: list[str] = []
+
+    def note(found: Iterable[str]) -> None:
+        for new in dict.fromkeys(found):
+            if new not in notes:
+                notes.append(new)
+                notify(new)
+
     with contextlib.closing(source):
         with timed("label_pass_seconds"):
-            plan = make_plan(source, label, options, engine)
-        for note in plan.notes:
-            notify(note)
+            plans = make_plan(source, label, options, engine)
+        note(plans.notes)
         if explain:
-            return plan.route.describe()
+            return plans.shared.route.describe()
         with timed("scoring_pass_seconds"):
-            outcome = scoring_pass(plan, engine)
-    for note in outcome.notes:
-        notify(note)
-    rule = {name: getattr(options, name) for name in (*RULES, "fdr_method")}
-    record = run_record(plan, outcome, engine.name, timings)
-    result = ScreeningResult(score_table(plan.table, outcome), record).select(**rule)
-    if counters := [plan.table.features[index] for index in result.retained_indices if outcome.counts_rows[index]]:
-        result.warnings.append(
+            outcomes = {outcome.plan.table.label.column.name: outcome for outcome in scoring_pass(plans, engine)}
+        note(finding for outcome in outcomes.values() for finding in outcome.findings())
+        screened, sets = record.screened_of(list(outcomes.values())), {}
+        if options.joint:
+            with timed("joint_seconds"):
+                sets = {name: joint_search(outcome, screened, engine) for name, outcome in outcomes.items()}
+            note(finding for chosen in sets.values() for finding in chosen.notes)
+        result = _result(
+            outcomes, sets, screened, partial(record.run_record, engine=engine.name, notes=notes, timings=timings)
+        )
+        note(_row_counters(result, outcomes, screened))
+        result._effects = _effects(result, outcomes, screened, engine, now=plans.shared.route.workload.access.in_memory)
+        if target is not None:
+            folder.publish(target, stored.to_files(result._contents()), overwrite=overwrite, inputs=inputs)
+    return result
+
+
+def _result(
+    outcomes: dict[str, Outcome], sets: dict[str, JointSet], screened: Array, record_of: Callable[..., dict[str, Any]]
+) -> ScreeningResult:
+    chosen, steps, kept = {}, [], {}
+    for name, outcome in outcomes.items():
+        names, options = outcome.plan.table.features, outcome.plan.options
+        scores, run = record.score_table(names, outcome.scores, screened), record_of(outcome, screened)
+        if options.keep_components:
+            kept[name], run["components"] = components.kept_of(outcome, screened)
+        if name in sets:
+            own = record.steps_table(sets[name], names, screened)
+            chosen[name] = choice.by_steps(scores, run | {"joint": {"rounds": sets[name].rounds}}, own)
+            steps.append(own.assign(label=name) if options.labels else own)
+        else:
+            chosen[name] = choice.by_rule(scores, run, options)
+    (scores, run), data = parts.join(chosen), components.to_parquet(kept) if kept else None
+    run |= {} if data is None else {"components_sha256": stored.checksum(data)}
+    return ScreeningResult(scores, run, pd.concat(steps, ignore_index=True) if steps else None, data)
+
+
+def _row_counters(result: ScreeningResult, outcomes: dict[str, Outcome], screened: Array) -> Iterator[str]:
+    counts_rows = np.any([outcome.counts_rows for outcome in outcomes.values()], axis=0)[screened]
+    if counters := [result.retained_features[place] for place in np.flatnonzero(counts_rows[result.retained_indices])]:
+        yield (
             f"Retained {listing(counters)}, which just counts the rows. It shows that the table is in some order, and "
             "is unlikely to help on new rows. Leave it out with --exclude."
         )
-        notify(result.warnings[-1])
-    if target is not None:
-        folder.publish(target, stored.to_files(result.scores, result.run), overwrite=overwrite, inputs=inputs)
-    return result
+
+
+def _effects(
+    result: ScreeningResult, outcomes: dict[str, Outcome], screened: Array, engine: Engine, *, now: bool
+) -> Callable[[], dict[str, list[Any]]]:
+    """`now` takes the rows at once. Data in memory may change, and the result must not keep it alive."""
+    records = result.run.get("labels") or dict.fromkeys(outcomes, result.run)
+    shown = effects.FEATURES if len(outcomes) == 1 else effects.FEATURES // 3
+
+    def take(name: str) -> Callable[[], list[Any]]:
+        plan, features = outcomes[name].plan, screened[records[name]["retained_indices"][:shown]].tolist()
+        if not features or list(outcomes).index(name) >= report.LABELS:
+            return list
+        try:
+            sample = sample_pass(plan, features, effects.SAMPLE_ROWS, engine, "Drawing")
+        except Exception:  # the table or its session may be gone by now; the report says that it has no charts
+            return list
+        return partial(effects.effects_of, effects.Subject.of(plan, features), sample)
+
+    if now:
+        return partial(_drawn, {name: take(name) for name in outcomes})
+    return lambda: _drawn({name: take(name) for name in outcomes})
+
+
+def _drawn(taken: dict[str, Callable[[], list[Any]]]) -> dict[str, list[Any]]:
+    return {name: draw() for name, draw in taken.items()}

@@ -34,7 +34,9 @@ def test_output_files_and_streams(capsys):
     assert main([*BASE, "--measure", "pearson,dcor", "--top-k", "2"]) == 0
     out, err = capsys.readouterr()
     assert [line.split()[:2] for line in out.splitlines()[1:3]] == [["index", "feature"], ["0", "x0"]]
-    assert err == "Warning: Skipped 1 non-numeric column: 'name'.\n"
+    assert (
+        err == "Warning: Skipped 1 non-numeric column: 'name'. To screen text as categories, give --categorical auto.\n"
+    )
     assert sorted(os.listdir("out")) == ["report.html", "run.json", "scores.parquet"]
     scores = pq.read_table("out/scores.parquet")
     assert scores.column_names == [
@@ -53,7 +55,7 @@ def test_output_files_and_streams(capsys):
     with open("out/run.json") as file:
         record = json.load(file)
     assert (record["format_version"], record["retained_features"][:2], record["sizes"]["rows"]) == (
-        1,
+        2,
         ["x0", "x1"],
         400,
     )
@@ -236,7 +238,7 @@ def test_load_refuses_what_it_cannot_read(tmp_path):
         load(tmp_path)
     assert main(BASE) == 0
     record = tmp_path / "out" / "run.json"
-    record.write_text(record.read_text().replace('"format_version": 1', '"format_version": 99'))
+    record.write_text(record.read_text().replace('"format_version": 2', '"format_version": 99'))
     with pytest.raises(ScreeningError, match="Upgrade acs-spark"):
         load("out")
     assert len(pd.read_parquet("out/scores.parquet")) == 13

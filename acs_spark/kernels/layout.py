@@ -67,3 +67,19 @@ def running_totals(values: Array, bounds: Array, out: Array) -> None:
         for k in range(bounds[part], bounds[part + 1]):
             out[k] = total
             total += values[k]
+
+
+@kernel
+def majority_shares(values: Array, out: Array) -> None:
+    """For each feature, the share of its finite values that equal one of them: the commonest, if that is over half."""
+    for feature in range(len(values)):
+        x, leader, lead = values[feature], 0.0, 0
+        for k in range(len(x)):
+            if abs(x[k]) < np.inf:
+                leader = x[k] if lead == 0 else leader
+                lead += 2 * (x[k] == leader) - 1
+        same = present = 0
+        for k in range(len(x)):
+            same += x[k] == leader
+            present += abs(x[k]) < np.inf
+        out[feature] = same / max(present, 1)

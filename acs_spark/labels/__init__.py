@@ -6,18 +6,19 @@ from acs_spark.errors import ScreeningError
 from acs_spark.labels.base import Label
 from acs_spark.labels.numbers import NumberLabel
 from acs_spark.labels.ordered import OrderedLabel
+from acs_spark.labels.survival import SurvivalLabel
 from acs_spark.labels.text import TextLabel
 from acs_spark.options import Options
-from acs_spark.sources.base import Column
+from acs_spark.sources.base import Column, Roles
 
-KINDS: tuple[type[Label], ...] = (OrderedLabel, TextLabel, NumberLabel)
+KINDS: tuple[type[Label], ...] = (SurvivalLabel, OrderedLabel, TextLabel, NumberLabel)
 """The first that accepts a column reads it."""
 
 
-def label_of(column: Column, options: Options) -> Label:
+def label_of(column: Column, roles: Roles, options: Options) -> Label:
     for kind in KINDS:
         if kind.accepts(column, options):
-            return kind(column, options)
+            return kind(column, roles, options)
     raise ScreeningError(
         f"Label column {column.name!r} is not a number, a boolean, a time or text. Convert it, or choose another."
     )

@@ -12,7 +12,7 @@ from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.options import Options
-from acs_spark.sources.base import Batch, Column
+from acs_spark.sources.base import Batch, Column, Roles
 from acs_spark.statistics.measure import LabelKind, Measure
 
 
@@ -32,7 +32,7 @@ class Label(ABC):
 
     is_text = False
 
-    def __init__(self, column: Column, options: Options) -> None:
+    def __init__(self, column: Column, roles: Roles, options: Options) -> None:
         self.column, self.null_values = column, options.null_values
         self.are_classes = self.is_text or options.label_type == "classes"
         self.classes: list[Any] | None = None

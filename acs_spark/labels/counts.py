@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from acs_spark import limits
 from acs_spark.kernels.arrays import Array
+from acs_spark.labels.timetable import Timetable
 
 
 @dataclass
@@ -45,6 +46,7 @@ class LabelCounts:
     spread: Spread = field(default_factory=Spread)
     orders: set[tuple[str, ...]] = field(default_factory=set)
     """The levels of an ordered label, as its batches list them."""
+    times: Timetable | None = None
 
     def add(self, other: LabelCounts) -> None:
         self.rows += other.rows
@@ -52,6 +54,7 @@ class LabelCounts:
         self.infinite += other.infinite
         self.low, self.high = min(self.low, other.low), max(self.high, other.high)
         self.usual_low, self.usual_high = min(self.usual_low, other.usual_low), max(self.usual_high, other.usual_high)
+        self.times = self.times.merge(other.times) if self.times and other.times else self.times or other.times
         self.orders |= other.orders
         self.spread.add(other.spread)
         if self.values is not None and other.values is not None:

@@ -13,14 +13,14 @@ from acs_spark.labels.counts import LabelCounts, Spread, count_values
 from acs_spark.options import Options, missing_numbers
 from acs_spark.sources import missing_codes
 from acs_spark.sources.arrow import to_floats
-from acs_spark.sources.base import NUMERIC, Batch, Column
+from acs_spark.sources.base import NUMERIC, Batch, Column, Roles
 
 _FEW_VALUES = 10
 
 
 class NumberLabel(Label):
-    def __init__(self, column: Column, options: Options) -> None:
-        super().__init__(column, options)
+    def __init__(self, column: Column, roles: Roles, options: Options) -> None:
+        super().__init__(column, roles, options)
         by_class = self.are_classes or any(measure.needs_classes for measure in options.measure)
         self.most_values = limits.CLASSES if by_class else _FEW_VALUES
 
@@ -29,7 +29,7 @@ class NumberLabel(Label):
         return column.kind in (*NUMERIC, "time")
 
     def _numbers(self, batch: Batch) -> Array:
-        values = to_floats(batch.label, self.anchor)
+        values = to_floats(batch.column(self.column.name), self.anchor)
         return np.where(np.isin(values, missing_numbers(self.null_values)), np.nan, values + 0.0)
 
     def read(self, batch: Batch, *, with_values: bool) -> Reading:

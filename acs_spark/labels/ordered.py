@@ -25,7 +25,8 @@ class OrderedLabel(TextLabel):
 
     def read(self, batch: Batch, *, with_values: bool) -> Reading:
         reading = super().read(batch, with_values=with_values)
-        for chunk in batch.label.chunks if isinstance(batch.label, pa.ChunkedArray) else [batch.label]:
+        values = batch.column(self.column.name)
+        for chunk in values.chunks if isinstance(values, pa.ChunkedArray) else [values]:
             if isinstance(chunk, pa.DictionaryArray):
                 reading.counts.orders.add(tuple(chunk.dictionary.drop_null().cast(pa.string()).to_pylist()))
         return reading

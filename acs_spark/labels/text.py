@@ -15,7 +15,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import Label, Reading
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.options import Options
-from acs_spark.sources.arrow import plain, to_floats
+from acs_spark.sources.arrow import to_floats, to_texts
 from acs_spark.sources.base import Batch, Column
 
 
@@ -27,8 +27,7 @@ class TextLabel(Label):
         return column.kind == "text"
 
     def _texts(self, batch: Batch) -> pa.Array:
-        values = plain(batch.label).cast(pa.string())
-        return pc.if_else(pc.is_in(values, pa.array(self.null_values, pa.string())), None, values)
+        return to_texts(batch.column(self.column.name), self.null_values)
 
     def read(self, batch: Batch, *, with_values: bool) -> Reading:
         coded = pc.dictionary_encode(self._texts(batch))

@@ -95,6 +95,7 @@ def _u_statistics(kernel: Kernel, tile: Tile) -> Array:
 class _Enumerated(Measure):
     shift_invariant = False
     has_test = False
+    sorts = False
     takes_sparse = False
 
     def __init__(self, name: str, kernels: dict[str, Kernel], g: Callable[..., Array]) -> None:

@@ -19,6 +19,7 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.measures.distance_sums import DistanceSums, distance_sums
 from acs_spark.statistics import shapes
+from acs_spark.statistics.category_tile import CategoryTile
 from acs_spark.statistics.independence import IndependenceTest, QuadraticTest
 from acs_spark.statistics.measure import (
     Estimator,
@@ -152,12 +153,14 @@ def under_permutation(tile: Tile, distance: Distance) -> tuple[Array, Array]:
 
 
 def shapes_of(tile: Tile, distance: Distance) -> tuple[Shape, Shape]:
-    return shapes.of_distances(tile.x), distance.shape(tile)
+    x = shapes.of_classes(tile.x, False) if isinstance(tile, CategoryTile) else shapes.of_distances(tile.x)
+    return x, distance.shape(tile)
 
 
 class DistanceCorrelation(Measure):
     name = "dcor"
     needs_order = False
+    takes_categories = True
 
     def distance(self, label: LabelKind) -> Distance:
         return BETWEEN_CLASSES if label.nominal else ON_A_LINE

@@ -8,6 +8,7 @@ import numpy as np
 
 from acs_spark.kernels import distances, trees
 from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.category_tile import CategoryTile
 from acs_spark.statistics.sparse_tile import SparseCells
 from acs_spark.statistics.tile import Cells, Tile, shared
 
@@ -63,6 +64,8 @@ def distance_sums(tile: Tile, trimmed_cells: Array | None = None, *, nominal: bo
     """
     trim, count = (0, tile.count) if trimmed_cells is None else (1, tile.count * trimmed_cells)
     x, y = tile.x, _label_in_classes(tile.y) if nominal else _label_on_a_line(tile.y, trim)
+    if isinstance(tile, CategoryTile):
+        return _category_sums(tile, y, nominal)
     if isinstance(x, SparseCells):
         return _sparse_sums(x, y, nominal, trim, count > 0)
     scratch = *np.empty((2, x.longest)), *trees.new_counter(x.longest), trees.new_tree(x.longest, np.float64)
@@ -84,3 +87,23 @@ def _sparse_sums(x: SparseCells, y: _Label, nominal: bool, trim: int, wanted: Ar
     distances.sparse_feature_sums(*entries, *cell_facts, *label, wanted.ravel(), *scratch, out)
     sums = out.reshape(5, *x.count.shape)
     return DistanceSums(Matrix(*sums[:3]), y.matrix, *sums[3:])
+
+
+def between_levels(tile: CategoryTile) -> Matrix:
+    total = tile.total(tile.sizes * tile.row_sums)
+    return Matrix(total, tile.total(tile.sizes * tile.row_sums**2), total)
+
+
+def _category_sums(tile: CategoryTile, y: _Label, nominal: bool) -> DistanceSums:
+    """Σaᵢⱼbᵢⱼ is Σbᵢⱼ less the pairs inside each level, whose labels ascend."""
+    points, first = tile.entries(y.points), np.repeat(tile.starts, tile.sizes)
+    entry = np.arange(len(points))
+    if nominal:
+        class_start = np.maximum.accumulate(np.where((entry == first) | (points != np.roll(points, 1)), entry, 0))
+        inside = 2.0 * (class_start - first)
+    else:
+        inside = 2 * (2 * (entry - first) + 1 - np.repeat(tile.sizes, tile.sizes)) * points
+    row_products = tile.total(tile.row_sums * tile.by_level(tile.entries(y.row_sums)))
+    return DistanceSums(
+        between_levels(tile), y.matrix, y.matrix.total - tile.total(tile.by_level(inside)), row_products
+    )

@@ -43,6 +43,7 @@ def under_permutation(tile: Tile) -> tuple[Array, Array]:
 
 class Kendall(Measure):
     name = "kendall"
+    needs_stable_order = True
 
     def estimator(self, method: str, label: LabelKind) -> Estimator:
         if method == "sas":

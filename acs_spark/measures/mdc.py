@@ -15,8 +15,9 @@ import numpy as np
 from acs_spark.kernels import means
 from acs_spark.kernels.arrays import Array
 from acs_spark.measures import dcor
-from acs_spark.measures.distance_sums import DistanceSums, Matrix
+from acs_spark.measures.distance_sums import DistanceSums, Matrix, between_levels
 from acs_spark.statistics import tails
+from acs_spark.statistics.category_tile import CategoryTile
 from acs_spark.statistics.independence import IndependenceTest, QuadraticTest
 from acs_spark.statistics.measure import LabelKind
 from acs_spark.statistics.response import Response, response_of
@@ -45,11 +46,24 @@ def _column_sums(x: Cells, ends: Array, y: Array, response: Response) -> Array:
     return np.moveaxis(out.reshape(*x.count.shape, 6), -1, 0)
 
 
+def _level_sums(tile: CategoryTile, y: Array, response: Response) -> Array:
+    """The same for a = 1(x ≠ x′). U-centred, an entry is cᵢ + cⱼ, and 1 less inside a level."""
+    own, w, n, a = tile.entries(y), tile.entries(response.spread), tile.n, between_levels(tile)
+    cross = -tile.total(tile.by_level(own) ** 2)
+    with_squares = tile.total(tile.row_sums * tile.by_level(own * own))
+    c = tile.of_cell(0.5 + a.total / (2 * (n - 1) * (n - 2))) - tile.row_sums / tile.of_cell(n - 2)
+    weights = tile.by_level(w)
+    all_pairs = 2 * (tile.total(weights) * tile.total(weights * c * c) + tile.total(weights * c) ** 2)
+    inside = (2 * c - 1) ** 2 * (weights**2 - tile.by_level(w * w)) - (2 * c * weights) ** 2
+    return np.array([*a, cross, with_squares, all_pairs + tile.total(inside)])
+
+
 def squared_sums(tile: Tile, trimmed_cells: Array | None) -> DistanceSums:
     """With y centred and Q = Σy²: bᵢ = (n·yᵢ² + Q) / 2, and Σaᵢⱼbᵢⱼ = Σaᵢyᵢ² − Σaᵢⱼyᵢyⱼ."""
     x, n, response = tile.x, tile.n, _response(tile)
     ends = np.array([x.low, x.high]) if trimmed_cells is None else x.inner_ends()
-    columns = [_column_sums(x, ends, y, response) for y in response.columns]
+    sums_of = partial(_level_sums, tile) if isinstance(tile, CategoryTile) else partial(_column_sums, x, ends)
+    columns = [sums_of(y, response) for y in response.columns]
     a, (cross, with_squares) = Matrix(*columns[0][:3]), np.sum(columns, axis=0)[3:5]
     q, fourths = response.sum_of_squares, response.sum_of_fourths
     b = Matrix(n * q, (n * n * fourths + 3 * n * q * q) / 4, (n * fourths + q * q) / 2 + (response.gram**2).sum((0, 1)))

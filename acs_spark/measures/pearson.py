@@ -108,6 +108,7 @@ class CorrelationTest(IndependenceTest):
 
 class Pearson(Measure):
     name = "pearson"
+    sorts = False
     needs_moments = True
 
     def estimator(self, method: str, label: LabelKind) -> Estimator:

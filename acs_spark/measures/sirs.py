@@ -132,6 +132,7 @@ def pivot_shape(label: Cells) -> Shape:
 
 class Sirs(Measure):
     name = "sirs"
+    sorts = False
     needs_moments = True
 
     def estimator(self, method: str, label: LabelKind) -> Estimator:

@@ -60,6 +60,7 @@ def under_permutation(tile: Tile) -> tuple[Array, Array]:
 
 class Spearman(Measure):
     name = "spearman"
+    needs_stable_order = True
 
     def estimator(self, method: str, label: LabelKind) -> Estimator:
         if method == "sas":

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.output.ranking import ACCENT_COLOUR, DROPPED_COLOUR, KEPT_COLOUR, cut_rank, thinned
+from acs_spark.output.ranking import ACCENT_COLOUR, DROPPED_COLOUR, KEPT_COLOUR, SERIES_COLOURS, cut_rank, thinned
 
 _WIDTH, _HEIGHT = 480, 270
 _LEFT, _RIGHT, _TOP, _BOTTOM = 60, 462, 14, 228
@@ -18,12 +19,12 @@ _NAME_LETTERS = 80
 
 
 class _Axis:
-    def __init__(self, values: Array, start: float, stop: float, *, log: bool = False) -> None:
+    def __init__(self, values: Array, start: float, stop: float, *, log: bool = False, from_zero: bool = True) -> None:
         self.start, self.stop, self.log = start, stop, log
-        self.low = 1.0 if log else min(0.0, float(values.min()))
+        self.low = 1.0 if log else min(0.0 if from_zero else math.inf, float(values.min()))
         self.high = float(values.max()) + (1 if log else 0)
         if self.high <= self.low:
-            self.high = self.low + 1
+            self.high = self.low + max(1.0, abs(self.low))
 
     def place(self, values: Array | float) -> Array:
         share = (
@@ -45,7 +46,7 @@ class _Axis:
         return ((float(self.place(value)), f"{value:,.0f}" if self.log else f"{value:.3g}") for value in values)
 
 
-def _chart(x: _Axis, y: _Axis, x_name: str, y_name: str, marks: Iterable[str]) -> str:
+def _chart(x: _Axis | None, y: _Axis, x_name: str, y_name: str, marks: Iterable[str]) -> str:
     x_name, y_name = html.escape(x_name), html.escape(y_name)
     parts = [f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{y_name} against {x_name}">']
     for place, text in y.ticks():
@@ -53,14 +54,14 @@ def _chart(x: _Axis, y: _Axis, x_name: str, y_name: str, marks: Iterable[str]) -
             f'<path class="grid" d="M{_LEFT} {place:.1f}H{_RIGHT}"/><text x="{_LEFT - 6}" y="{place + 4:.1f}" '
             f'text-anchor="end">{text}</text>'
         )
-    for place, text in x.ticks():
+    for place, text in x.ticks() if x else ():
         parts.append(
             f'<path class="grid" d="M{place:.1f} {_TOP}V{_BOTTOM}"/><text x="{place:.1f}" y="{_BOTTOM + 15}" '
             f'text-anchor="middle">{text}</text>'
         )
     parts.append(f'<text x="{(_LEFT + _RIGHT) / 2}" y="{_HEIGHT - 6}" text-anchor="middle">{x_name}</text>')
     parts.append(
-        f'<text transform="translate(12 {(_TOP + _BOTTOM) / 2}) rotate(-90)" text-anchor="middle">{y_name}</text>'
+        f'<text transform="translate(13 {(_TOP + _BOTTOM) / 2}) rotate(-90)" text-anchor="middle">{y_name}</text>'
     )
     return "".join([*parts, *marks, "</svg>"])
 
@@ -103,3 +104,48 @@ def agreement_chart(across: pd.DataFrame, up: pd.DataFrame, names: tuple[str, st
     colours = np.array([DROPPED_COLOUR, KEPT_COLOUR, ACCENT_COLOUR])[layer[spots]]
     marks = map(_dot, xs[spots], ys[spots], colours, up["feature"].to_numpy()[both[spots]])
     return _chart(x, y, f"{names[0]} score", f"{names[1]} score", marks)
+
+
+def effect_chart(effect: Mapping[str, Any]) -> str:
+    """The label against a feature's bins, which are evenly spaced, with 95% intervals."""
+    series, count = effect["series"], len(effect["bins"])
+    low, high = (end(np.array([line[part] for line in series])) for end, part in ((np.min, "low"), (np.max, "high")))
+    y = _Axis(np.array([low, high]), _BOTTOM, _TOP + 8, from_zero=False)
+    xs = _LEFT + (np.arange(count) + 0.5) * (_RIGHT - _LEFT) / count
+    marks = []
+    for place, (line, colour) in enumerate(zip(series, SERIES_COLOURS, strict=False)):
+        own, (means, lows, highs) = (
+            xs + 5 * place - 2.5 * (len(series) - 1),
+            (y.place(np.array(line[part])) for part in ("mean", "low", "high")),
+        )
+        bars = "".join(f"M{x:.1f} {bottom:.1f}V{top:.1f}" for x, bottom, top in zip(own, lows, highs, strict=True))
+        curve = (
+            ""
+            if effect["is_category"]
+            else "M" + "L".join(f"{x:.1f} {at:.1f}" for x, at in zip(own, means, strict=True))
+        )
+        marks.append(f'<path class="effect" stroke="{colour}" d="{bars}{curve}"/>')
+        marks += [
+            _dot(x, at, colour, f"{line['name']}: {mean:.4g} in {rows:,} rows")
+            for x, at, mean, rows in zip(own, means, line["mean"], effect["rows"], strict=True)
+        ]
+        if len(series) > 1:
+            name = html.escape(line["name"].removeprefix("share of ")[:12])
+            marks.append(f'<text x="{_LEFT + 100 * place}" y="{_TOP}" style="fill:{colour}">{name}</text>')
+    if effect["is_category"]:  # names take turns on two lines
+        ticks = [
+            (x, 15 + 17 * (place % 2), name[:9]) for place, (x, name) in enumerate(zip(xs, effect["bins"], strict=True))
+        ]
+    else:
+        ticks = [(x, 17, f"{value:.3g}") for x, value in zip(xs, effect["bins"], strict=True)][:: 1 + (count > 6)]
+    marks += [
+        f'<text x="{x:.1f}" y="{_BOTTOM + down}" text-anchor="middle">{html.escape(text)}</text>'
+        for x, down, text in ticks
+    ]
+    return _chart(
+        None,
+        y,
+        "" if effect["is_category"] else "median of each bin",
+        series[0]["name"][:26] if len(series) == 1 else "share",
+        marks,
+    )

@@ -108,7 +108,7 @@ def publish(target: Location, files: Mapping[str, bytes], *, overwrite: bool, in
             _discard(filesystem, draft)
             raise
         if not target.renames:
-            _copy_objects(filesystem, draft, path, exists)
+            _copy_objects(filesystem, draft, path, list(files))
         elif not exists:
             filesystem.move(draft, path)
         elif not (target.is_local and _exchange(draft, path)):
@@ -132,9 +132,10 @@ def _exchange(first: str, second: str) -> bool:
     )
 
 
-def _copy_objects(filesystem: fs.FileSystem, draft: str, path: str, exists: bool) -> None:
+def _copy_objects(filesystem: fs.FileSystem, draft: str, path: str, names: list[str]) -> None:
     """An object store has no rename. Without run.json, a mix of old and new files is never taken for a result."""
-    if exists and filesystem.get_file_info(f"{path}/{RUN}").is_file:
-        filesystem.delete_file(f"{path}/{RUN}")
-    for name in FILES:
+    for name in (RUN, *(name for name in FILES if name not in names)):
+        if filesystem.get_file_info(f"{path}/{name}").is_file:
+            filesystem.delete_file(f"{path}/{name}")
+    for name in names:
         filesystem.copy_file(f"{draft}/{name}", f"{path}/{name}")

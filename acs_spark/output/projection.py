@@ -14,7 +14,8 @@ from acs_spark.errors import ScreeningError
 from acs_spark.options import name_of
 from acs_spark.sources.containers import is_polars, names_of, position_of
 from acs_spark.sources.frame import quoted
-from acs_spark.sources.roles import Names
+from acs_spark.sources.genes import is_anndata
+from acs_spark.sources.names import Names
 
 
 def slice_vectors(frame: Any, column: str, output: str, indices: Sequence[int], length: int) -> Any:
@@ -50,6 +51,9 @@ def _labels_of(data: Any) -> Sequence[Any] | None:
 
 def keep_features(data: Any, run: Mapping[str, Any], keep: Any) -> Any:
     layout = run["input"]
+    if is_anndata(data):  # its obs stays whole, so there is nothing to `keep`
+        genes = Names(names_of(data.var_names))
+        return data[:, [genes.find(name, "Gene") for name in run["retained_features"]]].copy()
     if not (is_spark_frame(data) or is_polars(data) or isinstance(data, pd.DataFrame | pa.RecordBatch)):
         data = pa.table(data) if hasattr(data, "__arrow_c_stream__") else data
     labels = _labels_of(data)

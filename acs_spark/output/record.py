@@ -4,23 +4,50 @@ from __future__ import annotations
 
 import platform
 import sys
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from acs_spark.errors import ScreeningError
+from acs_spark.kernels.arrays import Array
 from acs_spark.output.stored import FORMAT_VERSION
-from acs_spark.passes.plan import Plan
-from acs_spark.passes.scoring_pass import Outcome
+from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.table import Table
+from acs_spark.selection.joint import JointSet
 from acs_spark.selection.rules import ranked
-from acs_spark.statistics.scoring import STATUSES
+from acs_spark.statistics.scoring import STATUSES, Scores
 from acs_spark.version import __version__
 
 
-def score_table(table: Table, outcome: Outcome) -> pd.DataFrame:
-    features, parts = np.array(table.features, object), []
-    for (measure, _), scores in outcome.scores.items():
+def screened_of(outcomes: Sequence[Outcome]) -> Array:
+    """Which of the features that were read belong in the result."""
+    left_out = np.any([outcome.is_identifier for outcome in outcomes], axis=0)
+    left_out[list(outcomes[0].plan.table.roles.given_features)] = True
+    if left_out.all():
+        raise ScreeningError(
+            "Every feature is an identifier, with a value of its own in nearly every row. Check --features."
+        )
+    return np.flatnonzero(~left_out)
+
+
+def steps_table(chosen: JointSet, names: Sequence[str], screened: Array) -> pd.DataFrame:
+    features = np.array([step.feature for step in chosen.steps], np.int64)
+    columns = {
+        "step": np.arange(1, len(features) + 1),
+        "feature_index": np.searchsorted(screened, features),
+        "feature": pd.Series([names[feature] for feature in features], dtype=object),
+        "p_value": np.array([step.p_value for step in chosen.steps], float),
+        "stands_for": pd.Series([[names[other] for other in step.stands_for] for step in chosen.steps], dtype=object),
+    }
+    return pd.DataFrame(columns)
+
+
+def score_table(names: Sequence[str], found: Mapping[tuple[str, str], Scores], screened: Array) -> pd.DataFrame:
+    features, parts = np.array(names, object)[screened], []
+    for (measure, _), every in found.items():
+        scores = Scores(*(values[screened] for values in every))
         score, rank = ranked(scores.score)
         columns = {
             "feature_index": np.arange(len(features)),
@@ -35,19 +62,19 @@ def score_table(table: Table, outcome: Outcome) -> pd.DataFrame:
             "p_value": scores.p_value,
         }
         parts.append(pd.DataFrame(columns))
-    return pd.concat(parts, ignore_index=True)
+    return pd.concat(parts, ignore_index=True) if len(parts) > 1 else parts[0]
 
 
-def _layout(table: Table) -> dict[str, Any]:
+def _layout(table: Table, screened: Array) -> dict[str, Any]:
     """Where the features stand in the input, for `transform`."""
     roles = table.roles
     if roles.array is not None:
-        width, positions = roles.length, roles.entries.tolist()
+        width, positions = roles.length, roles.entries[screened].tolist()
     else:
         # A saved index is no column of the table that pandas reads back.
         names = [column.name for column in table.source.columns if column.name not in roles.indexes]
         places = {name: index for index, name in enumerate(names) if name != table.source.added_label}
-        width, positions = len(places), [places[name] for name in roles.features]
+        width, positions = len(places), [places[roles.features[index]] for index in screened.tolist()]
     return {
         "features_col": roles.array,
         "width": width,
@@ -55,37 +82,47 @@ def _layout(table: Table) -> dict[str, Any]:
     }
 
 
-def run_record(plan: Plan, outcome: Outcome, engine: str, timings: dict[str, float]) -> dict[str, Any]:
-    """The selection is left blank."""
+def versions() -> dict[str, str]:
+    names = ("pyspark", "numpy", "pandas", "pyarrow", "numba")
+    libraries = {name: sys.modules[name].__version__ for name in names if name in sys.modules}
+    return {"acs_spark": __version__, "python": platform.python_version(), **libraries}
+
+
+def run_record(
+    outcome: Outcome, screened: Array, engine: str, notes: list[str], timings: dict[str, float]
+) -> dict[str, Any]:
+    """Of one label. The selection is left blank."""
+    plan = outcome.plan
     table, route, load, classes = plan.table, plan.route, plan.route.workload, plan.table.label.classes
     partitioning = "striped" if load.bands is not None else plan.options.partitioning or "random"
+    identifiers = [table.features[index] for index in np.flatnonzero(outcome.is_identifier)]
+    categories = [table.features[index] for index in screened[table.are_categories()[screened]]]
     decoys = {}
     if plan.options.auxiliary:
-        for (measure, _), scores in outcome.decoys.items():
+        for (measure, _), parts in outcome.decoys.items():
+            scores = np.concatenate(parts)
             scored = scores[~np.isnan(scores)]
             decoys[measure] = {
                 "count": len(scores),
                 "scored": len(scored),
                 "best": float(scored.max()) if len(scored) else None,
             }
-    libraries = {
-        name: sys.modules[name].__version__
-        for name in ("pyspark", "numpy", "pandas", "pyarrow", "numba")
-        if name in sys.modules
-    }
     return {
         "format_version": FORMAT_VERSION,
         "retained_indices": [],
         "retained_features": [],
         "selection": {},
         "options": plan.options.as_json()
-        | {"label": table.roles.label.name, "engine": engine, "partitioning": partitioning},
-        "input": table.source.details | _layout(table) | {"skipped_columns": list(table.roles.skipped)},
+        | {"label": table.label.column.name, "engine": engine, "partitioning": partitioning},
+        "input": table.source.details
+        | _layout(table, screened)
+        | {"skipped_columns": [*table.roles.skipped, *identifiers]}
+        | ({"categorical": categories} if categories else {}),
         "label_coding": None if classes is None else {str(name): code for code, name in enumerate(classes)},
         "sizes": {
             "rows": load.rows,
             "rows_dropped": plan.census.label.rows - load.rows,
-            "features": load.features,
+            "features": len(screened),
             "segments": len(load.sizes),
             "largest_segment": load.largest_segment,
         },
@@ -93,7 +130,7 @@ def run_record(plan: Plan, outcome: Outcome, engine: str, timings: dict[str, flo
         | ({"dataframe": load.access.reason} if load.access.reason else {}),
         "decoys": decoys,
         "fragile_p_values": [],  # only earlier releases had any
-        "warnings": plan.notes + outcome.notes,
-        "versions": {"acs_spark": __version__, "python": platform.python_version(), **libraries},
+        "warnings": notes,
+        "versions": versions(),
         "timings": {step: round(seconds, 3) for step, seconds in timings.items()},
     }

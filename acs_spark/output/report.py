@@ -12,11 +12,15 @@ import numpy as np
 import pandas as pd
 
 from acs_spark.errors import counted, listing
-from acs_spark.output.charts import agreement_chart, ranking_chart
+from acs_spark.output import parts
+from acs_spark.output.charts import agreement_chart, effect_chart, ranking_chart
 from acs_spark.output.summary import headline, html_table, number
 
 _TOP_FEATURES = 30
 _LISTED = 8
+LABELS = 20
+_OVERVIEW = 200
+_WARNINGS = 60
 _REASONS = {
     "constant": "has one value",
     "too_few_rows": "has too few rows in every segment",
@@ -25,27 +29,34 @@ _REASONS = {
 Tables = Mapping[str, pd.DataFrame]
 
 
-def render(scores: pd.DataFrame, run: Mapping[str, Any]) -> str:
-    tables = {
-        measure: scores[scores["measure"] == measure].set_index("feature_index").sort_index()
-        for measure in run["options"]["measure"]
-    }
-    sizes, options = run["sizes"], run["options"]
-    title = escape(f"What matters for {options['label']}")
+def render(scores: pd.DataFrame, run: dict[str, Any], steps: pd.DataFrame | None = None) -> str:
+    labels, sizes, options = parts.split(scores, run), run["sizes"], run["options"]
+    title = escape(f"What matters for {counted(len(labels), 'label') if 'labels' in run else options['label']}")
+    given = f" Given {', '.join(options['given'])}." if options.get("given") else ""
     facts = (
         f"{counted(sizes['rows'], 'row')} in {counted(sizes['segments'], 'segment')}; method "
-        f"{options['method']}; {', '.join(tables)}."
+        f"{options['method']}; {', '.join(options['measure'])}.{given}"
     )
-    warnings = "".join(f"<li>{escape(note)}</li>" for note in [*run["warnings"], *run["selection"]["notes"]])
+    warnings = "".join(
+        f"<li>{escape(note)}</li>" for note in [*run["warnings"], *run["selection"]["notes"]][:_WARNINGS]
+    )
     sections = [
         f"<h1>{title}</h1><p>{escape(headline(run))}</p><p class='soft'>{escape(facts)}</p>",
         f"<ul class='warnings' id='warnings' aria-label='Warnings'>{warnings}</ul>" if warnings else "",
-        *_rankings(tables),
-        *_agreement(tables),
-        *_top_features(tables),
-        *_left_out(tables, run),
-        *_settings(run),
+        *(_overview(labels) if "labels" in run else ()),
     ]
+    for name, (own, record) in list(labels.items())[:LABELS]:
+        tables = {
+            measure: own[own["measure"] == measure].set_index("feature_index").sort_index()
+            for measure in options["measure"]
+        }
+        own_steps = steps if steps is None or "label" not in steps else steps[steps["label"] == name]
+        body = [*_steps(own_steps), *_effects(record), *_rankings(tables)]
+        if "labels" in run:
+            sections += [f"<section><h1>{escape(name)}</h1>", *body, *_top_features(tables, _LISTED), "</section>"]
+        else:
+            sections += [*body, *_agreement(tables), *_top_features(tables, _TOP_FEATURES)]
+    sections += [*_left_out(tables, run), *_settings(run)]
     style = resources.files(__package__).joinpath("report.css").read_text("utf-8")
     return (
         "<!doctype html><html lang='en'><head><meta charset='utf-8'>"
@@ -53,6 +64,53 @@ def render(scores: pd.DataFrame, run: Mapping[str, Any]) -> str:
         """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
         f"<title>{title}</title><style>{style}</style></head><body>{''.join(sections)}</body></html>\n"
     )
+
+
+def _overview(labels: Mapping[str, parts.Part]) -> Iterator[str]:
+    rows = [
+        [name, f"{run['sizes']['rows']:,}", f"{len(run['retained_features']):,}", listing(run["retained_features"][:4])]
+        for name, (_, run) in list(labels.items())[:_OVERVIEW]
+    ]
+    yield (
+        "<h2>Labels</h2><div class='scroll' "
+        f"id='labels'>{html_table(['label', 'rows', 'retained', 'best'], rows)}</div>"
+    )
+    if len(labels) > LABELS:
+        yield f"<p class='soft'>The first {LABELS} are shown below. scores.parquet has them all.</p>"
+
+
+def _steps(steps: pd.DataFrame | None) -> Iterator[str]:
+    if steps is not None and len(steps):
+        rows = [
+            [row.step, row.feature, _p_value(row.p_value), listing(row.stands_for) or "-"]
+            for row in steps[:_OVERVIEW].itertuples()
+        ]
+        table = html_table(["step", "feature", "p-value given the others", "stands for"], rows)
+        yield f"<h2>The joint set</h2><div class='scroll' id='steps'>{table}</div>"
+        yield (
+            "<p class='soft'>The same rows chose these features and tested them, so p-values near the bar flatter "
+            "them.</p>"
+        )
+
+
+def _effects(run: Mapping[str, Any]) -> Iterator[str]:
+    drawn = {effect["feature"]: effect for effect in run.get("effects", [])}
+    shown = [drawn[name] for name in run["retained_features"] if name in drawn]
+    if run["retained_features"]:
+        yield "<h2>Effects</h2>"
+    if shown:
+        yield (
+            f"<p class='soft'>{len(shown):,} of the {len(run['retained_features']):,} retained features, each alone, "
+            "with "
+            "95% intervals.</p><div class='panels effects' id='effects'>"
+        )
+        yield from (
+            f"<figure><figcaption><b>{escape(own['feature'])}</b></figcaption>{effect_chart(own)}</figure>"
+            for own in shown
+        )
+        yield "</div>"
+    elif run["retained_features"]:
+        yield "<p class='soft'>Not drawn: the rows of these features were not at hand when this report was written.</p>"
 
 
 def _rankings(tables: Tables) -> Iterator[str]:
@@ -71,10 +129,10 @@ def _p_value(value: float) -> str:
     return "-" if np.isnan(value) else "< 1e-300" if value < 1e-300 else f"{value:.2g}"
 
 
-def _top_features(tables: Tables) -> Iterator[str]:
+def _top_features(tables: Tables, most: int) -> Iterator[str]:
     best_rank = np.min([np.where(table["status"] == "ok", table["rank"], np.inf) for table in tables.values()], axis=0)
     rows = []
-    for index in np.argsort(best_rank, kind="stable")[: min(_TOP_FEATURES, np.isfinite(best_rank).sum())]:
+    for index in np.argsort(best_rank, kind="stable")[: min(most, np.isfinite(best_rank).sum())]:
         entries = [table.iloc[index] for table in tables.values()]
         cells = [
             cell
@@ -123,7 +181,7 @@ def _agreement(tables: Tables) -> Iterator[str]:
 
 def _left_out(tables: Tables, run: Mapping[str, Any]) -> Iterator[str]:
     skipped = run["input"]["skipped_columns"]
-    notes = [f"Not numeric, so not screened: {listing(skipped, 50)}."] if skipped else []
+    notes = [f"Not screened: {listing(skipped, 50)}."] if skipped else []
     for status, reason in _REASONS.items():
         affected = np.any([table["status"] == status for table in tables.values()], axis=0)
         if affected.any():

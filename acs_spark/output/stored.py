@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import pyarrow as pa
@@ -13,8 +14,14 @@ from acs_spark.errors import ScreeningError, first_line
 from acs_spark.output import report
 from acs_spark.storage.locations import Location
 
-FORMAT_VERSION = 1
-SCORES, REPORT, RUN = FILES = ("scores.parquet", "report.html", "run.json")
+FORMAT_VERSION = 2
+SCORES, STEPS, COMPONENTS, REPORT, RUN = FILES = (
+    "scores.parquet",
+    "steps.parquet",
+    "components.parquet",
+    "report.html",
+    "run.json",
+)
 SCHEMA = pa.schema(
     [
         ("feature_index", pa.int64()),
@@ -31,25 +38,66 @@ SCHEMA = pa.schema(
 )
 
 
-def scores_to_parquet(scores: pd.DataFrame) -> bytes:
-    sink = pa.BufferOutputStream()
+_STEPS_SCHEMA = pa.schema(
+    [
+        ("step", pa.int64()),
+        ("feature_index", pa.int64()),
+        ("feature", pa.string()),
+        ("p_value", pa.float64()),
+        ("stands_for", pa.list_(pa.string())),
+    ]
+)
+
+
+class Contents(NamedTuple):
+    scores: pd.DataFrame
+    run: dict[str, Any]
+    steps: pd.DataFrame | None
+    components: bytes | None
+
+
+def _to_parquet(table: pd.DataFrame, schema: pa.Schema) -> bytes:
+    sink, schema = (
+        pa.BufferOutputStream(),
+        schema.append(pa.field("label", pa.string())) if "label" in table else schema,
+    )
     pq.write_table(
-        pa.Table.from_pandas(scores, SCHEMA, preserve_index=False).replace_schema_metadata(),
+        pa.Table.from_pandas(table, schema, preserve_index=False).replace_schema_metadata(),
         sink,
-        use_dictionary=["measure", "status", "n"],
+        use_dictionary=["measure", "status", "n", "label"],
     )
     return sink.getvalue().to_pybytes()
+
+
+def scores_to_parquet(scores: pd.DataFrame) -> bytes:
+    return _to_parquet(scores, SCHEMA)
+
+
+def steps_to_parquet(steps: pd.DataFrame) -> bytes:
+    return _to_parquet(steps, _STEPS_SCHEMA)
 
 
 def scores_from_parquet(data: bytes) -> pd.DataFrame:
     return pq.ParquetFile(pa.BufferReader(data)).read().to_pandas()
 
 
-def to_files(scores: pd.DataFrame, run: dict[str, Any]) -> dict[str, bytes]:
+def steps_from_parquet(data: bytes) -> pd.DataFrame:
+    steps = scores_from_parquet(data)
+    return steps.assign(stands_for=steps["stands_for"].map(list).astype(object))
+
+
+def checksum(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def to_files(contents: Contents) -> dict[str, bytes]:
     """run.json comes last: where folders cannot be renamed, it marks the result as complete."""
-    return {
-        SCORES: scores_to_parquet(scores),
-        REPORT: report.render(scores, run).encode(errors="backslashreplace"),
+    scores, run, steps, components = contents
+    files = {SCORES: scores_to_parquet(scores)}
+    files |= {} if steps is None else {STEPS: steps_to_parquet(steps)}
+    files |= {} if components is None else {COMPONENTS: components}
+    return files | {
+        REPORT: report.render(scores, run, steps).encode(errors="backslashreplace"),
         RUN: (json.dumps(run, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode(errors="backslashreplace"),
     }
 
@@ -70,15 +118,22 @@ def check_version(version: int, what: str) -> None:
         )
 
 
-def from_folder(location: Location) -> tuple[pd.DataFrame, dict[str, Any]]:
+def from_folder(location: Location) -> Contents:
+    """Version 1 is version 2 with none of its optional files and fields."""
+
+    def read(name: str) -> bytes:
+        with location.filesystem.open_input_file(f"{location.path}/{name}") as file:
+            return file.read()
+
     try:
         run = read_run(location)
         check_version(run["format_version"], location.shown)
-        with location.filesystem.open_input_file(f"{location.path}/{SCORES}") as file:
-            return scores_from_parquet(file.read()), run
+        steps = steps_from_parquet(read(STEPS)) if run["options"].get("joint") else None
+        components = read(COMPONENTS) if "components_sha256" in run else None
+        return Contents(scores_from_parquet(read(SCORES)), run, steps, components)
     except ScreeningError:
         raise
-    except (OSError, ValueError, pa.ArrowException) as error:
+    except (OSError, ValueError, KeyError, pa.ArrowException) as error:
         raise ScreeningError(
             f"{location.shown} is not a complete result: {first_line(error)}. Give the --output folder of a "
             "finished run."

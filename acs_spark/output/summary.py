@@ -16,7 +16,8 @@ _SHOWN = 20
 
 def headline(run: Mapping[str, Any]) -> str:
     kept, features = len(run["retained_indices"]), counted(run["sizes"]["features"], "feature")
-    union = ", by any measure" if len(run["options"]["measure"]) > 1 else ""
+    union = ", by any measure" if len(run["options"]["measure"]) > 1 and run["selection"]["rule"] != "joint" else ""
+    union += ", for any label" if "labels" in run else ""
     return f"Retained {kept:,} of {features} ({run['selection']['description']}{union})."
 
 
@@ -33,17 +34,32 @@ def html_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     )
 
 
-def _table(scores: pd.DataFrame, run: Mapping[str, Any]) -> tuple[list[list[str]], list[str]]:
-    """The header and rows, and the remarks below them."""
+def _table(
+    scores: pd.DataFrame, run: Mapping[str, Any], steps: pd.DataFrame | None
+) -> tuple[list[list[str]], list[str]]:
+    """The header and rows, and the remarks below them. With several labels, a feature is shown for its best one."""
     measures, shown = run["options"]["measure"], run["retained_indices"][:_SHOWN]
-    score = scores[scores["feature_index"].isin(shown)].set_index(["feature_index", "measure"])["score"]
-    rows = [
-        [str(index), name, *(number(score[index, measure]) for measure in measures)]
-        for index, name in zip(shown, run["retained_features"], strict=False)
-    ]
+    own, header = scores[scores["feature_index"].isin(shown)], ["index", "feature", *measures]
+    if "label" in own:
+        best = (
+            own[own["retained"]]
+            .sort_values(["rank", "score"], ascending=[True, False])
+            .drop_duplicates("feature_index")
+        )
+        own, header = own.merge(best[["feature_index", "label"]]), [*header, "label"]
+    elif steps is not None:
+        header += ["p given the others", "stands for"]
+    cells, rows = own.set_index(["feature_index", "measure"]), []
+    for place, (index, name) in enumerate(zip(shown, run["retained_features"], strict=False)):
+        rows.append([str(index), name, *(number(cells["score"][index, measure]) for measure in measures)])
+        if "label" in own:
+            rows[-1].append(cells["label"][index, measures[0]])
+        elif steps is not None:
+            others = steps["stands_for"][place]
+            rows[-1] += [f"{steps['p_value'][place]:.1e}", ", ".join(others[:4]) + ", ..." * (len(others) > 4) or "-"]
     rest = len(run["retained_indices"]) - len(shown)
     remarks = [f"... and {rest:,} more."] if rest else []
-    return ([["index", "feature", *measures], *rows] if rows else []), remarks + run["selection"]["notes"]
+    return ([header, *rows] if rows else []), remarks + run["selection"]["notes"]
 
 
 def _printable(text: str) -> str:
@@ -51,8 +67,8 @@ def _printable(text: str) -> str:
     return "".join(repr(letter)[1:-1] if unicodedata.category(letter) == "Cc" else letter for letter in text)
 
 
-def as_text(scores: pd.DataFrame, run: Mapping[str, Any]) -> str:
-    table, remarks = _table(scores, run)
+def as_text(scores: pd.DataFrame, run: Mapping[str, Any], steps: pd.DataFrame | None) -> str:
+    table, remarks = _table(scores, run, steps)
     table = [[_printable(cell) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = [
@@ -64,7 +80,7 @@ def as_text(scores: pd.DataFrame, run: Mapping[str, Any]) -> str:
     return "\n".join([headline(run), *lines, *remarks])
 
 
-def as_html(scores: pd.DataFrame, run: Mapping[str, Any]) -> str:
-    table, remarks = _table(scores, run)
+def as_html(scores: pd.DataFrame, run: Mapping[str, Any], steps: pd.DataFrame | None) -> str:
+    table, remarks = _table(scores, run, steps)
     body = html_table(table[0], table[1:]) if table else ""
     return f"<p>{html.escape(headline(run))}</p>{body}" + "".join(f"<p>{html.escape(remark)}</p>" for remark in remarks)

@@ -27,6 +27,8 @@ class Census:
     segment_classes: Counter[tuple[Any, Any]] = field(default_factory=Counter)
     tally: Counter[Any] = field(default_factory=Counter)
     """What the source noticed."""
+    given: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """The range of each given column."""
 
     @classmethod
     def of(cls, batch: Batch, reading: Reading, *, by_segment: bool) -> Census:
@@ -46,10 +48,17 @@ class Census:
                     census.segment_classes[keys[cell // len(names)], names[cell % len(names)]] += size
         return census
 
+    def see(self, name: str, values: Any) -> None:
+        if len(values):
+            known = self.given.get(name, (np.inf, -np.inf))
+            self.given[name] = min(known[0], float(np.min(values))), max(known[1], float(np.max(values)))
+
     def add(self, other: Census) -> Census:
         self.label.add(other.label)
         self.pieces.update(other.pieces)
         self.tally.update(other.tally)
+        for name, ends in other.given.items():
+            self.see(name, ends)
         if self.label.values is not None:
             self.segment_classes.update(other.segment_classes)
         for key, spread in other.segments.items():

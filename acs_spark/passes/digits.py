@@ -21,6 +21,8 @@ _EXACT = Context(prec=100)
 
 
 def may_anchor(options: Options) -> bool:
+    if options.event is not None:  # a time is measured from zero
+        return False
     return not missing_numbers(options.null_values) and all(measure.shift_invariant for measure in options.measure)
 
 

@@ -5,56 +5,68 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from acs_spark.engines.base import Engine, Items, Job, Keyed, Tasks
 from acs_spark.errors import ScreeningError, SplitInsideQuotes
-from acs_spark.options import Options
+from acs_spark.labels.any import read_any
+from acs_spark.options import Options, missing_numbers
 from acs_spark.passes import digits
 from acs_spark.passes.census import Census
 from acs_spark.passes.table import Table
+from acs_spark.sources.arrow import numbers_of
 from acs_spark.sources.base import Source
 
 _CENSUS_BYTES = 2**18
 
 
-def label_pass(source: Source, label: str, options: Options, engine: Engine) -> tuple[Table, Census]:
+def label_pass(source: Source, label: str | None, options: Options, engine: Engine) -> tuple[Table, list[Census]]:
     while True:
         table = Table.of(source, label, options, engine)
         try:
-            census = take_census(table, options, engine)
-            if not source.revise(census.tally):
+            censuses = take_census(table, options, engine)
+            if not source.revise(censuses[-1].tally):
                 break
         except ScreeningError as error:
             if (other := source.fallback(error)) is None:
                 raise
             source = other
-    column = table.label.column
-    if digits.are_lost(census.label.low, census.label.high, column.step):
-        if not digits.may_anchor(options):
-            source.notes.append(digits.warning([column.name]))
-        for _ in range(digits.ROUNDS):
-            if digits.may_anchor(options) and digits.is_offset(census.label.low, census.label.high):
-                table.label.anchor = digits.anchor(table.roles, column, census.label.low)
-                census = take_census(table, options, engine)
-    source.review(census.tally, table.roles)
-    return table, census
+    for place, own in enumerate(table.labels):
+        if digits.are_lost(censuses[place].label.low, censuses[place].label.high, own.column.step):
+            if not digits.may_anchor(options):
+                source.notes.append(digits.warning([own.column.name]))
+            for _ in range(digits.ROUNDS):
+                if digits.may_anchor(options) and digits.is_offset(
+                    censuses[place].label.low, censuses[place].label.high
+                ):
+                    own.anchor = digits.anchor(table.roles, own.column, censuses[place].label.low)
+                    censuses = take_census(table, options, engine)
+    source.review(censuses[-1].tally, table.roles)
+    return table, censuses
 
 
-def take_census(table: Table, options: Options, engine: Engine) -> Census:
-    by_segment = not options.is_random
+def take_census(table: Table, options: Options, engine: Engine) -> list[Census]:
+    """One for each label and, if there are several, a last one of the rows that have any. The last has the tally."""
+    by_segment, count = not options.is_random, len(table.labels) + (len(table.labels) > 1)
+    roles, missing = table.roles, missing_numbers(options.null_values)
 
     def task(items: Iterable[Any]) -> Keyed:
-        census = Census()
-        for batch in table.source.batches(items, table.roles, features=False, tally=census.tally):
-            reading = table.label.read(batch, with_values=census.label.values is not None)
-            census.add(Census.of(batch, reading, by_segment=by_segment))
-        yield 0, census
+        censuses = [Census() for _ in range(count)]
+        for batch in table.source.batches(items, roles, features=False, tally=censuses[-1].tally):
+            pairs = zip(table.labels, censuses, strict=False)
+            readings = [label.read(batch, with_values=census.label.values is not None) for label, census in pairs]
+            given = {column.name: numbers_of(batch.column(column.name), column.name, roles) for column in roles.given}
+            for census, reading in zip(censuses, [*readings, *([read_any(readings)] * (count > 1))], strict=True):
+                census.add(Census.of(batch, reading, by_segment=by_segment))
+                for name, values in given.items():
+                    census.see(name, values[reading.labelled & np.isfinite(values) & ~np.isin(values, missing)])
+        yield 0, censuses
 
-    def merged() -> Census:
-        work = table.source.work(table.roles, engine, features=False)
+    def merged() -> list[Census]:
+        work = table.source.work(roles, engine, features=False)
         partials = work.tasks if isinstance(work, Items) else 2**10
-        return dict(engine.aggregate(Job(Tasks(work, task), Census.add, _CENSUS_BYTES, partials, "Reading"))).get(
-            0, Census()
-        )
+        job = Job(Tasks(work, task), lambda *sides: list(map(Census.add, *sides)), _CENSUS_BYTES, partials, "Reading")
+        return dict(engine.aggregate(job)).get(0) or [Census() for _ in range(count)]
 
     try:
         return merged()

@@ -1,4 +1,4 @@
-"""Signs that a feature is not what it seems: it holds a code for missing, or just counts the rows."""
+"""Signs that a feature is not what it seems: it holds a code for missing, just counts the rows, or names them."""
 
 from __future__ import annotations
 
@@ -25,16 +25,30 @@ class Oddities(NamedTuple):
     """Whether its values could be whole and all different."""
     follows_rows: Array
     """Whether they also rise or fall steadily from row to row."""
+    levels: Array
+    """How many a categorical feature has, summed over the partial results."""
 
     @classmethod
-    def of(cls, block: Block, moments: Moments, rows: Array, position: Array, missing: Sequence[float]) -> Oddities:
+    def of(
+        cls,
+        block: Block,
+        moments: Moments,
+        are_categories: Array,
+        rows: Array,
+        position: Array,
+        missing: Sequence[float],
+    ) -> Oddities:
         """The ranges in `moments` tell which few features need another look."""
         low, high = moments.low_x, moments.high_x
-        found = cls(low.copy(), high.copy(), *np.zeros((2, block.width), bool))
+        unset = np.zeros(block.width, bool)
+        found = cls(low.copy(), high.copy(), unset, unset.copy(), np.zeros(block.width))
         for feature in np.flatnonzero(missing_codes.are_suspect(low, high)):
             values = block.choose(np.array([feature])).dense(0, 1, rows)[0]
             usual = missing_codes.usual_range(values[~np.isin(values, missing)], low[feature], high[feature])
             found.usual_low[feature], found.usual_high[feature] = usual
+        for feature in np.flatnonzero(are_categories):
+            values = np.sort(block.choose(np.array([feature])).dense(0, 1, rows)[0])
+            found.levels[feature] = (values[1:] > values[:-1]).sum() + 1
         with np.errstate(invalid="ignore", over="ignore"):
             wide_enough = np.flatnonzero((high - low >= len(rows) - 1) & (low == np.round(low)))
             if len(wide_enough):
@@ -53,7 +67,13 @@ class Oddities(NamedTuple):
 
     def merge(self, other: Oddities) -> Oddities:
         ends = np.minimum(self.usual_low, other.usual_low), np.maximum(self.usual_high, other.usual_high)
-        return Oddities(*ends, self.is_serial & other.is_serial, self.follows_rows & other.follows_rows)
+        return Oddities(
+            *ends, self.is_serial & other.is_serial, self.follows_rows & other.follows_rows, self.levels + other.levels
+        )
+
+    def are_identifiers(self, rows: Array) -> Array:
+        """`rows` counts each feature's values in the same way as `levels` does."""
+        return (self.levels > 0.9 * rows) & (rows >= _LEAST_ROWS)
 
     def count_rows(self, moments: Moments, labelled: int, rows: int) -> Array:
         """Row numbers follow the rows or, once the table has been shuffled, span exactly their number."""

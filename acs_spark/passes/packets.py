@@ -15,9 +15,14 @@ from acs_spark.statistics.blocks import Block, RowMajor, Sparse
 
 _HEADER = struct.Struct("<qqq?7x")
 """The unit, the bytes of the rows and of their values, and whether those are sparse."""
-_ROW = np.dtype([("position", np.int64), ("label", np.float64), ("segment", np.int32)])
 _ENTRY = np.dtype([("feature", np.int32), ("row", np.int32), ("value", np.float64)])
 Body = tuple[bool, Any]
+
+
+def _row_type(side: int) -> np.dtype[Any]:
+    return np.dtype(
+        [("position", np.int64), ("label", np.float64), ("segment", np.int32), ("side", np.float64, (side,))]
+    )
 
 
 def _slices(records: Array, edges: Sequence[int]) -> list[Any]:
@@ -26,7 +31,10 @@ def _slices(records: Array, edges: Sequence[int]) -> list[Any]:
 
 
 def pack_rows(rows: Rows, edges: Sequence[int]) -> list[Any]:
-    return _slices(np.rec.fromarrays(rows, _ROW), edges)  # type: ignore[call-overload]
+    records = np.empty(len(rows.label), _row_type(rows.side.shape[1]))
+    for name, values in zip(Rows._fields, rows, strict=True):
+        records[name] = values
+    return _slices(records, edges)
 
 
 def pack_block(block: Block, order: Array, edges: Sequence[int]) -> list[Body]:
@@ -52,7 +60,7 @@ def unit_of(packet: bytes) -> int:
     return _HEADER.unpack_from(packet)[0]
 
 
-def unpack(packets: Sequence[bytes], width: int) -> tuple[Rows, Block]:
+def unpack(packets: Sequence[bytes], width: int, side: int) -> tuple[Rows, Block]:
     heads, bodies, are_sparse = [], [], []
     for packet in packets:
         _, head, body, is_sparse = _HEADER.unpack_from(packet)
@@ -60,14 +68,17 @@ def unpack(packets: Sequence[bytes], width: int) -> tuple[Rows, Block]:
         heads.append(content[:head])
         bodies.append(content[head : head + body])
         are_sparse.append(is_sparse)
-    records = np.frombuffer(b"".join(heads), _ROW)
+    records = np.frombuffer(b"".join(heads), _row_type(side))
     rows = Rows(*(np.ascontiguousarray(records[name]) for name in Rows._fields))
     if not any(are_sparse):
         return rows, RowMajor(np.frombuffer(b"".join(bodies)).reshape(-1, width), np.arange(width))
     parts = [
         body if is_sparse else _as_entries(body, width) for body, is_sparse in zip(bodies, are_sparse, strict=True)
     ]
-    entries, first_rows = np.frombuffer(b"".join(parts), _ENTRY), np.cumsum([0, *map(len, heads[:-1])]) // _ROW.itemsize
+    entries, first_rows = (
+        np.frombuffer(b"".join(parts), _ENTRY),
+        np.cumsum([0, *map(len, heads[:-1])]) // records.itemsize,
+    )
     places = entries["row"] + np.repeat(first_rows, [len(part) // _ENTRY.itemsize for part in parts])
     return rows, Sparse.of_entries(entries["feature"], places, entries["value"], width, len(records))
 

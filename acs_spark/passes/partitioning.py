@@ -62,11 +62,13 @@ class Partitioning:
         rows = range(self._starts[first_segment], self._starts[stop_segment])
         return [piece for piece, span in self.positions.items() if span.start in rows]
 
-    def deal(self, positions: Array, repeat: int) -> Array:
-        """The random segment of each row. If striped, the rows are one band's."""
+    def segments(self, positions: Array, fixed: Array, repeat: int) -> Array:
+        """Of each row: its `fixed` one, or one at random. If striped, the rows are one band's."""
+        if self.keys is not None:
+            return fixed
         first, stop = 0, len(self.sizes)
         if self.bands is not None:
-            band = np.searchsorted(self._starts[self.bands], positions[-1], side="right") - 1
+            band = np.searchsorted(self._starts[self.bands], positions.max(), side="right") - 1
             first, stop = self.bands[band : band + 2].tolist()
         start, end = self._starts[[first, stop]].tolist()
         places = np.maximum(positions - start, 0)

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
 
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError
+from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options, missing_numbers
 from acs_spark.passes import bands
 from acs_spark.passes.census import Census
@@ -17,12 +21,19 @@ from acs_spark.passes.routes.base import Route, Workload
 from acs_spark.passes.routes.striped import StripedRoute
 from acs_spark.passes.table import Table
 from acs_spark.sources.base import Source
+from acs_spark.statistics.conditional import ConditionalScoring
 from acs_spark.statistics.measure import Measure
+from acs_spark.statistics.regression import ROWS_FOR_EACH_GIVEN
 from acs_spark.statistics.scoring import Scoring
+
+_JOINT_GIVEN = 12
+"""About how many members the passes of a joint search carry."""
 
 
 @dataclass
 class Plan:
+    """For one label or, if its table has several, for reading their rows together."""
+
     table: Table
     options: Options
     census: Census
@@ -33,38 +44,90 @@ class Plan:
 
     def recount(self, engine: Engine) -> bool:
         """Spark cuts a frame by the number of cores. If the same rows now come in other pieces, plan for those."""
-        census = take_census(self.table, self.options, engine)
+        census = take_census(self.table, self.options, engine)[-1]
         if census.pieces == self.census.pieces or census.label.labelled != self.census.label.labelled:
             return False
         self.census = census
         self.partitioning, self.route = _cut(self.table, census, self.options, self.scoring, engine)
         return True
 
+    def narrowed(self, features: Array, scoring: Scoring) -> Plan:
+        """For some of the features, with the same segments."""
+        load = replace(self.route.workload, features=len(features), state_width=scoring.width)
+        return replace(self, table=self.table.narrowed(features), scoring=scoring, route=choose_route(load))
+
+
+class Plans(NamedTuple):
+    labels: list[Plan]
+    """Each label's own."""
+    shared: Plan
+    """That of the pass which the labels share."""
+    notes: list[str]
+
 
 def make_plan(
-    source: Source, label: str, options: Options, engine: Engine, wanted: Sequence[tuple[Measure, str]] = ()
-) -> Plan:
+    source: Source, label: str | None, options: Options, engine: Engine, wanted: Sequence[tuple[Measure, str]] = ()
+) -> Plans:
     """Runs the label pass. `wanted` pairs measures with methods of their own, in place of those in `options`."""
-    table, census = label_pass(source, label, options, engine)
-    scoring = Scoring(
-        wanted or [(measure, options.method) for measure in options.measure],
-        table.label.check(census.label, options.measure),
-        weights=options.weights,
-        missing=missing_numbers(options.null_values),
-    )
-    partitioning, route = _cut(table, census, options, scoring, engine)
-    notes = [
-        *table.source.notes,
-        *table.roles.notes,
-        *table.label.notes(census.label),
-        *segment_notes(census, partitioning.sizes, options, scoring),
+    table, censuses = label_pass(source, label, options, engine)
+    plans = [
+        _plan_for(replace(table, labels=[own]), census, options, engine, wanted)
+        for own, census in zip(table.labels, censuses, strict=False)
     ]
+    shared, notes = plans[0], [*table.source.notes, *table.roles.notes]
+    if len(plans) == 1:
+        return Plans(plans, shared, notes + shared.notes)
+    scoring = max((plan.scoring for plan in plans), key=lambda scoring: scoring.width)
+    shared = Plan(table, options, censuses[-1], scoring, *_cut(table, censuses[-1], options, scoring, engine), [])
+    return Plans(
+        plans, shared, notes + [f"{plan.table.label.column.name}: {note}" for plan in plans for note in plan.notes]
+    )
+
+
+def _plan_for(
+    table: Table, census: Census, options: Options, engine: Engine, wanted: Sequence[tuple[Measure, str]]
+) -> Plan:
+    kind, missing = table.label.check(census.label, options.measure), missing_numbers(options.null_values)
+    if options.given:
+        scoring: Scoring = ConditionalScoring(options.measure[0], kind, weights=options.weights, missing=missing)
+    else:
+        pairs = wanted or [(measure, options.method) for measure in options.measure]
+        scoring = Scoring(pairs, kind, weights=options.weights, missing=missing)
+    partitioning, route = _cut(table, census, options, scoring, engine)
+    _check_given(table, census, partitioning)
+    notes = [*table.label.notes(census.label), *segment_notes(census, partitioning.sizes, options, scoring)]
     if not _has_enough_row_groups(partitioning) and route.group_count > 1:
         notes.append(
             f"A band has only about {len(partitioning.positions) // route.group_count} row groups. With fewer than "
             f"{bands.ROW_GROUPS}, scores can mislead if the rows are sorted. Use --partitioning random."
         )
     return Plan(table, options, census, scoring, partitioning, route, notes)
+
+
+def constant_given(name: str) -> ScreeningError:
+    return ScreeningError(
+        f"--given column {name!r} is constant or empty, so it explains nothing. Leave it out of --given."
+    )
+
+
+def most_given(partitioning: Partitioning) -> int:
+    """Each segment has a regression of its own. This many columns suit the segment that the middle row lies in."""
+    sizes = np.sort(partitioning.sizes)
+    return int(sizes[np.searchsorted(np.cumsum(sizes), sizes.sum() / 2)]) // ROWS_FOR_EACH_GIVEN
+
+
+def _check_given(table: Table, census: Census, partitioning: Partitioning) -> None:
+    for column in table.roles.given:
+        low, high = census.given.get(column.name, (0, 0))
+        if low == high:
+            raise constant_given(column.name)
+    count = len(table.roles.given) + len(table.roles.given_features)
+    if count > most_given(partitioning):
+        raise ScreeningError(
+            f"{count:,} given columns are more than the rows can support: a segment needs {ROWS_FOR_EACH_GIVEN} rows "
+            "for "
+            f"each, which allows {most_given(partitioning):,}. Give fewer columns, or use fewer segments."
+        )
 
 
 def _has_enough_row_groups(partitioning: Partitioning) -> bool:
@@ -77,6 +140,11 @@ def _cut(
     partitioning, access = Partitioning.of(census, options, scoring), table.source.access(table.roles)
     stored, asked = options.partitioning == "stored", options.partitioning == "striped"
     load = Workload(partitioning.sizes, table.roles.width, scoring.width, engine.slots, access, options.repeats, stored)
+    labels, given = (
+        len(table.labels),
+        len(table.roles.given) + len(table.roles.given_features) + _JOINT_GIVEN * options.joint,
+    )
+    load = replace(load, state_width=labels * scoring.width, labels=labels, given=given)
     route = choose_route(load)
     if asked and not access.by_row_group:
         frame = f" This DataFrame is {access.reason}." if access.reason else ""

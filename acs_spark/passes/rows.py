@@ -11,9 +11,11 @@ import numpy as np
 
 from acs_spark.errors import UnstableInput
 from acs_spark.kernels.arrays import Array
+from acs_spark.labels.any import code_any
 from acs_spark.passes.partitioning import Partitioning
 from acs_spark.passes.sites import site_numbers
 from acs_spark.passes.table import Table
+from acs_spark.sources.arrow import numbers_of
 from acs_spark.sources.base import Batch
 from acs_spark.statistics.blocks import Block, stack
 
@@ -25,6 +27,8 @@ class Rows(NamedTuple):
     label: Array
     segment: Array
     """Their fixed segments; meaningless under random partitioning."""
+    side: Array
+    """By row: each label's code if there are several, then the given columns, then the given features."""
 
     def labelled(self) -> Array:
         return np.flatnonzero(~np.isnan(self.label))
@@ -51,14 +55,16 @@ def stacked(parts: Sequence[tuple[Rows, Block]]) -> tuple[Rows, Block]:
 class RowReader:
     table: Table
     partitioning: Partitioning
+    given_features: Sequence[int] = ()
 
-    def _numbered(self, batches: Iterable[Batch]) -> Iterator[tuple[Rows, Batch]]:
+    def numbered(self, batches: Iterable[Batch]) -> Iterator[tuple[Rows, Batch]]:
         """Also checks that the rows are those that the label pass saw."""
         table, positions, keys = self.table, self.partitioning.positions, self.partitioning.keys
         seen: Counter[Any] = Counter()
         numbers = {key: index for index, key in enumerate(keys or [])}
         for batch in batches:
-            label = table.label.code(batch)
+            label, side = code_any(table.labels, batch) if len(table.labels) > 1 else (table.label.code(batch), [])
+            side += [numbers_of(batch.column(column.name), column.name, table.roles) for column in table.roles.given]
             labelled = ~np.isnan(label)
             first = positions.get(batch.piece, range(0)).start + seen[batch.piece]
             seen[batch.piece] += int(labelled.sum())
@@ -70,26 +76,46 @@ class RowReader:
                 if (segment[labelled] < 0).any():
                     raise UnstableInput
             if len(label):
-                yield Rows(first + np.cumsum(labelled) - 1, label, segment), batch
+                yield Rows(first + np.cumsum(labelled) - 1, label, segment, np.reshape(side, (-1, len(label))).T), batch
 
     def labels(self, batches: Iterable[Batch]) -> Rows:
         """Of consecutive pieces. There may be millions of rows, so only what cannot be derived is gathered."""
-        labels, segments, last = [], [np.empty(0, np.int32)], -1
-        for rows, _ in self._numbered(batches):
+        labels, sides, segments, last = [], [], [np.empty(0, np.int32)], -1
+        for rows, _ in self.numbered(batches):
             labels.append(rows.label)
+            sides.append(rows.side)
             last = max(last, int(rows.position[-1]))
             if self.partitioning.keys is not None:
                 segments.append(rows.segment)
         label = np.concatenate(labels)
         position = np.cumsum(~np.isnan(label))
         position += last - position[-1]
-        return Rows(position, label, np.concatenate(segments))
+        return Rows(position, label, np.concatenate(segments), np.concatenate(sides))
 
     def rows(self, items: Iterable[Any]) -> Iterator[tuple[Rows, Block]]:
         batches = self.table.source.batches(items, self.table.roles, features=True, tally=Counter())
-        for rows, batch in self._numbered(batches):
+        for rows, batch in self.numbered(batches):
             assert batch.block is not None
-            yield rows, batch.block
+            yield (
+                self.with_given(rows, batch.block.choose(self.given_choice)) if self.given_features else rows,
+                batch.block,
+            )
+
+    @property
+    def side_width(self) -> int:
+        labels = len(self.table.labels)
+        return labels * (labels > 1) + len(self.table.roles.given) + len(self.given_features)
+
+    @property
+    def given_choice(self) -> Array:
+        return np.sort(self.given_features)
+
+    def with_given(self, rows: Rows, block: Block) -> Rows:
+        """`block` holds the features `given_choice`."""
+        values = block.dense(0, block.width, np.arange(len(rows.label)))
+        return rows._replace(
+            side=np.hstack([rows.side, values[np.searchsorted(self.given_choice, self.given_features)].T])
+        )
 
     def with_features(self, items: Iterable[Any], enough: float) -> Iterator[tuple[Rows, Block]]:
         """Batches are joined until they hold `enough` values."""
@@ -102,8 +128,3 @@ class RowReader:
                 parts, size = [], 0
         if parts:
             yield stacked(parts)
-
-    def segments(self, rows: Rows, repeat: int) -> Array:
-        if self.partitioning.keys is not None:
-            return rows.segment
-        return self.partitioning.deal(rows.position, repeat)

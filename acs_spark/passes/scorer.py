@@ -2,80 +2,195 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.oddities import Oddities
-from acs_spark.passes.rows import RowReader, Rows
+from acs_spark.passes.partitioning import Partitioning
+from acs_spark.passes.rows import Rows
 from acs_spark.statistics.blocks import Block
+from acs_spark.statistics.conditional import ConditionalScoring, ConditionalSegments
+from acs_spark.statistics.orders import SharedOrders
+from acs_spark.statistics.regression import Given
 from acs_spark.statistics.scoring import Scoring
-from acs_spark.statistics.segments import Segments
+from acs_spark.statistics.segments import Segments, in_order
 from acs_spark.statistics.state import State
+
+_SHARED_VALUES = 2**23
+"""The largest block whose order is kept for the next label."""
+
+
+class Target(NamedTuple):
+    """One label's part in a pass."""
+
+    scoring: Scoring
+    partitioning: Partitioning
+    place: int
+    """Among the labels that are read."""
+
+
+class Summary(NamedTuple):
+    """Of a block, for one label."""
+
+    state: State
+    decoys: State | None
+    oddities: Oddities
 
 
 class Partial(NamedTuple):
     """One block of features on some of the rows."""
 
-    state: State
-    decoys: State | None
+    summaries: list[Summary | None]
+    """None for a label that these rows lack."""
     rows: int
     position_sum: int
-    oddities: Oddities
     receipt: int = 0
     """The sum of its packets' receipts. Over a whole shuffle they cancel."""
 
 
+class _Divided(NamedTuple):
+    partitions: dict[int, Segments]
+    """By repeat."""
+    position: Array
+    gaps: bytes
+    """Labels that agree in this have the same segments."""
+
+
+class Division(NamedTuple):
+    """Some rows in segments, for each label."""
+
+    labels: list[_Divided | None]
+    rows: int
+    position_sum: int
+
+
+def by_kind(are_categories: Array, summarize: Callable[[Array, bool], State]) -> State:
+    """Numbers and categories make tiles of their own. `summarize` gets the places of each."""
+    kinds = ((np.flatnonzero(are_categories == nominal), nominal) for nominal in (False, True))
+    return in_order([(places, summarize(places, nominal)) for places, nominal in kinds if len(places)])
+
+
+def summarize(segments: Segments, block: Block, scoring: Scoring, are_categories: Array, first: bool = True) -> State:
+    def of_kind(places: Array, nominal: bool) -> State:
+        own = block if len(places) == block.width else block.choose(places)
+        return segments.summarize(own, scoring, first_partition=first, nominal=nominal)
+
+    return by_kind(are_categories, of_kind)
+
+
+def summarize_members(
+    segments: Segments, block: Block, scoring: Scoring, places: Sequence[int], first: bool = True
+) -> State:
+    """The block's features are the given columns at `places`. Each is scored given all the others."""
+    assert isinstance(segments, ConditionalSegments)
+    kinds, features = segments.given.is_category, np.arange(block.width)[:, None]
+    states = (
+        summarize(segments.without(at), block.choose(own), scoring, kinds[[at]], first)
+        for own, at in zip(features, places, strict=True)
+    )
+    return in_order(list(zip(features, states, strict=True)))
+
+
 @dataclass
 class Scorer:
-    scoring: Scoring
+    targets: list[Target]
+    labels: int
+    """How many are read."""
+    are_categories: Array
+    """By feature."""
+    given_categories: Array
+    """By given column, and then by given feature."""
     decoy_sources: Array
     decoy_keys: Array
     step: str = "Scoring"
+    places: Array | None = None
+    """If set, every feature is also given, at this place, and is scored given the others."""
 
-    @property
-    def decoy_bytes(self) -> int:
-        return 8 * len(self.decoy_keys) * self.scoring.width
+    def result_bytes(self, features: int) -> int:
+        return 8 * (features + len(self.decoy_keys)) * sum(target.scoring.width for target in self.targets)
 
-    def divide(self, reader: RowReader, rows: Rows, chosen: Array, repeats: Iterable[int]) -> dict[int, Segments]:
-        """The segments of the `chosen` rows in each repeat."""
-        if self.scoring.is_centralized and not len(self.decoy_keys):
-            return dict.fromkeys(repeats, Segments(rows.label, None, chosen))
-        return {repeat: Segments(rows.label, reader.segments(rows, repeat), chosen) for repeat in repeats}
+    def rehearse(self) -> None:
+        if self.targets[0].scoring.takes_sparse:  # a measure of the user's own has no kernels
+            self.targets[0].scoring.rehearse()
 
-    def score(self, span: range, block: Block, partitions: dict[int, Segments], position: Array) -> Partial:
-        """`block` holds the features `span`, and `partitions` its rows as each repeat divides them."""
-        states = (
-            segments.summarize(block, self.scoring, first_partition=repeat == 0)
-            for repeat, segments in partitions.items()
-        )
+    def divide(self, rows: Rows, chosen: Array, repeats: Iterable[int]) -> Division:
+        """`chosen` lists the rows that have a label, in order of position."""
+        repeats, several = list(repeats), self.labels > 1
+        given = rows.side[:, self.labels * several :].T
+        if len(given):
+            given = np.where(np.isin(given, self.targets[0].scoring.missing), np.nan, given)
+        labels: list[_Divided | None] = []
+        for scoring, partitioning, place in self.targets:
+            label, own, position = rows.side[:, place] if several else rows.label, chosen, rows.position
+            missing = np.isnan(label[chosen]) if several else np.zeros(0, bool)
+            if missing.any():
+                own = chosen[~missing]
+                if len(own) == partitioning.sizes.sum():  # all its rows are here, so they can take their own positions
+                    position = np.zeros_like(position)
+                    position[own] = np.arange(len(own))
+            if not len(own):
+                labels.append(None)
+                continue
+            partitions: dict[int, Segments] = {}
+            for repeat in repeats:
+                if scoring.is_centralized and not len(self.decoy_keys):
+                    partitions[repeat] = partitions.get(repeats[0]) or Segments(label, None, own)
+                    continue
+                segment = partitioning.segments(position, rows.segment, repeat)
+                if isinstance(scoring, ConditionalScoring):
+                    partitions[repeat] = ConditionalSegments(label, segment, own, Given(given, self.given_categories))
+                else:
+                    partitions[repeat] = Segments(label, segment, own)
+            labels.append(_Divided(partitions, position, np.packbits(missing).tobytes()))
+        return Division(labels, len(repeats) * len(chosen), len(repeats) * int(rows.position[chosen].sum()))
+
+    def score(self, span: range, block: Block, division: Division) -> Partial:
+        """`block` holds the features `span`."""
+        orders: dict[tuple[bytes, int], SharedOrders] = {}
+        gaps = [divided.gaps for divided in division.labels if divided]
+        summaries: list[Summary | None] = []
+        for (scoring, *_), divided in zip(self.targets, division.labels, strict=True):
+            if divided and gaps.count(divided.gaps) > 1 and scoring.sorts and block.size <= _SHARED_VALUES:
+                for repeat, segments in divided.partitions.items():
+                    segments.orders = orders.setdefault((divided.gaps, repeat), SharedOrders(segments.height))
+            summaries.append(divided and self._summary(span, block, scoring, divided))
+        return Partial(summaries, division.rows, division.position_sum)
+
+    def _summary(self, span: range, block: Block, scoring: Scoring, divided: _Divided) -> Summary:
+        own, kinds = slice(span.start, span.stop), self.are_categories[span.start : span.stop]
+        states = []
+        for repeat, segments in divided.partitions.items():
+            if self.places is None:
+                states.append(summarize(segments, block, scoring, kinds, repeat == 0))
+            else:
+                states.append(summarize_members(segments, block, scoring, self.places[own].tolist(), repeat == 0))
+            segments.orders = None
         own, decoys = slice(*np.searchsorted(self.decoy_sources, [span.start, span.stop])), None
         # Decoys permuted anew for each repeat would be steadier than real features, and too easy to beat.
-        if 0 in partitions and own.stop > own.start:
-            decoys = partitions[0].summarize_decoys(
-                block, self.scoring, self.decoy_sources[own] - span.start, self.decoy_keys[own], position
-            )
-        taken = next(iter(partitions.values())).rows
-        rows, position_sum = len(partitions) * len(taken), len(partitions) * int(position[taken].sum())
-        state = reduce(self.scoring.merge, states)
-        oddities = Oddities.of(block, state.moments, taken, position, self.scoring.missing)
-        return Partial(state, decoys, rows, position_sum, oddities)
+        if 0 in divided.partitions and own.stop > own.start:
+            sources, keys = self.decoy_sources[own] - span.start, self.decoy_keys[own]
+            permuted = partial(divided.partitions[0].summarize_decoys, block, scoring, positions=divided.position)
+            decoys = by_kind(kinds[sources], lambda at, nominal: permuted(sources[at], keys[at], nominal=nominal))
+        state = reduce(scoring.merge, states)
+        counted = kinds & (0 in divided.partitions)  # levels are counted in one partition
+        return Summary(
+            state, decoys, Oddities.of(block, state.moments, counted, segments.rows, divided.position, scoring.missing)
+        )
 
     def merge(self, left: Partial, right: Partial) -> Partial:
-        decoys = (
-            self.scoring.merge(left.decoys, right.decoys)
-            if left.decoys and right.decoys
-            else left.decoys or right.decoys
-        )
+        def merged(target: Target, one: Summary | None, other: Summary | None) -> Summary | None:
+            if one is None or other is None:
+                return one or other
+            merge = target.scoring.merge
+            decoys = merge(one.decoys, other.decoys) if one.decoys and other.decoys else one.decoys or other.decoys
+            return Summary(merge(one.state, other.state), decoys, one.oddities.merge(other.oddities))
+
+        summaries = list(map(merged, self.targets, left.summaries, right.summaries))
         return Partial(
-            self.scoring.merge(left.state, right.state),
-            decoys,
-            left.rows + right.rows,
-            left.position_sum + right.position_sum,
-            left.oddities.merge(right.oddities),
-            left.receipt + right.receipt,
+            summaries, left.rows + right.rows, left.position_sum + right.position_sum, left.receipt + right.receipt
         )

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from acs_spark.engines.base import Engine
+from acs_spark.kernels.arrays import Array
 from acs_spark.labels import label_of
 from acs_spark.labels.base import Label
 from acs_spark.options import Options
@@ -18,15 +21,34 @@ class Table:
 
     source: Source
     roles: Roles
-    label: Label
+    labels: list[Label]
     features: list[str]
     """Their names."""
 
     @classmethod
-    def of(cls, source: Source, label: str, options: Options, engine: Engine) -> Table:
+    def of(cls, source: Source, label: str | None, options: Options, engine: Engine) -> Table:
         roles, features = assign_roles(source, label, options, engine)
         source.adopt(roles, options)
-        return cls(source, roles, label_of(roles.label, options), features)
+        return cls(
+            source, roles, [label_of(column, roles, options) for column in roles.labels or [roles.label]], features
+        )
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "features"}
+
+    @property
+    def label(self) -> Label:
+        (label,) = self.labels
+        return label
+
+    def are_categories(self) -> Array:
+        categories = self.roles.categories
+        return (
+            np.array([name in categories for name in self.features])
+            if categories
+            else np.zeros(len(self.features), bool)
+        )
+
+    def narrowed(self, features: Array) -> Table:
+        """With only these features, in ascending order."""
+        return replace(self, roles=self.roles.narrowed(features), features=[self.features[index] for index in features])

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources.base import INDEX, NUMERIC, Batch, Column, Roles
-from acs_spark.sources.roles import check_width
+from acs_spark.sources.names import check_width
 from acs_spark.statistics.blocks import Block, Columns, RowMajor, Sparse
 
 _DOUBLE = pa.float64()
@@ -27,7 +27,7 @@ _EXACT = decimal.Context(prec=100)
 def _plain_type(kind: pa.DataType) -> pa.DataType:
     if isinstance(kind, pa.BaseExtensionType) and pa.types.is_nested(kind.storage_type):
         return kind.storage_type
-    return kind.value_type if pa.types.is_dictionary(kind) or pa.types.is_run_end_encoded(kind) else kind
+    return kind.value_type if pa.types.is_run_end_encoded(kind) else kind
 
 
 def _is_time(kind: pa.DataType) -> bool:
@@ -39,9 +39,12 @@ def _is_list(kind: pa.DataType) -> bool:
 
 
 def describe(name: str, kind: pa.DataType) -> Column:
+    if pa.types.is_dictionary(kind):
+        plain = describe(name, kind.value_type)
+        return plain._replace(ordered=kind.ordered and plain.kind == "text", is_coded=True)
     if kind == _DOUBLE:
         return Column(name, "number")
-    kind, ordered = _plain_type(kind), pa.types.is_dictionary(kind) and kind.ordered
+    kind = _plain_type(kind)
     if pa.types.is_boolean(kind):
         return Column(name, "boolean")
     if pa.types.is_decimal(kind):
@@ -51,7 +54,7 @@ def describe(name: str, kind: pa.DataType) -> Column:
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
         return Column(name, "number", float(kind in (pa.int64(), pa.uint64())))
     if kind in _TEXT:
-        return Column(name, "text", ordered=ordered)
+        return Column(name, "text")
     if _is_time(kind):
         return Column(name, "time")
     if _is_list(kind) and (entry := describe(name, kind.value_type)).kind in NUMERIC:
@@ -64,11 +67,14 @@ def describe(name: str, kind: pa.DataType) -> Column:
 def describe_all(schema: pa.Schema) -> list[Column]:
     """With the columns that pandas recorded as its index set aside."""
     try:
-        saved = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
-    except (ValueError, AttributeError):
-        saved = []
-    columns = map(describe, schema.names, schema.types)
-    return [column._replace(aside=INDEX) if column.name in saved else column for column in columns]
+        pandas = json.loads((schema.metadata or {}).get(b"pandas", "{}"))
+        index = pandas.get("index_columns", [])
+        coded = {entry["field_name"] for entry in pandas.get("columns", []) if entry["pandas_type"] == "categorical"}
+    except (ValueError, AttributeError, KeyError):
+        index, coded = [], set()
+    columns = list(map(describe, schema.names, schema.types))
+    columns = [column._replace(is_coded=True) if column.name in coded else column for column in columns]
+    return [column._replace(aside=INDEX) if column.name in index else column for column in columns]
 
 
 def plain(values: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -99,10 +105,31 @@ def to_floats(values: pa.Array | pa.ChunkedArray, anchor: decimal.Decimal | None
     return values.to_numpy(zero_copy_only=False)
 
 
-def copy_floats(values: pa.Array | pa.ChunkedArray, anchor: decimal.Decimal | None, out: Array) -> None:
+def to_texts(values: pa.Array | pa.ChunkedArray, null_values: Sequence[str] = ()) -> pa.Array:
+    texts = plain(values).cast(pa.string())
+    return pc.if_else(pc.is_in(texts, pa.array(null_values, pa.string())), None, texts)
+
+
+def level_codes(texts: pa.Array) -> Array:
+    """A number from 0 to 1 for each text, and NaN for a null. It is a hash, so tasks need not agree on a list."""
+    from pandas.util import hash_array
+
+    coded = pc.dictionary_encode(texts)
+    codes = (hash_array(coded.dictionary.to_numpy(zero_copy_only=False), categorize=False) >> np.uint64(11)) / 2.0**53
+    return np.append(codes, np.nan)[coded.indices.fill_null(len(codes)).to_numpy()]
+
+
+def numbers_of(values: pa.Array | pa.ChunkedArray, name: str, roles: Roles) -> Array:
+    """A feature or a given column, as blocks hold it."""
+    if name in roles.categories and describe(name, values.type).kind == "text":
+        return level_codes(to_texts(values, roles.null_values))
+    return to_floats(values, roles.anchors.get(name))
+
+
+def copy_floats(values: pa.Array | pa.ChunkedArray, name: str, roles: Roles, out: Array) -> None:
     filled = 0
     for chunk in values.chunks if isinstance(values, pa.ChunkedArray) else [values]:
-        out[filled : filled + len(chunk)] = to_floats(chunk, anchor)
+        out[filled : filled + len(chunk)] = numbers_of(chunk, name, roles)
         filled += len(chunk)
 
 
@@ -152,6 +179,10 @@ def numbered_entries(array: str, length: int | None, attributes: Mapping[str, An
     if len(set(given.values())) == len(given):
         names = [given.get(index, name) for index, name in enumerate(names)]
     return names
+
+
+def nominal_entries(attributes: Mapping[str, Any] | None) -> list[int]:
+    return [entry["idx"] for entry in (attributes or {}).get("attrs", {}).get("nominal", [])]
 
 
 def array_block(values: pa.Array | pa.ChunkedArray, roles: Roles) -> Block:
@@ -205,7 +236,7 @@ def sparse_block(entries: Array, rows: Array, values: Array, height: int, roles:
 
 
 def columns_block(columns: Mapping[str, Any], names: Sequence[str], roles: Roles) -> Columns:
-    return Columns([to_floats(columns[name], roles.anchors.get(name)) for name in names])
+    return Columns([numbers_of(columns[name], name, roles) for name in names])
 
 
 def to_batch(piece: Any, store: Hashable, columns: Mapping[str, Any], roles: Roles, *, features: bool) -> Batch:
@@ -216,4 +247,8 @@ def to_batch(piece: Any, store: Hashable, columns: Mapping[str, Any], roles: Rol
             if roles.array is None
             else array_block(columns[roles.array], roles)
         )
-    return Batch(piece, store, columns[roles.label.name], None if roles.site is None else columns[roles.site], block)
+    site, others = (
+        None if roles.site is None else columns[roles.site],
+        {other.name: columns[other.name] for other in roles.others},
+    )
+    return Batch(piece, store, columns[roles.label.name], site, block, others)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
@@ -20,6 +20,8 @@ from acs_spark.statistics.blocks import Block
 Kind = Literal["number", "boolean", "empty", "text", "time", "array", "other"]
 NUMERIC = ("number", "boolean", "empty")
 INDEX = "a saved index"
+ANNOTATION = "an annotation"
+"""A column about the samples, beside a matrix of features. It is left out with no notice."""
 STORED_VALUES = "stored values"
 """The key under which a tally counts the entries of sparse rows."""
 
@@ -33,6 +35,8 @@ class Column(NamedTuple):
     """What it is, if it is no feature unless --features names it, such as "a saved index"."""
     ordered: bool = False
     """Whether it is text whose dictionary lists its levels in order."""
+    is_coded: bool = False
+    """Whether it is stored as a dictionary, as pandas stores a categorical."""
 
 
 @dataclass
@@ -41,6 +45,17 @@ class Roles:
 
     label: Column
     site: str | None = None
+    others: Sequence[Column] = ()
+    """What else is read with the label: further labels, the event, and given columns."""
+    labels: Sequence[Column] = ()
+    """All of them, if there are several."""
+    event: Column | None = None
+    given: Sequence[Column] = ()
+    given_features: Sequence[int] = ()
+    """Given entries of the `array`. They are read as features, and left out of the result."""
+    categories: frozenset[str] = frozenset()
+    """The features and given columns that are categories."""
+    null_values: Sequence[str] = ()
     features: Sequence[str] = ()
     """The feature columns, unless there is an `array`."""
     array: str | None = None
@@ -61,7 +76,14 @@ class Roles:
 
     @property
     def keys(self) -> list[str]:
-        return [self.label.name] if self.site is None else [self.label.name, self.site]
+        names = [self.label.name, *([] if self.site is None else [self.site]), *(column.name for column in self.others)]
+        return list(dict.fromkeys(names))
+
+    def narrowed(self, features: Array) -> Roles:
+        """For reading only these of the features, in ascending order."""
+        if self.array is not None:
+            return replace(self, entries=self.entries[features], given_features=())
+        return replace(self, features=[self.features[index] for index in features])
 
     @property
     def feature_columns(self) -> list[str]:
@@ -78,6 +100,11 @@ class Batch(NamedTuple):
     label: pa.ChunkedArray
     site: pa.ChunkedArray | None
     block: Block | None
+    others: Mapping[str, pa.ChunkedArray] = {}
+
+    def column(self, name: str) -> pa.ChunkedArray:
+        """The label, or one of the others."""
+        return self.others.get(name, self.label)
 
 
 class Access(NamedTuple):
@@ -123,6 +150,10 @@ class Source(ABC):
 
     def access(self, roles: Roles) -> Access:
         return Access()
+
+    def nominal_entries(self, array: str) -> list[int]:
+        """Those that a vector's own attributes mark as categories."""
+        return []
 
     def entry_names(self, array: str, engine: Engine) -> list[str]:
         """A name for each entry of an array column."""

@@ -15,7 +15,7 @@ from pyarrow import fs
 from acs_spark.errors import ScreeningError
 from acs_spark.sources import arrow
 from acs_spark.sources.base import Column
-from acs_spark.sources.roles import check_unique
+from acs_spark.sources.names import check_unique
 
 _NO_THRIFT_LIMIT = 2**31 - 1
 

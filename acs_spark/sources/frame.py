@@ -18,7 +18,7 @@ from acs_spark.errors import ScreeningError, first_line
 from acs_spark.sources import arrow
 from acs_spark.sources.base import INDEX, STORED_VALUES, Access, Batch, Column, Kind, Roles, Source
 from acs_spark.sources.lineage import lineage_of
-from acs_spark.statistics.blocks import RowMajor
+from acs_spark.statistics.blocks import Block, RowMajor
 
 FILE_ORIGIN = ["_metadata.file_path AS file", "_metadata.file_block_start AS start"]
 _READER_ORIGIN = ["input_file_name() AS file", "input_file_block_start() AS start"]
@@ -54,6 +54,17 @@ def pieces_of(batch: pa.RecordBatch, most_rows: int = 2**31) -> Iterator[tuple[t
     edges = sorted({*range(0, batch.num_rows, most_rows), *(np.flatnonzero(changes) + 1).tolist(), batch.num_rows})
     for start, stop in itertools.pairwise(edges):
         yield (origin[0][start].as_py(), origin[1][start].as_py()), batch.slice(start, stop - start)
+
+
+def _block(rows: pa.RecordBatch, roles: Roles) -> Block:
+    if roles.array is not None:
+        return arrow.array_block(rows.column("features"), roles)
+    table = arrow.to_floats(rows.column("features").flatten()).reshape(-1, roles.width)
+    for name in (name for name in rows.schema.names if name.startswith("text")):
+        place = int(name.removeprefix("text"))
+        table = table if table.flags.writeable else table.copy()
+        table[:, place] = arrow.numbers_of(rows.column(name), roles.features[place], roles)
+    return RowMajor(table, np.arange(roles.width))
 
 
 class FrameSource(Source):
@@ -97,7 +108,7 @@ class FrameSource(Source):
         column = functions.col(self.alias[name])
         return column if self._field(name).dataType.typeName() == "array" else functions.unwrap_udt(column)
 
-    def entry_names(self, array: str, engine: Engine) -> list[str]:
+    def entry_names(self, array: str, engine: Engine | None = None) -> list[str]:
         attributes = self._field(array).metadata.get("ml_attr", {})
         length = attributes.get("num_attrs")
         if length is None:
@@ -113,7 +124,7 @@ class FrameSource(Source):
         if self.lineage.depends_on_columns:
             self._persist(list(self.alias.values()))
         elif not self.lineage.is_steady:
-            self._persist([self.alias[name] for name in roles.keys + roles.feature_columns])
+            self._persist([self.alias[name] for name in dict.fromkeys(roles.keys + roles.feature_columns)])
         elif self.lineage.names_files:
             # Spark packs files into partitions by size and core count. Their names give a stable order.
             self.origin = _READER_ORIGIN if self.lineage.reads_in_step else FILE_ORIGIN
@@ -143,33 +154,48 @@ class FrameSource(Source):
         if tally["counted rows"]:
             self.density = min(1.0, tally[STORED_VALUES] / (tally["counted rows"] * roles.length))
 
+    def nominal_entries(self, array: str) -> list[int]:
+        return arrow.nominal_entries(self.ml_attributes().get(array))
+
     def _double(self, name: str, roles: Roles) -> str:
         if name in roles.anchors:
             return f"double({self.alias[name]} - ({roles.anchors[name]:f}BD))"
         return f"double({self.alias[name]})"
+
+    def _key(self, column: Column, roles: Roles) -> str:
+        """An anchored number goes as text, so that no digit is lost on the way."""
+        cast = (
+            "string" if column.name in roles.anchors or column.kind == "text" else "double" * (column.kind == "empty")
+        )
+        return f"{cast}({self.alias[column.name]})"
 
     def work(self, roles: Roles, engine: Engine, *, features: bool) -> Frame:
         from pyspark.sql import functions
 
         if not self.origin:
             self._settle(roles)
-        label = "double" if roles.label.kind == "empty" else ""
-        label = "string" if roles.label.name in roles.anchors else label  # no digit is lost on the way
-        columns = [*self.origin, f"{label}({self.alias[roles.label.name]}) AS label"]
+        columns = [*self.origin, f"{self._key(roles.label, roles)} AS label"]
+        columns += [f"{self._key(column, roles)} AS other{place}" for place, column in enumerate(roles.others)]
         if roles.site is not None:
             columns.append(f"string({self.alias[roles.site]}) AS site")
+        if features and roles.array is None:
+            # Text features travel beside the array, which keeps a place for their codes.
+            names = roles.features
+            texts = {place for place, name in enumerate(names) if name in roles.categories and self._is_text(name)}
+            entries = (
+                "double(NULL)" if place in texts else self._double(name, roles) for place, name in enumerate(names)
+            )
+            columns += [f"string({self.alias[names[place]]}) AS text{place}" for place in sorted(texts)]
+            columns.append(f"array({', '.join(entries)}) AS features")
         selected = [functions.expr(column) for column in columns]
         if not features and roles.array is not None and self._is_sparse(roles):
             selected.append(functions.size(self._array(roles.array)["values"]).alias("stored"))
         elif features and roles.array is not None:
             selected.append(self._array(roles.array).alias("features"))
-        elif features:
-            selected.append(
-                functions.expr(f"array({', '.join(self._double(name, roles) for name in roles.features)}) AS features")
-            )
-        return Frame(
-            self.frame.select(*selected), row_values=1 + int(features * max(roles.length, roles.width) * self.density)
-        )
+        return Frame(self.frame.select(*selected), 1 + int(features * max(roles.length, roles.width) * self.density))
+
+    def _is_text(self, name: str) -> bool:
+        return _describe(name, self._field(name).dataType).kind == "text"
 
     def batches(
         self, items: Iterable[pa.RecordBatch], roles: Roles, *, features: bool, tally: Counter[Any]
@@ -178,27 +204,20 @@ class FrameSource(Source):
 
         # Not spark_partition_id(): on a small local frame the optimizer folds that to 0 for every row.
         partition = TaskContext.get().partitionId()
-        slice_rows = _SLICE_VALUES // (1 + features * max(roles.length, roles.width) * (roles.array is None)) + 1
+        slice_rows = _SLICE_VALUES // (1 + features * len(roles.features)) + 1
         for item in items:
             if "stored" in item.schema.names:
                 stored = item.column("stored").fill_null(-1).to_numpy()
                 tally[STORED_VALUES] += int(np.where(stored < 0, roles.length, stored).sum())
                 tally["counted rows"] += item.num_rows
             for origin, rows in pieces_of(item, slice_rows):
-                block = None
-                if features and roles.array is not None:
-                    block = arrow.array_block(rows.column("features"), roles)
-                elif features:
-                    block = RowMajor(
-                        arrow.to_floats(rows.column("features").flatten()).reshape(-1, roles.width),
-                        np.arange(roles.width),
-                    )
                 yield Batch(
                     (*origin, 0 if origin[0] else partition),
                     partition,
                     rows.column("label"),
                     None if roles.site is None else rows.column("site"),
-                    block,
+                    _block(rows, roles) if features else None,
+                    {column.name: rows.column(f"other{place}") for place, column in enumerate(roles.others)},
                 )
 
     def close(self) -> None:

@@ -16,9 +16,9 @@ from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import name_of
 from acs_spark.sources import arrow
-from acs_spark.sources.base import Access, Batch, Column, ColumnSource, Roles
+from acs_spark.sources.base import ANNOTATION, Access, Batch, Column, ColumnSource, Roles
 from acs_spark.sources.containers import is_plain, is_polars, names_of, one_column, polars_table, position_of, to_arrow
-from acs_spark.sources.roles import check_width
+from acs_spark.sources.names import check_width
 from acs_spark.statistics.blocks import Block, Columns, RowMajor, Sparse, as_slice
 
 _PROBE_ROWS = 16
@@ -127,30 +127,33 @@ class _InMemory(ColumnSource):
             yield block or arrow.columns_block({name: self.column(name) for name in names}, names, roles)
 
 
-class _Matrix(_InMemory):
-    def __init__(self, matrix: Any, label: Any) -> None:
+class Matrix(_InMemory):
+    """A dense or CSC matrix of features, with any columns about the samples beside it."""
+
+    def __init__(self, matrix: Any, label: Any, names: Sequence[str] = (), annotations: pa.Table | None = None) -> None:
         check_width(matrix.shape[1])
-        self.matrix = matrix
-        column = _plain_column("", matrix.dtype)
-        super().__init__(
-            [Column(f"x{index}", column.kind, column.step) for index in range(matrix.shape[1])], matrix.shape[0], label
-        )
+        self.matrix, self.annotations, self.is_sparse = matrix, annotations, hasattr(matrix, "tocsc")
+        _, kind, step, *_ = _plain_column("", matrix.dtype)
+        columns = [Column(name, kind, step) for name in names or map("x{}".format, range(matrix.shape[1]))]
+        if annotations is not None:
+            columns += [column._replace(aside=ANNOTATION) for column in arrow.describe_all(annotations.schema)]
+        super().__init__(columns, matrix.shape[0], label)
 
-    def _column(self, position: int) -> pa.Array:
-        return to_arrow(self.matrix[:, position], f"x{position}")
-
-    def _plain_block(self, positions: Array) -> Block:
-        return _matrix_block(self.matrix, positions)
-
-
-class _SparseMatrix(_Matrix):
     def access(self, roles: Roles) -> Access:
-        return super().access(roles)._replace(density=self.matrix.nnz / max(1, self.height * self.matrix.shape[1]))
+        density = self.matrix.nnz / max(1, self.height * self.matrix.shape[1]) if self.is_sparse else 1.0
+        return super().access(roles)._replace(density=density)
 
     def _column(self, position: int) -> pa.Array:
-        return pa.array(self.matrix[:, [position]].toarray()[:, 0])
+        if self.annotations is not None and position >= self.matrix.shape[1]:
+            return self.annotations.column(position - self.matrix.shape[1])
+        values = self.matrix[:, [position]].toarray()[:, 0] if self.is_sparse else self.matrix[:, position]
+        return to_arrow(values, self.columns[position].name)
 
-    def _plain_block(self, positions: Array) -> Block:
+    def _plain_block(self, positions: Array) -> Block | None:
+        if positions[-1] >= self.matrix.shape[1]:
+            return None
+        if not self.is_sparse:
+            return _matrix_block(self.matrix, positions)
         part = self.matrix[:, as_slice(positions)]
         part.sum_duplicates()
         features = np.repeat(np.arange(len(positions), dtype=np.int32), np.diff(part.indptr))
@@ -243,9 +246,9 @@ def open_memory(data: Any, label: Any) -> tuple[ColumnSource, str]:
         )
     elif hasattr(data, "tocsc"):
         check_width(data.shape[1])
-        source = _SparseMatrix(data.tocsc(), label)
+        source = Matrix(data.tocsc(), label)
     else:
-        source = _Matrix(
+        source = Matrix(
             np.ma.filled(data.astype(float), np.nan) if isinstance(data, np.ma.MaskedArray) else np.asarray(data), label
         )
     return source, source.label_name

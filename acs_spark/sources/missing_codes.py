@@ -26,8 +26,15 @@ def usual_range(values: Array, low: float, high: float) -> tuple[float, float]:
     """Of the finite `values` that could not be codes, if an extreme could."""
     if low not in _LOW and high not in _HIGH:
         return low, high
-    usual = values[np.isfinite(values) & ~np.isin(values, _LOW) & ~np.isin(values, _HIGH)]
-    return float(usual.min(initial=np.inf)), float(usual.max(initial=-np.inf))
+    is_code = np.isin(values, _LOW) | np.isin(values, _HIGH)
+    usual = values[np.isfinite(values) & ~is_code]
+    least, most = float(usual.min(initial=np.inf)), float(usual.max(initial=-np.inf))
+    # Among whole numbers, any outlier can hit a code. There, one that comes only once must be nines, and very far.
+    codes, counts = np.unique(values[is_code], return_counts=True)
+    is_far = np.maximum(least - codes, codes - most) > most - least
+    is_nines = np.array([f"{code:.6g}".strip("-.9") == "" and code != 99 for code in codes], bool)
+    chance = codes[(counts == 1) & ~(is_nines & is_far) & (usual == np.round(usual)).all()]
+    return min(least, chance.min(initial=np.inf)), max(most, chance.max(initial=-np.inf))
 
 
 def notes(names: Sequence[str], ranges: Array) -> Iterator[str]:

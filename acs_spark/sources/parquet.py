@@ -85,6 +85,9 @@ class ParquetSource(ColumnSource):
         if roles.array is not None:
             self.density = min(1.0, tally[STORED_VALUES] / max(1, sum(self.heights.values()) * roles.length))
 
+    def nominal_entries(self, array: str) -> list[int]:
+        return arrow.nominal_entries(self.attributes.get(array))
+
     def entry_names(self, array: str, engine: Engine) -> list[str]:
         def lengths() -> Iterator[int | None]:
             for index in range(len(self.files)):
@@ -112,7 +115,7 @@ class ParquetSource(ColumnSource):
 
     def batches_of(self, file: ParquetFile, piece: tuple[int, int], roles: Roles, *, features: bool) -> Iterator[Batch]:
         row_values = 8 + int(features * max(roles.length, roles.width) * self.density)
-        names = roles.keys + (roles.feature_columns if features else [])
+        names = list(dict.fromkeys(roles.keys + (roles.feature_columns if features else [])))
         for columns in self.read(file, piece, names, max(1, _BATCH_VALUES // row_values)):
             try:
                 yield arrow.to_batch(piece, piece[0], columns, roles, features=features)

@@ -43,7 +43,7 @@ class PlainScan(ParquetSource):
             own = known.get(column.name)
             if own is None or own.kind != column.kind or (own.step != column.step and own.name in self.stored):
                 raise _NotPlain(f"Spark's column {column.name!r} is not the files' own")
-        self.columns = [known[column.name]._replace(ordered=False) for column in in_jvm.columns]
+        self.columns = [known[column.name]._replace(ordered=False, is_coded=False) for column in in_jvm.columns]
         self.attributes = in_jvm.ml_attributes()
         self.details.update(in_jvm.details)
 

@@ -113,4 +113,4 @@ class Sweeps:
         columns = dict(zip(table.schema.names, table.columns, strict=True))
         self.source.partitions.fill(columns, names, pieces[0][0], rows)
         for name, target in zip(names, out, strict=True):
-            arrow.copy_floats(columns.get(name, pa.nulls(rows)), roles.anchors.get(name), target)
+            arrow.copy_floats(columns.get(name, pa.nulls(rows)), name, roles, target)

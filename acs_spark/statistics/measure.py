@@ -63,6 +63,11 @@ class Measure(ABC):
     """Whether it uses means and variances. They stay zero in `Moments` unless some measure does."""
     shift_invariant = True
     has_test = True
+    sorts = True
+    needs_stable_order = False
+    """Whether tied values must be in order of label."""
+    takes_categories = False
+    """Whether it can score a `CategoryTile`."""
     takes_sparse = True
     """Whether it can score a `SparseTile`."""
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.lazy import lazy
 from acs_spark.statistics.scaling import reciprocal
 from acs_spark.statistics.shapes import Shape
 from acs_spark.statistics.tile import Cells, shared
@@ -29,7 +29,7 @@ class Response:
         """Of each cell."""
         return np.add.reduceat(values, self.bounds[:-1], axis=-1)
 
-    @cached_property
+    @lazy
     def squares(self) -> Array:
         return np.einsum("kfr,kfr->fr", self.columns, self.columns)
 
@@ -37,25 +37,25 @@ class Response:
     def spread(self) -> Array:
         return self.squares if self.modelled_spread is None else self.modelled_spread
 
-    @cached_property
+    @lazy
     def sum_of_squares(self) -> Array:
         return self.total(self.squares)
 
-    @cached_property
+    @lazy
     def sum_of_fourths(self) -> Array:
         return self.total(self.squares**2)
 
-    @cached_property
+    @lazy
     def gram(self) -> Array:
         return np.array([self.total(column * self.columns) for column in self.columns])
 
-    @cached_property
+    @lazy
     def mean_pair_spread(self) -> Array:
         """The mean of wᵢwⱼ over distinct rows."""
         pairs = self.total(self.spread) ** 2 - self.total(self.spread**2)
         return pairs * reciprocal(self.count * (self.count - 1.0))
 
-    @cached_property
+    @lazy
     def shape(self) -> Shape:
         y, n, starts = self.columns, self.count, self.bounds[:-1]
         if len(y) == 1:

@@ -52,10 +52,12 @@ class Scoring:
         missing: Sequence[float] = (),
     ) -> None:
         """`missing` lists numbers that stand for a missing value."""
-        self.weights, self.missing = weights, missing
+        self.label, self.weights, self.missing = label, weights, missing
         self.estimators = {(measure.name, method): measure.estimator(method, label) for measure, method in wanted}
         self.tests = {measure.name: test for measure, _ in wanted if (test := measure.test(label))}
         self.needs_moments = any(measure.needs_moments for measure, _ in wanted)
+        self.sorts = any(measure.sorts for measure, _ in wanted)
+        self.needs_stable_order = any(measure.needs_stable_order for measure, _ in wanted)
         self.takes_sparse = all(measure.takes_sparse for measure, _ in wanted) and 0 not in missing
         self.is_centralized = weights == "size" and all(each.is_centralized for each in self.estimators.values())
         self.transforms: dict[str, Transform] = {}

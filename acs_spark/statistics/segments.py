@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import Any
 
@@ -11,9 +11,11 @@ import numpy as np
 from acs_spark.kernels import shuffling
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.blocks import Block, Sparse
+from acs_spark.statistics.category_tile import category_tile
 from acs_spark.statistics.in_place import tile_in_place
+from acs_spark.statistics.orders import SharedOrders
 from acs_spark.statistics.scoring import Scoring
-from acs_spark.statistics.sparse_tile import SparseCells, SparseTile
+from acs_spark.statistics.sparse_tile import sparse_tile
 from acs_spark.statistics.state import State, combine, side_by_side
 from acs_spark.statistics.tile import Cells, Tile
 
@@ -26,6 +28,8 @@ _SPARSE_SHARE = 0.25
 """A feature with more non-zero values than this is quicker to score as a dense one."""
 _FEISTEL_ROUNDS = 8
 _PARTITION_STREAM, _DECOY_STREAM, _BAND_STREAM = range(3)
+Values = Callable[[int, int, Array, Array], Array]
+"""Gives the features from one number to another on some rows, which the last argument cuts into segments."""
 
 
 # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise every tile would pay for
@@ -56,16 +60,12 @@ def choose_decoys(count: int, features: int, seed: int) -> tuple[Array, Array]:
     return np.sort(np.resize(shuffled, count)), _keys(seed, _DECOY_STREAM, 1, count)
 
 
-def _sparse_tile(block: Sparse, label: Cells, segment: Array) -> SparseTile:
-    """The block's rows are numbered as the label's are. `segment` is each one's."""
-    features, rows, values = block.features, block.rows, block.values
-    if not values.all():
-        features, rows, values = (entries[values != 0] for entries in (features, rows, values))
-    starts = np.concatenate([[0], np.cumsum(np.bincount(features, minlength=block.width))])
-    order = Cells(rows[None].astype(float), starts).order[0] + starts[features]
-    rows = rows[order].astype(np.int64)
-    cell = features.astype(np.int64) * (len(label.bounds) - 1) + segment[rows]
-    return SparseTile(SparseCells(values[order], rows, cell, block.width, label), label)
+def in_order(parts: Sequence[tuple[Array, State]]) -> State:
+    """Join the states of interleaved features. Each comes with its features' places."""
+    if len(parts) == 1:
+        return parts[0][1]
+    back = np.argsort(np.concatenate([places for places, _ in parts]), kind="stable")
+    return combine(lambda arrays: np.concatenate(arrays, axis=-1)[..., back], [state for _, state in parts])
 
 
 class Segments:
@@ -75,6 +75,8 @@ class Segments:
     """
 
     _kept: tuple[Any, Any] = None, None
+    orders: SharedOrders | None = None
+    """Set while a block is scored for several labels that have these same segments."""
 
     def __init__(self, label: Array, segment: Array | None, rows: Array) -> None:
         """`rows` lists, in order of position, which entries of `label`, `segment` and of later blocks to use.
@@ -116,49 +118,47 @@ class Segments:
             yield slice(start, self.bounds[last]), self.bounds[first : last + 1] - start
             first = last
 
-    def summarize(self, block: Block, scoring: Scoring, *, first_partition: bool = True) -> State:
-        if isinstance(block, Sparse) and scoring.takes_sparse:
+    def summarize(
+        self, block: Block, scoring: Scoring, *, first_partition: bool = True, nominal: bool = False
+    ) -> State:
+        """With `nominal`, the features are categories."""
+        if isinstance(block, Sparse) and scoring.takes_sparse and not nominal:
             return self._summarize_mixed(block, scoring, first_partition)
         if self.is_in_place and (tile := tile_in_place(block, self._labels(slice(None), self.bounds), scoring.missing)):
             return scoring.summarize(tile, first_partition=first_partition)
-        return self._summarize_dense(block, scoring, first_partition)
+        return self._summarize_dense(block, scoring, first_partition, nominal)
 
-    def _summarize_dense(self, block: Block, scoring: Scoring, first_partition: bool) -> State:
+    def _summarize_dense(self, block: Block, scoring: Scoring, first_partition: bool, nominal: bool = False) -> State:
         def values(start: int, stop: int, rows: Array, bounds: Array) -> Array:
             return block.dense(start, stop, rows)
 
-        return self._summarize(values, block.width, scoring, first_partition)
+        return self._summarize(values, block.width, scoring, first_partition, nominal=nominal)
 
     def _summarize_mixed(self, block: Sparse, scoring: Scoring, first_partition: bool) -> State:
         """A feature with gaps has labels of its own, whose sums cost as much as a dense feature's."""
         is_dense = np.bincount(block.features, minlength=block.width) > _SPARSE_SHARE * block.height
         is_dense[block.features[~np.isfinite(block.values) | np.isin(block.values, scoring.missing)]] = True
-        sparse, dense = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
-        states = [self._summarize_sparse(block.choose(sparse), scoring, first_partition)] if len(sparse) else []
-        if len(dense):
-            states.append(self._summarize_dense(block.choose(dense), scoring, first_partition))
-        back = np.argsort(np.concatenate([sparse, dense]), kind="stable")
-        return (
-            combine(lambda arrays: np.concatenate(arrays, axis=-1)[..., back], states) if len(states) > 1 else states[0]
-        )
+        ways = (np.flatnonzero(~is_dense), self._summarize_sparse), (np.flatnonzero(is_dense), self._summarize_dense)
+        return in_order([(own, way(block.choose(own), scoring, first_partition)) for own, way in ways if len(own)])
 
     def _summarize_sparse(self, block: Sparse, scoring: Scoring, first_partition: bool) -> State:
         most_cells = max(1, _TILE_STATE // scoring.width)
 
         def summarize_group(span: slice, bounds: Array) -> State:
             label, part = self._labels(span, bounds), block.cut(0, block.width, self.rows[span])
-            segment = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
             by_entries = block.width * _SPARSE_ENTRIES // max(1, len(part.values))
             step = max(1, min(by_entries, most_cells // (len(bounds) - 1)))
             tiles = (
-                _sparse_tile(part.choose(np.arange(start, min(start + step, block.width))), label, segment)
+                sparse_tile(part.choose(np.arange(start, min(start + step, block.width))), label)
                 for start in range(0, block.width, step)
             )
             return side_by_side([scoring.summarize(tile, first_partition=first_partition) for tile in tiles])
 
         return reduce(scoring.merge, (summarize_group(*group) for group in self._groups(_KEPT_ROWS, most_cells)))
 
-    def summarize_decoys(self, block: Block, scoring: Scoring, sources: Array, keys: Array, positions: Array) -> State:
+    def summarize_decoys(
+        self, block: Block, scoring: Scoring, sources: Array, keys: Array, positions: Array, *, nominal: bool = False
+    ) -> State:
         """The state of the block's features `sources`, each permuted within segments by its own key."""
 
         def values(start: int, stop: int, rows: Array, bounds: Array) -> Array:
@@ -168,26 +168,27 @@ class Segments:
             pairs = zip(sources[start:stop], moves, strict=True)
             return np.concatenate([block.dense(source, source + 1, rows[move]) for source, move in pairs])
 
-        return self._summarize(values, len(sources), scoring, first_partition=True)
+        return self._summarize(values, len(sources), scoring, first_partition=True, nominal=nominal)
 
     def _summarize(
-        self, values: Callable[[int, int, Array, Array], Array], width: int, scoring: Scoring, first_partition: bool
+        self, values: Values, width: int, scoring: Scoring, first_partition: bool, *, nominal: bool
     ) -> State:
         most_cells = max(1, _TILE_STATE // scoring.width)
 
         def summarize_group(span: slice, bounds: Array) -> State:
             label, rows = self._labels(span, bounds), self.rows[span]
             step = max(1, min(TILE_VALUES // len(rows), most_cells // (len(bounds) - 1)))
-            tiles = (
-                Tile.of(
-                    values(start, min(start + step, width), rows, bounds),
-                    label,
-                    scoring.missing,
-                    with_moments=scoring.needs_moments,
-                )
-                for start in range(0, width, step)
-            )
-            return side_by_side([scoring.summarize(tile, first_partition=first_partition) for tile in tiles])
+            states = []
+            for start in range(0, width, step):
+                part = values(start, min(start + step, width), rows, bounds)
+                if nominal:
+                    tile: Tile = category_tile(part, label, scoring.missing)
+                else:
+                    tile = Tile.of(part, label, scoring.missing, with_moments=scoring.needs_moments)
+                    if self.orders is not None and tile.y is label:
+                        self.orders.lend((span.start, start, step), tile.x, rows, scoring.needs_stable_order)
+                states.append(scoring.summarize(tile, first_partition=first_partition))
+            return side_by_side(states)
 
         groups = self._groups(max(_TILE_ROWS, TILE_VALUES // width), most_cells)
         return reduce(scoring.merge, (summarize_group(*group) for group in groups))

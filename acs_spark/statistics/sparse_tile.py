@@ -6,12 +6,12 @@ less the sum over the non-zero rows. Those rows form small cells of their own, o
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from acs_spark.kernels import layout
 from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.blocks import Sparse
+from acs_spark.statistics.lazy import lazy
 from acs_spark.statistics.scaling import reciprocal, unit_of
 from acs_spark.statistics.tile import CellMoments, Cells, Tile
 
@@ -54,7 +54,7 @@ class SparseCells(Cells):
     def stored(self) -> Cells:
         return self._stored
 
-    @cached_property
+    @lazy
     def absent(self) -> Array:  # type: ignore[override]
         negative = np.bincount(self.cell[self.stored.values[0] < 0], minlength=self.count.size)
         return np.array([negative, self.zeros.ravel(), np.zeros(self.count.size)])[:, None]
@@ -68,17 +68,17 @@ class SparseCells(Cells):
         )
         return np.where(is_positive | (rank < negative), stored, 0.0).reshape(2, *self.count.shape)
 
-    @cached_property
+    @lazy
     def first_entry(self) -> Array:
         """For each entry, the first of its cell."""
         return self.stored.bounds[self.cell]
 
-    @cached_property
+    @lazy
     def ascending_rows(self) -> Array:
         """The rows of `stored.ascending`."""
         return self.rows[self.first_entry + self.stored.order[0]]
 
-    @cached_property
+    @lazy
     def scaled(self) -> Array:
         """The entries in their cells' units: from zero or, in a cell with no zero, from the least."""
         return (self.stored.values[0] - self.by_entry(self._origin)) * self.by_entry(self.per_unit)
@@ -87,11 +87,11 @@ class SparseCells(Cells):
     def _origin(self) -> Array:
         return np.where(self.zeros > 0, 0.0, self.low)
 
-    @cached_property
+    @lazy
     def scaled_mean(self) -> Array:
         return self.total(self.scaled) / self.count
 
-    @cached_property
+    @lazy
     def moments(self) -> CellMoments:  # type: ignore[override]
         mean = self.scaled_mean
         centred, powers = self.scaled - self.by_entry(mean), []
@@ -109,8 +109,20 @@ class SparseTile(Tile):
 
     x: SparseCells
 
-    @cached_property
+    @lazy
     def stored(self) -> Tile:
         """The non-zero rows alone."""
         x = self.x.stored
         return Tile(x, Cells(self.y.values[:, self.x.rows].copy(), x.bounds, x.count, is_sorted=True))
+
+
+def sparse_tile(block: Sparse, label: Cells) -> SparseTile:
+    """The block's rows are numbered as the label's are."""
+    features, rows, values = block.features, block.rows, block.values
+    if not values.all():
+        features, rows, values = (entries[values != 0] for entries in (features, rows, values))
+    starts = np.concatenate([[0], np.cumsum(np.bincount(features, minlength=block.width))])
+    order = Cells(rows[None].astype(float), starts).order[0] + starts[features]
+    rows = rows[order].astype(np.int64)
+    cell = features.astype(np.int64) * (len(label.bounds) - 1) + np.searchsorted(label.bounds[1:], rows, side="right")
+    return SparseTile(SparseCells(values[order], rows, cell, block.width, label), label)

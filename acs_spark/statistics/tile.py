@@ -10,6 +10,7 @@ import numpy as np
 
 from acs_spark.kernels import layout, moments, ranks, sorting
 from acs_spark.kernels.arrays import Array, read_only
+from acs_spark.statistics.lazy import lazy
 from acs_spark.statistics.scaling import reciprocal, unit_of
 
 Value = TypeVar("Value")
@@ -102,19 +103,28 @@ class Cells:
         places = np.clip([0 * self.count + 1, self.count - 2], 0, np.maximum(self.count - 1, 0)) + self.bounds[:-1]
         return self.ascending[np.arange(len(self.count))[:, None], places]
 
+    @lazy
+    def sorted(self) -> tuple[Array, Array, bool]:
+        return sorting.sort_cells(self.values, self.bounds, self.count, self.low, self.high)
+
+    @property
+    def places(self) -> Array:
+        """0, 1, ... in each cell."""
+        return _places(self)
+
     @property
     def order(self) -> Array:
         """Each cell's positions by ascending value; ties keep their order."""
-        return _places(self) if self.is_sorted else _sorted(self)[0]
+        return self.places if self.is_sorted else self.sorted[0]
 
     @property
     def ascending(self) -> Array:
-        return self.values if self.is_sorted else _sorted(self)[1]
+        return self.values if self.is_sorted else self.sorted[1]
 
     @property
     def may_tie(self) -> bool:
         """False only if no cell has two equal values."""
-        return _has_equal_neighbours(self) if self.is_sorted else _sorted(self)[2]
+        return _has_equal_neighbours(self) if self.is_sorted else self.sorted[2]
 
     @property
     def below(self) -> Array:
@@ -133,11 +143,6 @@ class Cells:
     @property
     def centred(self) -> Array:
         return _centred(self)
-
-
-@shared
-def _sorted(cells: Cells) -> tuple[Array, Array, bool]:
-    return sorting.sort_cells(cells.values, cells.bounds, cells.count, cells.low, cells.high)
 
 
 @shared
@@ -189,6 +194,8 @@ class Tile:
     def __init__(self, x: Cells, y: Cells, infinite: Array | None = None) -> None:
         self.x, self.y, self.bounds, self.count = x, y, y.bounds, x.count
         self.n = self.count.astype(np.float64)
+        self.ranges: tuple[Any, ...] = x.low, x.high, y.low, y.high
+        """They set the units that the cells' sums are in."""
         self.infinite = np.zeros(self.count.shape) if infinite is None else infinite
         self.memo: dict[object, Any] = {}
 
@@ -205,11 +212,6 @@ class Tile:
         layout.close_gaps(values, label.values[0], label.bounds, count, labels, infinite)
         y = Cells(labels, label.bounds, count, is_sorted=label.is_sorted)
         return Tile(Cells(values, label.bounds, count, partner=y if with_moments else None), y, infinite)
-
-    @property
-    def ranges(self) -> tuple[Array | float, ...]:
-        """The least and greatest x, then y. They set the units that the cells' sums are in."""
-        return self.x.low, self.x.high, self.y.low, self.y.high
 
     def tuples(self, size: int) -> Array:
         """n(n−1)…: the number of ordered tuples of distinct rows, which turns a sum into a U-statistic."""

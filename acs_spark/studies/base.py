@@ -64,7 +64,7 @@ def score(x: Array, y: Array, wanted: Iterable[tuple[str, str]], **options: Any)
         pairs = [(find_measure(measure), method) for measure, method in keys.values()]
         engine = LocalEngine(False, most_threads=1)
         plan = make_plan(*open_memory(x, y), given, engine, pairs)
-        scores = scoring_pass(plan, engine).scores
+        scores = scoring_pass(plan, engine)[0].scores
         results.update({asked: scores[key] for asked, key in keys.items()})
     return results
 

@@ -41,7 +41,7 @@ def test_skipped_columns_and_dropped_rows_are_reported():
     with pytest.warns(ScreeningWarning) as caught:
         result = screen(table, "y", segments=3)
     expected = [
-        "Skipped 1 non-numeric column: 'name'.",
+        "Skipped 1 non-numeric column: 'name'. To screen text as categories, give --categorical auto.",
         "Dropped 4 rows with no label, 1 of them with an infinite one.",
     ]
     assert [str(warning.message) for warning in caught] == result.warnings == expected

@@ -37,6 +37,14 @@ class Workload:
     """Whether the segments are the source's own files or Spark partitions."""
     bands: Array | None = None
     """If the segments are striped, the first of each band, then their number."""
+    labels: int = 1
+    given: int = 0
+    """How many given columns a pass may carry."""
+
+    @property
+    def row_cost(self) -> float:
+        """What a task holds for each row, as a multiple of that with one label and one partition."""
+        return self.repeats * (1 + (self.labels - 1) / 2) + self.given / 4
 
     @property
     def density(self) -> float:
@@ -97,7 +105,7 @@ class Route(ABC):
         """Each block's number, with its merged partial results."""
 
     def _job(self, tasks: Tasks, scorer: Scorer) -> Job:
-        return Job(tasks, scorer.merge, self.workload.state_bytes + scorer.decoy_bytes, self.partials, scorer.step)
+        return Job(tasks, scorer.merge, scorer.result_bytes(self.workload.features), self.partials, scorer.step)
 
     @property
     def blocks(self) -> int:

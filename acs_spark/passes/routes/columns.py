@@ -37,7 +37,7 @@ class ColumnsRoute(Route):
                 and workload.largest_segment <= COLUMN_ROWS
             )
         too_narrow = workload.features < workload.slots and len(workload.sizes) > 1
-        return workload.access.by_column and workload.rows * workload.repeats <= COLUMN_ROWS and not too_narrow
+        return workload.access.by_column and workload.rows * workload.row_cost <= COLUMN_ROWS and not too_narrow
 
     def __init__(self, workload: Workload) -> None:
         super().__init__(workload)
@@ -62,7 +62,7 @@ class ColumnsRoute(Route):
         load = self.workload
         share = math.ceil(load.features * self.group_count / self.tasks) * self.group_rows
         values = max(self.block_width * self.group_rows, min(share, load.access.sweep_values)) * load.density
-        return load.access.reader_bytes + int(8 * values) + (24 + 16 * load.repeats) * self.group_rows
+        return load.access.reader_bytes + int(8 * values) + int((24 + 16 * load.row_cost) * self.group_rows)
 
     def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Keyed:
         tasks = Tasks(Items(self.tasks, self.tasks), partial(self._score, reader, scorer))
@@ -72,16 +72,17 @@ class ColumnsRoute(Route):
         source, shares = reader.table.source, self.tasks // self.group_count
         assert isinstance(source, ColumnSource)
         for task in tasks:
-            if task == 1 and not self.workload.access.in_memory and scorer.scoring.takes_sparse:
-                scorer.scoring.rehearse()  # on a first run, while task 0 compiles the sort; they share the cache
+            if task == 1 and not self.workload.access.in_memory:
+                scorer.rehearse()  # on a first run, while task 0 compiles the sort; they share the cache
             group, share = divmod(task, shares)
             indices = Items(self.blocks, shares).of_task(share)
             pieces = reader.partitioning.pieces_of(*self.groups[group : group + 2])
             choices = [np.arange(span.start, span.stop) for span in map(self.span, indices)]
-            labels, blocks = source.by_column(pieces, reader.table.roles, choices)
+            given = [reader.given_choice] if reader.given_features else []
+            labels, blocks = source.by_column(pieces, reader.table.roles, given + choices)
             rows = reader.labels(labels)
-            partitions = scorer.divide(reader, rows, rows.labelled(), range(self.workload.repeats))
-            position = rows.position
+            rows = reader.with_given(rows, next(blocks)) if given else rows
+            division = scorer.divide(rows, rows.labelled(), range(self.workload.repeats))
             del rows
             for index in indices:
-                yield index, scorer.score(self.span(index), next(blocks), partitions, position)
+                yield index, scorer.score(self.span(index), next(blocks), division)

@@ -62,7 +62,7 @@ class ShuffleRoute(Route):
         # Little at a time stays in the cache, but packets should not be tiny.
         for rows, block in reader.with_features(items, min(PACK_VALUES, _PACKET_VALUES * self.tasks)):
             for repeat in range(self.workload.repeats):
-                dealt = rows._replace(segment=reader.segments(rows, repeat))
+                dealt = rows._replace(segment=reader.partitioning.segments(rows.position, rows.segment, repeat))
                 yield from _with_receipts(list(self._packets(dealt, block, repeat)))
 
     def _packets(self, rows: Rows, block: Block, repeat: int) -> Iterator[tuple[int, bytes]]:
@@ -85,10 +85,10 @@ class ShuffleRoute(Route):
         if payloads := list(payloads):
             index, repeat = divmod(packets.unit_of(payloads[0]) // self.group_count, self.workload.repeats)
             receipt = sum(int.from_bytes(payload[-8:], "little") for payload in payloads)
-            rows, block = packets.unpack(payloads, len(self.span(index)))
+            rows, block = packets.unpack(payloads, len(self.span(index)), reader.side_width)
             del payloads
-            partitions = scorer.divide(reader, rows, rows.by_position(), [repeat])
-            yield index, scorer.score(self.span(index), block, partitions, rows.position)._replace(receipt=receipt)
+            division = scorer.divide(rows, rows.by_position(), [repeat])
+            yield index, scorer.score(self.span(index), block, division)._replace(receipt=receipt)
 
 
 def _with_receipts(made: list[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:

@@ -85,9 +85,9 @@ class StoredRoute(Route):
         if not any(len(rows.labelled()) for rows, _ in parts):
             return
         rows, heights = joined([rows for rows, _ in parts]), [len(rows.label) for rows, _ in parts]
-        segment = scorer.divide(reader, rows, rows.by_position(), [0])
+        segment = scorer.divide(rows, rows.by_position(), [0])
         for index, span in enumerate(map(self.span, range(self.blocks))):
             pieces = [
                 block.choose(np.array(span)).copy(height) for (_, block), height in zip(parts, heights, strict=True)
             ]
-            yield index, scorer.score(span, stack(pieces, heights), segment, rows.position)
+            yield index, scorer.score(span, stack(pieces, heights), segment)

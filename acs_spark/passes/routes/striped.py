@@ -22,7 +22,7 @@ class StripedRoute(columns.ColumnsRoute):
     @staticmethod
     def most_rows(workload: Workload) -> int:
         """Of a band."""
-        return max(1, columns.COLUMN_ROWS // workload.repeats)
+        return max(1, int(columns.COLUMN_ROWS / workload.row_cost))
 
     def _groups(self) -> Array:
         return np.asarray(self.workload.bands)

@@ -14,8 +14,8 @@ from acs_spark.options import Options
 from acs_spark.sources import arrow
 from acs_spark.sources.base import INDEX, Batch, Column, Kind, Roles
 from acs_spark.sources.files import File, Listing, check_same_columns
+from acs_spark.sources.names import check_unique
 from acs_spark.sources.partitions import Partitions
-from acs_spark.sources.roles import check_unique
 from acs_spark.sources.text import lines, numbers
 from acs_spark.sources.text.base import TextSource
 from acs_spark.sources.text.dialect import Dialect, sniff
@@ -102,14 +102,22 @@ class CsvSource(TextSource):
         return revised
 
     def adopt(self, roles: Roles, options: Options) -> None:
-        if options.label_type == "classes" and roles.label.name in self.dialects[0].names:
-            roles.label = Column(roles.label.name, "text")
+        if options.label_type == "classes":  # 1 and 01 are different classes
+            names = {column.name for column in roles.labels or [roles.label]} & set(self.dialects[0].names)
+            roles.label, *others = (
+                Column(column.name, "text") if column.name in names else column
+                for column in (roles.label, *roles.others)
+            )
+            roles.others = others
+            roles.labels = [Column(column.name, "text") if column.name in names else column for column in roles.labels]
 
     def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, tally: Counter[Any]) -> Iterator[Batch]:
-        wanted = roles.keys + (roles.feature_columns if features else [])
-        texts = {roles.site, roles.label.name if roles.label.kind == "text" else None}
+        wanted = list(dict.fromkeys(roles.keys + (roles.feature_columns if features else [])))
+        keys = [roles.label, *roles.others]
+        texts = {column.name for column in (*keys, *self.columns) if column.kind == "text"}
+        texts |= {roles.site or roles.label.name} - {column.name for column in keys}
         # The label pass looks for the first values of the columns that were empty in the sample.
-        used = set() if features else {roles.label.name, *roles.features}
+        used = set() if features else {*roles.keys, *roles.features} - {roles.site}
         late = [column.name for column in self.columns if column.kind == "empty" and column.name in used]
         texts.update(late)
         wanted += [name for name in late if name not in wanted]
@@ -135,8 +143,7 @@ class CsvSource(TextSource):
                         _count_numbers(name, columns[name], tally)
                     for name in late:
                         _keep_first_values(name, columns[name], tally)
-                    if roles.label.kind == "empty":
-                        columns[roles.label.name] = pa.nulls(rows)
+                    columns.update((column.name, pa.nulls(rows)) for column in keys if column.kind == "empty")
                     yield arrow.to_batch(
                         key,
                         piece.file,
@@ -167,7 +174,7 @@ class CsvSource(TextSource):
             self.notes.append(f"Counted {count} as missing: {listing(sorted(errors))}.")
         units = self.dialects[0].units
         for unit in dict.fromkeys(units.values()):
-            if names := [name for name in (roles.label.name, *roles.features) if units.get(name) == unit]:
+            if names := [name for name in (*roles.keys, *roles.features) if units.get(name) == unit]:
                 self.notes.append(f"Read {listing(names)} as numbers, without the sign {unit!r}.")
         if tally[BAD_ROWS]:
             self.notes.append(f"Dropped {counted(tally[BAD_ROWS], 'row')} with the wrong number of fields.")

@@ -11,7 +11,7 @@ import pyarrow as pa
 from acs_spark.errors import counted, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
-from acs_spark.sources.roles import check_width
+from acs_spark.sources.names import check_width
 from acs_spark.sources.text import numbers, units
 from acs_spark.sources.text.kinds import contents_of
 from acs_spark.sources.text.records import Record, numeric_share, usual_width

@@ -18,7 +18,7 @@ from acs_spark.options import Options
 from acs_spark.sources import arrow
 from acs_spark.sources.base import STORED_VALUES, Access, Batch, Column, Roles
 from acs_spark.sources.files import Listing
-from acs_spark.sources.roles import check_width
+from acs_spark.sources.names import check_width
 from acs_spark.sources.text import lines, numbers
 from acs_spark.sources.text.base import Stream, TextSource
 from acs_spark.sources.text.encoding import detect_encoding

@@ -1,4 +1,4 @@
-"""A score function for scikit-learn's univariate selectors. It does not import scikit-learn."""
+"""A score function for scikit-learn's univariate selectors. Only `selector.py` imports scikit-learn."""
 
 from __future__ import annotations
 

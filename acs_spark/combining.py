@@ -1,0 +1,250 @@
+"""Merge the components of results from different rows, such as several sites' or several days'."""
+
+from __future__ import annotations
+
+import os
+import time
+import warnings
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from acs_spark.errors import ScreeningError, ScreeningWarning, counted, first_line, listing
+from acs_spark.kernels.arrays import Array
+from acs_spark.options import RULES, Options, flag
+from acs_spark.output import choice, components, parts, record, stored
+from acs_spark.output.components import Components
+from acs_spark.result import ScreeningResult, load
+from acs_spark.statistics import state as states
+from acs_spark.statistics.conditional import ConditionalScoring
+from acs_spark.statistics.measure import LabelKind
+from acs_spark.statistics.scoring import Scoring
+
+_SAME = ("measure", "method", "weights", "repeats")
+Path = str | os.PathLike[str]
+
+
+class _Site(NamedTuple):
+    name: str
+    run: dict[str, Any]
+    """For one label."""
+    data: bytes
+
+    @property
+    def about(self) -> dict[str, Any]:
+        return self.run["components"]
+
+    @property
+    def classes(self) -> list[Any] | None:
+        """What each of its label's codes stands for."""
+        codes, names = self.about["codes"], list(self.run["label_coding"] or ())
+        return [names[int(code)] for code in codes] if codes and names else codes
+
+
+def combine(results: Iterable[ScreeningResult | Path], *, output: Path | None = None, **rule: Any) -> ScreeningResult:
+    """The result that one run would give on all the rows, with the same segments.
+
+    Args:
+        results: results or output folders, made with `keep_components=True`. Features are matched by name.
+        output: a new folder to write the result to.
+        **rule: `top_k`, `threshold`, or `fdr` with `fdr_method`.
+
+    The result keeps its components too, so it can be combined again.
+    """
+    result = combine_results(
+        [results] if isinstance(results, str | os.PathLike | ScreeningResult) else list(results), rule
+    )
+    if output is not None:
+        result.write(output)
+    for note in result.warnings:
+        warnings.warn(note, ScreeningWarning, stacklevel=2)
+    return result
+
+
+def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, Any]) -> ScreeningResult:
+    start, options = (
+        time.perf_counter(),
+        Options.of({name: value for name, value in rule.items() if name != "keep_components"}),
+    )
+    if others := [flag(name) for name in rule if name not in (*RULES[:-1], "fdr_method", "keep_components")]:
+        raise ScreeningError(
+            f"--combine reads no rows, so {' and '.join(others)} cannot apply. It takes only --top-k, --threshold or "
+            "--fdr."
+        )
+    if not results:
+        raise ScreeningError("--combine needs at least one result.")
+    by_label = [_sites_of(result, place) for place, result in enumerate(results)]
+    for sites in by_label[1:]:
+        if sites.keys() != by_label[0].keys():
+            first, other = (next(iter(own.values())) for own in (by_label[0], sites))
+            _refuse(first, other, "label", list(by_label[0]), list(sites))
+    notes: list[str] = []
+    merged = {label: _merged(label, [sites[label] for sites in by_label], notes) for label in by_label[0]}
+    data = components.to_parquet({label: kept for label, (kept, _) in merged.items()})
+    shared = {
+        "warnings": list(dict.fromkeys(notes)),
+        "components_sha256": stored.checksum(data),
+        "timings": {"combine_seconds": round(time.perf_counter() - start, 3)},
+    }
+    chosen = {label: choice.by_rule(scores, run | shared, options) for label, (_, (scores, run)) in merged.items()}
+    return ScreeningResult(*parts.join(chosen), components=data)
+
+
+def _sites_of(given: ScreeningResult | Path, place: int) -> dict[str, _Site]:
+    name, result = (
+        (f"result {place + 1}", given) if isinstance(given, ScreeningResult) else (os.fspath(given), load(given))
+    )
+    if result._components is None:
+        raise ScreeningError(f"{name} holds no components. Screen its rows again with --keep-components.")
+    if stored.checksum(result._components) != result.run["components_sha256"]:
+        raise ScreeningError(
+            f"{name} is damaged: its {stored.COMPONENTS} is not the file that was written. Copy it again."
+        )
+    return {
+        label: _Site(name, run, result._components)
+        for label, (_, run) in parts.split(result.scores, result.run).items()
+    }
+
+
+def _refuse(first: _Site, other: _Site, what: str, ours: Any, theirs: Any) -> None:
+    raise ScreeningError(
+        f"{first.name} and {other.name} differ in their {what}: {ours!r} and {theirs!r}. Screen them in the same way."
+    )
+
+
+def _check(sites: list[_Site]) -> None:
+    first = sites[0]
+    seen: dict[str, str] = {}
+    for site in sites:
+        for option in _SAME:
+            ours, theirs = (own.run["options"][option] for own in (first, site))
+            if (sorted(ours) != sorted(theirs)) if option == "measure" else ours != theirs:
+                _refuse(first, site, flag(option), ours, theirs)
+        if site.about["given"] != first.about["given"]:
+            _refuse(first, site, "--given columns", first.about["given"], site.about["given"])
+        ours, theirs = (_kind_of(own) for own in (first, site))
+        if ours != theirs:
+            _refuse(first, site, "kind of label", ours, theirs)
+        for mark in site.about["parts"]:
+            if mark in seen:
+                raise ScreeningError(
+                    f"{seen[mark]} and {site.name} hold the same rows, which would count twice. Give them once."
+                )
+            seen[mark] = site.name
+
+
+def _kind_of(site: _Site) -> str:
+    """Sites may see different classes, unless a measure uses the codes as numbers."""
+    measures = Options.of({"measure": site.run["options"]["measure"]}).measure
+    if site.about["are_classes"] and not any(measure.needs_order for measure in measures):
+        return "classes of words" if site.run["label_coding"] else "classes of numbers"
+    if site.about["nominal"] or site.run["label_coding"]:
+        return f"the values {listing(list(site.run['label_coding'] or site.classes or ()), 100)}"
+    return "numbers with more than two values"
+
+
+def _merged(label: str, sites: list[_Site], notes: list[str]) -> tuple[Components, parts.Part]:
+    site = first = sites[0]
+    try:
+        _check(sites)
+        options = Options.of({name: first.run["options"][name] for name in _SAME})
+        classes = sorted({name for own in sites for name in own.classes or ()})
+        kind = LabelKind(first.about["nominal"], np.arange(float(len(classes))) if classes else None)
+        scoring = Scoring([(measure, options.method) for measure in options.measure], kind, weights=options.weights)
+        if first.about["given"]:
+            scoring = ConditionalScoring(options.measure[0], kind, weights=options.weights)
+        by_class = [
+            f"{each.name} {options.method}"
+            for each in options.measure
+            if each.needs_classes and options.method != "sas"
+        ]
+        kept = []
+        for site in sites:
+            kept.append(components.from_parquet(site.data, label, scoring, by_class))
+        features = list(dict.fromkeys(name for own in kept for name in own.features))
+        anchors = {name: anchor for own in sites[::-1] for name, anchor in own.about["anchors"].items()}
+        aligned = [
+            _aligned(site, own, label, features, classes, anchors) for site, own in zip(sites, kept, strict=True)
+        ]
+    except ScreeningError:
+        raise
+    except (KeyError, TypeError, ValueError, IndexError, pa.ArrowException) as error:
+        raise ScreeningError(f"{site.name} is damaged: {first_line(error)}. Copy it again.") from None
+    categories = list(dict.fromkeys(name for own in sites for name in own.run["input"].get("categorical", [])))
+    for site, own in zip(sites, kept, strict=True):
+        if numeric := sorted(set(categories) & set(own.features) - set(site.run["input"].get("categorical", []))):
+            raise ScreeningError(
+                f"{site.name} has {listing(numeric)} as numbers, and another as categories. Give each the same "
+                "--categorical."
+            )
+        if lacking := sorted(set(features) - set(own.features)):
+            notes.append(
+                f"{site.name} lacks {counted(len(lacking), 'feature')}, which the others' rows score: "
+                f"{listing(lacking)}."
+            )
+    state = reduce(scoring.merge, aligned)
+    scores = record.score_table(features, scoring.finish(state, options.repeats), np.arange(len(features)))
+    run = _record(sites, features, classes, categories, is_aligned=features == kept[0].features)
+    run["components"] |= {"anchors": anchors, "parts": [mark for own in sites for mark in own.about["parts"]]}
+    return Components(features, state), (scores, run)
+
+
+def _aligned(
+    site: _Site, own: Components, label: str, features: list[str], classes: list[Any], anchors: dict[str, str]
+) -> states.State:
+    """With every feature and class in its common place, and measured from the common anchors."""
+    place = {name: index for index, name in enumerate(own.features)}
+    rows = np.array([place.get(name, -1) for name in features])
+
+    def spread(arrays: Sequence[Array]) -> Array:
+        values = np.where(rows < 0, 0.0, arrays[0][..., rows])
+        if values.ndim == 1:
+            return values
+        by_class = np.zeros((len(classes), len(features)))
+        by_class[[classes.index(name) for name in site.classes or ()]] = values
+        return by_class
+
+    def moved(name: str) -> float:
+        return float(Decimal(site.about["anchors"].get(name, 0)) - Decimal(anchors.get(name, 0)))
+
+    state, dx = states.combine(spread, [own.state]), np.array([moved(name) for name in features]) if anchors else 0.0
+    shifts = {"x": dx, "y": moved(label)}
+    ends = {
+        f"{end}_{side}": np.where(rows < 0, empty, getattr(state.moments, f"{end}_{side}") + shift)
+        for end, empty in (("low", np.inf), ("high", -np.inf))
+        for side, shift in shifts.items()
+    }
+    return state._replace(moments=state.moments._replace(**ends))
+
+
+def _record(
+    sites: list[_Site], features: list[str], classes: list[Any], categories: list[str], *, is_aligned: bool
+) -> dict[str, Any]:
+    first, sizes = sites[0].run, [site.run["sizes"] for site in sites]
+    layout = {key: first["input"][key] for key in ("features_col", "width", "feature_positions")}
+    coding, codes = first["label_coding"], first["components"]["codes"]
+    if first["components"]["are_classes"] and coding:
+        coding, codes = {name: code for code, name in enumerate(classes)}, list(map(float, range(len(classes))))
+    elif classes:
+        codes = [float(coding[name]) for name in classes] if coding else classes
+    return {key: value for key, value in first.items() if key != "effects"} | {
+        "format_version": stored.FORMAT_VERSION,
+        "input": (layout if is_aligned else {"features_col": None, "width": len(features), "feature_positions": None})
+        | {
+            "format": "combined",
+            "results": [site.name for site in sites],
+            "skipped_columns": [],
+            "categorical": categories,
+        },
+        "label_coding": coding,
+        "sizes": {key: sum(own[key] for own in sizes) for key in ("rows", "rows_dropped", "segments")}
+        | {"features": len(features), "largest_segment": max(own["largest_segment"] for own in sizes)},
+        "plan": {"route": "combine", "feature_blocks": 1, "tasks": 0},
+        "decoys": {},
+        "components": first["components"] | {"codes": codes},
+        "versions": record.versions(),
+    }

@@ -1,0 +1,23 @@
+"""What numbers the rows when there are several labels: a row counts if it has any of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from acs_spark.kernels.arrays import Array
+from acs_spark.labels.base import Label, Reading
+from acs_spark.labels.counts import LabelCounts
+from acs_spark.sources.base import Batch
+
+
+def read_any(readings: Sequence[Reading]) -> Reading:
+    labelled = np.any([reading.labelled for reading in readings], axis=0)
+    return Reading(LabelCounts(len(labelled), int(labelled.sum()), values=None), labelled, np.zeros(labelled.sum()))
+
+
+def code_any(labels: Sequence[Label], batch: Batch) -> tuple[Array, list[Array]]:
+    """0 for a row that has a label and NaN for one that has none, then each label's codes."""
+    codes = [label.code(batch) for label in labels]
+    return np.where(np.isnan(codes).all(axis=0), np.nan, 0.0), codes

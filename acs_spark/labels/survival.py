@@ -1,0 +1,95 @@
+"""A time to an event, which may be censored. It is coded by its log-rank score: the event indicator, less the
+Nelson–Aalen cumulative hazard at the row's time. A feature that affects only censoring leaves that score's mean at 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from acs_spark.errors import ScreeningError, counted
+from acs_spark.kernels.arrays import Array
+from acs_spark.labels.base import Reading
+from acs_spark.labels.counts import LabelCounts
+from acs_spark.labels.numbers import NumberLabel
+from acs_spark.labels.timetable import Timetable
+from acs_spark.options import Options, missing_numbers
+from acs_spark.sources.arrow import describe, to_floats, to_texts
+from acs_spark.sources.base import Batch, Column, Roles
+from acs_spark.statistics.measure import LabelKind, Measure
+
+_WORDS = ["0", "1", "false", "true", "no", "yes"]
+
+
+class SurvivalLabel(NumberLabel):
+    def __init__(self, column: Column, roles: Roles, options: Options) -> None:
+        super().__init__(column, roles, options)
+        assert roles.event is not None
+        self.event = roles.event
+
+    @classmethod
+    def accepts(cls, column: Column, options: Options) -> bool:
+        if options.event is not None and (
+            column.kind not in ("number", "time", "empty") or options.label_type != "auto"
+        ):
+            raise ScreeningError(f"With --event, the label must be a time in numbers, and {column.name!r} is not.")
+        return options.event is not None
+
+    def _events(self, batch: Batch) -> Array:
+        """1, 0 or NaN."""
+        values = batch.column(self.event.name)
+        if describe("", values.type).kind == "text":
+            texts = to_texts(values, self.null_values)
+            places = pc.index_in(pc.utf8_lower(pc.utf8_trim_whitespace(texts)), pa.array(_WORDS))
+            events, strays = to_floats(places) % 2, texts.filter(places.is_null()).drop_null()[:1].to_pylist()
+        else:
+            events = to_floats(values)
+            events = np.where(np.isin(events, missing_numbers(self.null_values)), np.nan, events)
+            strays = events[~np.isin(events, (0, 1)) & ~np.isnan(events)][:1].tolist()
+        if strays:
+            raise ScreeningError(
+                f"--event column {self.event.name!r} holds {strays[0]!r}, which is not clearly yes or no. Code an "
+                "event "
+                "as 1 or true, and censoring as 0 or false."
+            )
+        return events
+
+    def _numbers(self, batch: Batch) -> Array:
+        times = super()._numbers(batch)
+        if (times < 0).any():
+            raise ScreeningError(
+                f"Label column {self.column.name!r} holds the negative time {times[times < 0][0]:g}. Correct it or, if "
+                "it means missing, list it in --null-values."
+            )
+        return np.where(np.isnan(self._events(batch)), np.nan, times)
+
+    def read(self, batch: Batch, *, with_values: bool) -> Reading:
+        reading = super().read(batch, with_values=False)
+        reading.counts.times = Timetable.of(reading.values, self._events(batch)[reading.labelled])
+        return reading
+
+    def check(self, counts: LabelCounts, measures: Sequence[Measure]) -> LabelKind:
+        super().check(counts, measures)
+        assert counts.times is not None
+        self.timetable = counts.times
+        if not counts.times.events.any():
+            raise ScreeningError(
+                f"--event column {self.event.name!r} shows no events, so no feature can be related to one. Check its "
+                "coding."
+            )
+        return LabelKind(is_score=True)
+
+    def code(self, batch: Batch) -> Array:
+        times = super().code(batch)
+        return np.where(np.isnan(times), np.nan, self._events(batch) - self.timetable.hazard_at(times))
+
+    def notes(self, counts: LabelCounts) -> Iterator[str]:
+        yield from super().notes(counts)
+        events = counted(int(self.timetable.events.sum()), "event")
+        yield (
+            f"Label {self.column.name!r} is a time, with {events} in {counted(counts.labelled, 'row')}. Its log-rank "
+            "scores are screened."
+        )

@@ -1,0 +1,42 @@
+"""How many rows end at each time, and how many of them in an event. Those of different rows merge."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from acs_spark.kernels.arrays import Array
+
+MOST_TIMES = 2**16
+
+
+class Timetable(NamedTuple):
+    """Times are a double's bits, less the last few if they would be too many. The result is the same in any order."""
+
+    dropped_bits: int
+    times: Array
+    rows: Array
+    events: Array
+
+    @classmethod
+    def of(cls, times: Array, events: Array) -> Timetable:
+        return cls(0, times.view(np.int64), np.ones(len(times)), events)._summed()
+
+    def _summed(self) -> Timetable:
+        order = np.argsort(self.times, kind="stable")
+        times, more = self.times[order], 0
+        while len(starts := np.flatnonzero(np.diff(times >> more, prepend=-1))) > MOST_TIMES:
+            more += 1
+        rows, events = (np.add.reduceat(own[order], starts) if len(starts) else own for own in (self.rows, self.events))
+        return Timetable(self.dropped_bits + more, times[starts] >> more, rows, events)
+
+    def merge(self, other: Timetable) -> Timetable:
+        bits = max(self.dropped_bits, other.dropped_bits)
+        parts = [(own.times >> (bits - own.dropped_bits), own.rows, own.events) for own in (self, other)]
+        return Timetable(bits, *map(np.concatenate, zip(*parts, strict=True)))._summed()
+
+    def hazard_at(self, times: Array) -> Array:
+        """The Nelson–Aalen estimate, with the events at that very time."""
+        hazard = np.cumsum(self.events / np.cumsum(self.rows[::-1])[::-1])
+        return hazard.take(np.searchsorted(self.times, times.view(np.int64) >> self.dropped_bits), mode="clip")

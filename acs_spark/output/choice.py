@@ -1,0 +1,74 @@
+"""Mark in one label's scores and record which features are retained."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from acs_spark.errors import counted
+from acs_spark.options import RULES, Options
+from acs_spark.output.parts import Part
+from acs_spark.selection.rules import Rule
+
+
+def by_rule(scores: pd.DataFrame, run: dict[str, Any], options: Options) -> Part:
+    rule, retained = Rule.of(options, run["sizes"]["rows"]), np.zeros(len(scores), bool)
+    columns = {
+        name: scores[name].to_numpy() for name in ("measure", "score", "rank", "p_value", "feature_index", "feature")
+    }
+    notes: list[str] = []
+    for measure in run["options"]["measure"]:
+        own, decoys = columns["measure"] == measure, run["decoys"].get(measure)
+        values, ranks, p_values = (columns[name][own] for name in ("score", "rank", "p_value"))
+        retained[own] = rule.keeps(values, ranks, p_values, decoys)
+        notes += _notes(rule, measure, retained[own], values, p_values, decoys)
+    if options.fdr is not None and run["fragile_p_values"]:
+        notes.append(
+            f"An earlier release made this result, and its p-values of {', '.join(run['fragile_p_values'])} can be too "
+            "small for such a label. Screen again."
+        )
+    rows = np.flatnonzero(retained)
+    rows = rows[np.lexsort((columns["feature_index"][rows], columns["rank"][rows]))]
+    best_first = dict(zip(columns["feature_index"][rows].tolist(), columns["feature"][rows].tolist(), strict=True))
+    chosen = {name: getattr(options, name) for name in (*RULES, "fdr_method", "joint") if name in run["options"]}
+    return scores.assign(retained=retained), {key: value for key, value in run.items() if key != "joint"} | {
+        "retained_indices": list(best_first),
+        "retained_features": list(best_first.values()),
+        "selection": {
+            "rule": rule.name,
+            "value": rule.value,
+            "description": str(rule),
+            "notes": list(dict.fromkeys(notes)),
+        },
+        "options": run["options"] | chosen,
+    }
+
+
+def by_steps(scores: pd.DataFrame, run: dict[str, Any], steps: pd.DataFrame) -> Part:
+    size = run["options"]["top_k"]
+    notes = (
+        [] if len(steps) else ["The joint search retains nothing: no feature has a significant effect. Try --top-k."]
+    )
+    description = "a set in which each adds something" if size is None else f"the {size:,} that add most together"
+    return scores.assign(retained=scores["feature_index"].isin(steps["feature_index"])), run | {
+        "retained_indices": steps["feature_index"].tolist(),
+        "retained_features": steps["feature"].tolist(),
+        "selection": {"rule": "joint", "value": size, "description": description, "notes": notes},
+    }
+
+
+def _notes(rule: Rule, measure: str, kept: Any, scores: Any, p_values: Any, decoys: Any) -> Iterator[str]:
+    scored = int(np.isfinite(scores).sum())
+    if not kept.any():
+        yield f"{measure} retains nothing: {rule.why_nothing(scores, p_values, decoys)}"
+    elif rule.name == "default" and kept.sum() == scored:
+        which = "" if scored == len(scores) else " that could be scored"
+        yield f"The default rule keeps every feature{which}. To narrow them, give --top-k, --fdr or --auxiliary."
+    elif rule.name == "fdr" and (untested := scored - int(np.isfinite(p_values).sum())):
+        yield (
+            f"{measure} has no p-value for {counted(untested, 'feature')} with too few rows in a segment. They "
+            "are not retained."
+        )

@@ -1,0 +1,106 @@
+"""How the label's mean, or its classes' shares, change along a feature."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from acs_spark.kernels.arrays import Array
+from acs_spark.labels.base import Label
+from acs_spark.passes.plan import Plan
+from acs_spark.passes.sample_pass import Sample
+from acs_spark.sources.base import Roles
+from acs_spark.statistics.measure import LabelKind
+
+FEATURES = 12
+SAMPLE_ROWS = 50_000
+_BINS = 10
+_BIN_ROWS = 8
+_CLASSES = 4
+_Z = 1.96
+
+
+class Subject(NamedTuple):
+    """What the charts need of a plan. It holds no source."""
+
+    features: list[str]
+    roles: Roles
+    label: Label
+    kind: LabelKind
+
+    @classmethod
+    def of(cls, plan: Plan, features: list[int]) -> Subject:
+        return cls(
+            [plan.table.features[index] for index in features], plan.table.roles, plan.table.label, plan.scoring.label
+        )
+
+
+def effects_of(subject: Subject, sample: Sample) -> list[dict[str, Any]]:
+    """As run.json keeps them."""
+    roles, effects = subject.roles, []
+    for name, values in zip(subject.features, sample.values, strict=True):
+        present = ~np.isnan(values)
+        x, y = values[present], sample.rows.label[present]
+        if not len(x):
+            continue
+        is_category = name in roles.categories
+        bins, places = (
+            _by_level(x, sample.levels) if is_category else _by_quantile(x, float(roles.anchors.get(name, 0)))
+        )
+        n = np.bincount(bins)
+        with np.errstate(all="ignore"):
+            series = _series(subject.label, subject.kind, y, bins, n)
+        if all(np.isfinite(line[part]).all() for line in series for part in ("mean", "low", "high")):
+            effects.append(
+                {"feature": name, "is_category": is_category, "bins": places, "rows": n.tolist(), "series": series}
+            )
+    return effects
+
+
+def _by_quantile(x: Array, anchor: float) -> tuple[Array, list[Any]]:
+    """Each row's bin, and each bin's median. A value that is more common than a bin has a bin to itself."""
+    count = int(np.clip(len(x) // _BIN_ROWS, 2, _BINS))
+    values, level, sizes = np.unique(x, return_inverse=True, return_counts=True)
+    is_common = (sizes * count >= len(x)) | (len(values) <= count)
+    rest = np.where(is_common, 0, sizes)
+    share = (np.cumsum(rest) - rest / 2) / max(rest.sum(), 1)
+    quantile = np.floor(share * np.clip(rest.sum() // _BIN_ROWS, 1, max(1, count - is_common.sum())))
+    bins = np.cumsum((np.diff(quantile, prepend=-1) > 0) | is_common | np.roll(is_common, 1))[level] - 1
+    ends = np.cumsum(np.bincount(bins))
+    return bins, (np.repeat(values, sizes)[(ends + np.append(0, ends[:-1])) // 2] + anchor).tolist()
+
+
+def _by_level(x: Array, words: dict[float, str]) -> tuple[Array, list[Any]]:
+    """The commonest levels, then all the others together."""
+    codes, level, sizes = np.unique(x, return_inverse=True, return_counts=True)
+    order = np.argsort(-sizes, kind="stable")
+    names = [words.get(code, f"{code:g}") for code in codes[order[:_BINS]].tolist()]
+    if len(codes) > _BINS:
+        names[-1] = "(others)"
+    return np.minimum(np.argsort(order), _BINS - 1)[level], names
+
+
+def _series(label: Label, kind: LabelKind, y: Array, bins: Array, n: Array) -> list[dict[str, Any]]:
+    if not kind.nominal or kind.classes is None:
+        mean = np.bincount(bins, y) / n
+        # A bin of a few rows borrows from the spread of all the rows.
+        margin = _Z * np.sqrt((np.bincount(bins, (y - mean[bins]) ** 2) + y.var()) / n / n)
+        name = "mean log-rank score" if kind.is_score else f"mean {label.column.name}"
+        return [_line(name, mean + float(label.anchor or 0), margin, margin)]
+    codes = kind.classes[1:] if len(kind.classes) == 2 else kind.classes
+    lines = []
+    for code in codes[
+        np.sort(np.argsort([-(y == code).sum() for code in codes[:1000]], kind="stable")[:_CLASSES])
+    ].tolist():
+        share = np.bincount(bins, y == code) / n
+        # Wilson's interval, which holds for a share near 0 too.
+        centre = (share + _Z**2 / (2 * n)) / (1 + _Z**2 / n)
+        margin = _Z * np.sqrt(share * (1 - share) / n + _Z**2 / (4 * n * n)) / (1 + _Z**2 / n)
+        name = f"{code:g}" if label.classes is None else label.classes[int(code)]
+        lines.append(_line(f"share of {name}", share, share - centre + margin, centre + margin - share))
+    return lines
+
+
+def _line(name: str, mean: Array, below: Array, above: Array) -> dict[str, Any]:
+    return {"name": name, "mean": mean.tolist(), "low": (mean - below).tolist(), "high": (mean + above).tolist()}

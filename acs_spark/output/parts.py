@@ -1,0 +1,58 @@
+"""A result with several labels is one result for each, kept together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+Part = tuple[pd.DataFrame, dict[str, Any]]
+"""The scores and the record."""
+_OWN = (
+    "retained_indices",
+    "retained_features",
+    "selection",
+    "label_coding",
+    "sizes",
+    "decoys",
+    "effects",
+    "joint",
+    "components",
+)
+
+
+def split(scores: pd.DataFrame, run: dict[str, Any]) -> dict[str, Part]:
+    """By label."""
+    if "labels" not in run:
+        return {run["options"]["label"]: (scores, run)}
+    shared = {key: value for key, value in run.items() if key != "labels"}
+    return {
+        name: (own.drop(columns="label"), shared | run["labels"][name] | {"options": run["options"] | {"label": name}})
+        for name, own in scores.groupby("label", sort=False)
+    }
+
+
+def join(parts: Mapping[str, Part]) -> Part:
+    (scores, first), runs = next(iter(parts.values())), [run for _, run in parts.values()]
+    if not first["options"].get("labels"):
+        return scores, first
+    scores = pd.concat([own.assign(label=name) for name, (own, _) in parts.items()], ignore_index=True)
+    # The union, in order of each feature's best place in any label's list.
+    places = sorted(
+        (place, index, name)
+        for run in runs
+        for place, (index, name) in enumerate(zip(run["retained_indices"], run["retained_features"], strict=True))
+    )
+    retained = {index: name for _, index, name in places}
+    notes = [f"{name}: {note}" for name, (_, run) in parts.items() for note in run["selection"].get("notes", [])]
+    return scores, {key: value for key, value in first.items() if key not in _OWN[-3:]} | {
+        "retained_indices": list(retained),
+        "retained_features": list(retained.values()),
+        "selection": first["selection"] | {"notes": notes},
+        "options": first["options"] | {"label": None},
+        "label_coding": None,
+        "sizes": max((run["sizes"] for run in runs), key=lambda sizes: sizes["rows"]),
+        "decoys": {},
+        "labels": {name: {key: run[key] for key in _OWN if key in run} for name, (_, run) in parts.items()},
+    }

@@ -1,0 +1,84 @@
+"""Bring a few features to the driver, on a bounded random sample of the rows."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from acs_spark.engines.base import Engine, Items, Job, Keyed, Tasks
+from acs_spark.errors import UnstableInput
+from acs_spark.kernels.arrays import Array
+from acs_spark.passes.plan import Plan
+from acs_spark.passes.rows import RowReader, Rows, joined
+from acs_spark.passes.scoring_pass import with_recounts
+from acs_spark.sources import arrow
+from acs_spark.sources.base import Batch, ColumnSource
+from acs_spark.statistics.segments import random_segments
+
+
+class Sample(NamedTuple):
+    """In order of position. The same `most_rows` gives the same rows."""
+
+    rows: Rows
+    values: Array
+    """By feature, in the order asked for; NaN where missing."""
+    levels: dict[float, str]
+    """The text that each code of a category stands for."""
+
+
+def sample_pass(plan: Plan, features: Sequence[int], most_rows: int, engine: Engine, step: str = "Sampling") -> Sample:
+    ascending, total = np.unique(features), plan.census.label.labelled
+    table, shares = plan.table.narrowed(ascending), math.ceil(total / most_rows)
+    names = set(table.features) & table.roles.categories
+    texts = (
+        [column for column in table.source.columns if column.name in names and column.kind == "text"] if names else []
+    )
+    table.roles = roles = replace(table.roles, others=[*table.roles.others, *texts])
+    source, seed, missing = table.source, plan.options.seed, plan.scoring.missing
+
+    def batches_of(items: Iterable[Any]) -> Iterator[Batch]:
+        if isinstance(source, ColumnSource) and source.access(roles).in_memory:
+            labels, blocks = source.by_column([0], roles, [np.arange(len(ascending))])
+            return (batch._replace(block=next(blocks)) for batch in labels)
+        return source.batches(items, roles, features=True, tally=Counter())
+
+    def attempt() -> list[Sample]:
+        reader = RowReader(table, plan.partitioning)
+
+        def task(items: Iterable[Any]) -> Keyed:
+            parts = []
+            for rows, batch in reader.numbered(batches_of(items)):
+                assert batch.block is not None
+                chosen = rows.labelled()
+                chosen = chosen[
+                    random_segments(rows.position[chosen], rows=total, segments=shares, seed=seed, repeat=0) == 0
+                ]
+                words = [
+                    arrow.to_texts(batch.column(column.name).take(chosen)).drop_null().unique() for column in texts
+                ]
+                levels = {
+                    code: word
+                    for own in words
+                    for code, word in zip(arrow.level_codes(own), own.to_pylist(), strict=True)
+                }
+                parts.append(Sample(rows.take(chosen), batch.block.dense(0, batch.block.width, chosen), levels))
+            yield 0, parts
+
+        work = source.work(roles, engine, features=True)
+        size, tasks = 8 * len(ascending) * most_rows, work.tasks if isinstance(work, Items) else 2
+        parts = dict(engine.aggregate(Job(Tasks(work, task), list.__add__, size // tasks, tasks, step))).get(0, [])
+        if sum(len(part.rows.label) for part in parts) != math.ceil(total / shares):
+            raise UnstableInput
+        return parts
+
+    parts = with_recounts(plan, engine, attempt)
+    rows = joined([part.rows for part in parts])
+    order = np.argsort(rows.position)
+    values = np.hstack([part.values for part in parts])[np.searchsorted(ascending, features)].take(order, axis=1)
+    values[~np.isfinite(values) | np.isin(values, missing)] = np.nan
+    return Sample(rows.take(order), values, {code: word for part in parts for code, word in part.levels.items()})

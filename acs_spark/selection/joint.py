@@ -1,0 +1,217 @@
+"""Choose a set of features in which every one adds something to the others. docs/measures.md has the method.
+
+A pass over the whole table finds a pool of what seems to add most, and the set is revised inside that pool. Rounds
+end when a pass finds nothing significant.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from acs_spark.engines.base import Engine
+from acs_spark.kernels.arrays import Array
+from acs_spark.measures import BUILT_IN
+from acs_spark.passes.outcome import Outcome
+from acs_spark.passes.plan import most_given
+from acs_spark.passes.sample_pass import sample_pass
+from acs_spark.passes.scoring_pass import score
+from acs_spark.selection.pool import Pool
+from acs_spark.statistics.conditional import ConditionalScoring
+from acs_spark.statistics.regression import Given, basis_of, residuals
+
+LEVEL = 0.05
+"""The chance of admitting any feature that adds nothing, shared among all the features."""
+POOL = 50
+MOST_ROUNDS = 10
+MOST_MEMBERS = 50
+_UNRELATED = 0.2
+_COMPARED_VALUES = 2**23
+_MOST_REDUNDANT = 5000
+
+
+class Step(NamedTuple):
+    feature: int
+    p_value: float
+    """Given the other members."""
+    stands_for: list[int]
+
+
+class JointSet(NamedTuple):
+    steps: list[Step]
+    rounds: int
+    notes: list[str]
+
+
+def joint_search(marginal: Outcome, screened: Array, engine: Engine) -> JointSet:
+    """`screened` lists the features that may enter."""
+    return _Search(marginal, screened, engine).run()
+
+
+def _least_log_p(outcome: Outcome) -> Array:
+    return np.fmin.reduce([scores.log_p for scores in outcome.scores.values()])
+
+
+class _Search:
+    def __init__(self, marginal: Outcome, screened: Array, engine: Engine) -> None:
+        plan, self.engine, self.alone = marginal.plan, engine, _least_log_p(marginal)
+        self.eligible = screened[~np.isnan(self.alone[screened])]
+        self.bar = math.log(LEVEL / max(len(self.eligible), 1))
+        scoring = ConditionalScoring(BUILT_IN["mdc"], plan.scoring.label, missing=plan.scoring.missing)
+        # Tests use the first partition alone, so further ones would add nothing.
+        load = replace(plan.route.workload, repeats=1, state_width=scoring.width)
+        self.plan = replace(
+            plan, options=replace(plan.options, repeats=1), scoring=scoring, route=type(plan.route)(load)
+        )
+        self.pool, self.wanted = Pool(self.plan, engine), plan.options.top_k
+        room = most_given(plan.partitioning) - len(plan.table.roles.given) - len(self.pool.fixed)
+        self.room = max(1, min(room, MOST_MEMBERS))
+        self.rounds = 0
+        self.notes: list[str] = []
+
+    def run(self) -> JointSet:
+        if not len(self.eligible):
+            return JointSet([], 0, [])
+        members, latest = self._grow()
+        if self.wanted is not None:
+            members = self._resized(members, latest, self.wanted)
+        log_p = self._members_log_p(members)
+        while self.wanted is None and len(members) and log_p.max() >= self.bar:
+            del members[int(log_p.argmax())]
+            log_p = self._members_log_p(members)
+        groups = self._stand_ins(members, latest)
+        return JointSet(list(map(Step, members, np.exp(log_p).tolist(), groups)), self.rounds, self.notes)
+
+    def _best(self, log_p: Array, members: list[int], count: int = POOL) -> list[int]:
+        others = np.setdiff1d(self.eligible, members)
+        return others[np.argsort(log_p[others], kind="stable")[:count]].tolist()
+
+    def _grow(self) -> tuple[list[int], Array]:
+        """Returns the members, and each feature's log p given them."""
+        most = self.room if self.wanted is None else min(self.room, self.wanted + min(self.wanted, 5))
+        members: list[int] = []
+        confirmed: set[int] = set()
+        latest, is_given_members = self.alone, False
+        while True:
+            step = f"Round {self.rounds + 1}, {len(members)} chosen"
+            candidates = self._best(latest, members)
+            self.pool.fetch(candidates, step)
+            revised = self.pool.search(members, [*members, *candidates], self.bar, most, confirmed)
+            revised = self.pool.best_of_their_kind(revised)
+            if is_given_members and not self.pool.is_whole and set(revised) == set(members):
+                revised += self._too_weak_for_the_sample(members, candidates, latest)[: most - len(members)]
+                confirmed.update(revised)
+            if is_given_members and set(revised) == set(members):
+                return members, latest
+            members, latest, is_given_members = revised, self._given(revised), True
+            if not (latest[self._best(latest, members, 1)] < self.bar).any():
+                return members, latest
+            is_full = len(members) >= most and (self.wanted is None or self.rounds > 1)
+            if is_full or self.rounds == MOST_ROUNDS:
+                if self.wanted is None:
+                    self.notes.append(
+                        f"The joint search stopped at {len(members)} features after {self.rounds} rounds, though "
+                        "others "
+                        "still add something. With many rows, even tiny effects do: give --top-k for a set of your "
+                        "own size."
+                    )
+                return members, latest
+            if len(members) >= most:  # make room, so that the next pool can compete
+                members = self._resized(members, latest, max(1, most // 2))
+
+    def _given(self, members: list[int]) -> Array:
+        self.rounds += 1
+        if self.pool.is_whole and all(feature in self.pool.values for feature in self.eligible.tolist()):
+            log_p = np.zeros(len(self.alone))
+            log_p[self.eligible] = self.pool.log_p(self.eligible.tolist(), members)
+            return log_p
+        step = f"Round {self.rounds}, {len(members)} chosen"
+        return np.nan_to_num(
+            _least_log_p(score(self.plan, self.engine, [*self.pool.fixed, *members], step=step)[0]), nan=0.0
+        )
+
+    def _too_weak_for_the_sample(self, members: list[int], candidates: list[int], latest: Array) -> list[int]:
+        """Those that the whole table shows to matter, and that do not resemble each other."""
+        significant = [feature for feature in candidates if latest[feature] < self.bar]
+        alike = self.pool.correlations(significant, members) if significant else np.empty(0)
+        taken: list[int] = []
+        for place in range(len(significant)):
+            taken += [place] if (alike[place, taken] < _UNRELATED).all() else []
+        return [significant[place] for place in taken]
+
+    def _members_log_p(self, members: list[int]) -> Array:
+        """Members beyond what the rows can support have no test."""
+        tested, untested = members[: self.room], np.full(max(0, len(members) - self.room), np.nan)
+        if not tested:
+            return np.empty(0)
+        if self.pool.is_whole:
+            return np.concatenate([self.pool.members_log_p(tested), untested])
+        given = [*self.pool.fixed, *tested]
+        read = np.sort(given)
+        places = np.searchsorted(read, given).tolist()
+        narrow = self.plan.narrowed(read, self.plan.scoring)
+        (outcome,) = score(narrow, self.engine, places, step="Testing the set", each_given_the_others=True)
+        return np.concatenate([np.nan_to_num(_least_log_p(outcome)[places[len(self.pool.fixed) :]], nan=0.0), untested])
+
+    def _resized(self, members: list[int], latest: Array, size: int) -> list[int]:
+        """Drop what adds least, or fill up.
+
+        Once the evidence is spent, what matters alone serves a model better than lucky noise, so both count.
+        """
+        members = list(members)
+        while len(members) > size:
+            del members[int(self.pool.members_log_p(members).argmax())]
+        if len(members) < size:
+            candidates = list(dict.fromkeys([*self._best(latest, members), *self._best(self.alone, members)]))
+            self.pool.fetch(candidates, "Filling the set")
+            while candidates and len(members) < min(size, self.room):
+                added = self.pool.log_p(candidates, members)
+                merit = added + FILL(self.alone[candidates], self.bar)
+                members.append(candidates.pop(int(merit.argmin())))
+        return members + self._best(self.alone, members, size - len(members))
+
+    def _stand_ins(self, members: list[int], latest: Array) -> list[list[int]]:
+        """Each feature that is significant alone, but not given the set, goes to the member that explains most of it."""
+        groups: list[list[int]] = [[] for _ in members]
+        others = self._best(self.alone, members, _MOST_REDUNDANT)
+        redundant = [feature for feature in others if self.alone[feature] < self.bar <= latest[feature]]
+        tested = members[: self.room]
+        if not (redundant and members):
+            return groups
+        if all(feature in self.pool.values for feature in redundant):
+            values = np.array([self.pool.values[feature] for feature in tested + redundant])
+        else:
+            most_rows = _COMPARED_VALUES // len(tested + redundant)
+            values = sample_pass(self.plan, tested + redundant, most_rows, self.engine, "Comparing").values
+        kinds = self.pool.are_categories[tested + redundant]
+        targets = _comparable(values[len(tested) :], kinds[len(tested) :])
+        bases = [basis_of(Given(values[[place]], kinds[[place]])) for place in range(len(tested))]
+        # Each share of the variance, less what so many terms would explain by chance.
+        shares = np.array(
+            [1 - (residuals(targets, basis) ** 2).sum(axis=1) - len(basis) / basis.shape[1] for basis in bases]
+        )
+        for feature, owner in zip(redundant, shares.argmax(axis=0), strict=True):
+            groups[owner].append(feature)
+        return groups
+
+
+def _comparable(values: Array, are_categories: Array) -> Array:
+    """Each feature centred, with length 1 and gaps at its mean. A category is taken by the shares of its levels."""
+    values = values.copy()
+    for feature in np.flatnonzero(are_categories):
+        _, level, counts = np.unique(values[feature], return_inverse=True, return_counts=True)
+        values[feature] = counts[level] + level / len(counts)
+    with np.errstate(all="ignore"):
+        values /= np.abs(np.nan_to_num(values)).max(axis=1, keepdims=True)
+        present = np.isfinite(values)
+        centred = np.where(
+            present, values - np.nansum(values, axis=1, keepdims=True) / present.sum(axis=1, keepdims=True), 0.0
+        )
+        return np.nan_to_num(centred / np.linalg.norm(centred, axis=1, keepdims=True))
+
+
+def FILL(alone: Array, bar: float) -> Array:
+    return np.maximum(alone, 2 * bar) / 2

@@ -1,0 +1,123 @@
+"""The inner loop of the joint search: a pool of promising features, on the driver, on a bounded sample of the rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from acs_spark.engines.base import Engine
+from acs_spark.kernels.arrays import Array
+from acs_spark.passes.partitioning import DEFAULT_SEGMENT_ROWS
+from acs_spark.passes.plan import Plan
+from acs_spark.passes.sample_pass import sample_pass
+from acs_spark.passes.scorer import summarize, summarize_members
+from acs_spark.statistics.blocks import Columns
+from acs_spark.statistics.conditional import ConditionalSegments
+from acs_spark.statistics.regression import Given, basis_of, label_columns, residuals
+from acs_spark.statistics.state import State
+
+SAMPLE_ROWS = 2 * DEFAULT_SEGMENT_ROWS
+_ALIKE = 0.7
+"""The correlation from which one feature may take another's place."""
+_BETTER_FIT = 2.0
+"""By this many residual variances, for it to do so."""
+_RIVALS = 8
+
+
+class Pool:
+    def __init__(self, plan: Plan, engine: Engine) -> None:
+        """The plan's scoring is conditional."""
+        self.plan, self.engine, self.scoring = plan, engine, plan.scoring
+        self.fixed = list(plan.table.roles.given_features)
+        self.are_categories = plan.table.are_categories()
+        self.values: dict[int, Array] = {}
+        self.is_whole = plan.census.label.labelled <= SAMPLE_ROWS
+
+    def fetch(self, features: Sequence[int], step: str) -> None:
+        if new := [feature for feature in [*self.fixed, *features] if feature not in self.values]:
+            self.rows, values, _ = sample_pass(self.plan, new, SAMPLE_ROWS, self.engine, step)
+            self.values.update(zip(new, values, strict=True))
+
+    def _matrix(self, features: Sequence[int]) -> Array:
+        return np.array([self.values[feature] for feature in features]).reshape(len(features), len(self.rows.label))
+
+    def given(self, members: Sequence[int]) -> Given:
+        roles, features = self.plan.table.roles, [*self.fixed, *members]
+        side = np.where(np.isin(self.rows.side.T, self.scoring.missing), np.nan, self.rows.side.T)
+        kinds = [column.name in roles.categories for column in roles.given] + self.are_categories[features].tolist()
+        return Given(np.vstack([side, self._matrix(features)]), np.array(kinds, bool))
+
+    def _segments(self, members: Sequence[int]) -> ConditionalSegments:
+        rows, partitioning = self.rows, self.plan.partitioning
+        every = np.arange(len(rows.label))
+        if partitioning.keys is not None or (self.is_whole and partitioning.bands is None):
+            segment = partitioning.segments(rows.position, rows.segment, 0)
+        else:
+            segment = every % math.ceil(len(every) / DEFAULT_SEGMENT_ROWS)
+        return ConditionalSegments(rows.label, segment, every, self.given(members))
+
+    def _log_p(self, state: State) -> Array:
+        (scores,) = self.scoring.finish(state).values()
+        return np.nan_to_num(scores.log_p, nan=0.0)
+
+    def log_p(self, candidates: Sequence[int], members: Sequence[int]) -> Array:
+        """Of what each candidate adds to the members."""
+        block, kinds = Columns(self._matrix(candidates)), self.are_categories[list(candidates)]
+        return self._log_p(summarize(self._segments(members), block, self.scoring, kinds))
+
+    def members_log_p(self, members: Sequence[int]) -> Array:
+        """Of what each member adds to the others."""
+        segments = self._segments(members)
+        places = range(len(segments.given.values) - len(members), len(segments.given.values))
+        return self._log_p(summarize_members(segments, Columns(self._matrix(members)), self.scoring, places))
+
+    def search(
+        self, members: list[int], candidates: Sequence[int], bar: float, most: int, kept: Collection[int]
+    ) -> list[int]:
+        """Add the best while its log p is under `bar`, and drop any member whose own no longer is, unless `kept`."""
+        members, seen = list(members), {frozenset(members)}
+        while len(members) < most and (others := [feature for feature in candidates if feature not in members]):
+            log_p = self.log_p(others, members)
+            if log_p.min() >= bar:
+                break
+            members.append(others[int(log_p.argmin())])
+            while len(members) > 1:
+                log_p = np.where([member in kept for member in members], -np.inf, self.members_log_p(members))
+                if log_p.max() < bar:
+                    break
+                del members[int(log_p.argmax())]
+            if frozenset(members) in seen:
+                break
+            seen.add(frozenset(members))
+        return members
+
+    def correlations(self, features: Sequence[int], members: Sequence[int] = ()) -> Array:
+        """Between what the members leave of these features. It is 0 for a category."""
+        values = self._matrix(features)
+        with np.errstate(all="ignore"):
+            values = values / np.abs(np.nan_to_num(values)).max(axis=1, keepdims=True)
+            left = np.nan_to_num(residuals(values, basis_of(self.given(members))))
+            left[self.are_categories[list(features)]] = 0.0
+            left = np.nan_to_num(left / np.linalg.norm(left, axis=1, keepdims=True))
+        return np.abs(left @ left.T)
+
+    def best_of_their_kind(self, members: list[int]) -> list[int]:
+        """A close copy can enter first, and then hide the feature that it copies. That one fits the label better."""
+        known, order = [feature for feature in self.values if feature not in self.fixed], np.argsort(self.rows.label)
+        columns = np.empty_like(found := label_columns(self.rows.label[order], self.scoring.label))
+        columns[:, order], members, alike = found, list(members), self.correlations(known)
+
+        def unexplained(features: list[int]) -> float:
+            return float((residuals(columns, basis_of(self.given(features))) ** 2).sum())
+
+        for place, member in enumerate(members):
+            closeness = alike[known.index(member)]
+            rivals = [known[at] for at in np.argsort(-closeness) if closeness[at] > _ALIKE and known[at] not in members]
+            if rivals:
+                least = unexplained(members) * (1 - _BETTER_FIT / len(order))
+                for rival in rivals[:_RIVALS]:
+                    if (left := unexplained([*members[:place], rival, *members[place + 1 :]])) < least:
+                        members[place], least = rival, left
+        return members

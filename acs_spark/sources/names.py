@@ -1,0 +1,108 @@
+"""Match the names that the user gave to the input's columns."""
+
+from __future__ import annotations
+
+import contextlib
+import fnmatch
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+
+from acs_spark import limits
+from acs_spark.errors import ScreeningError, listing, suggestion
+from acs_spark.options import Options
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).strip().casefold()
+
+
+class Names:
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = names
+
+    @cached_property
+    def _exact(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.names)}
+
+    @cached_property
+    def _loose(self) -> dict[str, list[int]]:
+        groups: dict[str, list[int]] = {}
+        for index, name in enumerate(self.names):
+            groups.setdefault(_folded(name), []).append(index)
+        return groups
+
+    def _lookup(self, wanted: str, role: str) -> int | None:
+        if wanted in self._exact:
+            return self._exact[wanted]
+        # pandas calls a column with no name "Unnamed: 0", where our text reader calls it "0".
+        near = self._loose.get(_folded(wanted)) or self._loose.get(wanted.removeprefix("Unnamed: "), [])
+        if len(near) > 1:
+            names = listing([self.names[index] for index in near])
+            raise ScreeningError(f"{role} {wanted!r} could mean any of {names}. Give the exact name.")
+        return near[0] if near else None
+
+    def _absent(self, wanted: str, role: str) -> ScreeningError:
+        hint = suggestion(wanted, self.names) or f" The columns are {listing(self.names)}."
+        if list(self.names[:2]) == ["0", "1"]:
+            hint += " If this is a text file whose first row is a header, give --header."
+        return ScreeningError(f"{role} {wanted!r} is not in the input.{hint}")
+
+    def find(self, wanted: str, role: str) -> int:
+        """By exact name, else by a name that differs only in letter case or surrounding spaces."""
+        index = self._lookup(wanted, role)
+        if index is None:
+            raise self._absent(wanted, role)
+        return index
+
+    def match(self, items: Sequence[str], role: str) -> tuple[set[int], set[int]]:
+        """The columns given by name, and those given by pattern. An item may be a comma-separated list."""
+        named, globbed = set(), set()
+        for item in items:
+            for wanted in [item] if self._lookup(item, role) is not None else filter(str.strip, item.split(",")):
+                index = self._lookup(wanted, role)
+                if index is not None:
+                    named.add(index)
+                    continue
+                matches = re.compile(fnmatch.translate(wanted.strip())).match
+                found = {index for index, name in enumerate(self.names) if matches(name)}
+                if not found:
+                    raise self._absent(wanted, role)
+                globbed |= found
+        return named, globbed
+
+    def all_of(self, items: Sequence[str], role: str | None) -> list[int]:
+        """What some names or patterns match, in the order given. With no `role`, a miss is no error."""
+        found: list[int] = []
+        for item in items:
+            for wanted in [item] if self._lookup(item, role or "Name") is not None else item.split(","):
+                with contextlib.suppress(*([] if role else [ScreeningError])):
+                    found += sorted(set.union(*self.match([wanted], role or "Name")))
+        if role and items and not found:
+            raise self._absent(",".join(items), role)
+        return list(dict.fromkeys(found))
+
+    def chosen(self, options: Options) -> tuple[list[int], set[int]]:
+        """What --features and --exclude leave, and which of it was asked for by name."""
+        named, globbed = self.match(options.features, "--features name")
+        excluded, excluded_by_pattern = self.match(options.exclude, "--exclude name")
+        dropped = excluded | (excluded_by_pattern - named)
+        wanted = sorted(named | globbed) if options.features else range(len(self.names))
+        return [index for index in wanted if index not in dropped], named - dropped
+
+
+def check_width(width: int) -> None:
+    if width > limits.FEATURES:
+        raise ScreeningError(
+            f"The input has {width:,} columns, past the limit of {limits.FEATURES:,}. Split it by column."
+        )
+
+
+def check_unique(names: Sequence[str], where: str = "the input") -> None:
+    if len(set(names)) < len(names):
+        repeated = [name for name, count in Counter(names).items() if count > 1]
+        raise ScreeningError(
+            f"More than one column of {where} is named {listing(repeated)}. Give each a name of its own."
+        )

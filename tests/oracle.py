@@ -49,7 +49,7 @@ def midranks(values):
     return (values[:, None] > values).sum(1) + (values[:, None] == values).sum(1) / 2
 
 
-def local_score(measure, x, y, nominal):
+def local_score(measure, x, y, nominal, categories=False):
     n = len(x)
     if measure == "pearson":
         return abs(np.corrcoef(x, y)[0, 1])
@@ -63,14 +63,17 @@ def local_score(measure, x, y, nominal):
     if measure == "mv":
         gaps = [[np.mean(x[y == r] <= t) - np.mean(x <= t) for t in x] for r in np.unique(y)]
         return sum(np.mean(y == r) * np.mean(np.square(gap)) for r, gap in zip(np.unique(y), gaps, strict=True))
-    a, b = (d - d.mean(0) - d.mean(1)[:, None] + d.mean() for d in (distances(x), label_distances(measure, y, nominal)))
+    a, b = (
+        d - d.mean(0) - d.mean(1)[:, None] + d.mean()
+        for d in (distances(x, categories), label_distances(measure, y, nominal))
+    )
     return ratio((a * b).mean(), (a * a).mean(), (b * b).mean())
 
 
-def components(measure, method, x, y, nominal, classes):
+def components(measure, method, x, y, nominal, classes, categories=False):
     n = len(x)
     if method == "sas":
-        return [local_score(measure, x, y, nominal)]
+        return [local_score(measure, x, y, nominal, categories)]
     if measure == "pearson":
         return [np.mean(term) for term in (x * y, x, y, x * x, y * y)]
     if measure == "mv":
@@ -86,7 +89,7 @@ def components(measure, method, x, y, nominal, classes):
         return [centred_pivots(x, y[:, None] < y)]
     if measure == "sirs":
         return [np.mean(x[i] * x[j] * (y[i] < y[k]) * (y[j] < y[k]))]
-    a, b = distances(x), label_distances(measure, y, nominal)
+    a, b = distances(x, categories), label_distances(measure, y, nominal)
     if method == "centered":
         return [u_product(a, b), u_product(a, a), u_product(b, b)]
     terms = (
@@ -123,7 +126,7 @@ def least_rows(measure, method):
     return by_method[measure][METHODS.index(method)]
 
 
-def score(x, y, partitions, measure, method="acs", nominal=False, weight=lambda x, y: len(x)):
+def score(x, y, partitions, measure, method="acs", nominal=False, weight=lambda x, y: len(x), categories=False):
     """`partitions` gives each row's segment, once for each repeat. NaN where there is no score."""
     present = np.isfinite(x) & np.isfinite(y)
     x, y = x[present], y[present]
@@ -136,6 +139,25 @@ def score(x, y, partitions, measure, method="acs", nominal=False, weight=lambda 
         for key in np.unique(segment):
             u, v = x[segment == key], y[segment == key]
             if len(u) >= least_rows(measure, method) and (method != "sas" or min(np.ptp(u), np.ptp(v)) > 0):
-                parts.append(components(measure, method, u, v, nominal, np.unique(y)))
+                parts.append(components(measure, method, u, v, nominal, np.unique(y), categories))
                 weights.append(weight(u, v))
     return g(measure, method, np.average(parts, axis=0, weights=weights)) if parts else math.nan
+
+
+def log_rank_scores(time, event):
+    hazard = [sum(event[time == t].sum() / (time >= t).sum() for t in np.unique(time[time <= own])) for own in time]
+    return event - np.array(hazard)
+
+
+def given_score(x, y, given):
+    """Under 100 rows, where the regression is linear, and x has no majority value. Classes are two."""
+    if len(np.unique(y)) > 2:
+        share = midranks(y) / len(y)
+        y = share**0.14 - (1 - share) ** 0.14
+    design, present = np.column_stack([np.ones(len(y)), given]), np.isfinite(x)
+
+    def left(values, rows):
+        return values[rows] - design[rows] @ np.linalg.lstsq(design[rows], values[rows], rcond=None)[0]
+
+    y = left(y, slice(None))[present]
+    return score(left(x, present), y, [np.zeros(len(y))], "mdc", "centered")

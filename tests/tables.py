@@ -104,6 +104,13 @@ def write_parts(table, folder, cuts, kind="parquet"):
     return folder
 
 
+def sources_of(table, folder, spark):
+    """The table as each kind of source, with the options that choose its engine."""
+    parquet, text = (write_parts(table, folder / kind, [len(table) // 3], kind) for kind in ("parquet", "csv"))
+    frame = spark.read.parquet(str(parquet))
+    return [(parquet, {}), (text, {"engine": "local"}), (frame.where("rand(0) < 2"), {})]
+
+
 def signal_table(rows=400, features=12, seed=0):
     """y depends on x0 linearly, and on x1 through its square."""
     x = np.random.default_rng(seed).normal(size=(rows, features + 1))

@@ -13,9 +13,9 @@ from pyspark.ml.feature import UnivariateFeatureSelector, VectorAssembler
 from pyspark.ml.linalg import Vectors
 from pyspark.ml.regression import LinearRegression
 from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
-from tables import signal_table
+from tables import assert_same_scores, signal_table
 
-from acs_spark import ScreeningError
+from acs_spark import ScreeningError, screen
 from acs_spark.ml import ACSSelector, ACSSelectorModel
 
 TABLE = signal_table().rename(columns={"y": "label"})
@@ -104,3 +104,24 @@ def test_selecting_nothing_gives_empty_vectors(frame):
 def test_mistakes(frame, params, message):
     with pytest.raises(ScreeningError, match=message):
         ACSSelector(**params).fit(frame)
+
+
+def test_joint_and_given_are_saved_and_loaded(spark, tmp_path):
+    rows = VectorAssembler(**ASSEMBLY).transform(spark.createDataFrame(TABLE.eval("x5 = x0 + x5 / 2")))
+    assert ACSSelector(outputCol="kept", joint=True).fit(rows).selectedFeatures == [0, 1]
+    ACSSelector(outputCol="kept", joint=True, given=[0]).save(str(tmp_path / "stage"))
+    ACSSelector.load(str(tmp_path / "stage")).fit(rows).save(str(tmp_path / "model"))
+    model = ACSSelectorModel.load(str(tmp_path / "model"))
+    assert (model.selectedFeatures, model.getGiven(), model.steps["feature_index"].tolist()) == ([1], [0], [1])
+    assert model.transform(rows).first().kept[0] == TABLE["x1"][0]
+
+
+def test_categories_and_censoring(spark):
+    random = np.random.default_rng(0)
+    codes = random.integers(0, 6, (300, 3)).astype(float)
+    time = random.exponential(np.exp(2 * (codes[:, 1] % 2)))
+    table = pd.DataFrame(codes, columns=list("abc")).assign(label=np.minimum(time, 4), censor=(time < 4) * 1.0)
+    rows = VectorAssembler(inputCols=list("abc"), outputCol="features").transform(spark.createDataFrame(table))
+    model = ACSSelector(outputCol="kept", featureType="categorical", censorCol="censor", selectionThreshold=1).fit(rows)
+    assert model.selectedFeatures == [1]
+    assert_same_scores(model, screen(table, "label", event="censor", categorical="a,b,c"))

@@ -51,7 +51,7 @@ class LocalEngine(Engine):
 
     def _run(self, step: str, tasks: int, function: Callable[[int], Result]) -> Iterator[Result]:
         """Results come in order, and only a few wait at a time."""
-        if tasks == 1:
+        if tasks == 1 and not self.show_progress:
             yield function(0)
             return
         with progress_bar(step, tasks, self.show_progress) as bar, ThreadPoolExecutor(self.slots) as pool:

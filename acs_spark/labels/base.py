@@ -31,6 +31,7 @@ class Label(ABC):
     """The label pass calls `read` on every batch. Once `check` has seen the total, `code` can be used."""
 
     is_text = False
+    companion_count = 0
 
     def __init__(self, column: Column, roles: Roles, options: Options) -> None:
         self.column, self.null_values = column, options.null_values
@@ -51,6 +52,10 @@ class Label(ABC):
     @abstractmethod
     def code(self, batch: Batch) -> Array:
         """NaN where there is no label."""
+
+    def companions(self, batch: Batch) -> list[Array]:
+        """What a regression of this label needs besides its code: `companion_count` columns."""
+        return []
 
     @abstractmethod
     def _settle(self, counts: LabelCounts) -> Array | None:

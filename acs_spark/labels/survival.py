@@ -25,6 +25,8 @@ _WORDS = ["0", "1", "false", "true", "no", "yes"]
 
 
 class SurvivalLabel(NumberLabel):
+    companion_count = 1
+
     def __init__(self, column: Column, roles: Roles, options: Options) -> None:
         super().__init__(column, roles, options)
         assert roles.event is not None
@@ -85,6 +87,9 @@ class SurvivalLabel(NumberLabel):
     def code(self, batch: Batch) -> Array:
         times = super().code(batch)
         return np.where(np.isnan(times), np.nan, self._events(batch) - self.timetable.hazard_at(times))
+
+    def companions(self, batch: Batch) -> list[Array]:
+        return [self.timetable.hazard_at(super().code(batch))]
 
     def notes(self, counts: LabelCounts) -> Iterator[str]:
         yield from super().notes(counts)

@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     segment: Array
     """Their fixed segments; meaningless under random partitioning."""
     side: Array
-    """By row: each label's code if there are several, then the given columns, then the given features."""
+    """By row: each label's code or the one label's companions; then the given columns and features."""
 
     def labelled(self) -> Array:
         return np.flatnonzero(~np.isnan(self.label))
@@ -63,7 +63,11 @@ class RowReader:
         seen: Counter[Any] = Counter()
         numbers = {key: index for index, key in enumerate(keys or [])}
         for batch in batches:
-            label, side = code_any(table.labels, batch) if len(table.labels) > 1 else (table.label.code(batch), [])
+            label, side = (
+                code_any(table.labels, batch)
+                if len(table.labels) > 1
+                else (table.label.code(batch), table.label.companions(batch))
+            )
             side += [numbers_of(batch.column(column.name), column.name, table.roles) for column in table.roles.given]
             labelled = ~np.isnan(label)
             first = positions.get(batch.piece, range(0)).start + seen[batch.piece]
@@ -104,7 +108,11 @@ class RowReader:
     @property
     def side_width(self) -> int:
         labels = len(self.table.labels)
-        return labels * (labels > 1) + len(self.table.roles.given) + len(self.given_features)
+        return (
+            (labels if labels > 1 else self.table.label.companion_count)
+            + len(self.table.roles.given)
+            + len(self.given_features)
+        )
 
     @property
     def given_choice(self) -> Array:

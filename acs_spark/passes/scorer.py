@@ -121,9 +121,7 @@ class Scorer:
     def divide(self, rows: Rows, chosen: Array, repeats: Iterable[int]) -> Division:
         """`chosen` lists the rows that have a label, in order of position."""
         repeats, several = list(repeats), self.labels > 1
-        given = rows.side[:, self.labels * several :].T
-        if len(given):
-            given = np.where(np.isin(given, self.targets[0].scoring.missing), np.nan, given)
+        side = rows.side[:, self.labels * several :].T
         labels: list[_Divided | None] = []
         for scoring, partitioning, place in self.targets:
             label, own, position = rows.side[:, place] if several else rows.label, chosen, rows.position
@@ -143,7 +141,8 @@ class Scorer:
                     continue
                 segment = partitioning.segments(position, rows.segment, repeat)
                 if isinstance(scoring, ConditionalScoring):
-                    partitions[repeat] = ConditionalSegments(label, segment, own, Given(given, self.given_categories))
+                    given = Given.of(side, self.given_categories, scoring.label, scoring.missing)
+                    partitions[repeat] = ConditionalSegments(label, segment, own, given)
                 else:
                     partitions[repeat] = Segments(label, segment, own)
             labels.append(_Divided(partitions, position, np.packbits(missing).tobytes()))

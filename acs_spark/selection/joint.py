@@ -169,12 +169,13 @@ class _Search:
             self.pool.fetch(candidates, "Filling the set")
             while candidates and len(members) < min(size, self.room):
                 added = self.pool.log_p(candidates, members)
-                merit = added + FILL(self.alone[candidates], self.bar)
+                is_spent = added.min() > -math.log(len(self.eligible))  # noise would do as well
+                merit = added + is_spent * np.maximum(self.alone[candidates], 2 * self.bar) / 2
                 members.append(candidates.pop(int(merit.argmin())))
         return members + self._best(self.alone, members, size - len(members))
 
     def _stand_ins(self, members: list[int], latest: Array) -> list[list[int]]:
-        """Each feature that is significant alone, but not given the set, goes to the member that explains most of it."""
+        """A feature that is significant alone, but not given the set, goes to the member that explains it best."""
         groups: list[list[int]] = [[] for _ in members]
         others = self._best(self.alone, members, _MOST_REDUNDANT)
         redundant = [feature for feature in others if self.alone[feature] < self.bar <= latest[feature]]
@@ -211,7 +212,3 @@ def _comparable(values: Array, are_categories: Array) -> Array:
             present, values - np.nansum(values, axis=1, keepdims=True) / present.sum(axis=1, keepdims=True), 0.0
         )
         return np.nan_to_num(centred / np.linalg.norm(centred, axis=1, keepdims=True))
-
-
-def FILL(alone: Array, bar: float) -> Array:
-    return np.maximum(alone, 2 * bar) / 2

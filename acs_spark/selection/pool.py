@@ -45,9 +45,9 @@ class Pool:
 
     def given(self, members: Sequence[int]) -> Given:
         roles, features = self.plan.table.roles, [*self.fixed, *members]
-        side = np.where(np.isin(self.rows.side.T, self.scoring.missing), np.nan, self.rows.side.T)
         kinds = [column.name in roles.categories for column in roles.given] + self.are_categories[features].tolist()
-        return Given(np.vstack([side, self._matrix(features)]), np.array(kinds, bool))
+        side = np.vstack([self.rows.side.T, self._matrix(features)])
+        return Given.of(side, np.array(kinds, bool), self.scoring.label, self.scoring.missing)
 
     def _segments(self, members: Sequence[int]) -> ConditionalSegments:
         rows, partitioning = self.rows, self.plan.partitioning

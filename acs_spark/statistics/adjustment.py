@@ -12,7 +12,7 @@ from acs_spark.kernels.arrays import Array, read_only
 from acs_spark.statistics.blocks import Sparse
 from acs_spark.statistics.category_tile import category_tile
 from acs_spark.statistics.measure import LabelKind
-from acs_spark.statistics.regression import Given, basis_of, label_columns, residuals
+from acs_spark.statistics.regression import Given, basis_of, label_columns, martingale_residuals, residuals
 from acs_spark.statistics.response import Response
 from acs_spark.statistics.scaling import reciprocal, unit_of
 from acs_spark.statistics.sparse_tile import sparse_tile
@@ -69,6 +69,8 @@ class Adjustment:
 
     def __init__(self, label: Array, given: Given, kind: LabelKind) -> None:
         self.basis, columns = basis_of(given), label_columns(label, kind)
+        if given.hazard is not None:
+            columns = martingale_residuals(label, given.hazard, self.basis)[None]
         self.residuals, spread = residuals(columns, self.basis), None
         self.fitted_share = (len(self.basis) - 1) / max(len(label) - 1, 1)
         if (self.residuals**2).sum() < 1e-12 * len(label) * columns.var(axis=1).sum() or self.fitted_share > 0.8:

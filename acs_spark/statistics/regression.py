@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +16,27 @@ _MOST_PIECES = 12
 _MOST_LEVELS = 40
 _MOST_CLASSES = 12
 _COLLINEAR = 1e-9
+_COX_STEPS = 12
 
 
 class Given(NamedTuple):
     values: Array
     """By column and row; NaN where missing."""
     is_category: Array
+    hazard: Array | None = None
+    """For a survival label, the cumulative hazard at each row's time."""
+
+    @classmethod
+    def of(cls, side: Array, is_category: Array, kind: LabelKind, missing: Sequence[float]) -> Given:
+        """`side` has the hazard first if there is one, and then the given columns."""
+        values = side[kind.is_score :]
+        return cls(np.where(np.isin(values, missing), np.nan, values), is_category, side[0] if kind.is_score else None)
 
     def rows(self, rows: Array) -> Given:
-        return Given(self.values[:, rows], self.is_category)
+        return Given(self.values[:, rows], self.is_category, None if self.hazard is None else self.hazard[rows])
 
     def without(self, column: int) -> Given:
-        return Given(np.delete(self.values, column, axis=0), np.delete(self.is_category, column))
+        return Given(np.delete(self.values, column, axis=0), np.delete(self.is_category, column), self.hazard)
 
 
 def _terms(values: Array, is_category: bool, pieces: int, most_levels: int) -> Iterator[Array]:
@@ -62,7 +71,7 @@ def basis_of(given: Given) -> Array:
     pieces = max(1, min(_MOST_PIECES, round(1.5 * n**0.25), afforded)) if n >= 100 else 1
     terms = [
         term
-        for values, is_category in zip(*given, strict=True)
+        for values, is_category in zip(given.values, given.is_category, strict=True)
         for term in _terms(values, is_category, pieces, min(_MOST_LEVELS, max(2, 2 * afforded)))
     ]
     centred = np.array(terms, float).reshape(len(terms), n)
@@ -96,3 +105,28 @@ def label_columns(ascending: Array, kind: LabelKind) -> Array:
     if len(levels) <= 2:
         return place[None].astype(float)
     return (place == np.argsort(-counts, kind="stable")[:_MOST_CLASSES, None]).astype(float)
+
+
+def martingale_residuals(scores: Array, hazard: Array, basis: Array) -> Array:
+    """Events less those that a Cox model on the basis expects.
+
+    A linear regression of log-rank scores would not do: how far a risk moves a score depends on how long the row was
+    watched, so a feature that affects only censoring would seem to add something.
+    """
+    events, time = np.round(scores + hazard), np.unique(hazard, return_inverse=True)[1]
+    terms, at_time = basis[1:] * np.sqrt(len(scores)), np.bincount(time, events)
+    coefficients = np.zeros(len(terms))
+    for _ in range(_COX_STEPS):
+        risk = np.exp(np.clip(coefficients @ terms, -20, 20))
+        at_risk = np.cumsum(np.bincount(time, risk)[::-1])[::-1]
+        expected = risk * np.cumsum(at_time / at_risk)[time]  # Breslow's baseline
+        later = np.array([np.cumsum(np.bincount(time, risk * term)[::-1])[::-1] for term in terms]).reshape(
+            -1, len(at_risk)
+        )
+        # A light ridge keeps a term finite even where its rows have no event.
+        information = (terms * expected) @ terms.T - (later * at_time / at_risk**2) @ later.T + np.eye(len(terms))
+        step = np.linalg.solve(information, terms @ (events - expected) - coefficients)
+        if np.abs(step).max(initial=0) < 1e-6:
+            break
+        coefficients += step / max(1.0, np.linalg.norm(step))
+    return events - expected

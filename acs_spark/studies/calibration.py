@@ -47,8 +47,9 @@ LABELS: dict[str, Draw] = {
 
 
 def _p_values(x: Array, y: Array, **options: Any) -> dict[str, Array]:
-    """Of every built-in measure. For `mv`, the label is cut at its median and its 75th and 95th percentiles."""
-    classes = np.digitize(y, np.unique(np.quantile(y, [0.5, 0.75, 0.95], method="lower")), right=True)
+    """Of every built-in measure. For `mv`, a normal label is cut into quartiles, and a skewed one gets a rare class."""
+    cuts = [0.25, 0.5, 0.75] if y.min() < 0 else [0.5, 0.75, 0.95]
+    classes = np.digitize(y, np.unique(np.quantile(y, cuts, method="lower")), right=True)
     found = score(x, y, [(name, "ACS") for name in BUILT_IN if name != "mv"], **options)
     found |= score(x, classes.astype(float), [("mv", "ACS")], **options)
     return {name: found[name, "ACS"].p_value for name in BUILT_IN}

@@ -22,6 +22,7 @@ from acs_spark.studies.base import Record, Study
 from acs_spark.studies.calibration import Calibration, Words
 from acs_spark.studies.decisions import Discovery, Weighting
 from acs_spark.studies.estimation import Estimation
+from acs_spark.studies.joint import Echoes, Joint
 from acs_spark.studies.screening import Screening
 from acs_spark.studies.superconductors import Superconductors
 
@@ -31,6 +32,8 @@ STUDIES: dict[str, type[Study]] = {
     "superconductors": Superconductors,
     "calibration": Calibration,
     "words": Words,
+    "joint": Joint,
+    "echoes": Echoes,
     "discovery": Discovery,
     "weighting": Weighting,
 }

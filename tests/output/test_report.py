@@ -19,7 +19,8 @@ PROBE = """<iframe src="out/report.html" width="{width}" height="900" onload="
         text: page.body.innerText,
         missed: page.querySelector('#missed').innerText,
         foreign: all('script, img, link, [src], [href]').length,
-        charts: all('svg').map(chart => chart.getBoundingClientRect().width),
+        charts: all('.panels:not(.effects) svg').map(chart => chart.getBoundingClientRect().width),
+        effects: all('path.effect').map(curve => curve.getBoundingClientRect().height),
         cuts: all('path.cut').length,
         overflows: page.documentElement.scrollWidth > page.documentElement.clientWidth,
     }})"></iframe>"""
@@ -41,8 +42,9 @@ def test_the_report_in_a_browser(tmp_path, width):
     dom = run(browser, *flags, (tmp_path / "probe.html").as_uri()).stdout
     seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.DOTALL)[1]))
     assert (seen["foreign"], seen["cuts"], seen["overflows"]) == (0, 2, False)
-    assert len(seen["charts"]) == 3
+    assert (len(seen["charts"]), len(seen["effects"])) == (3, 2)
     assert min(seen["charts"]) > 300
+    assert min(seen["effects"]) > 50
     assert "dcor retains 1 feature that pearson misses" in seen["missed"]
     assert HOSTILE in seen["missed"]
     for text in ("Retained 2 of 13 features", "Skipped 1 non-numeric column", "'flat'", "Top features"):

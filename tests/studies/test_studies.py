@@ -146,3 +146,15 @@ def test_a_study_resumes_and_spreads_over_spark(spark, study, tmp_path, monkeypa
     assert done == [0, 1, 2, 2, 3]
     with pytest.raises(ScreeningError, match="other settings"):
         study("discovery", "--seed", 1, folder="resumed")
+
+
+def test_joint_finds_exactly_the_true_set(study):
+    records = study("joint")
+    assert records["missed"].sum() == 0
+    assert records["exact"].mean() >= 0.8 > 0.3 > records["marginal"].mean()
+
+
+def test_given_holds_its_level_for_echoes(study):
+    rates = study("echoes").groupby(["label", "features"])[["0.001", "0.0001"]].mean()
+    for level in rates:
+        assert rates[level].max() <= stats.binom.isf(1e-3, 4000, 2 * float(level)) / 4000

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import os
 import statistics
@@ -12,6 +13,9 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import pyarrow.parquet as pq
 
 from acs_spark.engines.local import LocalEngine
 from acs_spark.storage.locations import locate
@@ -51,9 +55,20 @@ def table(rows: int, features: int, *, as_array: bool = False) -> Iterator[Path]
         yield path
 
 
-def screen_job(path: Path, output: Path) -> list[str]:
+@contextlib.contextmanager
+def in_files(source: Path, files: int) -> Iterator[Path]:
+    """The same rows, cut into that many files of one row group."""
+    rows = pq.read_table(source)
+    with tempfile.TemporaryDirectory() as folder:
+        for index, (start, stop) in enumerate(itertools.pairwise(np.linspace(0, len(rows), files + 1).astype(int))):
+            pq.write_table(rows[start:stop], f"{folder}/{index:05}.parquet", use_dictionary=False, compression="none")
+        del rows
+        yield Path(folder)
+
+
+def screen_job(path: Path, output: Path, *more: str) -> list[str]:
     options = ["--label", "y", "--measure", MEASURES, "--top-k", "50", "--quiet", "--overwrite"]
-    return [*SUBMIT, str(ROOT / "jobs" / "screen.py"), "--input", str(path), "--output", str(output), *options]
+    return [*SUBMIT, str(ROOT / "jobs" / "screen.py"), "--input", str(path), "--output", str(output), *options, *more]
 
 
 def record(name: str, **figures: Any) -> None:

@@ -1,4 +1,4 @@
-"""python -m benchmarks.on_spark [submit] [warm] [frames]: on `local[2]`, against MLlib and against pyarrow."""
+"""python -m benchmarks.on_spark [submit] [files] [frames] [labels]: on `local[2]`, each beside its peer."""
 
 from __future__ import annotations
 
@@ -10,14 +10,17 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow.parquet as pq
+from numpy.testing import assert_allclose
 from pyspark.sql import SparkSession
 
 from acs_spark import ScreeningResult, load, screen
 from benchmarks import mllib
-from benchmarks.common import MEASURES, ROOT, SUBMIT, compare, race, screen_job, table
+from benchmarks.common import MEASURES, ROOT, SUBMIT, compare, in_files, race, record, screen_job, table
 
 
 def _check_agreement(result: ScreeningResult, selected: list[int]) -> None:
@@ -48,41 +51,63 @@ def submit() -> None:
     compare("spark-submit, kernels cached vs MLlib", cached, peer, unit="s")
 
 
-def warm() -> None:
-    context = _session().sparkContext
-    with table(10_000, 10_000) as path:
-        files = sorted(map(str, path.glob("*.parquet")))
+def files() -> None:
+    """50,000 × 2,000 as a path, as a DataFrame, and in many files."""
+    session = _session()
 
-        def read(file: str) -> int:
-            return pq.ParquetFile(file).read(use_threads=False).num_rows
-
+    def read(folder: Path) -> int:
         with ThreadPoolExecutor(2) as pool:
-            runners = {
-                "ours": lambda: screen(path, "y").run["sizes"]["rows"],
-                "pyarrow in Spark tasks": lambda: context.parallelize(files, len(files)).map(read).sum(),
-                "pyarrow.parquet.read_table": lambda: pq.read_table(path).num_rows,
-                "pyarrow, a file for each thread": lambda: sum(pool.map(read, files)),
-            }
-            seconds, rows = race(runners, 5)
-    assert set(rows.values()) == {10_000}
-    for name in list(runners)[1:]:
-        compare(f"warm dcor vs {name}", seconds["ours"], seconds[name], unit="s")
+            return sum(pool.map(lambda file: pq.ParquetFile(file).read(use_threads=False).num_rows, folder.iterdir()))
+
+    with table(50_000, 2000) as path, in_files(path, 4) as few, in_files(path, 200) as many:
+        frame = session.read.parquet(str(few)).drop("x5", "x6")
+        runners: dict[str, Callable[[], Any]] = {
+            "4 files": partial(screen, few, "y", exclude="x5,x6"),
+            "200 files": partial(screen, many, "y", exclude="x5,x6"),
+            "DataFrame": partial(screen, frame, "y"),
+            "pyarrow, 4 files": partial(read, few),
+            "pyarrow, 200 files": partial(read, many),
+        }
+        seconds, answers = race(runners, 3)
+    for name in ("200 files", "DataFrame"):
+        assert_allclose(answers[name].scores["score"], answers["4 files"].scores["score"], atol=1e-12)
+    assert answers["pyarrow, 200 files"] == 50_000
+    record("50,000 x 2,000", **seconds)
 
 
 def frames() -> None:
+    """A filter and a computed column keep the rows in the JVM."""
     session = _session()
-    for rows, features in ((1_000_000, 100), (20_000, 2000)):
-        with table(rows, features) as path:
-            frame = session.read.parquet(str(path))
-            runners: dict[str, Callable[[], Any]] = {
-                "ours": partial(screen, frame, "y", measure=MEASURES, top_k=50),
-                "peer": partial(mllib.select, frame),
-            }
-            seconds, answers = race(runners, 2)
-        _check_agreement(answers["ours"], answers["peer"])
-        compare(f"DataFrame {rows:,} x {features:,} vs MLlib", seconds["ours"], seconds["peer"], unit="s")
+    with table(20_000, 2000) as path:
+        frame = session.read.parquet(str(path)).where("x7 > -2")
+        frame = frame.withColumn("product", frame.x1 * frame.x2)
+        runners: dict[str, Callable[[], Any]] = {
+            "ours": partial(screen, frame, "y", measure=MEASURES, top_k=50),
+            "peer": partial(mllib.select, frame),
+        }
+        seconds, answers = race(runners, 3)
+    _check_agreement(answers["ours"], answers["peer"])
+    compare("filtered DataFrame vs MLlib", seconds["ours"], seconds["peer"], unit="s")
+
+
+def labels() -> None:
+    _session()
+    names = [f"x{index}" for index in range(20)]
+    with table(10_000, 2000) as path:
+        runners: dict[str, Callable[[], Any]] = {
+            "together": partial(screen, path, labels=names),
+            "apart": lambda: [screen(path, name, exclude=names) for name in names],
+        }
+        seconds, answers = race(runners, 1)
+    assert_allclose(
+        answers["together"].scores["score"],
+        np.concatenate([own.scores["score"] for own in answers["apart"]]),
+        atol=1e-12,
+    )
+    compare("20 labels vs 20 runs", seconds["together"], seconds["apart"], unit="s")
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["submit", "warm", "frames"]:
-        {"submit": submit, "warm": warm, "frames": frames}[name]()
+    benchmarks = {"submit": submit, "files": files, "frames": frames, "labels": labels}
+    for name in sys.argv[1:] or benchmarks:
+        benchmarks[name]()

@@ -1,8 +1,9 @@
-"""python -m benchmarks.one_core: `screen` on one core against other libraries, in nanoseconds for each value."""
+"""python -m benchmarks.one_core [peers]: `screen` on one core against other libraries, in ns for each value."""
 
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -89,7 +90,8 @@ def main() -> None:
     x, y = generate("e", ROWS, FEATURES, seed=0)  # contiguous columns, as the peers prefer
     with threadpool_limits(1):
         against_peers(x, y)
-        on_hard_data(x, y)
+        if "peers" not in sys.argv:
+            on_hard_data(x, y)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""python -m benchmarks.scale [square] [long] [wide]: time and peak memory up to 10⁹ values. Needs 20 GB of disk."""
+"""python -m benchmarks.scale [square] [long] [wide] [striped]: time and peak memory. Needs 20 GB of disk."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ SHAPES = {
     "square": [(10_000, 10_000), (100_000, 1000), (100_000, 10_000)],
     "long": [(1_000_000, 100), (10_000_000, 100)],
     "wide": [(1000, 100_000), (1000, 1_000_000)],
+    "striped": [(2_000_000, 100), (20_000_000, 100)],
 }
 
 
@@ -27,11 +28,12 @@ def _peak_megabytes(process: psutil.Process) -> int:
     return int(status.partition("VmHWM:")[2].split()[0]) * 1024 // 10**6
 
 
-def measure(rows: int, features: int, *, as_array: bool) -> None:
+def measure(rows: int, features: int, shape: str) -> None:
     peaks = {"worker_mb": 0, "driver_mb": 0, "jvm_mb": 0}
-    with table(rows, features, as_array=as_array) as path:
+    with table(rows, features, as_array=shape == "wide") as path:
+        more = ["--partitioning", "striped"] * (shape == "striped")
         start = time.perf_counter()
-        with subprocess.Popen(screen_job(path, path.with_name("out")), stdout=subprocess.DEVNULL) as job:
+        with subprocess.Popen(screen_job(path, path.with_name("out"), *more), stdout=subprocess.DEVNULL) as job:
             root = psutil.Process(job.pid)
             while job.poll() is None:
                 for process in [root, *root.children(recursive=True)]:
@@ -40,7 +42,7 @@ def measure(rows: int, features: int, *, as_array: bool) -> None:
                             "jvm_mb"
                             if process.name() == "java"
                             else "worker_mb"
-                            if "pyspark.daemon" in process.cmdline()
+                            if any(part.endswith(".daemon") for part in process.cmdline())
                             else "driver_mb"
                         )
                         peaks[role] = max(peaks[role], _peak_megabytes(process))
@@ -55,4 +57,4 @@ def measure(rows: int, features: int, *, as_array: bool) -> None:
 if __name__ == "__main__":
     for name in sys.argv[1:] or SHAPES:
         for shape in SHAPES[name]:
-            measure(*shape, as_array=name == "wide")
+            measure(*shape, name)

@@ -3,9 +3,10 @@
 #   ACS_VENV     where the environment lives (default: .venv in the checkout)
 #   ACS_EXTRAS   extras to install, such as test
 #   ACS_PYSPARK  a PySpark release to pin, such as 3.5
+#   ACS_NUMPY    a NumPy 1 release to pin, such as 1.26
 
 ACS_ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
-ACS_VENV=${ACS_VENV:-$ACS_ROOT/.venv${ACS_PYSPARK:+-spark$ACS_PYSPARK}}
+ACS_VENV=${ACS_VENV:-$ACS_ROOT/.venv${ACS_PYSPARK:+-spark$ACS_PYSPARK}${ACS_NUMPY:+-numpy$ACS_NUMPY}}
 
 fail() {
     echo "Error: $*" >&2
@@ -87,7 +88,8 @@ need_environment() {
             "$python" -m venv "$ACS_VENV" >&2
         fi
         "$ACS_VENV/bin/python" -m pip install --quiet --disable-pip-version-check \
-            --editable "$ACS_ROOT${ACS_EXTRAS:+[$ACS_EXTRAS]}" ${ACS_PYSPARK:+"pyspark==$ACS_PYSPARK.*"} >&2
+            --editable "$ACS_ROOT${ACS_EXTRAS:+[$ACS_EXTRAS]}" ${ACS_PYSPARK:+"pyspark==$ACS_PYSPARK.*"} \
+            ${ACS_NUMPY:+"numpy==$ACS_NUMPY.*" "pyarrow<22"} >&2  # later pyarrow releases drop NumPy 1
         cp "$ACS_ROOT/pyproject.toml" "$stamp"
     fi
     # Another Spark on this machine would not match the environment's PySpark.

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the tests; arguments go to pytest. ACS_PYSPARK=3.5 scripts/test.sh runs them on that release.
+# Runs the tests; arguments go to pytest. ACS_PYSPARK=3.5 ACS_NUMPY=1.26 scripts/test.sh runs them on those releases.
 set -euo pipefail
 ACS_EXTRAS=test
 source "$(dirname "$0")/env.sh"

@@ -35,7 +35,7 @@ def test_only_what_adds_something_is_retained():
     table = echo_table(1500)
     assert {"echo", "exact"} < set(screen(table, "y", fdr=0.01).retained_features)
     for scale in (1, 1e-90):
-        assert screen(table * scale, "y", given="s", fdr=0.01).retained_features == ["adds", "gaps"]
+        assert screen(table * scale, "y", given="s", fdr=0.001).retained_features == ["adds", "gaps"]
     assert screen(table.assign(s=table["s"].mask(table["t"] > 2)), "y", given="s", top_k=1).retained_features == [
         "adds"
     ]

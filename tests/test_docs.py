@@ -11,8 +11,10 @@ from tables import ROOT
 from acs_spark import errors, limits, screening
 from acs_spark.measures import BUILT_IN
 from acs_spark.options import Options, flag
+from acs_spark.passes import bands
 from acs_spark.passes.routes import Workload, choose_route
 from acs_spark.sources.base import Access
+from acs_spark.sources.parquet import SWEEP_VALUES
 from acs_spark.statistics.measure import LabelKind
 from acs_spark.statistics.scoring import Scoring
 
@@ -46,6 +48,14 @@ def test_every_option_and_limit_is_documented():
 
 def test_the_sizing_example_is_the_planners():
     width = Scoring([(BUILT_IN[name], "acs") for name in ("pearson", "kendall", "sirs", "dcor")], LabelKind()).width
-    sizes = [10**9 // 30_518 + (index < 10**9 % 30_518) for index in range(30_518)]
-    plan = choose_route(Workload(np.array(sizes), 10_000, width, cores=1000, access=Access(by_column=True)))
+    # 625,000 files, each one row group of 128 MB.
+    count = bands.band_count(625_000, 30_518, 10**9, 11_000_000)
+    edges = bands.share_segments(np.full(count, 10**9 / count), 30_518)
+    access = Access(reader_bytes=19_000_000, sweep_values=SWEEP_VALUES, by_row_group=True)
+    band_sizes = np.repeat(10**9 / count / np.diff(edges), np.diff(edges))
+    plan = choose_route(
+        Workload(
+            np.diff(np.cumsum(band_sizes).round(), prepend=0).astype(int), 10_000, width, 1000, access, bands=edges
+        )
+    )
     assert plan.describe() in PAGES[ROOT / "docs" / "performance.md"]

@@ -18,6 +18,14 @@ _LEFT, _RIGHT, _TOP, _BOTTOM = 60, 462, 14, 228
 _NAME_LETTERS = 80
 
 
+def _short(value: float) -> str:
+    """For a tick. A year keeps its four digits."""
+    for size, suffix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if max(size, 1e4) <= abs(value) < 1e12:
+            return f"{value / size:.3g}{suffix}"
+    return f"{value:.0f}" if 100 <= abs(value) < 1e4 else f"{value:.3g}"
+
+
 class _Axis:
     def __init__(self, values: Array, start: float, stop: float, *, log: bool = False, from_zero: bool = True) -> None:
         self.start, self.stop, self.log = start, stop, log
@@ -43,7 +51,7 @@ class _Axis:
                 step for factor in (1, 2, 5, 10) if (step := factor * 10.0 ** math.floor(math.log10(rough))) >= rough
             )
             values = step * np.arange(math.ceil(self.low / step), math.floor(self.high / step) + 1)
-        return ((float(self.place(value)), f"{value:,.0f}" if self.log else f"{value:.3g}") for value in values)
+        return ((float(self.place(value)), f"{value:,.0f}" if self.log else _short(value)) for value in values)
 
 
 def _chart(x: _Axis | None, y: _Axis, x_name: str, y_name: str, marks: Iterable[str]) -> str:
@@ -60,9 +68,9 @@ def _chart(x: _Axis | None, y: _Axis, x_name: str, y_name: str, marks: Iterable[
             f'text-anchor="middle">{text}</text>'
         )
     parts.append(f'<text x="{(_LEFT + _RIGHT) / 2}" y="{_HEIGHT - 6}" text-anchor="middle">{x_name}</text>')
-    parts.append(
-        f'<text transform="translate(13 {(_TOP + _BOTTOM) / 2}) rotate(-90)" text-anchor="middle">{y_name}</text>'
-    )
+    if x is not None:  # a small chart has no room for it
+        middle = (_TOP + _BOTTOM) / 2
+        parts.append(f'<text transform="translate(12 {middle}) rotate(-90)" text-anchor="middle">{y_name}</text>')
     return "".join([*parts, *marks, "</svg>"])
 
 
@@ -110,7 +118,7 @@ def effect_chart(effect: Mapping[str, Any]) -> str:
     """The label against a feature's bins, which are evenly spaced, with 95% intervals."""
     series, count = effect["series"], len(effect["bins"])
     low, high = (end(np.array([line[part] for line in series])) for end, part in ((np.min, "low"), (np.max, "high")))
-    y = _Axis(np.array([low, high]), _BOTTOM, _TOP + 8, from_zero=False)
+    y = _Axis(np.array([low, high]), _BOTTOM, _TOP + 12, from_zero=False)
     xs = _LEFT + (np.arange(count) + 0.5) * (_RIGHT - _LEFT) / count
     marks = []
     for place, (line, colour) in enumerate(zip(series, SERIES_COLOURS, strict=False)):
@@ -129,15 +137,14 @@ def effect_chart(effect: Mapping[str, Any]) -> str:
             _dot(x, at, colour, f"{line['name']}: {mean:.4g} in {rows:,} rows")
             for x, at, mean, rows in zip(own, means, line["mean"], effect["rows"], strict=True)
         ]
-        if len(series) > 1:
-            name = html.escape(line["name"].removeprefix("share of ")[:12])
-            marks.append(f'<text x="{_LEFT + 100 * place}" y="{_TOP}" style="fill:{colour}">{name}</text>')
+        name = html.escape(line["name"][:44] if len(series) == 1 else line["name"].removeprefix("share of ")[:10])
+        marks.append(f'<text x="{_LEFT + 100 * place}" y="{_TOP}" style="fill:{colour}">{name}</text>')
     if effect["is_category"]:  # names take turns on two lines
         ticks = [
             (x, 15 + 17 * (place % 2), name[:9]) for place, (x, name) in enumerate(zip(xs, effect["bins"], strict=True))
         ]
     else:
-        ticks = [(x, 17, f"{value:.3g}") for x, value in zip(xs, effect["bins"], strict=True)][:: 1 + (count > 6)]
+        ticks = [(x, 17, _short(value)) for x, value in zip(xs, effect["bins"], strict=True)][:: 1 + (count > 6)]
     marks += [
         f'<text x="{x:.1f}" y="{_BOTTOM + down}" text-anchor="middle">{html.escape(text)}</text>'
         for x, down, text in ticks

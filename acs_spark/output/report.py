@@ -88,8 +88,8 @@ def _steps(steps: pd.DataFrame | None) -> Iterator[str]:
         table = html_table(["step", "feature", "p-value given the others", "stands for"], rows)
         yield f"<h2>The joint set</h2><div class='scroll' id='steps'>{table}</div>"
         yield (
-            "<p class='soft'>The same rows chose these features and tested them, so p-values near the bar flatter "
-            "them.</p>"
+            "<p class='soft'>The same rows chose these features and tested them, so borderline p-values are too "
+            "small.</p>"
         )
 
 

@@ -1,13 +1,16 @@
 """What each released format version wrote must open whole. Never regenerate the samples in tests/stored."""
 
+import numpy as np
+import pandas as pd
 import pytest
 from pyspark.ml.linalg import Vectors
-from tables import ROOT
+from tables import ROOT, assert_same_scores
 
 import acs_spark
 from acs_spark.ml import ACSSelectorModel
 
 VERSION_1 = ROOT / "tests" / "stored" / "1"
+VERSION_2 = VERSION_1.with_name("2")
 
 
 def test_an_output_folder_of_version_1(tmp_path):
@@ -26,3 +29,34 @@ def test_a_saved_model_of_version_1(spark):
     assert model.transform(
         spark.createDataFrame([(Vectors.dense(7, 8, 9),)], ["features"])
     ).first().kept == Vectors.dense(7, 8)
+
+
+def sample_table(start):
+    """The samples of version 2 were made from the rows that start at 0."""
+    i = np.arange(start, start + 60)
+    a, b, c = i * 7 % 23 / 23, i * 5 % 17 / 17, i * 3 % 11 / 11
+    kind = np.array(["u", "v", "w"])[i % 3]
+    return pd.DataFrame({"a": a, "b": b, "copy": a + c / 9, "kind": kind, "y": 2 * a + b, "z": (i % 3 == 1) + c / 4})
+
+
+def test_a_joint_result_of_version_2(tmp_path):
+    result = acs_spark.load(VERSION_2 / "joint")
+    assert result.steps.groupby("label")["feature"].first().to_dict()["z"] == "kind"
+    assert {"a", "b", "kind"} <= set(result.retained_features)
+    assert result.run["labels"]["z"]["effects"][0]["is_category"]
+    result.write(tmp_path / "again")
+    pd.testing.assert_frame_equal(acs_spark.load(tmp_path / "again").steps, result.steps)
+
+
+def test_components_of_version_2_combine_with_new_ones():
+    options = {"labels": "y,z", "categorical": "auto", "measure": "dcor,mdc"}
+    combined = acs_spark.combine(
+        [VERSION_2 / "components", acs_spark.screen(sample_table(60), keep_components=True, **options)]
+    )
+    both = pd.concat([sample_table(start).assign(site=start) for start in (0, 60)])
+    assert_same_scores(combined, acs_spark.screen(both, segment_by="site", **options), tolerance=1e-9)
+
+
+def test_a_saved_model_of_version_2(spark):
+    model = ACSSelectorModel.load(str(VERSION_2 / "model"))
+    assert (model.selectedFeatures, model.getGiven(), model.steps["feature"].tolist()) == ([1], ["a"], ["b"])

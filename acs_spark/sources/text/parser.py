@@ -24,6 +24,7 @@ from acs_spark.sources.text.records import Record, records, squeeze_spaces
 BAD_ROWS, TOTALS, ERRORS = "bad rows", "totals", "errors"
 _TOTAL = r"(?i:(?:grand |sub)?total[se]?(?: \w+| ?\(.*\))?|summe|gesamt\w*|somme|suma|合計|合计|总计|итого)"
 _FIRST_FIELD_TOTAL = r"(?i:sum|average|mean|median)|All"
+_NOT_DATA = ("# ", "```")  # a comment, or the end of a Markdown code block
 
 
 class Parser:
@@ -103,7 +104,7 @@ class Parser:
         dialect, bad_rows = self.dialect, []
 
         def on_ragged_row(row: Any) -> str:
-            if row.text.strip(dialect.delimiter + dialect.quote + " \t\x1a") and not row.text.startswith("# "):
+            if row.text.strip(dialect.delimiter + dialect.quote + " \t\x1a") and not row.text.startswith(_NOT_DATA):
                 bad_rows.append(row.number)
                 return "skip" if self.options.skip_bad_rows else "error"
             return "skip"

@@ -11,7 +11,7 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics import tails
 from acs_spark.statistics.scaling import reciprocal
-from acs_spark.statistics.shapes import Shape
+from acs_spark.statistics.shapes import ROUNDING, Shape
 from acs_spark.statistics.state import Components, Degree, Moments, Transform
 from acs_spark.statistics.tails import Law
 from acs_spark.statistics.tile import Tile
@@ -127,7 +127,7 @@ class QuadraticTest(IndependenceTest):
 
         trace = means["trace"]
         size = 2 * trace / means["variance"]
-        copies = np.maximum(weight * means["variance"] / (2 * size * size), 1.0)
+        copies = np.maximum(weight * means["variance"] / (2 * size * size) - ROUNDING, 1.0)
         excess, square_skew = weight * means["statistic"] / size, means["jumps"] / trace
         # All the copies rise together: a χ² with the skewness that their jumps add.
         # A few unequal eigenvalues have a heavier tail than equal ones with the same skewness, hence the 0.25.

@@ -11,6 +11,9 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.scaling import reciprocal
 from acs_spark.statistics.tile import Cells, shared
 
+ROUNDING = 1e-12
+"""Taken off what may be exactly zero, since a square root would magnify its rounding error."""
+
 
 class Shape(NamedTuple):
     """Of standardized scores u. A centred matrix A is described as if it were uᵢuⱼ."""
@@ -34,7 +37,7 @@ class Shape(NamedTuple):
         """With rᵢ = Eⱼ Aᵢⱼ²: from E r, tr A³, E A³, E r² and the greatest r."""
         precision = reciprocal(squares)
         per_cube = precision * np.sqrt(precision)
-        square_skew, reach = np.maximum(cubes * per_cube, 0.0), np.sqrt(greatest * precision)
+        square_skew, reach = np.maximum(cubes * per_cube - ROUNDING, 0.0), np.sqrt(greatest * precision)
         kurtosis = np.maximum(fourths * precision * precision, square_skew + 1)
         skew = np.sqrt(square_skew)
         return cls(skew, kurtosis, np.maximum(reach, skew), reach, np.where(trace > 0, trace * per_cube, 1.0))

@@ -1,7 +1,9 @@
-"""Open one Parquet file, and say what its footer holds."""
+"""Open Parquet files, and say what their footers hold."""
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import itertools
 import json
 import zlib
@@ -15,9 +17,11 @@ from pyarrow import fs
 from acs_spark.errors import ScreeningError
 from acs_spark.sources import arrow
 from acs_spark.sources.base import Column
+from acs_spark.sources.files import reading
 from acs_spark.sources.names import check_unique
+from acs_spark.sources.raw_footer import RawFooter, UnusualFooter
 
-_NO_THRIFT_LIMIT = 2**31 - 1
+_NO_THRIFT_LIMITS = {"thrift_string_size_limit": 2**31 - 1, "thrift_container_size_limit": 2**31 - 1}
 
 
 def _leaves(kind: pa.DataType) -> int:
@@ -35,6 +39,10 @@ class Layout:
         if leaves != len(schema):
             self.first_leaf = [0, *itertools.accumulate(map(_leaves, schema.types))]
 
+    @functools.cached_property
+    def fingerprint(self) -> int:
+        return zlib.crc32(self.schema.remove_metadata().serialize())
+
     def leaves(self, names: Iterable[str]) -> list[int]:
         positions = [self.position[name] for name in names if name in self.position]
         if isinstance(self.first_leaf, range):
@@ -43,17 +51,15 @@ class Layout:
 
 
 class ParquetFile:
-    def __init__(self, filesystem: fs.FileSystem, path: str, like: Layout | None = None, **settings: Any) -> None:
+    def __init__(self, stream: pa.NativeFile, path: str, like: Layout | None, **settings: Any) -> None:
         """`like` is another file's layout, which is used again if it fits."""
-        self.path, self.reader, self.stream = path, pq.ParquetReader(), filesystem.open_input_file(path)
-        limits = {"thrift_string_size_limit": _NO_THRIFT_LIMIT, "thrift_container_size_limit": _NO_THRIFT_LIMIT}
-        self.reader.open(self.stream, page_checksum_verification=True, **limits, **settings)
+        self.path, self.reader, self.stream = path, pq.ParquetReader(), stream
+        self.reader.open(stream, page_checksum_verification=True, **_NO_THRIFT_LIMITS, **settings)
         self.metadata, self.schema = self.reader.metadata, self.reader.schema_arrow
         fits = like is not None and like.schema.equals(self.schema)
         self.layout = like if like is not None and fits else Layout(self.schema, self.metadata.num_columns)
-
-    def fingerprint(self) -> int:
-        return zlib.crc32(self.schema.remove_metadata().serialize())
+        self.whole = self.layout
+        """Of all the columns, where `layout` is that of an excerpt."""
 
     def columns(self) -> list[Column]:
         check_unique(self.schema.names, self.path)
@@ -69,6 +75,53 @@ class ParquetFile:
 
     def stored_values(self, array: str, row_group: int) -> int:
         return self.metadata.row_group(row_group).column(self.layout.leaves([array])[-1]).num_values
+
+
+class _Excerpts:
+    """Opens files that have the schema of `model`, with footers of only some columns."""
+
+    def __init__(self, model: ParquetFile, footer: RawFooter, names: Iterable[str]) -> None:
+        self.schema, self.whole, self.footer = model.schema, model.layout, footer
+        self.columns = sorted(set(self.whole.leaves(names))) or [0]
+        self.layout = Layout(pa.schema(map(self.schema.field, self.columns)), len(self.columns))
+        # Arrow's own schema is costly to apply, and only types such as dictionaries and durations need it.
+        self.arrow_schemas = [None, self.layout.schema]
+
+    def open(self, stream: pa.NativeFile, path: str, footer: RawFooter, **settings: Any) -> ParquetFile | None:
+        while self.arrow_schemas and footer.has_schema_of(self.footer):
+            reader = pq.ParquetReader()
+            reader.open(pa.BufferReader(footer.excerpt(self.columns, self.arrow_schemas[0])), **_NO_THRIFT_LIMITS)
+            file = ParquetFile(stream, path, self.layout, metadata=reader.metadata, **settings)
+            if file.layout is self.layout:
+                file.schema, file.whole = self.schema, self.whole
+                return file
+            del self.arrow_schemas[0]
+        return None
+
+
+class Opener:
+    """Opens files in turn. They usually have one schema, and then share the work on it."""
+
+    def __init__(self, filesystem: fs.FileSystem, only: Sequence[str] | None = None, **settings: Any) -> None:
+        """With `only`, other columns may not be read."""
+        self.filesystem, self.only, self.settings = filesystem, only, settings
+        self.layout: Layout | None = None
+        self.excerpts: _Excerpts | None = None
+
+    def open(self, path: str) -> ParquetFile:
+        with reading(path):
+            stream, footer = self.filesystem.open_input_file(path), None
+            with contextlib.suppress(UnusualFooter, OSError, pa.ArrowException):  # the whole footer then decides
+                footer = None if self.only is None else RawFooter(stream)
+                if footer and self.excerpts and (file := self.excerpts.open(stream, path, footer, **self.settings)):
+                    return file
+            file = ParquetFile(stream, path, self.layout, **self.settings)
+        if footer is None:
+            self.only = None  # the other files are likely to be as unusual
+        else:
+            self.excerpts = _Excerpts(file, footer, self.only or ())
+        self.layout = file.layout
+        return file
 
 
 def common_column(ours: Column, other: Column, first_path: str, path: str) -> Column:

@@ -15,7 +15,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.sources import arrow
 from acs_spark.sources.base import STORED_VALUES, Access, Batch, Column, ColumnSource, Roles
 from acs_spark.sources.files import Listing, check_same_columns, reading, split_work
-from acs_spark.sources.footers import Layout, ParquetFile, common_column
+from acs_spark.sources.footers import Opener, ParquetFile, common_column
 from acs_spark.sources.partitions import Partitions
 from acs_spark.sources.sweeps import Sweeps
 from acs_spark.statistics.blocks import Block
@@ -29,6 +29,7 @@ _CHUNK_FOOTER_BYTES = 1900
 _HELD_CHUNKS = 320_000
 """A task can hold footers with this many entries, one for each column of each row group."""
 _HELD_FILES = 32
+_WIDE_FOOTER = 200
 _MOST_CHUNKS = 2_000_000
 _MOST_FILES = 5000
 """Beyond these, a task that reads every file spends more on opening them than a shuffle would cost."""
@@ -46,19 +47,23 @@ class ParquetSource(ColumnSource):
         self.details.update(format="parquet", files=len(self.files))
         first = self.open(0)
         with first.stream:
-            self.columns, self.fingerprint = first.columns(), first.fingerprint()
+            self.columns, self.fingerprint = first.columns(), first.whole.fingerprint
             self.attributes, self.leaves = first.ml_attributes(), first.metadata.num_columns
         self.stored = {column.name: column for column in self.columns}
         """The columns that the files themselves hold."""
         self.columns += [column for column in self.partitions.columns if column.name not in self.stored]
 
-    def open(self, file: int, like: Layout | None = None, **settings: Any) -> ParquetFile:
-        with reading(self.files[file].path):
-            return ParquetFile(self.filesystem, self.files[file].path, like, **settings)
+    def open(self, file: int, **settings: Any) -> ParquetFile:
+        return Opener(self.filesystem, **settings).open(self.files[file].path)
+
+    def opener(self, names: Sequence[str], **settings: Any) -> Opener:
+        """For a task that reads these columns, of one file after another."""
+        is_worth_cutting = len(self.files) > _HELD_FILES and self.leaves >= max(_WIDE_FOOTER, 1.2 * len(names))
+        return Opener(self.filesystem, names if is_worth_cutting else None, **settings)
 
     def check_schema(self, file: ParquetFile, tally: Counter[Any]) -> set[str]:
         """Tally the columns that this file shows to be wider than was thought, and return their names."""
-        if file.fingerprint() == self.fingerprint:
+        if file.whole.fingerprint == self.fingerprint:
             return set()
         theirs, first_path = {column.name: column for column in file.columns()}, self.files[0].path
         # pandas saves an unnamed index only where it is not a plain range, so some files may lack it.
@@ -126,9 +131,10 @@ class ParquetSource(ColumnSource):
         # A buffer makes pyarrow stream a column chunk, which for an array column is a whole row group.
         width = len(roles.feature_columns) * features
         buffer_size, file = 2**20 if width < 8 else 2**16 if width < 2000 else 0, None
+        opener = self.opener(roles.keys + (roles.feature_columns if features else []), buffer_size=buffer_size)
         for index, part in map(self.items.__getitem__, items):
             if file is None or file.path != self.files[index].path:
-                file = self.open(index, file.layout if file else None, buffer_size=buffer_size)
+                file = opener.open(self.files[index].path)
                 is_misjudged = not features and not self.check_schema(file, tally).isdisjoint(roles.keys)
             for row_group in Items(file.metadata.num_row_groups, self.parts[index]).of_task(part):
                 tally["rows", index, row_group] = file.metadata.row_group(row_group).num_rows

@@ -19,7 +19,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.sources import arrow
 from acs_spark.sources.base import Batch, Roles
 from acs_spark.sources.files import reading
-from acs_spark.sources.footers import Layout, ParquetFile
+from acs_spark.sources.footers import ParquetFile
 from acs_spark.statistics.blocks import Block, Columns, stack
 
 if TYPE_CHECKING:
@@ -38,7 +38,6 @@ class Sweeps:
         self.rows = sum(source.heights[piece] for piece in pieces)
         self.holds = source.holds_footers(len(self.pieces)) and roles.array is None
         self.held: dict[int, ParquetFile] = {}
-        self.layout: Layout | None = None
         most_width = 0 if self.holds else most_values / (self.rows * source.density)
         self.sweeps: list[list[Array]] = []
         for choice in choices:
@@ -56,15 +55,16 @@ class Sweeps:
                 list(self._sweep(self.sweeps.pop(0), with_labels=False))
             yield self.ready.pop(0)
 
-    def _open(self, index: int) -> ParquetFile:
-        if index in self.held:
-            return self.held[index]
-        is_array, is_remote = self.roles.array is not None, not isinstance(self.source.filesystem, fs.LocalFileSystem)
-        file = self.source.open(index, self.layout, pre_buffer=is_remote and not is_array, buffer_size=2**20 * is_array)
-        self.layout = file.layout
-        if self.holds:
-            self.held[index] = file
-        return file
+    def _files(self, names: list[str]) -> Iterator[tuple[ParquetFile, list[Piece]]]:
+        source, is_array = self.source, self.roles.array is not None
+        is_remote = not isinstance(source.filesystem, fs.LocalFileSystem)
+        wanted = list(source.stored) if self.holds or is_array else self.roles.keys + names
+        opener = source.opener(wanted, pre_buffer=is_remote and not is_array, buffer_size=2**20 * is_array)
+        for index, pieces in self.pieces.items():
+            file = self.held.get(index) or opener.open(source.files[index].path)
+            if self.holds:
+                self.held[index] = file
+            yield file, pieces
 
     def _sweep(self, choices: list[Array], *, with_labels: bool) -> Iterator[Batch]:
         """Fills `ready`."""
@@ -73,8 +73,7 @@ class Sweeps:
         values, filled = np.empty((len(names), self.rows)), 0
         parts: list[list[Block]] = []
         heights = []
-        for index, pieces in self.pieces.items():
-            file = self._open(index)
+        for file, pieces in self._files(names):
             if pieces[-1][1] >= file.metadata.num_row_groups:
                 raise UnstableInput
             for piece in pieces if with_labels or is_array else ():

@@ -50,7 +50,9 @@ def by_rule(scores: pd.DataFrame, run: dict[str, Any], options: Options) -> Part
 def by_steps(scores: pd.DataFrame, run: dict[str, Any], steps: pd.DataFrame) -> Part:
     size = run["options"]["top_k"]
     notes = (
-        [] if len(steps) else ["The joint search retains nothing: no feature has a significant effect. Try --top-k."]
+        []
+        if len(steps)
+        else ["The joint search retains nothing: no feature moves the label's mean significantly. Try --top-k."]
     )
     description = "a set in which each adds something" if size is None else f"the {size:,} that add most together"
     return scores.assign(retained=scores["feature_index"].isin(steps["feature_index"])), run | {

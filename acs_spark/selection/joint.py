@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from acs_spark.engines.base import Engine
+from acs_spark.errors import listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.measures import BUILT_IN
 from acs_spark.passes.outcome import Outcome
@@ -20,8 +21,8 @@ from acs_spark.passes.plan import most_given
 from acs_spark.passes.sample_pass import sample_pass
 from acs_spark.passes.scoring_pass import score
 from acs_spark.selection.pool import Pool
+from acs_spark.selection.resemblance import NOBODY, owners
 from acs_spark.statistics.conditional import ConditionalScoring
-from acs_spark.statistics.regression import Given, basis_of, residuals
 
 LEVEL = 0.05
 """The chance of admitting any feature that adds nothing, shared among all the features."""
@@ -29,6 +30,7 @@ POOL = 50
 MOST_ROUNDS = 10
 MOST_MEMBERS = 50
 _UNRELATED = 0.2
+_OPENERS = 5
 _COMPARED_VALUES = 2**23
 _MOST_REDUNDANT = 5000
 
@@ -55,6 +57,10 @@ def _least_log_p(outcome: Outcome) -> Array:
     return np.fmin.reduce([scores.log_p for scores in outcome.scores.values()])
 
 
+def _stood_for(stand_ins: dict[int, int], place: int) -> list[int]:
+    return [feature for feature, owner in stand_ins.items() if owner == place]
+
+
 class _Search:
     def __init__(self, marginal: Outcome, screened: Array, engine: Engine) -> None:
         plan, self.engine, self.alone = marginal.plan, engine, _least_log_p(marginal)
@@ -69,32 +75,59 @@ class _Search:
         self.pool, self.wanted = Pool(self.plan, engine), plan.options.top_k
         room = most_given(plan.partitioning) - len(plan.table.roles.given) - len(self.pool.fixed)
         self.room = max(1, min(room, MOST_MEMBERS))
+        self.most = self.room if self.wanted is None else min(self.room, self.wanted + min(self.wanted, 5))
+        self.opened: set[int] = set()
         self.rounds = 0
         self.notes: list[str] = []
 
     def run(self) -> JointSet:
         if not len(self.eligible):
             return JointSet([], 0, [])
-        members, latest = self._grow()
+        members, latest = self._grow([], self.alone)
+        compared, stand_ins = list(members), self._stand_ins(members, latest)
+        while pair := self._pair(members, _stood_for(stand_ins, NOBODY)):
+            members, latest = self._grow([*members, *pair], latest)
+            compared, stand_ins = list(members), self._stand_ins(members, latest)
         if self.wanted is not None:
             members = self._resized(members, latest, self.wanted)
         log_p = self._members_log_p(members)
         while self.wanted is None and len(members) and log_p.max() >= self.bar:
             del members[int(log_p.argmax())]
             log_p = self._members_log_p(members)
-        groups = self._stand_ins(members, latest)
+        stand_ins = stand_ins if members == compared else self._stand_ins(members, latest)
+        if self.wanted is None and (strays := _stood_for(stand_ins, NOBODY)):
+            names = [self.plan.table.features[feature] for feature in strays]
+            self.notes.append(
+                f"Significant alone, but neither in the joint set nor like any member: {listing(names)}. The set "
+                "explains the label's mean. Such a feature may change its spread, or have a very weak effect."
+            )
+        groups = [_stood_for(stand_ins, place) for place in range(len(members))]
         return JointSet(list(map(Step, members, np.exp(log_p).tolist(), groups)), self.rounds, self.notes)
+
+    def _pair(self, members: list[int], strays: list[int]) -> list[int]:
+        """Two that matter only together, as in a product. Alone, one of them at least changes the label's spread."""
+        openers = [feature for feature in strays if feature not in self.opened][:_OPENERS]
+        if not openers or len(members) + 2 > self.most or self.rounds >= MOST_ROUNDS:
+            return []
+        partners = list(dict.fromkeys([*strays[:POOL], *self._best(self.alone, members)]))
+        self.pool.fetch([*openers, *partners], "Looking for pairs")
+        for opener in openers:
+            self.opened.add(opener)
+            others = [feature for feature in partners if feature != opener]
+            if others and (log_p := self.pool.log_p(others, [*members, opener])).min() < self.bar:
+                pair = [opener, others[int(log_p.argmin())]]
+                if self.pool.members_log_p([*members, *pair])[-2] < self.bar:
+                    return pair
+        return []
 
     def _best(self, log_p: Array, members: list[int], count: int = POOL) -> list[int]:
         others = np.setdiff1d(self.eligible, members)
         return others[np.argsort(log_p[others], kind="stable")[:count]].tolist()
 
-    def _grow(self) -> tuple[list[int], Array]:
+    def _grow(self, members: list[int], latest: Array) -> tuple[list[int], Array]:
         """Returns the members, and each feature's log p given them."""
-        most = self.room if self.wanted is None else min(self.room, self.wanted + min(self.wanted, 5))
-        members: list[int] = []
         confirmed: set[int] = set()
-        latest, is_given_members = self.alone, False
+        most, is_given_members = self.most, False
         while True:
             step = f"Round {self.rounds + 1}, {len(members)} chosen"
             candidates = self._best(latest, members)
@@ -114,9 +147,8 @@ class _Search:
                 if self.wanted is None:
                     self.notes.append(
                         f"The joint search stopped at {len(members)} features after {self.rounds} rounds, though "
-                        "others "
-                        "still add something. With many rows, even tiny effects do: give --top-k for a set of your "
-                        "own size."
+                        "others still add something. With many rows, even tiny effects do: give --top-k for a set of "
+                        "your own size."
                     )
                 return members, latest
             if len(members) >= most:  # make room, so that the next pool can compete
@@ -174,41 +206,17 @@ class _Search:
                 members.append(candidates.pop(int(merit.argmin())))
         return members + self._best(self.alone, members, size - len(members))
 
-    def _stand_ins(self, members: list[int], latest: Array) -> list[list[int]]:
-        """A feature that is significant alone, but not given the set, goes to the member that explains it best."""
-        groups: list[list[int]] = [[] for _ in members]
+    def _stand_ins(self, members: list[int], latest: Array) -> dict[int, int]:
+        """The features that are significant alone but not given the set, best first, each with its member's place."""
         others = self._best(self.alone, members, _MOST_REDUNDANT)
         redundant = [feature for feature in others if self.alone[feature] < self.bar <= latest[feature]]
         tested = members[: self.room]
         if not (redundant and members):
-            return groups
+            return dict.fromkeys(redundant, NOBODY)
         if all(feature in self.pool.values for feature in redundant):
             values = np.array([self.pool.values[feature] for feature in tested + redundant])
         else:
             most_rows = _COMPARED_VALUES // len(tested + redundant)
             values = sample_pass(self.plan, tested + redundant, most_rows, self.engine, "Comparing").values
-        kinds = self.pool.are_categories[tested + redundant]
-        targets = _comparable(values[len(tested) :], kinds[len(tested) :])
-        bases = [basis_of(Given(values[[place]], kinds[[place]])) for place in range(len(tested))]
-        # Each share of the variance, less what so many terms would explain by chance.
-        shares = np.array(
-            [1 - (residuals(targets, basis) ** 2).sum(axis=1) - len(basis) / basis.shape[1] for basis in bases]
-        )
-        for feature, owner in zip(redundant, shares.argmax(axis=0), strict=True):
-            groups[owner].append(feature)
-        return groups
-
-
-def _comparable(values: Array, are_categories: Array) -> Array:
-    """Each feature centred, with length 1 and gaps at its mean. A category is taken by the shares of its levels."""
-    values = values.copy()
-    for feature in np.flatnonzero(are_categories):
-        _, level, counts = np.unique(values[feature], return_inverse=True, return_counts=True)
-        values[feature] = counts[level] + level / len(counts)
-    with np.errstate(all="ignore"):
-        values /= np.abs(np.nan_to_num(values)).max(axis=1, keepdims=True)
-        present = np.isfinite(values)
-        centred = np.where(
-            present, values - np.nansum(values, axis=1, keepdims=True) / present.sum(axis=1, keepdims=True), 0.0
-        )
-        return np.nan_to_num(centred / np.linalg.norm(centred, axis=1, keepdims=True))
+        places = owners(values, self.pool.are_categories[tested + redundant], len(tested))
+        return dict(zip(redundant, places.tolist(), strict=True))

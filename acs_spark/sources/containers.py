@@ -115,6 +115,8 @@ def polars_table(frame: Any) -> pa.Table:
 def _with_plain_levels(series: pd.Series) -> pd.Series:
     """Numbers stay numbers, unless their order is not their own. Other levels become their names."""
     levels = series.cat.categories
+    if levels.inferred_type == "string":
+        return series
     if is_plain(levels.dtype) and (levels.is_monotonic_increasing or not series.cat.ordered):
         return series
     return series.cat.rename_categories(names_of(levels))

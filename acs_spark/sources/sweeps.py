@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 Piece = tuple[int, int]
 _READ_VALUES = 2**22
+_LONG_ROWS = 2**21
+"""Dealing more rows than this to segments takes so much memory that no features are held meanwhile."""
 
 
 class Sweeps:
@@ -47,7 +49,8 @@ class Sweeps:
         self.ready: list[Block] = []
 
     def labels(self) -> Iterator[Batch]:
-        return self._sweep([] if self.holds else self.sweeps.pop(0), with_labels=True)
+        is_apart = self.holds or (self.rows > _LONG_ROWS and self.roles.array is None)
+        return self._sweep([] if is_apart else self.sweeps.pop(0), with_labels=True)
 
     def blocks(self) -> Iterator[Block]:
         while self.ready or self.sweeps:

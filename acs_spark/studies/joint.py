@@ -51,6 +51,11 @@ def _factors(random: Any) -> Case:
     return x, effects + 0.5 * random.standard_normal(1000), range(5)
 
 
+def _product(random: Any) -> Case:
+    x = random.standard_normal((1000, FEATURES))
+    return x, 2 * x[:, 0] * x[:, 1] + x[:, 2] + random.standard_normal(1000), range(3)
+
+
 def _nothing(random: Any) -> Case:
     return random.standard_normal((400, FEATURES)), random.standard_t(3, 400), ()
 
@@ -61,6 +66,7 @@ CASES: dict[str, Callable[[Any], Case]] = {
     "an interaction": _interaction,
     "near-copies": _copies,
     "five factors, 100 copies each": _factors,
+    "a product": _product,
     "nothing": _nothing,
 }
 

@@ -54,6 +54,22 @@ def test_noise_gives_an_empty_set(tmp_path):
     assert "retains nothing" in repr(empty)
 
 
+@pytest.mark.parametrize("size", [None, 3])
+def test_a_pair_that_matters_only_as_a_product(size):
+    x = np.random.default_rng(0).normal(size=(2000, 201))
+    x[:, 3:70] = x[:, 2:3] + x[:, 3:70] / 3  # more copies than a pool holds
+    result = screen(x[:, :-1], x[:, 0] * x[:, 1] + x[:, 2] + x[:, -1] / 2, joint=True, top_k=size)
+    assert sorted(result.retained_indices) == [0, 1, 2]
+    assert list(map(len, result.steps["stands_for"])) == [67, 0, 0]
+
+
+def test_no_member_stands_for_a_feature_that_changes_only_the_spread():
+    x = np.random.default_rng(0).normal(size=(2000, 21))
+    result = screen(x[:, :-1], x[:, 0] + np.exp(x[:, 1] / 2) * x[:, -1], joint=True)
+    assert (result.retained_features, len(result.steps["stands_for"][0])) == (["x0"], 0)
+    assert "nor like any member: 'x1'" in str(result.warnings)
+
+
 def test_given_columns_are_held_fixed():
     assert sorted(screen(TABLE, "y", joint=True, given="x0").retained_features) == ["x1", "x2"]
 

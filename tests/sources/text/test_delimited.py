@@ -59,6 +59,7 @@ FORMS = {
     "title": "Sales, by region\nExported today\n\n" + TEXT,
     "padded title": "Sales 2024,,,,\n,,,,\n" + TEXT,
     "comment": "# a, b, c, d, e\n" + TEXT,
+    "markdown fence": f"```csv\n{TEXT}```\n",
     "excel hint": "sep=;\n" + CLEAN.to_csv(index=False, sep=";"),
     "empty rows": "\n".join([HEADER, "", *ROWS[:5], ",,,,", "  ", ",,", *ROWS[5:], ",,,,", "", ""]),
     "empty columns": "".join(f",{line},,\n" for line in [HEADER, *ROWS]),

@@ -11,6 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from acs_spark.engines.base import Engine, Items, Job, Keyed, Result, Work, merge_into
+from acs_spark.engines.blas import one_blas_thread
 from acs_spark.engines.progress import progress_bar
 
 _PACKETS_IN_MEMORY = 256 * 2**20
@@ -54,7 +55,11 @@ class LocalEngine(Engine):
         if tasks == 1 and not self.show_progress:
             yield function(0)
             return
-        with progress_bar(step, tasks, self.show_progress) as bar, ThreadPoolExecutor(self.slots) as pool:
+        with (
+            progress_bar(step, tasks, self.show_progress) as bar,
+            one_blas_thread(),
+            ThreadPoolExecutor(self.slots) as pool,
+        ):
             if self.slots == 1:
                 for task in range(tasks):
                     yield function(task)

@@ -8,6 +8,7 @@ import io
 import os
 import shutil
 import sys
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -162,5 +163,14 @@ class Sessions:
 
     def close(self) -> None:
         """Stop Spark, if it was started here."""
-        if self.started is not None:
+        if self.started is None:
+            return
+        # PySpark would idle until this server's next poll, up to half a second. The attribute is not public.
+        server = vars(self.started).get("_accumulatorServer")
+        if server is not None:
+            self.started._accumulatorServer = None
+        try:
             (self.session or self.started).stop()
+        finally:
+            if server is not None:
+                threading.Thread(target=server.shutdown, daemon=True).start()

@@ -113,7 +113,10 @@ class Scoring:
         """Score a tiny tile that needs no sorting, which compiles or loads the kernels of the measures alone."""
         values, bounds = np.arange(8.0)[None], np.array([0, 8])
         label = Cells(values // 4, bounds, is_sorted=True)
-        self.summarize(Tile(Cells(values, bounds, is_sorted=True, partner=label), label), first_partition=True)
+        tile = Tile(Cells(values, bounds, is_sorted=True, partner=label), label)
+        with np.errstate(all="ignore"):
+            for test in reversed(self.tests.values()):  # another task starts at the front, and they meet halfway
+                test.terms(tile)
 
     def merge(self, left: State, right: State) -> State:
         return merge(left, right, self.transforms)

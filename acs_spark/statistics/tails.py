@@ -30,6 +30,12 @@ class Law(NamedTuple):
     """The spacing of its values, if they lie on a lattice."""
 
 
+def _beyond_linear(x: Array) -> Array:
+    """eˣ − 1 − x. Near zero, subtracting would lose the digits that a p-value near 1 needs."""
+    series = 1 + x / 3 * (1 + x / 4 * (1 + x / 5 * (1 + x / 6 * (1 + x / 7 * (1 + x / 8)))))
+    return np.where(np.abs(x) < 0.05, series * x * x / 2, np.expm1(np.minimum(x, 700)) - x)
+
+
 def _normal_quantile(z: Array, skew: Array, heaviness: Array, reach: Array, step: Array) -> Array:
     """The normal deviate with the tail that the statistic has at z, by a saddlepoint.
 
@@ -49,7 +55,7 @@ def _normal_quantile(z: Array, skew: Array, heaviness: Array, reach: Array, step
         variance = 1 + sum(share * growth for (_, share), growth in zip(jumps, grown, strict=True))
         if taken < _NEWTON_STEPS:
             tilt = tilt - (mean - z) / variance
-    cumulant = sum(share * (growth - tilt * size) / size**2 for (size, share), growth in zip(jumps, grown, strict=True))
+    cumulant = sum(share * _beyond_linear(tilt * size) / size**2 for size, share in jumps)
     rare_step = skew * np.minimum((skew * z / 2) ** 2, 1.0)  # rare jumps are counted one by one
     root, step = np.sqrt(2 * (tilt * z - cumulant)), np.maximum(np.maximum(step, rare_step), _NEGLIGIBLE)
     return root + np.log(np.sqrt(variance) * -np.expm1(-tilt * step) / step / root) / root

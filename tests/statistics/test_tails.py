@@ -117,3 +117,10 @@ def test_ranks_follow_scores_when_p_values_underflow():
     scores = screen(pd.DataFrame({"weaker": y + noise, "stronger": y + noise / 2}), y, measure="pearson").scores
     assert scores["p_value"].tolist() == [0, 0]
     assert scores["rank"].tolist() == [2, 1]
+
+
+def test_rounding_error_does_not_grow_in_p_values_near_one():
+    x = np.random.default_rng(0).normal(size=(3000, 1001))
+    plain, scaled = (screen(own[:, 1:], own[:, 0], measure="pearson,sirs,mdc").scores for own in (x, 3.7 * x + 1.1))
+    assert plain["p_value"].max() > 0.99
+    assert_allclose(scaled["p_value"], plain["p_value"], rtol=1e-10)

@@ -14,6 +14,8 @@ import pyarrow as pa
 from pyarrow import fs
 
 _TRANSFER_BYTES = 4 * 2**20
+# Where Hadoop says a setting came from when no user gave it. Spark 3.5 fills in an S3 endpoint of its own.
+_DEFAULTS = {"core-default.xml", "Set by Spark to default values"}
 
 
 def hadoop_settings(session: Any) -> Any:
@@ -40,7 +42,7 @@ def configures(settings: Any, uri: str) -> bool:
     variables = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_ENDPOINT_URL")
     shared = {"", *(os.environ.get(name) for name in variables)}
     return any(
-        value.strip() not in shared and "core-default.xml" not in list(settings.getPropertySources(name) or ())
+        value.strip() not in shared and _DEFAULTS.isdisjoint(settings.getPropertySources(name) or ())
         for name, value in settings.getValByRegex(pattern).items()
     )
 

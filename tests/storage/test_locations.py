@@ -13,6 +13,7 @@ from acs_spark import ScreeningError, load, screen
 from acs_spark.engines.session import Sessions
 from acs_spark.sources.text import sample
 from acs_spark.storage import locations
+from acs_spark.storage.hadoop import configures, hadoop_settings
 
 TABLE = signal_table(90, 4)
 EXPECTED = screen(TABLE, "y", segments=3)
@@ -152,3 +153,10 @@ def test_a_store_that_spark_has_credentials_for_is_opened_by_spark(opener, uri, 
 def test_keys_that_spark_copied_from_the_environment_leave_the_store_to_pyarrow(opener, monkeypatch):
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", "shared")
     assert not opener("s3a://mine/t", **{"fs.s3a.access.key": "shared"}).through_spark
+
+
+@pytest.mark.parametrize(("origin", "configured"), [("Set by Spark to default values", False), ("core-site.xml", True)])
+def test_an_endpoint_counts_only_if_a_user_gave_it(spark, origin, configured):
+    settings = hadoop_settings(spark)
+    settings.set("fs.s3a.endpoint", "s3.amazonaws.com", origin)
+    assert configures(settings, "s3a://mine/t") == configured

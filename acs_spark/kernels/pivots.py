@@ -58,9 +58,10 @@ def pivot_sums(
 def _group_end(below: Array, start: int, entries: int, n: int) -> tuple[int, float]:
     """The entry after a group of ties, and the group's number of rows."""
     stop = start + 1
-    while stop < entries and below[stop] == below[start]:
+    passed = below[np.uint64(start)]
+    while stop < entries and below[np.uint64(stop)] == passed:
         stop += 1
-    return stop, float((np.int64(below[stop]) if stop < entries else n) - np.int64(below[start]))
+    return stop, float((np.int64(below[np.uint64(stop)]) if stop < entries else n) - np.int64(passed))
 
 
 @kernel
@@ -105,15 +106,19 @@ def pair_weights(rows_below: Array, bounds: Array, count: Array, rows: Array, pa
 def descend(
     order: Array, through: Array, label_classes: Array, bounds: Array, count: Array, above: Array, classes: Array
 ) -> None:
-    """List each cell from its greatest x down: the number of rows above each row, and its class."""
+    """List each cell from its greatest x down: the number of rows above each row, and its class.
+
+    `through` and `above` have one column if it serves all features.
+    """
     for feature in range(count.shape[0]):
         label = min(feature, len(label_classes) - 1)
         for segment in range(count.shape[1]):
             start, n = bounds[segment], count[feature, segment]
+            places, known, listed = order[feature, start:], label_classes[label, start:], classes[feature, start:]
             for k in range(n):
-                source = start + n - 1 - k
-                above[feature, start + k] = n - through[feature, source]
-                classes[feature, start + k] = label_classes[label, start + order[feature, source]]
+                listed[k] = known[places[np.uint64(n - 1 - k)]]
+            for k in range(n if feature < len(above) else 0):
+                above[feature, start + k] = n - through[feature, start + n - 1 - k]
 
 
 @kernel
@@ -133,13 +138,15 @@ def class_sums(
     """Each class's size, and ΣWᵢⱼ over its pairs. `plain` gets Σ_k Σ_r (rows of r below k)² / size of r, less
     the same for all rows as one class. `sizes` and `weighted` must start at zero.
 
-    An entry stands for `amounts` rows, which all features share.
+    An entry stands for `amounts` rows, which all features share. They may share `rows_below` and `parts` too.
     """
     passed, lower_sum, in_group = scratch[0], scratch[1], scratch[2]
     for feature in range(count.shape[0]):
+        column = min(feature, len(rows_below) - 1)
         for segment in range(count.shape[1]):
             first, entries, n = bounds[segment], count[feature, segment], rows[feature, segment]
-            below, classes, amount = rows_below[feature, first:], row_classes[feature, first:], amounts[first:]
+            below, classes, amount = rows_below[column, first:], row_classes[feature, first:], amounts[first:]
+            lowers, uppers, tieds = parts[0, column, first:], parts[1, column, first:], parts[2, column, first:]
             size, total = sizes[feature, segment], weighted[feature, segment]
             for k in range(entries):
                 size[classes[k]] += amount[k]
@@ -147,20 +154,28 @@ def class_sums(
             squares = spread = 0.0
             start = 0
             while start < entries:
-                upper, tied = parts[1, feature, first + start], parts[2, feature, first + start]
-                stop, group_size = _group_end(below, start, entries, n)
-                for k in range(start, stop):
+                head, (stop, group_size) = np.uint64(start), _group_end(below, start, entries, n)
+                lower, upper, tied = lowers[head], uppers[head], tieds[head]
+                spread += group_size * (squares - float(below[head]) ** 2 / n)
+                if group_size == 1 and stop == start + 1:  # no ties: the commonest case, in one step
+                    own = classes[head]
+                    total[own] += 2.0 * (lower_sum[own] + passed[own] * upper)
+                    squares += (2.0 * passed[own] + 1.0) / size[own]
+                    passed[own] += 1.0
+                    lower_sum[own] += lower
+                    start = stop
+                    continue
+                for k in range(head, np.uint64(stop)):
                     own, t = classes[k], amount[k]
                     total[own] += t * (
                         2.0 * (lower_sum[own] + passed[own] * upper) + (2.0 * in_group[own] + t - 1.0) * tied
                     )
                     in_group[own] += t
-                spread += group_size * (squares - float(below[start]) ** 2 / n)
-                for k in range(start, stop):
+                for k in range(head, np.uint64(stop)):
                     own, t = classes[k], amount[k]
                     squares += t * (2.0 * passed[own] + t) / max(size[own], 1.0)
                     passed[own] += t
-                    lower_sum[own] += t * parts[0, feature, first + start]
+                    lower_sum[own] += t * lower
                     in_group[own] = 0.0
                 start = stop
             plain[feature, segment] = spread

@@ -59,10 +59,18 @@ class _Descent(NamedTuple):
     entries: Array
 
 
+@shared
+def _tie_pattern(x: Cells) -> Cells:
+    """The pair weights depend on x's ties alone. With no ties and no gaps, one feature stands for all."""
+    if x.may_tie or (x.count != x.count[0]).any():
+        return x
+    return Cells(x.ascending[:1], x.bounds, x.count[:1], is_sorted=True)
+
+
 def _descent(tile: Tile, label: LabelKind) -> _Descent:
-    x = tile.x
-    above, classes = x.per_value(np.uint32), x.per_value(np.uint32)
-    pivots.descend(x.order, x.through, class_numbers(tile.y, label), tile.bounds, tile.count, above, classes)
+    x, pattern = tile.x, _tie_pattern(tile.x)
+    above, classes = pattern.per_value(np.uint32), x.per_value(np.uint32)
+    pivots.descend(x.order, pattern.through, class_numbers(tile.y, label), tile.bounds, tile.count, above, classes)
     return _Descent(above, classes, np.ones(above.shape[1]), tile.bounds, tile.count)
 
 
@@ -86,9 +94,11 @@ def _sparse_descent(tile: SparseTile, label: LabelKind) -> _Descent:
 @shared
 def class_sums(tile: Tile, label: LabelKind) -> ClassSums:
     descent = _sparse_descent(tile, label) if isinstance(tile, SparseTile) else _descent(tile, label)
-    shape, cells = descent.entries.shape, (descent.bounds, descent.entries, tile.count.reshape(descent.entries.shape))
+    shape, patterns = descent.entries.shape, len(descent.above)
+    cells = bounds, entries, rows = descent.bounds, descent.entries, tile.count.reshape(shape)
     parts, (squares, plug_in) = np.empty((3, *descent.above.shape)), np.empty((2, *shape))
-    pivots.pair_weights(descent.above, *cells, parts, squares)
+    pivots.pair_weights(descent.above, bounds, entries[:patterns], rows[:patterns], parts, squares)
+    squares[patterns:] = squares[0]
     sizes, products = np.zeros((2, *shape, label.class_count))
     pivots.class_sums(*descent[:3], parts, *cells, np.empty((3, label.class_count)), sizes, products, plug_in)
     sizes, products = (np.moveaxis(sums.reshape(*tile.count.shape, -1), -1, 0) for sums in (sizes, products))
@@ -123,10 +133,11 @@ def under_permutation(tile: Tile, label: LabelKind) -> tuple[Array, Array]:
 
 def shapes_of(tile: Tile) -> tuple[Shape, Shape]:
     """Centred, w is the distance in the number of pivots between two rows."""
-    x, below, absent = tile.x, tile.x.stored.below.astype(float), tile.x.absent[[0, 1, 0]]
+    x = tile.x if isinstance(tile, SparseTile) else _tie_pattern(tile.x)
+    below, absent = x.stored.below.astype(float), x.absent[[0, 1, 0]]
     if isinstance(x, SparseCells):
         below += x.by_entry(x.zeros) * (x.stored.ascending > 0)
-    return shapes.of_line(x, below, 1 / tile.n, absent), shapes.of_classes(tile.y, True)
+    return shapes.of_line(x, below, 1 / x.count, absent), shapes.of_classes(tile.y, True)
 
 
 class MeanVariance(Measure):

@@ -94,6 +94,13 @@ def _common_scale(share: Array, low: Array, high: Array, mean: Array) -> tuple[A
     return pooled_low, pooled_high, pooled_mean, ratio, means - pooled_mean[:, None]
 
 
+def _power(values: Array, exponent: float) -> Array | float:
+    """NumPy's cubes and fourth powers take many times as long as products."""
+    if exponent > 0 and exponent % 1 == 0:
+        return functools.reduce(np.multiply, [values] * int(exponent))
+    return values**exponent if exponent else 1.0
+
+
 def pool(parts: State, transforms: Mapping[str, Transform]) -> State:
     """Combine along the last axis. Parts with no weight must hold zeros."""
     local = parts.moments
@@ -108,7 +115,7 @@ def pool(parts: State, transforms: Mapping[str, Transform]) -> State:
         share = local.n * reciprocal(n)[:, None]
         low_x, high_x, mean_x, ratio_x, dx = _common_scale(share, local.low_x, local.high_x, local.mean_x)
         low_y, high_y, mean_y, ratio_y, dy = _common_scale(share, local.low_y, local.high_y, local.mean_y)
-        factor = functools.cache(lambda degree: ratio_x ** degree[0] * ratio_y ** degree[1])
+        factor = functools.cache(lambda degree: _power(ratio_x, degree[0]) * _power(ratio_y, degree[1]))
 
         def rescaled(values: Array, degree: Degree) -> Array:
             return values if degree == SCALE_FREE else values * factor(degree)

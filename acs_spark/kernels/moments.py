@@ -127,3 +127,5 @@ def centre(values: Array, bounds: Array, count: Array, low: Array, per_unit: Arr
             origin, factor, middle = low[column, segment], per_unit[column, segment], mean[column, segment]
             for k in range(count[column, segment]):
                 target[k] = _scaled(cell[k], origin, factor, middle)
+            for k in range(count[column, segment], bounds[segment + 1] - bounds[segment]):
+                target[k] = 0.0  # the place of a missing value

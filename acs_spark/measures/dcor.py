@@ -111,7 +111,7 @@ def _u_centred(sums: DistanceSums, n: Array) -> Components:
 
 @shared
 def u_centred(tile: Tile, distance: Distance) -> Components:
-    sums, n = sums_of(tile, distance), tile.n
+    sums, n = sums_of(tile, distance), tile.common_n
     theta = _u_centred(sums, n)
     # U-centring removes a cell's extremes altogether, so a far outlier leaves only its rounding error.
     # Moving the extremes onto their neighbours gives the same value without that error.
@@ -149,7 +149,7 @@ def local_score(tile: Tile, distance: Distance) -> Array:
 
 def under_permutation(tile: Tile, distance: Distance) -> tuple[Array, Array]:
     theta = local_centered(tile, distance)
-    return theta["covariance"], 2 * theta["variance_x"] * theta["variance_y"] / (tile.n * (tile.n - 3))
+    return theta["covariance"], 2 * theta["variance_x"] * theta["variance_y"] / (tile.common_n * (tile.common_n - 3))
 
 
 def shapes_of(tile: Tile, distance: Distance) -> tuple[Shape, Shape]:

@@ -117,7 +117,7 @@ def pair_weights(label: Cells) -> tuple[Array, Array]:
 
 def under_permutation(tile: Tile) -> tuple[Array, Array]:
     """The centred component is Σaᵢⱼwᵢⱼ with aᵢⱼ = xᵢxⱼ and a U-centred w, so its variance is 2⟨a,a⟩·Σwᵢⱼ²."""
-    n, quintuples = tile.n, tile.tuples(5)
+    n, quintuples = tile.common_n, tile.tuples(5)
     squares, fourths = n * tile.x.moments.variance, n * tile.x.moments.fourth
     own_product = beyond_rounding(u_product(squares**2 - fourths, fourths, squares**2, n), tile.x.moments.variance**2)
     variance = 2 * own_product * pair_weights(tile.y)[1] / quintuples**2

@@ -20,12 +20,13 @@ from acs_spark.statistics.tile import Tile
 def law_of(x: Shape, y: Shape, n: Array) -> Law:
     """Of Σxᵢyᵢ when n rows are paired at random. The skewness and kurtosis are exact (Pitman, 1937)."""
     root, excess_x, excess_y = np.sqrt(n), (n + 1) * (x.kurtosis - 3) + 6, (n + 1) * (y.kurtosis - 3) + 6
+    above, below = y.above / root, y.below / root  # the label's factors come first, since features share them
     return Law(
-        skew=x.skew * y.skew * np.sqrt(n - 1) * reciprocal(n - 2),
-        kurtosis=(excess_x * excess_y * (n - 1) * reciprocal(n * (n - 2) * (n - 3)) - 6) / (n + 1),
-        rise=np.maximum(x.above * y.above, x.below * y.below) / root,
-        fall=np.maximum(x.above * y.below, x.below * y.above) / root,
-        step=x.step * y.step / root,
+        skew=y.skew * np.sqrt(n - 1) * reciprocal(n - 2) * x.skew,
+        kurtosis=(excess_y * (n - 1) * reciprocal(n * (n - 2) * (n - 3)) * excess_x - 6) / (n + 1),
+        rise=np.maximum(x.above * above, x.below * below),
+        fall=np.maximum(x.above * below, x.below * above),
+        step=y.step / root * x.step,
     )
 
 
@@ -66,7 +67,7 @@ class LinearTest(IndependenceTest):
         return Transform(degrees, peaks=("rise", "fall", "step"))
 
     def terms(self, tile: Tile) -> tuple[float, Components]:
-        (statistic, variance), n = self.local(tile), tile.n
+        (statistic, variance), n = self.local(tile), tile.common_n
         law, variance = law_of(*self.shapes(tile), n), n * n * variance
         deviation = np.sqrt(variance)
         return 1.0, {
@@ -107,7 +108,7 @@ class QuadraticTest(IndependenceTest):
         return Transform(degrees, peaks=("reach",))
 
     def terms(self, tile: Tile) -> tuple[float, Components]:
-        (statistic, variance), (x, y), n = self.local(tile), self.shapes(tile), tile.n
+        (statistic, variance), (x, y), n = self.local(tile), self.shapes(tile), tile.common_n
         law, variance = law_of(x.of_pairs(n), y.of_pairs(n), n), n * n * variance
         scale = np.sqrt(variance / 2)
         cube = scale * variance / 2

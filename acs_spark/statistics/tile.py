@@ -172,7 +172,7 @@ def _moments(cells: Cells) -> CellMoments:
 
 @shared
 def _centred(cells: Cells) -> Array:
-    out = np.zeros(cells.values.shape)
+    out = cells.per_value()
     moments.centre(
         read_only(cells.values), cells.bounds, cells.count, cells.low, cells.per_unit, cells.moments.mean, out
     )
@@ -193,7 +193,8 @@ class Tile:
 
     def __init__(self, x: Cells, y: Cells, infinite: Array | None = None) -> None:
         self.x, self.y, self.bounds, self.count = x, y, y.bounds, x.count
-        self.n = self.count.astype(np.float64)
+        self.n, self.common_n = self.count.astype(np.float64), y.count.astype(np.float64)
+        """The same numbers. `common_n` has the label's shape, so work on sizes alone is not done for each feature."""
         self.ranges: tuple[Any, ...] = x.low, x.high, y.low, y.high
         """They set the units that the cells' sums are in."""
         self.infinite = np.zeros(self.count.shape) if infinite is None else infinite
@@ -215,7 +216,7 @@ class Tile:
 
     def tuples(self, size: int) -> Array:
         """n(n−1)…: the number of ordered tuples of distinct rows, which turns a sum into a U-statistic."""
-        return functools.reduce(np.multiply, (self.n - taken for taken in range(size)))
+        return functools.reduce(np.multiply, (self.common_n - taken for taken in range(size)))
 
     @property
     def varies(self) -> Array:

@@ -6,4 +6,4 @@ source "$(dirname "$0")/env.sh"
 need_java
 need_environment
 cd "$ACS_ROOT"
-exec python -m pytest "$@"
+exec python -m pytest --numprocesses 2 --dist loadgroup "$@"

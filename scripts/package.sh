@@ -17,8 +17,12 @@ python=$(find_python) || exit
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
-cp -R "$ACS_ROOT"/{acs_spark,pyproject.toml,setup.py,README.md} "$scratch"
-find "$scratch" -name __pycache__ -prune -exec rm -r {} +
+# Caches are never read: a running job may be renaming files in them.
+"$python" -c '
+import shutil, sys
+shutil.copytree(*sys.argv[1:], ignore=shutil.ignore_patterns("__pycache__"))
+' "$ACS_ROOT/acs_spark" "$scratch/acs_spark"
+cp "$ACS_ROOT"/{pyproject.toml,setup.py,README.md} "$scratch"
 (cd "$scratch" && "$python" -m zipfile -c "$dist/acs_spark.zip" acs_spark)
 
 if ! $zip_only; then

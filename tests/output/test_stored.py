@@ -1,9 +1,13 @@
 """What each released format version wrote must open whole. Never regenerate the samples in tests/stored."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from pyspark.ml.linalg import Vectors
+from sklearn.base import clone
 from tables import ROOT, assert_same_scores
 
 import acs_spark
@@ -60,3 +64,27 @@ def test_components_of_version_2_combine_with_new_ones():
 def test_a_saved_model_of_version_2(spark):
     model = ACSSelectorModel.load(str(VERSION_2 / "model"))
     assert (model.selectedFeatures, model.getGiven(), model.steps["feature"].tolist()) == ([1], ["a"], ["b"])
+
+
+def test_an_output_folder_with_many_labels_of_version_2(tmp_path):
+    result = acs_spark.load(VERSION_2 / "labels")
+    retained = {name: run["retained_features"] for name, run in result.run["labels"].items()}
+    assert retained == {"y": ["a", "copy", "b"], "z": [], "w": ["copy", "a", "b"], "group": ["b"]}
+    assert result.scores.groupby("label", sort=False)["n"].first().tolist() == [60, 60, 54, 60]
+    assert result.run["labels"]["group"]["label_coding"] == {"high": 0, "low": 1}
+    assert "Retained 3 of 3" in result._repr_html_()
+    result.select(top_k=1).write(tmp_path / "again")
+    assert acs_spark.load(tmp_path / "again").run["labels"]["group"]["retained_features"] == ["b"]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_pickled_pipeline_of_version_2():
+    pipeline = pickle.loads((VERSION_2 / "pipeline.pickle").read_bytes())
+    table = sample_table(60)
+    x, selector = table[["a", "b", "copy", "z"]], pipeline[0]
+    assert_allclose(pipeline.predict(x), table["y"], atol=1e-12)
+    assert selector.get_feature_names_out().tolist() == ["a", "b"]
+    assert selector.result_.steps["stands_for"].tolist() == [["copy"], []]
+    assert list(selector.result_.transform(x)) == ["a", "b"]
+    assert "Retained 2 of 4" in selector.result_._repr_html_()
+    assert clone(pipeline).fit(x, table["y"])[0].get_support().tolist() == [True, True, False, False]

@@ -5,8 +5,11 @@ from __future__ import annotations
 import argparse
 import contextlib
 import dataclasses
+import logging
+import signal
 import sys
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 from acs_spark.combining import combine_results
@@ -28,11 +31,28 @@ _SWITCHES = {
     "quiet": "show no progress and no warnings; run.json keeps the warnings",
     "verbose": "show Spark's log",
 }
+_REMEDIES_FOR_TWO = {
+    "input": "To screen several files as one table, give their folder or a glob.",
+    "label": "For several labels, give --labels.",
+}
 
 
 class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ScreeningError(f"{message[0].upper()}{message[1:]}. See --help.")
+
+
+class _Once(argparse.Action):
+    """argparse keeps the last of a repeated flag's values, with no word."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, option: str | None = None) -> None:
+        earlier = getattr(namespace, self.dest, value)
+        if earlier != value:
+            twice = f"{option} is given twice, as {earlier!r} and {value!r}"
+            if self.metavar in ("COLUMN", "PATH", "FILE"):  # the user may expect both to be read
+                raise ScreeningError(f"{twice}. {_REMEDIES_FOR_TWO.get(self.dest, 'Give one of them.')}")
+            vars(namespace).setdefault("repeated", []).append(f"{twice}. The last counts.")
+        setattr(namespace, self.dest, value)
 
 
 def build_parser() -> Parser:
@@ -43,6 +63,7 @@ def build_parser() -> Parser:
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
     )
+    parser.register("action", None, _Once)
     parser.add_argument("--input", metavar="PATH", help="a file, a folder, a glob or a URI")
     parser.add_argument("--label", metavar="COLUMN", help="the column to explain")
     parser.add_argument("--output", metavar="DIR", help="a new folder for scores.parquet, run.json and report.html")
@@ -129,6 +150,8 @@ def _screen(arguments: Sequence[str]) -> None:
         if not quiet:
             print(f"Warning: {note}", file=sys.stderr)
 
+    for note in settings.pop("repeated", ()):
+        notify(note)
     result: ScreeningResult | str
     with contextlib.closing(Sessions(verbose=verbose)) as sessions:
         if "combine" in settings:
@@ -153,18 +176,42 @@ def _screen(arguments: Sequence[str]) -> None:
     print(str(result).encode(encoding, "backslashreplace").decode(encoding))
 
 
+@contextlib.contextmanager
+def _stopping_quietly(received: list[int]) -> Iterator[None]:
+    """Turn Ctrl-C and SIGTERM into KeyboardInterrupt, so that jobs are cancelled and drafts are removed."""
+
+    def stop(number: int, _: object) -> None:
+        received.append(number)
+        logging.disable()  # Py4J would log a traceback
+        raise KeyboardInterrupt
+
+    with contextlib.ExitStack() as undo:
+        undo.callback(logging.disable, logging.root.manager.disable)
+        for number in (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ():
+            if (before := signal.getsignal(number)) not in (None, signal.SIG_IGN):
+                undo.callback(signal.signal, number, before)
+                signal.signal(number, stop)
+        yield
+
+
 def run_command(command: Callable[[Sequence[str]], None], arguments: Sequence[str] | None) -> int:
-    """Return the exit code: 2 for a user's mistake, which is printed with no traceback."""
+    """Return the exit code: 2 for a user's mistake, which is printed with no traceback, and 130 after Ctrl-C."""
     if under_spark_submit():
         prefer_unzipped_pyspark()
-    with contextlib.redirect_stderr(DriverStderr() if under_spark_submit() else sys.stderr):  # type: ignore[type-var]
+    signals: list[int] = []
+    errors: Any = DriverStderr() if under_spark_submit() else sys.stderr
+    with _stopping_quietly(signals), contextlib.redirect_stderr(errors):
         try:
             command(sys.argv[1:] if arguments is None else arguments)
-        except ScreeningError as error:
+        except BaseException as error:
+            # On its way out, an interrupt can turn into a library's own error.
+            if signals or isinstance(error, KeyboardInterrupt):
+                print("Interrupted.", file=sys.stderr)
+                return 128 + (signals or [signal.SIGINT])[0]
+            if not isinstance(error, ScreeningError):
+                raise
             print(f"Error: {error}", file=sys.stderr)
             return 2
-        except KeyboardInterrupt:
-            return 130
     return 0
 
 

@@ -13,15 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from acs_spark.errors import ScreeningError, ScreeningWarning, counted, first_line, listing
+from acs_spark.errors import ScreeningError, ScreeningWarning, counted, first_line, listing, printable
 from acs_spark.kernels.arrays import Array
+from acs_spark.measures import BUILT_IN
 from acs_spark.options import RULES, Options, flag
 from acs_spark.output import choice, components, parts, record, stored
 from acs_spark.output.components import Components
 from acs_spark.result import ScreeningResult, load
 from acs_spark.statistics import state as states
 from acs_spark.statistics.conditional import ConditionalScoring
-from acs_spark.statistics.measure import LabelKind
+from acs_spark.statistics.measure import LabelKind, Measure
 from acs_spark.statistics.scoring import Scoring
 
 _SAME = ("measure", "method", "weights", "repeats")
@@ -37,6 +38,17 @@ class _Site(NamedTuple):
     @property
     def about(self) -> dict[str, Any]:
         return self.run["components"]
+
+    @property
+    def measures(self) -> list[Measure]:
+        """Never by `find_measure`, which would import a module that the stored file names."""
+        names = self.run["options"]["measure"]
+        if unknown := [name for name in names if name not in BUILT_IN]:
+            raise ScreeningError(
+                f"{self.name} names the measure {listing(unknown)}, and only built-in measures combine. Screen its "
+                f"rows again with one of {', '.join(BUILT_IN)}."
+            )
+        return [BUILT_IN[name] for name in names]
 
     @property
     def classes(self) -> list[Any] | None:
@@ -86,7 +98,7 @@ def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, A
     merged = {label: _merged(label, [sites[label] for sites in by_label], notes) for label in by_label[0]}
     data = components.to_parquet({label: kept for label, (kept, _) in merged.items()})
     shared = {
-        "warnings": list(dict.fromkeys(notes)),
+        "warnings": list(dict.fromkeys(map(printable, notes))),
         "components_sha256": stored.checksum(data),
         "timings": {"combine_seconds": round(time.perf_counter() - start, 3)},
     }
@@ -126,7 +138,7 @@ def _check(sites: list[_Site]) -> None:
                 _refuse(first, site, flag(option), ours, theirs)
         if site.about["given"] != first.about["given"]:
             _refuse(first, site, "--given columns", first.about["given"], site.about["given"])
-        ours, theirs = (_kind_of(own) for own in (first, site))
+        ours, theirs = (_kind_of(own, any(each.about["are_classes"] for each in sites)) for own in (first, site))
         if ours != theirs:
             _refuse(first, site, "kind of label", ours, theirs)
         for mark in site.about["parts"]:
@@ -137,10 +149,10 @@ def _check(sites: list[_Site]) -> None:
             seen[mark] = site.name
 
 
-def _kind_of(site: _Site) -> str:
+def _kind_of(site: _Site, any_has_classes: bool) -> str:
     """Sites may see different classes, unless a measure uses the codes as numbers."""
-    measures = Options.of({"measure": site.run["options"]["measure"]}).measure
-    if site.about["are_classes"] and not any(measure.needs_order for measure in measures):
+    are_classes = site.about["are_classes"] or (any_has_classes and site.about["nominal"])
+    if are_classes and not any(measure.needs_order for measure in site.measures):
         return "classes of words" if site.run["label_coding"] else "classes of numbers"
     if site.about["nominal"] or site.run["label_coding"]:
         return f"the values {listing(list(site.run['label_coding'] or site.classes or ()), 100)}"
@@ -151,7 +163,7 @@ def _merged(label: str, sites: list[_Site], notes: list[str]) -> tuple[Component
     site = first = sites[0]
     try:
         _check(sites)
-        options = Options.of({name: first.run["options"][name] for name in _SAME})
+        options = Options.of({name: first.run["options"][name] for name in _SAME} | {"measure": first.measures})
         classes = sorted({name for own in sites for name in own.classes or ()})
         kind = LabelKind(first.about["nominal"], np.arange(float(len(classes))) if classes else None)
         scoring = Scoring([(measure, options.method) for measure in options.measure], kind, weights=options.weights)

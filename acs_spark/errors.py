@@ -3,11 +3,31 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
+
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+"""Control characters, and the marks that reverse the direction of text."""
+
+
+def printable(text: str) -> str:
+    r"""Escape what would break a line or steer a terminal. Names come from files, which anyone may have written.
+
+    >>> print(printable("a\x1b[2Jb"))
+    a\x1b[2Jb
+    """
+    return _CONTROLS.sub(lambda found: repr(found[0])[1:-1], text)
 
 
 class ScreeningError(ValueError):
     """A problem with the input or the options. The message names the cause and the remedy."""
+
+    def __str__(self) -> str:
+        return "\n".join(map(printable, super().__str__().split("\n")))
+
+
+class CorruptFile(ScreeningError):
+    """A file's content is damaged, so no other reader may be tried on it."""
 
 
 class UnstableInput(ScreeningError):

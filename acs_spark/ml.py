@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyspark
 from pyspark.ml import Estimator, Model
 from pyspark.ml.param import Param, Params, TypeConverters
 from pyspark.ml.param.shared import HasFeaturesCol, HasLabelCol, HasOutputCol
@@ -44,6 +45,7 @@ _OPTIONS = {
     "censorCol": "event",
 }
 _PART_BYTES = 2**20
+_READS_BY_SESSION = not pyspark.__version__.startswith("3.")
 
 
 def _param(name: str, text: str, converter: Any = TypeConverters.toString) -> Any:
@@ -130,6 +132,10 @@ class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultPara
         for name in params.keys() - known:
             raise ScreeningError(f"ACSSelector has no parameter {name!r}.{suggestion(name, known)}")
         return self._set(**{name: value for name, value in params.items() if value is not None})
+
+    @classmethod
+    def read(cls) -> _StageReader:
+        return _StageReader(cls)
 
     def _choice(self, name: str, choices: list[str]) -> str:
         if self.getOrDefault(name) not in choices:
@@ -281,13 +287,30 @@ class _ModelWriter(DefaultParamsWriter):
         frame.coalesce(1).write.parquet(path)
 
 
-class _ModelReader(DefaultParamsReader):
+def _with_subclasses(kind: type) -> list[type]:
+    return [kind, *(descendant for child in kind.__subclasses__() for descendant in _with_subclasses(child))]
+
+
+class _StageReader(DefaultParamsReader):
+    """Spark's own reader imports whatever class the metadata names. This one takes only classes that it knows."""
+
+    def load(self, path: str) -> Any:
+        metadata = self.loadMetadata(path, self.sparkSession if _READS_BY_SESSION else self.sc)
+        base = ACSSelectorModel if issubclass(self.cls, ACSSelectorModel) else ACSSelector
+        known = {f"{kind.__module__}.{kind.__name__}": kind for kind in _with_subclasses(base)}
+        if str(metadata["class"]) not in known:
+            raise ScreeningError(
+                f"{path} holds a {metadata['class']!r}, not an {base.__name__}. If you trust it, load it with that "
+                "class."
+            )
+        stage = known[metadata["class"]]()._resetUid(metadata["uid"])
+        self.getAndSetParams(stage, metadata)
+        return stage
+
+
+class _ModelReader(_StageReader):
     def load(self, path: str) -> ACSSelectorModel:
         model = super().load(path)
-        if not isinstance(model, ACSSelectorModel):
-            raise ScreeningError(
-                f"{path} holds a {type(model).__name__}, not an ACSSelectorModel. Load it with that class."
-            )
         model.scores = stored.scores_from_parquet(self._bytes(path, "data"))
         model.steps = stored.steps_from_parquet(self._bytes(path, "steps")) if model.getJoint() else None
         return model

@@ -15,7 +15,7 @@ import pandas as pd
 
 from acs_spark.engines.base import Engine
 from acs_spark.engines.session import Sessions, is_spark_frame
-from acs_spark.errors import ScreeningWarning, listing
+from acs_spark.errors import ScreeningWarning, listing, printable
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
 from acs_spark.output import choice, components, effects, folder, parts, record, report, stored
@@ -62,9 +62,12 @@ def screen(
     """
     notes: list[str] = []
     sessions = Sessions(data.sparkSession if is_spark_frame(data) else None)
-    result = run_screening(data, label, Options.of(options), sessions, notes.append, output=output, explain=explain)
+    try:
+        result = run_screening(data, label, Options.of(options), sessions, notes.append, output=output, explain=explain)
+    finally:
+        sessions.hand_over()
     if isinstance(result, ScreeningResult) and not result.retained_indices:
-        notes += result.run["selection"]["notes"]
+        notes += map(printable, result.run["selection"]["notes"])
     for note in notes:
         warnings.warn(note, ScreeningWarning, stacklevel=2)
     return result
@@ -101,7 +104,7 @@ def run_screening(
     notes: list[str] = []
 
     def note(found: Iterable[str]) -> None:
-        for new in dict.fromkeys(found):
+        for new in dict.fromkeys(map(printable, found)):
             if new not in notes:
                 notes.append(new)
                 notify(new)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 Result = TypeVar("Result")
@@ -28,6 +28,8 @@ class Frame(NamedTuple):
 
 Work = Items | Frame
 Keyed = Iterator[tuple[int, Any]]
+Running = Generator[tuple[int, Any], None, None]
+"""A job's merged results, as they come. Closing it stops the job."""
 
 
 class Shuffle(NamedTuple):
@@ -76,7 +78,7 @@ class Engine(ABC):
         """Apply `function` to each task's items."""
 
     @abstractmethod
-    def aggregate(self, job: Job) -> Keyed:
+    def aggregate(self, job: Job) -> Running:
         """Each key with its merged result."""
 
 

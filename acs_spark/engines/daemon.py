@@ -1,6 +1,9 @@
 """What a local Spark forks its Python workers from. They then start with this package and its libraries loaded."""
 
 import gc
+import os
+
+import numpy as np
 
 from acs_spark.engines.session import prefer_unzipped_pyspark
 
@@ -8,5 +11,7 @@ if __name__ == "__main__":
     prefer_unzipped_pyspark()
     from pyspark import daemon
 
+    # Each worker would inherit NumPy's seed, and the user's own tasks would all draw the same numbers.
+    os.register_at_fork(after_in_child=np.random.seed)
     gc.freeze()  # a worker collects garbage after each task, and need not look through the libraries
     daemon.manager()

@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from acs_spark.engines.base import Engine, Items, Job, Keyed, Result, Work, merge_into
+from acs_spark.engines.base import Engine, Items, Job, Keyed, Result, Running, Work, merge_into
 from acs_spark.engines.blas import one_blas_thread
+from acs_spark.engines.interrupts import InterruptibleThreads
 from acs_spark.engines.progress import progress_bar
 
 _PACKETS_IN_MEMORY = 256 * 2**20
@@ -66,12 +67,16 @@ class LocalEngine(Engine):
                     bar.update()
                 return
             running: deque[Future[Result]] = deque()
+            threads = InterruptibleThreads()
             try:
                 for task in range(tasks):
-                    running.append(pool.submit(function, task))
+                    running.append(pool.submit(threads.run, function, task))
                     while running and (len(running) > self.slots or task == tasks - 1):
                         yield running.popleft().result()
                         bar.update()
+            except (KeyboardInterrupt, GeneratorExit):
+                threads.interrupt()
+                raise
             finally:
                 pool.shutdown(cancel_futures=True)
 
@@ -79,7 +84,7 @@ class LocalEngine(Engine):
         assert isinstance(work, Items)
         return list(self._run("Reading", work.tasks, lambda task: function(work.of_task(task))))
 
-    def aggregate(self, job: Job) -> Keyed:
+    def aggregate(self, job: Job) -> Running:
         work, _, shuffle = job.tasks
         assert isinstance(work, Items)
         if shuffle is None:

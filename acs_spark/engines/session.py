@@ -7,6 +7,7 @@ import functools
 import io
 import os
 import shutil
+import signal
 import sys
 import threading
 from pathlib import Path
@@ -98,6 +99,7 @@ class Sessions:
     def __init__(self, session: Any = None, *, verbose: bool = False) -> None:
         self.session, self.verbose = session, verbose
         self.started: Any = None
+        self.is_silenced = False
 
     @classmethod
     def if_active(cls) -> Sessions | None:
@@ -141,7 +143,7 @@ class Sessions:
         defaults = {}
         if not self.verbose and not conf.contains("spark.log.level"):
             _silence_start(jvm)
-            defaults["spark.log.level"] = "OFF"
+            defaults["spark.log.level"], self.is_silenced = "OFF", True
         is_local = conf.get("spark.master", "local").partition("[")[0] == "local"
         if is_local:
             defaults |= {
@@ -153,13 +155,21 @@ class Sessions:
             defaults["spark.python.daemon.module"] = "acs_spark.engines.daemon"
         for key, value in defaults.items():
             conf.setIfMissing(key, value)
+        on_interrupt = signal.getsignal(signal.SIGINT)
         context = SparkContext.getOrCreate(conf)
+        if on_interrupt not in (None, signal.getsignal(signal.SIGINT)):  # PySpark has put its own handler there
+            signal.signal(signal.SIGINT, on_interrupt)
         if is_local:
             # Workers on this machine run the driver's own Python and package, installed or not.
             context.pythonExec = sys.executable
             paths = [str(Path(__file__).parents[2]), context.environment.get("PYTHONPATH", "")]
             context.environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
         return context
+
+    def hand_over(self) -> None:
+        """Leave Spark running, as the caller's later `getOrCreate` would have started it: with its log."""
+        if self.is_silenced and self.started is not None:
+            self.started.setLogLevel("WARN")
 
     def close(self) -> None:
         """Stop Spark, if it was started here."""

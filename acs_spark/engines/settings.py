@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 _BATCH_VALUES = 2**22
 _BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
 _BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
+_VERIFY_CHECKSUMS = "parquet.page.verify-checksum.enabled"
 _lock = threading.RLock()
+_verifying_lock = threading.Lock()
+_verifying: Counter[Any] = Counter()
+"""By session, how many of our jobs rely on the setting."""
 
 
 @contextlib.contextmanager
@@ -57,3 +62,23 @@ def small_batches(session: Any, row_values: int) -> Iterator[None]:
                 else:
                     undo.callback(session.conf.set, _BATCH_ROWS, given)
         yield
+
+
+@contextlib.contextmanager
+def verifying_checksums(session: Any) -> Iterator[None]:
+    """By default Spark reads a damaged Parquet page as if it were sound. A user's own setting is respected."""
+    is_ours = False
+    with _verifying_lock, contextlib.suppress(Exception):  # some platforms forbid settings
+        if _verifying[session] or session.conf.get(_VERIFY_CHECKSUMS, None) is None:
+            session.conf.set(_VERIFY_CHECKSUMS, "true")
+            _verifying[session] += 1
+            is_ours = True
+    try:
+        yield
+    finally:
+        with _verifying_lock:
+            _verifying[session] -= is_ours
+            if not _verifying[session]:
+                del _verifying[session]
+                if is_ours:
+                    session.conf.unset(_VERIFY_CHECKSUMS)

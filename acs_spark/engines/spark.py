@@ -16,10 +16,11 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from acs_spark.engines.base import Engine, Frame, Items, Job, Keyed, Result, Tasks, Work, merge_into
+from acs_spark.engines.base import Engine, Frame, Items, Job, Keyed, Result, Running, Tasks, Work, merge_into
+from acs_spark.engines.interrupts import cancelling_jobs
 from acs_spark.engines.progress import progress_bar
 from acs_spark.engines.session import Sessions
-from acs_spark.engines.settings import small_batches, sql_settings_in_tasks
+from acs_spark.engines.settings import small_batches, sql_settings_in_tasks, verifying_checksums
 from acs_spark.engines.task_errors import carrying_errors, unwrapping_errors
 
 _PACKETS = "key int, payload binary"
@@ -164,7 +165,7 @@ class SparkEngine(Engine):
                 return [value for _, value in self._rdd(work, keyed).collect()]
             return [pickle.loads(row.payload) for row in self._packets(work, _pickled(keyed)).collect()]
 
-    def aggregate(self, job: Job) -> Keyed:
+    def aggregate(self, job: Job) -> Running:
         work, compute, shuffle = job.tasks
         with self.running(job.step, work):
             if self.context is None:
@@ -209,7 +210,9 @@ class SparkEngine(Engine):
     def running(self, step: str, work: Work | None = None) -> Iterator[None]:
         """Around a job: its errors are made clear, its progress is shown, and a frame's settings hold."""
         with unwrapping_errors(), contextlib.ExitStack() as stack:
+            stack.enter_context(cancelling_jobs(self.context, self.sessions.session))
             if isinstance(work, Frame):
+                stack.enter_context(verifying_checksums(self.session))
                 stack.enter_context(small_batches(self.session, work.row_values))
                 if self.context is not None:
                     stack.enter_context(sql_settings_in_tasks(self.session))

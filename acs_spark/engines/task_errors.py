@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 from urllib.parse import quote, unquote
 
-from acs_spark import errors
-from acs_spark.errors import ScreeningError
+from acs_spark.errors import CorruptFile, ScreeningError, SplitInsideQuotes, UnstableInput
 
+_KINDS = {kind.__name__: kind for kind in (CorruptFile, SplitInsideQuotes, UnstableInput)}
 _CARRIED = re.compile(r"acs-spark:(\w+):([\w%.~/-]*);")
 _MISSING_MODULE = re.compile(r"ModuleNotFoundError: No module named '([\w.]+)'")
 _UNREADABLE = re.compile(
@@ -42,7 +42,9 @@ def unwrapping_errors() -> Iterator[None]:
     except Exception as error:  # Py4J, classic and Connect errors share no base class; others are raised again
         text = str(error)
         if carried := _CARRIED.search(text):
-            raise getattr(errors, carried[1], ScreeningError)(unquote(carried[2])) from None
+            raise _KINDS.get(carried[1], ScreeningError)(unquote(carried[2])) from None
+        if "SparkContext was shut down" in text:
+            raise ScreeningError("Spark was stopped before the job had finished. Run it again.") from None
         if missing := _MISSING_MODULE.search(text):
             raise ScreeningError(
                 f"The executors cannot import {missing[1]!r}. Run scripts/package.sh, then ship the package with "

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 
 @functools.cache
@@ -44,15 +44,42 @@ def _cached_sources() -> Path | None:
     return folder
 
 
+class _IndexForEachSignature:
+    """numba numbers a function's compiled versions in one index, with no lock. Two processes that compile different
+    signatures at once take the same number, and the index then points one signature at the other's code for good.
+    """
+
+    def __init__(self, folder: str, name: str, source_stamp: Any) -> None:
+        self.folder, self.name, self.source_stamp = folder, name, source_stamp
+
+    def _index(self, key: Any) -> IndexDataCacheFile:
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        return IndexDataCacheFile(self.folder, f"{self.name}.{digest}", self.source_stamp)
+
+    def load(self, key: Any) -> Any:
+        return self._index(key).load(key)
+
+    def save(self, key: Any, compiled: Any) -> None:
+        index = self._index(key)
+        index.flush()  # it may be damaged
+        index.save(key, compiled)
+
+    def flush(self) -> None:
+        """Saving replaces whatever is there."""
+
+
 class _ForgivingCache(FunctionCache):
     """A cache only saves time, so a damaged or unwritable one means compiling again, never an error."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _IndexForEachSignature(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             return super().load_overload(signature, context)
         except Exception:  # a truncated pickle can raise nearly anything
-            with contextlib.suppress(OSError):
-                self.flush()
             return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

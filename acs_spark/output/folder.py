@@ -104,18 +104,25 @@ def publish(target: Location, files: Mapping[str, bytes], *, overwrite: bool, in
                     with open(f"{draft}/{name}", "rb+") as written:
                         os.fsync(written.fileno())
             exists = check(target, overwrite=overwrite, inputs=inputs)  # another run may have finished meanwhile
-        except BaseException:
+            if not target.renames:
+                _copy_objects(filesystem, draft, path, list(files))
+            elif not exists:
+                filesystem.move(draft, path)
+            elif not (target.is_local and _exchange(draft, path)):
+                _replace_in_two_steps(filesystem, draft, path)
+        finally:
             _discard(filesystem, draft)
-            raise
-        if not target.renames:
-            _copy_objects(filesystem, draft, path, list(files))
-        elif not exists:
-            filesystem.move(draft, path)
-        elif not (target.is_local and _exchange(draft, path)):
-            filesystem.move(path, f"{draft}.old")
-            filesystem.move(draft, path)
-            draft += ".old"
-        _discard(filesystem, draft)
+
+
+def _replace_in_two_steps(filesystem: fs.FileSystem, draft: str, path: str) -> None:
+    old = f"{draft}.old"
+    try:
+        filesystem.move(path, old)
+        filesystem.move(draft, path)
+    finally:
+        if filesystem.get_file_info(path).type == fs.FileType.NotFound:
+            filesystem.move(old, path)
+        _discard(filesystem, old)
 
 
 def _discard(filesystem: fs.FileSystem, path: str) -> None:

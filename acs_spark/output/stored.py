@@ -78,7 +78,8 @@ def steps_to_parquet(steps: pd.DataFrame) -> bytes:
 
 
 def scores_from_parquet(data: bytes) -> pd.DataFrame:
-    return pq.ParquetFile(pa.BufferReader(data)).read().to_pandas()
+    # pandas would act on the type names in the file's metadata.
+    return pq.ParquetFile(pa.BufferReader(data)).read().replace_schema_metadata().to_pandas()
 
 
 def steps_from_parquet(data: bytes) -> pd.DataFrame:

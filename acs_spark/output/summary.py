@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import html
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from acs_spark.errors import counted
+from acs_spark.errors import counted, printable
 
 _SHOWN = 20
 
@@ -62,14 +61,9 @@ def _table(
     return ([header, *rows] if rows else []), remarks + run["selection"]["notes"]
 
 
-def _printable(text: str) -> str:
-    """A name must not break a line or steer the terminal."""
-    return "".join(repr(letter)[1:-1] if unicodedata.category(letter) == "Cc" else letter for letter in text)
-
-
 def as_text(scores: pd.DataFrame, run: Mapping[str, Any], steps: pd.DataFrame | None) -> str:
     table, remarks = _table(scores, run, steps)
-    table = [[_printable(cell) for cell in row] for row in table]
+    table = [[printable(cell) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = [
         "  ".join(
@@ -77,7 +71,7 @@ def as_text(scores: pd.DataFrame, run: Mapping[str, Any], steps: pd.DataFrame | 
         )
         for row in table
     ]
-    return "\n".join([headline(run), *lines, *remarks])
+    return "\n".join(map(printable, [headline(run), *lines, *remarks]))
 
 
 def as_html(scores: pd.DataFrame, run: Mapping[str, Any], steps: pd.DataFrame | None) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -97,13 +98,13 @@ def score(
         outcomes = [Outcome(own) for own in owners]
         complete = receipts = 0
         every_row_once = load.repeats * load.rows, load.repeats * math.comb(load.rows, 2)
-        for index, partial in route.run(
-            reader, Scorer(targets, len(table.labels), kinds, given_kinds, *decoys, step, places), engine
-        ):
-            complete += (partial.rows, partial.position_sum) == every_row_once
-            receipts += partial.receipt
-            for outcome, summary in zip(outcomes, partial.summaries, strict=True):
-                outcome.add(route.span(index), summary)
+        scorer = Scorer(targets, len(table.labels), kinds, given_kinds, *decoys, step, places)
+        with contextlib.closing(route.run(reader, scorer, engine)) as partials:  # Ctrl-C here must stop the tasks too
+            for index, partial in partials:
+                complete += (partial.rows, partial.position_sum) == every_row_once
+                receipts += partial.receipt
+                for outcome, summary in zip(outcomes, partial.summaries, strict=True):
+                    outcome.add(route.span(index), summary)
         if complete != route.blocks or receipts % 2**64:
             raise UnstableInput
         return outcomes

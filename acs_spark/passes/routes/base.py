@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acs_spark.engines.base import Engine, Job, Keyed, Tasks
+from acs_spark.engines.base import Engine, Job, Running, Tasks
+from acs_spark.errors import printable
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.rows import RowReader
 from acs_spark.passes.scorer import Scorer
@@ -101,7 +102,7 @@ class Route(ABC):
         """What a task holds of the table."""
 
     @abstractmethod
-    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Keyed:
+    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Running:
         """Each block's number, with its merged partial results."""
 
     def _job(self, tasks: Tasks, scorer: Scorer) -> Job:
@@ -130,7 +131,7 @@ class Route(ABC):
         task_bytes = _WORKER_BYTES + self._data_bytes() + 120 * max(TILE_VALUES, load.largest_segment)
         lines = {
             "Route": f"{self.name}: {self.summary}",
-            **({"DataFrame": load.access.reason} if load.access.reason else {}),
+            **({"DataFrame": printable(load.access.reason)} if load.access.reason else {}),
             "Table": f"{load.rows:,} rows x {load.features:,} features",
             "Segments": f"{len(load.sizes):,} of up to {load.largest_segment:,} rows; repeats: {load.repeats:,}",
             "Feature blocks": f"{self.blocks:,} of up to {self.block_width:,} features",

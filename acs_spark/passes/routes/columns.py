@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from acs_spark.engines.base import Engine, Items, Keyed, Tasks
+from acs_spark.engines.base import Engine, Items, Keyed, Running, Tasks
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.routes.base import STATE_VALUES, Route, Workload, group_edges
 from acs_spark.passes.rows import RowReader
@@ -64,7 +64,7 @@ class ColumnsRoute(Route):
         values = max(self.block_width * self.group_rows, min(share, load.access.sweep_values)) * load.density
         return load.access.reader_bytes + int(8 * values) + int((24 + 16 * load.row_cost) * self.group_rows)
 
-    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Keyed:
+    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Running:
         tasks = Tasks(Items(self.tasks, self.tasks), partial(self._score, reader, scorer))
         return engine.aggregate(self._job(tasks, scorer))
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from acs_spark.engines.base import Engine, Keyed, Shuffle, Tasks
+from acs_spark.engines.base import Engine, Keyed, Running, Shuffle, Tasks
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes import packets
 from acs_spark.passes.routes.base import Route, Workload, group_edges
@@ -53,7 +53,7 @@ class ShuffleRoute(Route):
         packed = min(PACK_VALUES, self.workload.rows * self.workload.features)
         return 32 * max(int(self.group_rows * self.block_width * self.workload.density), packed) + 36 * self.group_rows
 
-    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Keyed:
+    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Running:
         work = reader.table.source.work(reader.table.roles, engine, features=True)
         tasks = Tasks(work, partial(self._score, reader, scorer), Shuffle(partial(self.pack, reader), self.tasks))
         return engine.aggregate(self._job(tasks, scorer))

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from acs_spark.engines.base import Engine, Frame, Keyed, Tasks, merge_into
+from acs_spark.engines.base import Engine, Frame, Keyed, Running, Tasks, merge_into
 from acs_spark.engines.spark import SparkEngine, tree_depth
 from acs_spark.engines.task_errors import carrying_errors
 from acs_spark.kernels.arrays import Array
@@ -50,7 +50,7 @@ class StoredRoute(Route):
     def _data_bytes(self) -> int:
         return int((8 * self.workload.features * self.workload.density + 36) * self.group_rows) + 16 * _BLOCK_VALUES
 
-    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Keyed:
+    def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Running:
         from pyspark.sql.pandas.types import to_arrow_schema
 
         work = reader.table.source.work(reader.table.roles, engine, features=True)
@@ -59,7 +59,8 @@ class StoredRoute(Route):
         job, schema = self._job(Tasks(work, components), scorer), to_arrow_schema(work.frame.schema)
         depth = tree_depth(self.tasks, job)
         if engine.context is None or depth is None:  # Spark Connect has no RDDs, and a huge state fits no tree
-            return engine.aggregate(job)
+            yield from engine.aggregate(job)
+            return
 
         def local_components(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             arrow = (pa.RecordBatch.from_pandas(batch, schema, preserve_index=False) for batch in batches)
@@ -77,7 +78,7 @@ class StoredRoute(Route):
                     depth,
                 )
             )
-        return iter(averages.items())
+        yield from averages.items()
 
     def _components(self, reader: RowReader, scorer: Scorer, batches: Iterable[Any]) -> Keyed:
         """Of one partition, for each block of features."""

@@ -1,0 +1,62 @@
+"""Stop running tasks when the user presses Ctrl-C. Python itself interrupts only the main thread."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import threading
+import uuid
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+
+class InterruptibleThreads:
+    """Knows which threads are inside a task, and can raise KeyboardInterrupt in them."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._busy: set[int] = set()
+        self._is_interrupted = False
+
+    def run(self, function: Callable[[int], Result], task: int) -> Result:
+        try:
+            with self._lock:
+                if self._is_interrupted:
+                    raise KeyboardInterrupt
+                self._busy.add(threading.get_ident())
+            return function(task)
+        finally:
+            with self._lock:
+                self._busy.discard(threading.get_ident())
+
+    def interrupt(self) -> None:
+        """Each thread stops when its current kernel or read returns, which takes milliseconds."""
+        with self._lock:
+            self._is_interrupted = True
+            for thread in self._busy:
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), ctypes.py_object(KeyboardInterrupt))
+
+
+@contextlib.contextmanager
+def cancelling_jobs(context: Any, session: Any) -> Iterator[None]:
+    """If the block is left early, cancel the Spark jobs that it started, and no others.
+
+    `context` is None on Spark Connect.
+    """
+    tag = f"acs-spark-{uuid.uuid4().hex}"
+    if context is None:
+        add, remove, cancel = session.addTag, session.removeTag, session.interruptTag
+    else:
+        add, remove, cancel = context.addJobTag, context.removeJobTag, context.cancelJobsWithTag
+    add(tag)
+    try:
+        yield
+    except (KeyboardInterrupt, GeneratorExit):
+        with contextlib.suppress(Exception):  # under spark-submit, Ctrl-C ends the JVM too
+            cancel(tag)
+        raise
+    finally:
+        with contextlib.suppress(Exception):
+            remove(tag)

@@ -31,10 +31,6 @@ _SWITCHES = {
     "quiet": "show no progress and no warnings; run.json keeps the warnings",
     "verbose": "show Spark's log",
 }
-_REMEDIES_FOR_TWO = {
-    "input": "To screen several files as one table, give their folder or a glob.",
-    "label": "For several labels, give --labels.",
-}
 
 
 class Parser(argparse.ArgumentParser):
@@ -49,7 +45,9 @@ class _Once(argparse.Action):
         earlier = getattr(namespace, self.dest, value)
         if earlier != value:
             twice = f"{option} is given twice, as {earlier!r} and {value!r}"
-            if self.metavar in ("COLUMN", "PATH", "FILE"):  # the user may expect both to be read
+            if (
+                self.metavar in ("COLUMN", "PATH", "FILE") or self.dest == "layer"
+            ):  # the user may expect both to be read
                 raise ScreeningError(f"{twice}. {_REMEDIES_FOR_TWO.get(self.dest, 'Give one of them.')}")
             vars(namespace).setdefault("repeated", []).append(f"{twice}. The last counts.")
         setattr(namespace, self.dest, value)
@@ -150,8 +148,7 @@ def _screen(arguments: Sequence[str]) -> None:
         if not quiet:
             print(f"Warning: {note}", file=sys.stderr)
 
-    for note in settings.pop("repeated", ()):
-        notify(note)
+    repeated = settings.pop("repeated", ())
     result: ScreeningResult | str
     with contextlib.closing(Sessions(verbose=verbose)) as sessions:
         if "combine" in settings:
@@ -171,9 +168,16 @@ def _screen(arguments: Sequence[str]) -> None:
             path, label = settings.pop("input"), settings.pop("label", None)
             switches = {"output": output, "overwrite": overwrite, "explain": explain, "show_progress": not quiet}
             result = run_screening(path, label, Options.of(settings), sessions, notify, **switches)
+    for note in repeated:
+        notify(note)
     # A name in any script must not fail a finished run on a terminal that lacks it.
     encoding = sys.stdout.encoding or "utf-8"
     print(str(result).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _say_interrupted() -> None:
+    with contextlib.suppress(Exception):  # the JVM may be gone
+        sys.stderr.write("Interrupted.\n")
 
 
 @contextlib.contextmanager
@@ -183,6 +187,10 @@ def _stopping_quietly(received: list[int]) -> Iterator[None]:
     def stop(number: int, _: object) -> None:
         received.append(number)
         logging.disable()  # Py4J would log a traceback
+        if under_spark_submit():  # the JVM carries our standard error, and Ctrl-C is ending it too
+            farewell = threading.Thread(target=_say_interrupted, daemon=True)  # this thread may be inside Py4J
+            farewell.start()
+            farewell.join(0.5)
         raise KeyboardInterrupt
 
     with contextlib.ExitStack() as undo:
@@ -206,7 +214,8 @@ def run_command(command: Callable[[Sequence[str]], None], arguments: Sequence[st
         except BaseException as error:
             # On its way out, an interrupt can turn into a library's own error.
             if signals or isinstance(error, KeyboardInterrupt):
-                print("Interrupted.", file=sys.stderr)
+                if not (signals and under_spark_submit()):
+                    _say_interrupted()
                 return 128 + (signals or [signal.SIGINT])[0]
             if not isinstance(error, ScreeningError):
                 raise

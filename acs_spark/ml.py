@@ -17,10 +17,11 @@ from pyspark.ml.util import DefaultParamsReadable, DefaultParamsReader, DefaultP
 from acs_spark.errors import ScreeningError, ScreeningWarning, listing, suggestion
 from acs_spark.options import Options
 from acs_spark.output import stored
-from acs_spark.output.projection import slice_vectors
+from acs_spark.output.vectors import slice_column
 from acs_spark.screening import screen
 from acs_spark.selection.rules import false_discovery_rule
 from acs_spark.sources.frame import FrameSource
+from acs_spark.sources.names import names_at
 
 __all__ = ["ACSSelector", "ACSSelectorModel"]
 
@@ -43,6 +44,7 @@ _OPTIONS = {
     "seed": "seed",
     "weights": "weights",
     "censorCol": "event",
+    "nullValues": "null_values",
 }
 _PART_BYTES = 2**20
 _READS_BY_SESSION = not pyspark.__version__.startswith("3.")
@@ -53,9 +55,10 @@ def _param(name: str, text: str, converter: Any = TypeConverters.toString) -> An
 
 
 def _to_names(value: Any) -> list[Any]:
-    """Entries are named, or numbered from 0."""
+    """Entries are named, numbered from 0, or marked in a mask. NumPy's scalars could not be saved."""
     items = [value] if isinstance(value, str | numbers.Integral) else list(value)
-    return [int(item) if isinstance(item, numbers.Integral) else str(item) for item in items]
+    items = [item.item() if isinstance(item, np.generic) else item for item in items]
+    return [item if isinstance(item, int) else str(item) for item in items]
 
 
 def _getter(name: str) -> Any:
@@ -88,6 +91,7 @@ class _SelectorParams(HasFeaturesCol, HasLabelCol, HasOutputCol):
     censorCol = _param(
         "censorCol", "1 for an event and 0 for censoring, as in AFTSurvivalRegression; the label is a time"
     )
+    nullValues = _param("nullValues", "numbers or words that mean missing", _to_names)
     labelType = _param("labelType", "continuous, or categorical for classes in no order")
     measure = _param("measure", "a measure's name, or module:attribute")
     method = _param("method", "acs, centered or sas")
@@ -164,7 +168,7 @@ class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultPara
         options["features_col"] = self.getFeaturesCol()
         named = {name: self.getOrDefault(name) for name in ("given", "categorical") if self.isSet(name)}
         entries = FrameSource(dataset).entry_names(self.getFeaturesCol()) if named else []
-        options |= {name: _entry_names(items, entries, name) for name, items in named.items()}
+        options |= {name: names_at(items, entries, name) for name, items in named.items()}
         measures = Options.of(options).measure
         if len(measures) > 1 or (mode in ("fpr", "fdr", "fwe") and not measures[0].has_test):
             raise ScreeningError("ACSSelector takes one measure and, for fpr, fdr and fwe, one that has p-values.")
@@ -192,12 +196,6 @@ class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultPara
             scores = _for_every_entry(scores, positions, entries)
             steps = None if steps is None else steps.assign(feature_index=positions[steps["feature_index"]])
         return self._copyValues(ACSSelectorModel(scores, steps)._resetUid(self.uid))
-
-
-def _entry_names(items: list[Any], entries: list[str], param: str) -> list[str]:
-    if beyond := [item for item in items if isinstance(item, int) and not 0 <= item < len(entries)]:
-        raise ScreeningError(f"{param} has the position {beyond[0]}, but the vectors have {len(entries):,} entries.")
-    return [entries[item] if isinstance(item, int) else item for item in items]
 
 
 def _for_every_entry(scores: pd.DataFrame, positions: Any, entries: list[str]) -> pd.DataFrame:
@@ -231,9 +229,9 @@ def _check_columns(dataset: Any, stage: _SelectorParams) -> None:
     features, output = stage.getFeaturesCol(), stage.getOutputCol()
     if features not in dataset.columns:
         raise ScreeningError(f"featuresCol {features!r} is not in the input.{suggestion(features, dataset.columns)}")
-    if dataset.schema[features].dataType.typeName() != "vectorudt":
+    if dataset.schema[features].dataType.typeName() not in ("vectorudt", "array"):
         raise ScreeningError(
-            f"featuresCol {features!r} is not an ML vector. Make one with VectorAssembler or array_to_vector."
+            f"featuresCol {features!r} is not an ML vector or an array. Make one with VectorAssembler."
         )
     if output in dataset.columns:
         raise ScreeningError(f"outputCol {output!r} already exists. Choose another name.")
@@ -254,7 +252,7 @@ class ACSSelectorModel(Model, _SelectorParams, DefaultParamsReadable, DefaultPar
 
     def _transform(self, dataset: Any) -> Any:
         _check_columns(dataset, self)
-        return slice_vectors(
+        return slice_column(
             dataset, self.getFeaturesCol(), self.getOutputCol(), self.selectedFeatures, len(self.scores)
         )
 
@@ -287,7 +285,7 @@ class _ModelWriter(DefaultParamsWriter):
         frame.coalesce(1).write.parquet(path)
 
 
-def _with_subclasses(kind: type) -> list[type]:
+def _with_subclasses(kind: Any) -> list[Any]:
     return [kind, *(descendant for child in kind.__subclasses__() for descendant in _with_subclasses(child))]
 
 

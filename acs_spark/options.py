@@ -104,6 +104,9 @@ class Options:
     label_type: str = _option("columns", ("auto", "classes"), "classes treats numbers as names of classes", "auto")
 
     transpose: bool = _option("reading", bool, "features are in rows, named by the first column", False)
+    layer: str | None = _option(
+        "reading", str, "a layer of an AnnData object or file; raw means its .raw", value="NAME"
+    )
     label_file: str | None = _option("reading", str, "a sample sheet that holds the label", value="PATH")
     id: str | None = _option("reading", str, "the key that matches the sheet's rows to the samples", value="COLUMN")
     format: str | None = _option("reading", str, "parquet, csv, tsv, libsvm, table, or any Spark source", value="NAME")

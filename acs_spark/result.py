@@ -92,7 +92,8 @@ class ScreeningResult:
     def transform(self, data: Any, *, keep: Any = None) -> Any:
         """Keep the retained columns, best first, then the columns named in `keep`, such as the label.
 
-        `data` is a Spark, pandas or Polars DataFrame, an Arrow table, a NumPy array or a SciPy sparse matrix.
+        `data` is anything that `screen` takes, and comes back in the same kind; a path, as a pandas DataFrame.
+        After `transpose`, the features are rows here too.
         """
         return keep_features(data, self.run, keep)
 

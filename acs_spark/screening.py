@@ -25,6 +25,7 @@ from acs_spark.passes.sample_pass import sample_pass
 from acs_spark.passes.scoring_pass import scoring_pass
 from acs_spark.result import ScreeningResult
 from acs_spark.selection.joint import JointSet, joint_search
+from acs_spark.sources.arrays import NO_ARRAYS, Arrays, separate_arrays
 from acs_spark.sources.opening import is_path, open_source
 from acs_spark.storage.locations import locate
 
@@ -62,8 +63,11 @@ def screen(
     """
     notes: list[str] = []
     sessions = Sessions(data.sparkSession if is_spark_frame(data) else None)
+    label, options, arrays = separate_arrays(label, options)
     try:
-        result = run_screening(data, label, Options.of(options), sessions, notes.append, output=output, explain=explain)
+        result = run_screening(
+            data, label, Options.of(options), sessions, notes.append, arrays=arrays, output=output, explain=explain
+        )
     finally:
         sessions.hand_over()
     if isinstance(result, ScreeningResult) and not result.retained_indices:
@@ -80,6 +84,7 @@ def run_screening(
     sessions: Sessions,
     notify: Callable[[str], None],
     *,
+    arrays: Arrays = NO_ARRAYS,
     output: Path | None = None,
     overwrite: bool = False,
     explain: bool = False,
@@ -94,7 +99,7 @@ def run_screening(
         timings[step] = time.perf_counter() - start
 
     with timed("open_seconds"):
-        source, label, engine = open_source(data, label, options, sessions, show_progress)
+        source, label, options, engine = open_source(data, label, arrays, options, sessions, show_progress)
         target = None
         if output is not None and not explain:
             target = locate(os.fspath(output), options.io, sessions if engine.name == "spark" else None)

@@ -55,7 +55,7 @@ def test_output_files_and_streams(capsys):
     with open("out/run.json") as file:
         record = json.load(file)
     assert (record["format_version"], record["retained_features"][:2], record["sizes"]["rows"]) == (
-        2,
+        3,
         ["x0", "x1"],
         400,
     )
@@ -85,9 +85,10 @@ def test_the_example_config_runs():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ([*BASE, "--input", "absent"], "absent does not exist"),
+        (["--input", "absent", *BASE[2:]], "absent does not exist"),
         ([*BASE, "--label", "yy"], "Did you mean 'y'"),
         ([*BASE, "--label", "flat"], "is constant"),
+        ([*BASE, "--input", "other.parquet"], "--input is given twice, as 'in.parquet' and 'other.parquet'"),
         ([*BASE, "--features", "name"], "not numeric"),
         ([*BASE, "--segments", "999"], "more than 400 rows allow"),
         ([*BASE, "--segments", "many"], "invalid int value"),
@@ -147,7 +148,7 @@ def test_overwrite_never_replaces_anything_else(tmp_path):
     result = load(out)
     os.symlink(out, "link")
     for path in ("link/scores.parquet", "o*/scores.parquet"):
-        assert main([*BASE, "--input", path, "--label", "rank", "--overwrite"]) == 2
+        assert main(["--input", path, *BASE[2:], "--label", "rank", "--overwrite"]) == 2
     for name, text in (("notes.txt", "mine"), ("run.json", '{"my": "run"}')):
         (out / name).write_text(text)
         before = contents(out)
@@ -238,7 +239,28 @@ def test_load_refuses_what_it_cannot_read(tmp_path):
         load(tmp_path)
     assert main(BASE) == 0
     record = tmp_path / "out" / "run.json"
-    record.write_text(record.read_text().replace('"format_version": 2', '"format_version": 99'))
+    record.write_text(record.read_text().replace('"format_version": 3', '"format_version": 99'))
     with pytest.raises(ScreeningError, match="Upgrade acs-spark"):
         load("out")
     assert len(pd.read_parquet("out/scores.parquet")) == 13
+
+
+def test_the_last_of_a_repeated_setting_counts_with_a_warning(capsys):
+    assert main([*BASE, "--top-k", "5", "--top-k", "1"]) == 0
+    assert "--top-k is given twice, as 5 and 1. The last counts." in capsys.readouterr().err
+    assert load("out").retained_features == ["x0"]
+
+
+def test_the_plan_counts_the_decoys(capsys):
+    def plan(*flags):
+        assert main([*BASE, "--explain", *flags]) == 0
+        out, err = capsys.readouterr()
+        return {name: value.strip() for name, value in (line.split(":", 1) for line in out.splitlines())}, err
+
+    signal_table(4000, 20).to_parquet("in.parquet")
+    (plain, _), (large, warning) = plan(), plan("--auxiliary", "1000000")
+    assert large["Decoys"] == "1,000,000, so scoring takes about 50,001.0 times as long"
+    assert "1,000,000 decoys make scoring take about 50,001 times as long" in warning
+    assert (plain["Merged state"], large["Merged state"]) == ("4.8 kB", "240 MB")
+    assert (plain["Feature blocks"], large["Feature blocks"]) == ("1 of up to 20 features", "20 of up to 1 features")
+    assert float(large["Memory per task"].split()[1]) > float(plain["Memory per task"].split()[1]) + 20

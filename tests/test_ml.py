@@ -125,3 +125,12 @@ def test_categories_and_censoring(spark):
     model = ACSSelector(outputCol="kept", featureType="categorical", censorCol="censor", selectionThreshold=1).fit(rows)
     assert model.selectedFeatures == [1]
     assert_same_scores(model, screen(table, "label", event="censor", categorical="a,b,c"))
+
+
+def test_an_array_column_a_mask_and_codes_for_missing(spark):
+    x, mask = TABLE.iloc[:, :4].mask(TABLE.iloc[:, :4] > 2, -999), np.array([True, False, False, False])
+    rows = spark.createDataFrame(pd.DataFrame({"features": x.to_numpy().tolist(), "label": TABLE["label"]}))
+    model = ACSSelector(outputCol="kept", given=mask, nullValues=-999, selectionThreshold=1).fit(rows)
+    expected = screen(x, TABLE["label"], given="x0", null_values=-999).scores["score"]
+    assert model.scores["score"][1:].tolist() == pytest.approx(expected.tolist())
+    assert [row.kept for row in model.transform(rows).collect()] == x[["x1"]].to_numpy().tolist()

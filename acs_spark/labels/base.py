@@ -35,7 +35,12 @@ class Label(ABC):
 
     def __init__(self, column: Column, roles: Roles, options: Options) -> None:
         self.column, self.null_values = column, options.null_values
-        self.are_classes = self.is_text or options.label_type == "classes"
+        self.has_no_numbers = self.is_text or options.label_type == "classes"
+        """Whether a measure that needs an order must be refused. Declared codes can serve, with a warning."""
+        self.is_declared_nominal = column.is_nominal and options.event is None and not self.has_no_numbers
+        self.ordered_measures = [measure.name for measure in options.measure if measure.needs_order]
+        uses_classes = options.joint or len(self.ordered_measures) < len(options.measure)
+        self.are_classes = self.has_no_numbers or (self.is_declared_nominal and uses_classes)
         self.classes: list[Any] | None = None
         """The names that the codes 0, 1, ... stand for, unless the numbers speak for themselves."""
         self.anchor: Decimal | None = None
@@ -84,7 +89,7 @@ class Label(ABC):
         if codes is None:
             return LabelKind()
         ordered = [measure.name for measure in measures if measure.needs_order]
-        if self.are_classes and len(codes) > 2 and ordered:
+        if self.has_no_numbers and len(codes) > 2 and ordered:
             raise ScreeningError(
                 f"{name} has {len(codes):,} classes ({listing(sorted(counts.values or ()), 5)}) in no order, which "
                 f"{' and '.join(ordered)} cannot use. Use --measure dcor or mv, or give the label as numbers."

@@ -57,6 +57,14 @@ class NumberLabel(Label):
 
     def notes(self, counts: LabelCounts) -> Iterator[str]:
         yield from super().notes(counts)
+        if self.is_declared_nominal and (counts.values is None or len(counts.values) > 2):
+            if self.are_classes:
+                yield f"Label {self.column.name!r} is taken as classes in no order, as its type declares."
+            if self.ordered_measures:
+                yield (
+                    f"Label {self.column.name!r} is classes in no order, but {' and '.join(self.ordered_measures)} "
+                    "scored its codes as numbers, which can mislead. dcor and mv need no order."
+                )
         if self.are_classes or self.column.kind == "time":
             return
         ranges = np.array([[counts.low], [counts.high], [counts.usual_low], [counts.usual_high]])

@@ -45,7 +45,9 @@ class SurvivalLabel(NumberLabel):
         values = batch.column(self.event.name)
         if describe("", values.type).kind == "text":
             texts = to_texts(values, self.null_values)
-            places = pc.index_in(pc.utf8_lower(pc.utf8_trim_whitespace(texts)), pa.array(_WORDS))
+            words = pc.utf8_lower(pc.utf8_trim_whitespace(texts))
+            words = pc.replace_substring_regex(words, r"^([01]):\s*\pL.*", r"\1")  # cBioPortal writes 1:DECEASED
+            places = pc.index_in(words, pa.array(_WORDS))
             events, strays = to_floats(places) % 2, texts.filter(places.is_null()).drop_null()[:1].to_pylist()
         else:
             events = to_floats(values)

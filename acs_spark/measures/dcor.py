@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.measures.distance_sums import DistanceSums, distance_sums
+from acs_spark.measures.distance_sums import DistanceSums, Matrix, distance_sums
 from acs_spark.statistics import shapes
 from acs_spark.statistics.category_tile import CategoryTile
 from acs_spark.statistics.independence import IndependenceTest, QuadraticTest
@@ -52,9 +52,18 @@ ON_A_LINE = Distance(partial(distance_sums, nominal=False), 1, lambda tile: shap
 BETWEEN_CLASSES = Distance(partial(distance_sums, nominal=True), 0, lambda tile: shapes.of_classes(tile.y, False))
 
 
+def _in_cell_units(tile: Tile, sums: DistanceSums) -> DistanceSums:
+    """The sums for categories take the distance between two levels to be 1."""
+    if not isinstance(tile, CategoryTile) or (a := tile.distance) is None:
+        return sums
+    x = Matrix(a * sums.x.total, a * a * sums.x.row_squares, a * a * sums.x.squares)
+    uneven = None if sums.uneven is None else a * a * sums.uneven
+    return DistanceSums(x, sums.y, a * sums.products, a * sums.row_products, uneven)
+
+
 @shared
 def sums_of(tile: Tile, distance: Distance) -> DistanceSums:
-    return distance.sums(tile, None)
+    return _in_cell_units(tile, distance.sums(tile, None))
 
 
 def components(y: int) -> dict[str, Degree]:
@@ -119,7 +128,7 @@ def u_centred(tile: Tile, distance: Distance) -> Components:
     fragile |= theta["variance_y"] < _FRAGILE * sums.y.squares / n**2
     fragile &= n >= 4
     if fragile.any():
-        trimmed = _u_centred(distance.sums(tile, fragile), n)
+        trimmed = _u_centred(_in_cell_units(tile, distance.sums(tile, fragile)), n)
         theta = {name: np.where(fragile, trimmed[name], values) for name, values in theta.items()}
     return theta
 

@@ -11,7 +11,9 @@ import pandas as pd
 from acs_spark.errors import counted
 from acs_spark.options import RULES, Options
 from acs_spark.output.parts import Part
-from acs_spark.selection.rules import Rule
+from acs_spark.selection.rules import Rule, false_discovery_rule
+
+_USUAL_FDR = 0.1
 
 
 def by_rule(scores: pd.DataFrame, run: dict[str, Any], options: Options) -> Part:
@@ -66,9 +68,16 @@ def _notes(rule: Rule, measure: str, kept: Any, scores: Any, p_values: Any, deco
     scored = int(np.isfinite(scores).sum())
     if not kept.any():
         yield f"{measure} retains nothing: {rule.why_nothing(scores, p_values, decoys)}"
-    elif rule.name == "default" and kept.sum() == scored:
-        which = "" if scored == len(scores) else " that could be scored"
-        yield f"The default rule keeps every feature{which}. To narrow them, give --top-k, --fdr or --auxiliary."
+    elif rule.name == "default":
+        if kept.sum() == scored:
+            which = "" if scored == len(scores) else " that could be scored"
+            yield f"The default rule keeps every feature{which}. To narrow them, give --top-k, --fdr or --auxiliary."
+        is_noise = kept & ~np.isnan(p_values) & ~false_discovery_rule(p_values, _USUAL_FDR)
+        if is_noise.any():
+            yield (
+                f"The default rule has kept {counted(int(is_noise.sum()), 'feature')} that {measure} cannot tell from "
+                f"noise. To leave such features out, give --fdr {_USUAL_FDR}."
+            )
     elif rule.name == "fdr" and (untested := scored - int(np.isfinite(p_values).sum())):
         yield (
             f"{measure} has no p-value for {counted(untested, 'feature')} with too few rows in a segment. They "

@@ -1,4 +1,4 @@
-"""Keep a result's retained features in another table."""
+"""Keep a result's retained features in another table: any that `screen` takes, and in the same kind."""
 
 from __future__ import annotations
 
@@ -11,89 +11,136 @@ import pyarrow as pa
 
 from acs_spark.engines.session import is_spark_frame
 from acs_spark.errors import ScreeningError
+from acs_spark.kernels.arrays import Array
 from acs_spark.options import name_of
-from acs_spark.sources.containers import is_polars, names_of, position_of
-from acs_spark.sources.frame import quoted
-from acs_spark.sources.genes import is_anndata
+from acs_spark.output.rereading import open_again, read_again, reading_options
+from acs_spark.output.vectors import slice_column, wrong_length
+from acs_spark.sources.containers import as_table, is_polars, names_of, position_of
+from acs_spark.sources.genes import SAMPLE, distinct_names, is_anndata, read_h5ad
+from acs_spark.sources.memory import Matrix
 from acs_spark.sources.names import Names
+from acs_spark.sources.opening import is_h5ad, is_path
+from acs_spark.storage.locations import locate
 
 
-def slice_vectors(frame: Any, column: str, output: str, indices: Sequence[int], length: int) -> Any:
-    """Add the vectors' chosen entries as `output`. Sparse vectors stay sparse, and it all runs in the JVM."""
-    from pyspark.ml.feature import VectorSlicer
-    from pyspark.ml.functions import array_to_vector
-    from pyspark.sql import functions
-
-    attributes = frame.schema[column].metadata.get("ml_attr", {})
-    found = attributes.get("num_attrs", length)
-    if found != length:
-        raise ScreeningError(
-            f"Column {column!r} has {found:,} entries, but {length:,} were screened. Build it as it was then."
-        )
-    if not indices:  # VectorSlicer refuses an empty choice
-        return frame.withColumn(output, array_to_vector(functions.array().cast("array<double>")))
-    # VectorSlicer takes a dot in a name for a nested field.
-    source, target = "_acs_spark_input", "_acs_spark_output"
-    sliced = VectorSlicer(inputCol=source, outputCol=target, indices=list(indices)).transform(
-        frame.withColumn(source, frame[quoted(column)])
-    )
-    return sliced.withColumn(output, sliced[target]).drop(source, target)
-
-
-def _labels_of(data: Any) -> Sequence[Any] | None:
+def column_keys(data: Any) -> Sequence[Any] | None:
     """The names of a table's columns; None for a matrix."""
     if is_polars(data):
         return data.collect_schema().names()
     if isinstance(data, pa.Table | pa.RecordBatch):
         return data.schema.names
+    if isinstance(data, np.ndarray):
+        return data.dtype.names
     return list(data.columns) if is_spark_frame(data) or isinstance(data, pd.DataFrame) else None
 
 
+def take_columns(table: Any, positions: Sequence[int]) -> Any:
+    """By position, since Spark ignores letter case in a name, and Polars could take one for a pattern."""
+    keys = column_keys(table) or ()
+    if is_spark_frame(table):
+        kept = table.toDF(*(f"c{index}" for index in range(len(keys)))).select([f"c{index}" for index in positions])
+        return kept.toDF(*(keys[index] for index in positions))
+    if is_polars(table):
+        import polars  # the caller has it
+
+        return table.select(polars.nth(positions))
+    if isinstance(table, np.ndarray):
+        return table[[keys[index] for index in positions]]
+    return table.iloc[:, positions] if isinstance(table, pd.DataFrame) else table.select(positions)
+
+
 def keep_features(data: Any, run: Mapping[str, Any], keep: Any) -> Any:
-    layout = run["input"]
-    if is_anndata(data):  # its obs stays whole, so there is nothing to `keep`
-        genes = Names(names_of(data.var_names))
-        return data[:, [genes.find(name, "Gene") for name in run["retained_features"]]].copy()
-    if not (is_spark_frame(data) or is_polars(data) or isinstance(data, pd.DataFrame | pa.RecordBatch)):
-        data = pa.table(data) if hasattr(data, "__arrow_c_stream__") else data
-    labels = _labels_of(data)
+    data, layout, is_transposed = as_table(data), run["input"], bool(run["options"].get("transpose"))
+    keys = column_keys(data)
     is_one = (
-        isinstance(keep, str | bytes) or not isinstance(keep, Iterable) or position_of(labels or [], keep) is not None
+        isinstance(keep, str | bytes) or not isinstance(keep, Iterable) or position_of(keys or [], keep) is not None
     )
     others = [] if keep is None else [keep] if is_one else list(keep)
     # Where each retained feature stood among all the columns, or all the entries of the array.
     positions = layout["feature_positions"]
     positions = [index if positions is None else positions[index] for index in run["retained_indices"]]
-    if labels is None:
-        if np.ndim(data) != 2 or data.shape[1] != layout["width"] or others:
-            raise ScreeningError(
-                f"transform needs a DataFrame or, without `keep`, a matrix of the {layout['width']:,} columns that "
-                "were screened."
-            )
-        return (data.tocsr() if hasattr(data, "tocsr") else data)[:, positions]
-    names = Names(names_of(labels))
-    others = [name_of(name) if (at := position_of(labels, name)) is None else names.names[at] for name in others]
+    if is_path(data) and is_h5ad(data, reading_options(run)):
+        data = read_h5ad(locate(str(data), "arrow"))
+    if is_anndata(data):  # its obs stays whole, so there is nothing to `keep`
+        return _keep_genes(data, run)
+    if is_transposed and (keys is not None or is_path(data)):
+        kept = _keep_rows(data, run, [*run["retained_features"], *map(name_of, others)])
+        if kept is not None:
+            return kept
+    if is_path(data):
+        data = read_again(data, run, list(map(name_of, others)))
+        if layout["features_col"] not in data.columns:
+            return data
+        keys = list(data.columns)
+    if keys is None:
+        return _keep_in_matrix(data, positions, layout["width"], is_transposed, others)
+    names = Names(names_of(keys))
+    others = [name_of(name) if (at := position_of(keys, name)) is None else names.names[at] for name in others]
     wanted = run["retained_features"] if layout["features_col"] is None else [layout["features_col"]]
     chosen = list(dict.fromkeys(names.find(name, "Column") for name in [*wanted, *others]))
-    if is_spark_frame(data):
-        # By position: Spark resolves names without regard to case.
-        kept = data.toDF(*(f"c{index}" for index in range(len(names.names)))).select([f"c{index}" for index in chosen])
-        kept = kept.toDF(*(names.names[index] for index in chosen))
-    elif is_polars(data):
-        import polars  # the caller has it
+    kept = take_columns(data, chosen)
+    if layout["features_col"] is None:
+        return kept
+    return _keep_entries(kept, names.names[chosen[0]], positions, layout["width"])
 
-        kept = data.select(polars.nth(chosen))  # a name could be taken for a pattern
-    else:
-        kept = data.iloc[:, chosen] if isinstance(data, pd.DataFrame) else data.select(chosen)
-    return (
-        kept
-        if layout["features_col"] is None
-        else _keep_entries(kept, names.names[chosen[0]], positions, layout["width"])
-    )
+
+def _keep_in_matrix(data: Any, positions: list[int], width: int, is_transposed: bool, others: list[Any]) -> Any:
+    shape: Sequence[int] = getattr(data, "shape", ())
+    by_rows = is_transposed and len(shape) == 2 and shape[0] == width
+    if len(shape) != 2 or not (by_rows or shape[1] == width) or others:
+        raise ScreeningError(
+            f"transform needs a DataFrame or, without `keep`, a matrix of the {width:,} columns that were screened."
+        )
+    matrix = data.tocsr() if hasattr(data, "tocsr") else data
+    return matrix[positions] if by_rows else matrix[:, positions]
+
+
+def _keep_genes(data: Any, run: Mapping[str, Any]) -> Any:
+    wanted = run["retained_features"]
+    if run["options"].get("layer") == "raw" and data.raw is not None:  # it may have genes that X has lost
+        data = data.raw.to_adata()
+    in_rows = distinct_names(data.obs_names)[0] if run["options"].get("transpose") else []
+    by_rows = bool(in_rows) and set(wanted) <= set(in_rows)
+    genes = Names(in_rows if by_rows else distinct_names(data.var_names)[0])
+    chosen = [genes.find(name, "Gene") for name in wanted]
+    kept = data[chosen] if by_rows else data[:, chosen]
+    return kept.to_memory() if data.isbacked else kept.copy()
+
+
+def _keep_rows(data: Any, run: Mapping[str, Any], wanted: list[str]) -> Any:
+    """Of a table with features in rows. None if it has been transposed since, and has them in its columns."""
+    keys = set(names_of(column_keys(data) or ()))
+    if is_spark_frame(data) and wanted and set(wanted) <= keys:
+        return None
+    try:
+        source = open_again(data, run)
+        assert isinstance(source, Matrix)
+        names = Names([column.name for column in source.columns[: source.matrix.shape[1]]])
+        rows = list(dict.fromkeys(names.find(name, "Row") for name in wanted))
+    except ScreeningError:
+        if set(wanted) <= keys:
+            return None
+        raise
+    if is_path(data) or is_spark_frame(data):
+        samples = source.column(SAMPLE).to_pylist()
+        table = pd.DataFrame(source.matrix[:, rows].T, pd.Index([names.names[row] for row in rows], object), samples)
+        if is_path(data):
+            return table
+        first = data.schema.names[0]
+        cells = [(name, *values) for name, values in zip(table.index, table.to_numpy().tolist(), strict=True)]
+        types = ", ".join(["c string", *(f"c{at} double" for at in range(len(samples)))])
+        return data.sparkSession.createDataFrame(cells, types).toDF(first, *samples)
+    if is_polars(data):
+        import polars
+
+        return data.select(polars.all().gather(rows))
+    return data.iloc[rows] if isinstance(data, pd.DataFrame) else data.take(pa.array(rows, pa.int64()))
 
 
 def _keep_entries(table: Any, column: str, entries: list[int], length: int) -> Any:
     """The array column is the table's first."""
+    if is_spark_frame(table):
+        return slice_column(table, column, column, entries, length)
     if is_polars(table):
         import polars
 
@@ -102,15 +149,22 @@ def _keep_entries(table: Any, column: str, entries: list[int], length: int) -> A
             (first.arr.to_list() if table.collect_schema()[column] == polars.Array else first).list.gather(entries)
         )
     if isinstance(table, pa.Table | pa.RecordBatch):
-        return type(table).from_pandas(_keep_entries(table.to_pandas(), column, entries, length), preserve_index=False)
-    if isinstance(table, pd.DataFrame):
-        table = table.copy()
-        table.isetitem(0, table.iloc[:, 0].map(lambda row: np.asarray(row)[entries], na_action="ignore"))
-        return table
-    if table.schema[0].dataType.typeName() != "array":
-        return slice_vectors(table, column, column, entries, length)
-    from pyspark.sql import functions
+        kept = _keep_entries(table.select([0]).to_pandas(ignore_metadata=True), column, entries, length)
+        return table.set_column(0, column, pa.array(kept[column], from_pandas=True))
+    table = table.copy()
+    table.isetitem(0, table.iloc[:, 0].map(lambda row: _entries_of(row, column, length)[entries], na_action="ignore"))
+    return table
 
-    return table.withColumn(
-        column, functions.expr(f"array({', '.join(f'{quoted(column)}[{entry}]' for entry in entries)})")
-    )
+
+def _entries_of(row: Any, column: str, length: int) -> Array:
+    """Of a list, an array or an ML vector. Read from Parquet, a vector is a dict of its fields."""
+    if isinstance(row, dict) and row["type"] == 0:
+        values = np.zeros(int(row["size"]))
+        values[row["indices"]] = row["values"]
+    else:
+        values = np.asarray(
+            row["values"] if isinstance(row, dict) else row.toArray() if hasattr(row, "toArray") else row
+        )
+    if len(values) != length:
+        raise wrong_length(column, len(values), length)
+    return values

@@ -73,7 +73,7 @@ def _layout(table: Table, screened: Array) -> dict[str, Any]:
     else:
         # A saved index is no column of the table that pandas reads back.
         names = [column.name for column in table.source.columns if column.name not in roles.indexes]
-        places = {name: index for index, name in enumerate(names) if name != table.source.added_label}
+        places = {name: index for index, name in enumerate(names) if name not in table.source.added}
         width, positions = len(places), [places[roles.features[index]] for index in screened.tolist()]
     return {
         "features_col": roles.array,

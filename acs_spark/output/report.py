@@ -14,7 +14,7 @@ import pandas as pd
 from acs_spark.errors import counted, listing
 from acs_spark.output import parts
 from acs_spark.output.charts import agreement_chart, effect_chart, ranking_chart
-from acs_spark.output.summary import headline, html_table, number
+from acs_spark.output.summary import headline, html_table, number, p_value_text
 
 _TOP_FEATURES = 30
 _LISTED = 8
@@ -82,7 +82,7 @@ def _overview(labels: Mapping[str, parts.Part]) -> Iterator[str]:
 def _steps(steps: pd.DataFrame | None) -> Iterator[str]:
     if steps is not None and len(steps):
         rows = [
-            [row.step, row.feature, _p_value(row.p_value), listing(row.stands_for) or "-"]
+            [row.step, row.feature, p_value_text(row.p_value), listing(row.stands_for) or "-"]
             for row in steps[:_OVERVIEW].itertuples()
         ]
         table = html_table(["step", "feature", "p-value given the others", "stands for"], rows)
@@ -117,16 +117,13 @@ def _rankings(tables: Tables) -> Iterator[str]:
     yield "<h2>Ranked scores</h2><div class='panels'>"
     for measure, table in tables.items():
         kept = table["score"][table["retained"]]
-        caption = f"retains {len(kept):,}, down to a score of {number(kept.min())}" if len(kept) else "retains nothing"
+        weakest = f"a score of {number(kept.min())}" if kept.min() > 0 else "scores of about zero, which are noise"
+        caption = f"retains {len(kept):,}, down to {weakest}" if len(kept) else "retains nothing"
         yield (
             f"<figure><figcaption><b>{escape(measure)}</b> "
             f"{caption}</figcaption>{ranking_chart(table, measure)}</figure>"
         )
     yield "</div>"
-
-
-def _p_value(value: float) -> str:
-    return "-" if np.isnan(value) else "< 1e-300" if value < 1e-300 else f"{value:.2g}"
 
 
 def _top_features(tables: Tables, most: int) -> Iterator[str]:
@@ -137,7 +134,7 @@ def _top_features(tables: Tables, most: int) -> Iterator[str]:
         cells = [
             cell
             for entry in entries
-            for cell in (f"{number(entry['score'])} (#{entry['rank']:,})", _p_value(entry["p_value"]))
+            for cell in (f"{number(entry['score'])} (#{entry['rank']:,})", p_value_text(entry["p_value"]))
         ]
         rows.append(
             [entries[0]["feature"], index, "yes" if any(entry["retained"] for entry in entries) else "no", *cells]

@@ -14,7 +14,7 @@ from acs_spark.errors import ScreeningError, first_line
 from acs_spark.output import report
 from acs_spark.storage.locations import Location
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SCORES, STEPS, COMPONENTS, REPORT, RUN = FILES = (
     "scores.parquet",
     "steps.parquet",
@@ -120,7 +120,7 @@ def check_version(version: int, what: str) -> None:
 
 
 def from_folder(location: Location) -> Contents:
-    """Version 1 is version 2 with none of its optional files and fields."""
+    """An earlier version is the present one with fewer of its optional files and fields."""
 
     def read(name: str) -> bytes:
         with location.filesystem.open_input_file(f"{location.path}/{name}") as file:

@@ -24,6 +24,10 @@ def number(value: float) -> str:
     return "-" if pd.isna(value) else f"{value:.4f}" if abs(value) >= 0.001 or value == 0 else f"{value:.1e}"
 
 
+def p_value_text(value: float) -> str:
+    return "-" if pd.isna(value) else "< 1e-300" if value < 1e-300 else f"{value:.2g}"
+
+
 def html_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def line(tag: str, cells: Sequence[object]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
@@ -34,11 +38,12 @@ def html_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _table(
-    scores: pd.DataFrame, run: Mapping[str, Any], steps: pd.DataFrame | None
+    scores: pd.DataFrame, run: Mapping[str, Any], steps: pd.DataFrame | None, *, with_p_values: bool
 ) -> tuple[list[list[str]], list[str]]:
     """The header and rows, and the remarks below them. With several labels, a feature is shown for its best one."""
     measures, shown = run["options"]["measure"], run["retained_indices"][:_SHOWN]
-    own, header = scores[scores["feature_index"].isin(shown)], ["index", "feature", *measures]
+    own, header = scores[scores["feature_index"].isin(shown)], ["index", "feature"]
+    header += [name for measure in measures for name in (measure, "p-value")[: 1 + with_p_values]]
     if "label" in own:
         best = (
             own[own["retained"]]
@@ -50,7 +55,10 @@ def _table(
         header += ["p given the others", "stands for"]
     cells, rows = own.set_index(["feature_index", "measure"]), []
     for place, (index, name) in enumerate(zip(shown, run["retained_features"], strict=False)):
-        rows.append([str(index), name, *(number(cells["score"][index, measure]) for measure in measures)])
+        rows.append([str(index), name])
+        for measure in measures:
+            rows[-1].append(number(cells["score"][index, measure]))
+            rows[-1] += [p_value_text(cells["p_value"][index, measure])] if with_p_values else []
         if "label" in own:
             rows[-1].append(cells["label"][index, measures[0]])
         elif steps is not None:
@@ -62,7 +70,7 @@ def _table(
 
 
 def as_text(scores: pd.DataFrame, run: Mapping[str, Any], steps: pd.DataFrame | None) -> str:
-    table, remarks = _table(scores, run, steps)
+    table, remarks = _table(scores, run, steps, with_p_values=False)
     table = [[printable(cell) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = [
@@ -75,6 +83,8 @@ def as_text(scores: pd.DataFrame, run: Mapping[str, Any], steps: pd.DataFrame | 
 
 
 def as_html(scores: pd.DataFrame, run: Mapping[str, Any], steps: pd.DataFrame | None) -> str:
-    table, remarks = _table(scores, run, steps)
+    table, remarks = _table(scores, run, steps, with_p_values=True)
     body = html_table(table[0], table[1:]) if table else ""
+    remarks += [f"Warning: {note}" for note in run["warnings"][:_SHOWN]]
+    remarks += ["The result's `warnings` has the others."] if len(run["warnings"]) > _SHOWN else []
     return f"<p>{html.escape(headline(run))}</p>{body}" + "".join(f"<p>{html.escape(remark)}</p>" for remark in remarks)

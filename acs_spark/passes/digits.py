@@ -15,8 +15,8 @@ from acs_spark.errors import listing
 from acs_spark.options import Options, missing_numbers
 from acs_spark.sources.base import Column, Roles
 
-ROUNDS = 2
-"""A double finds 16 digits at a time."""
+ROUNDS = 5
+"""A double finds 16 digits at a time, and a decimal has up to 76."""
 _EXACT = Context(prec=100)
 
 
@@ -41,7 +41,7 @@ def is_offset(low: Any, high: Any) -> Any:
 
 def are_lost(low: Any, high: Any, step: Any) -> Any:
     """Whether such values also have more digits than a double."""
-    return is_offset(low, high) & (np.abs(low) >= 2.0**53 * step) & (np.abs(low) < 1e39 * step)
+    return is_offset(low, high) & (np.abs(low) >= 2.0**53 * step) & (np.abs(low) < 1e77 * step)
 
 
 def warning(names: list[str]) -> str:

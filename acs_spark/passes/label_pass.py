@@ -14,23 +14,28 @@ from acs_spark.options import Options, missing_numbers
 from acs_spark.passes import digits
 from acs_spark.passes.census import Census
 from acs_spark.passes.table import Table
-from acs_spark.sources.arrow import numbers_of
+from acs_spark.sources.arrow import exceeds_a_double, numbers_of
 from acs_spark.sources.base import Source
 
 _CENSUS_BYTES = 2**18
 
 
 def label_pass(source: Source, label: str | None, options: Options, engine: Engine) -> tuple[Table, list[Census]]:
+    as_text: set[str] = set()
     while True:
-        table = Table.of(source, label, options, engine)
         try:
+            table = Table.of(source, label, options, engine, as_text)
             censuses = take_census(table, options, engine)
-            if not source.revise(censuses[-1].tally):
-                break
+            if source.revise(censuses[-1].tally):
+                continue
         except ScreeningError as error:
             if (other := source.fallback(error)) is None:
                 raise
             source = other
+            continue
+        if not (merged := _with_merged_classes(table, censuses, options)):
+            break
+        as_text |= merged
     for place, own in enumerate(table.labels):
         if digits.are_lost(censuses[place].label.low, censuses[place].label.high, own.column.step):
             if not digits.may_anchor(options):
@@ -43,6 +48,18 @@ def label_pass(source: Source, label: str | None, options: Options, engine: Engi
                     censuses = take_census(table, options, engine)
     source.review(censuses[-1].tally, table.roles)
     return table, censuses
+
+
+def _with_merged_classes(table: Table, censuses: list[Census], options: Options) -> set[str]:
+    """The labels whose classes are numbers too long for doubles to tell apart."""
+    by_class = any(measure.needs_classes for measure in options.measure)
+    return {
+        label.column.name
+        for label, census in zip(table.labels, censuses, strict=False)
+        if (label.are_classes or by_class)
+        and not label.ordered_measures
+        and exceeds_a_double(max(-census.label.low, census.label.high, 0), label.column.step)
+    }
 
 
 def take_census(table: Table, options: Options, engine: Engine) -> list[Census]:

@@ -28,6 +28,8 @@ from acs_spark.statistics.scoring import Scoring
 
 _JOINT_GIVEN = 12
 """About how many members the passes of a joint search carry."""
+_SLOW_VALUES, _SLOW_FACTOR = 10**9, 10
+"""Decoys bring a warning once they take about a minute of one core, and ten times what the features do."""
 
 
 @dataclass
@@ -101,6 +103,12 @@ def _plan_for(
             f"A band has only about {len(partitioning.positions) // route.group_count} row groups. With fewer than "
             f"{bands.ROW_GROUPS}, scores can mislead if the rows are sorted. Use --partitioning random."
         )
+    load = route.workload
+    if load.scored_values > max(_SLOW_VALUES, _SLOW_FACTOR * load.values):
+        notes.append(
+            f"{load.decoys:,} decoys make scoring take about {load.scored_values // max(load.values, 1):,} times as "
+            "long. A few for each feature are usually enough, and --fdr needs none."
+        )
     return Plan(table, options, census, scoring, partitioning, route, notes)
 
 
@@ -144,7 +152,7 @@ def _cut(
         len(table.labels),
         len(table.roles.given) + len(table.roles.given_features) + _JOINT_GIVEN * options.joint,
     )
-    load = replace(load, state_width=labels * scoring.width, labels=labels, given=given)
+    load = replace(load, state_width=labels * scoring.width, labels=labels, given=given, decoys=options.auxiliary or 0)
     route = choose_route(load)
     if asked and not access.by_row_group:
         frame = f" This DataFrame is {access.reason}." if access.reason else ""

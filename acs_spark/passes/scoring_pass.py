@@ -33,8 +33,9 @@ def scoring_pass(plans: Plans, engine: Engine) -> list[Outcome]:
             raise constant_given(table.features[feature])
     rounded = np.flatnonzero(digits.is_offset(low, high))
     columns = {column.name: column for column in table.source.columns} if len(rounded) else {}
-    step = np.array([columns[roles.array or table.features[index]].step for index in rounded])
-    rounded = rounded[digits.are_lost(low[rounded], high[rounded], step)]
+    step = np.zeros(len(low))
+    step[rounded] = [columns[roles.array or table.features[index]].step for index in rounded]
+    rounded = np.flatnonzero(digits.are_lost(low, high, step))
     if len(rounded) and not (digits.may_anchor(options) and roles.array is None):
         outcomes[0].notes.append(digits.warning([table.features[index] for index in rounded]))
         return outcomes
@@ -44,7 +45,8 @@ def scoring_pass(plans: Plans, engine: Engine) -> list[Outcome]:
         if len(rounded):
             outcomes = _score_labels(plans, engine)
             low, high = outcomes[0].ranges[:2]
-            rounded = rounded[(digits.is_offset(low, high) & (high > low))[rounded]]
+            hides_more = digits.is_offset(low, high) & ((high > low) | (np.abs(low) >= step))
+            rounded = rounded[hides_more[rounded]]
     return outcomes
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,8 +27,10 @@ class Table:
     """Their names."""
 
     @classmethod
-    def of(cls, source: Source, label: str | None, options: Options, engine: Engine) -> Table:
+    def of(cls, source: Source, label: str | None, options: Options, engine: Engine, as_text: Collection[str]) -> Table:
+        """`as_text` names labels whose numbers are to be read as words."""
         roles, features = assign_roles(source, label, options, engine)
+        roles.read_as_text(as_text)
         source.adopt(roles, options)
         return cls(
             source, roles, [label_of(column, roles, options) for column in roles.labels or [roles.label]], features

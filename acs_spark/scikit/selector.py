@@ -8,25 +8,34 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils._set_output import _get_output_config
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from acs_spark.engines.session import is_spark_frame
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
-from acs_spark.scikit import every_column, one_value_each
-from acs_spark.screening import screen
+from acs_spark.output.projection import column_keys, keep_features, take_columns
+from acs_spark.scikit.columns import screen_columns
+from acs_spark.sources.containers import as_table, is_polars, polars_table
+from acs_spark.sources.genes import is_anndata, layer_of
+from acs_spark.sources.opening import is_path
 
 _LEAST_ROWS = 4
 
 
 class ACSSelect(SelectorMixin, BaseEstimator):
-    """Keep the columns that matter for y, non-linear ones included. The parameters are those of `screen`.
+    """Keep the columns that matter for y, non-linear ones included. X, y and the parameters are as for `screen`.
 
-    `given` and `categorical` take names, or positions. Given columns are not screened, and so not kept.
+    `given`, `categorical`, `features` and `exclude` take names, positions or a boolean mask. Given columns are not
+    screened, and so not kept.
 
     Attributes:
         result_: the `ScreeningResult`.
         scores_, pvalues_: of the first measure, for each column; NaN for one that has none.
     """
+
+    # A selector that an earlier release pickled lacks these.
+    partitioning = segment_by = event = features = exclude = features_col = null_values = layer = None
 
     def __init__(
         self,
@@ -46,11 +55,22 @@ class ACSSelect(SelectorMixin, BaseEstimator):
         repeats: int = 1,
         weights: str = "size",
         seed: int = 0,
+        partitioning: Any = None,
+        segment_by: Any = None,
+        event: Any = None,
+        features: Any = None,
+        exclude: Any = None,
+        features_col: Any = None,
+        null_values: Any = None,
+        layer: Any = None,
     ) -> None:
         self.measure, self.method, self.segments, self.repeats = measure, method, segments, repeats
         self.top_k, self.threshold, self.fdr, self.fdr_method = top_k, threshold, fdr, fdr_method
         self.auxiliary, self.joint, self.given, self.categorical = auxiliary, joint, given, categorical
         self.label_type, self.weights, self.seed = label_type, weights, seed
+        self.partitioning, self.segment_by, self.event = partitioning, segment_by, event
+        self.features, self.exclude, self.features_col = features, exclude, features_col
+        self.null_values, self.layer = null_values, layer
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -61,26 +81,74 @@ class ACSSelect(SelectorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> ACSSelect:
         if y is None:
             raise ScreeningError("ACSSelect requires y to be passed, but the target y is None.")
-        options = self.get_params()
-        if hasattr(X, "columns"):  # it may hold text, which `screen` skips or takes as categories
-            validate_data(self, X, y, skip_check_array=True)
-            names = every_column(X)["features"]
-        else:
-            X = validate_data(
-                self, X, accept_sparse=["csc", "csr"], ensure_all_finite="allow-nan", ensure_min_samples=_LEAST_ROWS
-            )
-            names = [f"x{index}" for index in range(X.shape[1])]
-        for option in ("given", "categorical"):
-            if options[option] is not None:
-                wanted = np.atleast_1d(np.array(options[option], object))
-                options[option] = [names[item] if isinstance(item, int | np.integer) else item for item in wanted]
-        y = one_value_each(y)
-        self.result_ = screen(X, y if hasattr(y, "__len__") else np.asarray(y), **options)
-        scores = self.result_.scores.drop_duplicates("feature").set_index("feature").reindex(names)
-        self.scores_, self.pvalues_ = scores["score"].to_numpy(), scores["p_value"].to_numpy()
-        self.support_ = pd.Index(names).isin(self.result_.retained_features)
+        X = as_table(X)
+        if _is_matrix(X):
+            X = _checked_matrix(X)
+        found = screen_columns(X, y, self.get_params())
+        self.result_, self.scores_, self.pvalues_ = found.result, found.scores, found.p_values
+        self.support_ = pd.Index(found.names).isin(self.result_.retained_features)
+        self.n_features_in_ = len(found.names)
+        self.__dict__.pop("feature_names_in_", None)
+        if self._has_entries or (not _is_matrix(X) and all(isinstance(key, str) for key in column_keys(X) or ())):
+            self.feature_names_in_ = np.array(found.names, object)
         return self
+
+    @property
+    def _has_entries(self) -> bool:
+        return self.result_.run["input"]["features_col"] is not None
+
+    def transform(self, X: Any) -> Any:
+        """The retained columns in their order in X: as a matrix, unless `set_output` or Spark says otherwise."""
+        check_is_fitted(self)
+        X = as_table(X)
+        if _is_matrix(X):
+            return super().transform(np.ma.filled(X.astype(float), np.nan) if np.ma.isMA(X) else X)
+        keys = column_keys(X)
+        if keys is None or hasattr(self, "feature_names_in_"):
+            if isinstance(X, pd.DataFrame) and not self._has_entries:
+                validate_data(self, X, reset=False, skip_check_array=True)
+            in_order = sorted(zip(self.result_.retained_indices, self.result_.retained_features, strict=True))
+            chosen = {
+                "retained_indices": [at for at, _ in in_order],
+                "retained_features": [name for _, name in in_order],
+            }
+            kept = keep_features(X, self.result_.run | chosen, None)
+        elif len(keys) == self.n_features_in_:
+            kept = take_columns(X, self.get_support(indices=True).tolist())
+        else:
+            raise ScreeningError(f"X has {len(keys)} features, but ACSSelect is expecting {self.n_features_in_}.")
+        wants_frame = _get_output_config("transform", self)["dense"] != "default"
+        if is_spark_frame(kept) or (wants_frame and isinstance(kept, pd.DataFrame) and not self._has_entries):
+            return kept
+        return self._as_matrix(kept)
+
+    def _as_matrix(self, table: Any) -> Any:
+        if is_anndata(table):
+            return layer_of(table, None if self.layer == "raw" and "raw" not in table.layers else self.layer)[0]
+        table = polars_table(table) if is_polars(table) else table
+        table = table.to_pandas() if hasattr(table, "to_pandas") else pd.DataFrame(table)
+        if self._has_entries:
+            missing = np.full(self.support_.sum(), np.nan)
+            return np.array([missing if row is None else row for row in table.iloc[:, 0]], float)
+        if not table.shape[1]:
+            return np.empty(table.shape)
+        return check_array(table, accept_sparse="csr", dtype=None, ensure_all_finite=False)
 
     def _get_support_mask(self) -> Array:
         check_is_fitted(self)
         return self.support_
+
+
+def _is_matrix(X: Any) -> bool:
+    return column_keys(X) is None and not is_anndata(X) and not is_path(X)
+
+
+def _checked_matrix(X: Any) -> Any:
+    """scikit-learn's own errors for a wrong shape or type. The values are left for `screen` to judge."""
+    if np.ma.isMA(X):
+        return X
+    checks: dict[str, Any] = {"accept_sparse": True, "ensure_all_finite": False, "ensure_min_samples": _LEAST_ROWS}
+    X = check_array(X, dtype=None, estimator="ACSSelect", **checks)
+    if X.dtype == object and any(isinstance(value, dict | list | set) for value in X.flat):
+        check_array(X, **checks)  # raises the TypeError that scikit-learn expects
+    return X

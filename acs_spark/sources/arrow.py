@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import base64
+import contextlib
 import decimal
 import json
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -22,6 +25,8 @@ _VECTOR_FIELDS = ["type", "size", "indices", "values"]
 _TEXT = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.binary_view())
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _EXACT = decimal.Context(prec=100)
+_MORE_THAN_A_DOUBLE = re.compile(r"[-+]?(\d+|[\d.]{19,})")
+"""Text that is meant exactly. Shorter decimals and exponents are how programs print doubles."""
 
 
 def _plain_type(kind: pa.DataType) -> pa.DataType:
@@ -41,7 +46,9 @@ def _is_list(kind: pa.DataType) -> bool:
 def describe(name: str, kind: pa.DataType) -> Column:
     if pa.types.is_dictionary(kind):
         plain = describe(name, kind.value_type)
-        return plain._replace(ordered=kind.ordered and plain.kind == "text", is_coded=True)
+        # A dictionary of floats only saves space.
+        is_nominal = pa.types.is_integer(kind.value_type) and not kind.ordered
+        return plain._replace(ordered=kind.ordered and plain.kind == "text", is_coded=True, is_nominal=is_nominal)
     if kind == _DOUBLE:
         return Column(name, "number")
     kind = _plain_type(kind)
@@ -64,17 +71,50 @@ def describe(name: str, kind: pa.DataType) -> Column:
     return Column(name, "other")
 
 
-def describe_all(schema: pa.Schema) -> list[Column]:
-    """With the columns that pandas recorded as its index set aside."""
-    try:
-        pandas = json.loads((schema.metadata or {}).get(b"pandas", "{}"))
-        index = pandas.get("index_columns", [])
-        coded = {entry["field_name"] for entry in pandas.get("columns", []) if entry["pandas_type"] == "categorical"}
-    except (ValueError, AttributeError, KeyError):
-        index, coded = [], set()
-    columns = list(map(describe, schema.names, schema.types))
-    columns = [column._replace(is_coded=True) if column.name in coded else column for column in columns]
-    return [column._replace(aside=INDEX) if column.name in index else column for column in columns]
+def _tolerating_damage() -> Any:
+    """A schema's metadata is free text, which says nothing if it has another shape than expected."""
+    return contextlib.suppress(
+        ValueError, AttributeError, KeyError, TypeError, OSError, RecursionError, pa.ArrowException
+    )
+
+
+def ml_attributes(schema: pa.Schema) -> dict[str, Any]:
+    """What Spark ML recorded of each column, or of a vector's entries."""
+    with _tolerating_damage():
+        fields = json.loads(schema.metadata[b"org.apache.spark.sql.parquet.row.metadata"])["fields"]
+        found = {field["name"]: field["metadata"].get("ml_attr") for field in fields if "metadata" in field}
+        return {name: attributes for name, attributes in found.items() if isinstance(attributes, dict)}
+    return {}
+
+
+def describe_all(schema: pa.Schema, written_schema: bytes | None = None) -> list[Column]:
+    """With what pandas and Spark ML recorded: which columns are an index, and which are categories.
+
+    Parquet gives a dictionary of numbers back as plain numbers. `written_schema` is Arrow's record of it, in base64.
+    """
+    index: set[str] = set()
+    coded: set[str] = set()
+    nominal = {name for name, attributes in ml_attributes(schema).items() if declares_no_order(attributes)}
+    with _tolerating_damage():
+        pandas = json.loads(schema.metadata[b"pandas"])
+        index = {name for name in pandas["index_columns"] if isinstance(name, str)}
+        categoricals = [entry for entry in pandas["columns"] if entry["pandas_type"] == "categorical"]
+        coded = {entry["field_name"] for entry in categoricals}
+        nominal |= {entry["field_name"] for entry in categoricals if not entry["metadata"]["ordered"]}
+    with _tolerating_damage():
+        written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written_schema))) if written_schema else ()
+        nominal |= {field.name for field in written if describe("", field.type).is_nominal}
+
+    def as_declared(column: Column) -> Column:
+        return column._replace(
+            aside=INDEX if column.name in index else "",
+            is_coded=column.is_coded or column.name in coded,
+            is_nominal=column.is_nominal or (column.name in nominal and column.kind == "number"),
+        )
+
+    declared = index | coded | nominal
+    columns = map(describe, schema.names, schema.types)
+    return [as_declared(column) if column.name in declared else column for column in columns]
 
 
 def plain(values: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -106,7 +146,15 @@ def to_floats(values: pa.Array | pa.ChunkedArray, anchor: decimal.Decimal | None
 
 
 def to_texts(values: pa.Array | pa.ChunkedArray, null_values: Sequence[str] = ()) -> pa.Array:
-    texts = plain(values).cast(pa.string())
+    values = plain(values)
+    try:
+        texts = values.cast(pa.string())
+        texts.validate(full=True)
+    except pa.ArrowInvalid:  # a byte that is not UTF-8 is kept as an escape, so distinct texts stay distinct
+        raw = values.cast(pa.large_binary()).to_pylist()
+        texts = pa.array(
+            [None if text is None else text.decode(errors="backslashreplace") for text in raw], pa.string()
+        )
     return pc.if_else(pc.is_in(texts, pa.array(null_values, pa.string())), None, texts)
 
 
@@ -121,9 +169,20 @@ def level_codes(texts: pa.Array) -> Array:
 
 def numbers_of(values: pa.Array | pa.ChunkedArray, name: str, roles: Roles) -> Array:
     """A feature or a given column, as blocks hold it."""
-    if name in roles.categories and describe(name, values.type).kind == "text":
+    if name not in roles.categories:
+        return to_floats(values, roles.anchors.get(name))
+    column = describe(name, values.type)
+    if column.kind == "text":
         return level_codes(to_texts(values, roles.null_values))
-    return to_floats(values, roles.anchors.get(name))
+    numbers = to_floats(values)
+    if (too_long := exceeds_a_double(numbers, column.step)).any():  # neighbours would become one level
+        return np.where(too_long, level_codes(to_texts(values, roles.null_values)), numbers)
+    return numbers
+
+
+def exceeds_a_double(numbers: Any, step: float) -> Any:
+    """Whether numbers of this size that are `step` apart may round to one double."""
+    return (np.abs(numbers) >= 2.0**52 * step) & (step > 0)
 
 
 def copy_floats(values: pa.Array | pa.ChunkedArray, name: str, roles: Roles, out: Array) -> None:
@@ -146,7 +205,7 @@ def copy_table(table: pa.Table, out: Array) -> bool:
 
 def _from_anchor(values: pa.Array, anchor: decimal.Decimal) -> Array:
     def offset(value: Any) -> float:
-        if isinstance(value, str) and not value.lstrip("+-").isdigit():
+        if isinstance(value, str) and not _MORE_THAN_A_DOUBLE.fullmatch(value):
             value = float(value)
         return float(_EXACT.subtract(decimal.Decimal(value), anchor))
 
@@ -181,8 +240,13 @@ def numbered_entries(array: str, length: int | None, attributes: Mapping[str, An
     return names
 
 
-def nominal_entries(attributes: Mapping[str, Any] | None) -> list[int]:
-    return [entry["idx"] for entry in (attributes or {}).get("attrs", {}).get("nominal", [])]
+def nominal_entries(attributes: Mapping[str, Any] | None) -> dict[int, bool]:
+    return {entry["idx"]: bool(entry.get("ord")) for entry in (attributes or {}).get("attrs", {}).get("nominal", [])}
+
+
+def declares_no_order(attributes: Mapping[str, Any]) -> bool:
+    """Of a plain column, by its Spark ML `attributes`. A Bucketizer's output is nominal too, but has an order."""
+    return attributes.get("type") == "nominal" and not attributes.get("ord")
 
 
 def array_block(values: pa.Array | pa.ChunkedArray, roles: Roles) -> Block:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple
@@ -37,6 +37,8 @@ class Column(NamedTuple):
     """Whether it is text whose dictionary lists its levels in order."""
     is_coded: bool = False
     """Whether it is stored as a dictionary, as pandas stores a categorical."""
+    is_nominal: bool = False
+    """Whether it declares that its numbers are codes in no order, as a StringIndexer's output does."""
 
 
 @dataclass
@@ -55,6 +57,8 @@ class Roles:
     """Given entries of the `array`. They are read as features, and left out of the result."""
     categories: frozenset[str] = frozenset()
     """The features and given columns that are categories."""
+    long_categories: frozenset[str] = frozenset()
+    """Those whose codes may have more digits than a double."""
     null_values: Sequence[str] = ()
     features: Sequence[str] = ()
     """The feature columns, unless there is an `array`."""
@@ -66,6 +70,8 @@ class Roles:
     """Columns left out for their type, not at the user's wish."""
     indexes: Sequence[str] = ()
     """Columns left out as a saved index."""
+    row_names: str | None = None
+    """A column that names features, where NA and nan are symbols like any other."""
     anchors: dict[str, Decimal] = field(default_factory=dict)
     """What to subtract exactly from a column before it is rounded to doubles."""
     notes: list[str] = field(default_factory=list)
@@ -78,6 +84,20 @@ class Roles:
     def keys(self) -> list[str]:
         names = [self.label.name, *([] if self.site is None else [self.site]), *(column.name for column in self.others)]
         return list(dict.fromkeys(names))
+
+    def are_plain_numbers(self, names: Iterable[str]) -> bool:
+        """Whether these columns can be converted to doubles in bulk, with no care for their digits."""
+        return not (self.anchors or self.long_categories) or not any(
+            name in self.anchors or name in self.long_categories for name in names
+        )
+
+    def read_as_text(self, names: Collection[str]) -> None:
+        """For labels whose classes must be told apart by their spelling."""
+
+        def retyped(columns: Sequence[Column]) -> list[Column]:
+            return [Column(column.name, "text") if column.name in names else column for column in columns]
+
+        (self.label,), self.others, self.labels = retyped([self.label]), retyped(self.others), retyped(self.labels)
 
     def narrowed(self, features: Array) -> Roles:
         """For reading only these of the features, in ascending order."""
@@ -133,8 +153,10 @@ class Source(ABC):
     """A table. It is pickled into tasks, so it holds no rows, unless it is only ever used in process."""
 
     columns: list[Column]
-    added_label: str | None = None
-    """The column that stands for a label given apart from the data."""
+    added: Collection[str] = ()
+    """The columns that stand for arrays given apart from the data."""
+    ambiguous: Collection[str] = ()
+    """The names of features that something known about the samples has too."""
 
     def __init__(self) -> None:
         self.notes: list[str] = []
@@ -151,9 +173,9 @@ class Source(ABC):
     def access(self, roles: Roles) -> Access:
         return Access()
 
-    def nominal_entries(self, array: str) -> list[int]:
-        """Those that a vector's own attributes mark as categories."""
-        return []
+    def nominal_entries(self, array: str) -> dict[int, bool]:
+        """Those that a vector's own attributes mark as categories, and whether each has an order."""
+        return {}
 
     def entry_names(self, array: str, engine: Engine) -> list[str]:
         """A name for each entry of an array column."""

@@ -11,8 +11,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from acs_spark.engines.session import is_spark_frame
 from acs_spark.errors import ScreeningError
 from acs_spark.options import name_of
+from acs_spark.sources.arrow import describe
+from acs_spark.sources.base import Column
+from acs_spark.sources.names import check_unique
 from acs_spark.sources.text.numbers import ERROR_CODE
 
 
@@ -65,6 +69,42 @@ def one_column(values: Any) -> Any:
         if np.ma.isMA(values)
         else np.asarray(values)[:, 0]
     )
+
+
+def as_columns(values: Any) -> dict[str, Any]:
+    """The columns of a table, a matrix or a structured array, by name. Anything else has none."""
+    if isinstance(values, pd.DataFrame):
+        names, columns = names_of(values.columns), [values.iloc[:, at] for at in range(values.shape[1])]
+    elif isinstance(values, pa.Table | pa.RecordBatch):
+        names, columns = values.schema.names, values.columns
+    elif is_polars(values) and hasattr(values, "get_columns"):
+        names, columns = values.columns, values.get_columns()
+    elif isinstance(values, np.ndarray) and values.dtype.names:
+        names, columns = list(values.dtype.names), [values[name] for name in values.dtype.names]
+    else:
+        if isinstance(values, list) and values and isinstance(values[0], list | tuple | np.ndarray):
+            values = np.array(values, object)
+        if not (isinstance(values, np.ndarray) or hasattr(values, "tocsc")) or values.ndim != 2:
+            return {}
+        matrix = values.toarray() if hasattr(values, "tocsc") else np.ma.asarray(values)
+        columns = [np.ma.ravel(matrix[:, at]) for at in range(matrix.shape[1])]
+        columns = [column if np.ma.is_masked(column) else np.asarray(column).ravel() for column in columns]
+        names = [f"label{at}" for at in range(len(columns))]
+    check_unique(names, "the label")
+    return dict(zip(names, columns, strict=True))
+
+
+def as_table(data: Any) -> Any:
+    """An Arrow stream can be read only once, so it becomes a table. Anything else is returned as it is."""
+    is_known = is_spark_frame(data) or is_polars(data) or isinstance(data, pd.DataFrame | pa.Table | pa.RecordBatch)
+    return pa.table(data) if not is_known and hasattr(data, "__arrow_c_stream__") else data
+
+
+def describe_values(name: str, values: Any, converted: pa.Array | pa.ChunkedArray) -> Column:
+    """`converted` is what `to_arrow` made of them. Arrow cannot say that a dictionary of floats is categories."""
+    column, dtype = describe(name, converted.type), getattr(values, "dtype", None)
+    is_unordered = isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered
+    return column._replace(is_nominal=True) if is_unordered and column.kind == "number" else column
 
 
 def to_arrow(values: Any, name: str, errors: Counter[str] | None = None) -> pa.Array | pa.ChunkedArray:

@@ -14,9 +14,9 @@ import pyarrow as pa
 from pyarrow import fs
 
 from acs_spark.engines.base import Engine, Items
-from acs_spark.errors import ScreeningError, counted, first_line, listing
+from acs_spark.errors import CorruptFile, ScreeningError, counted, first_line, listing
 from acs_spark.sources import table_formats
-from acs_spark.sources.foreign import refuse_foreign
+from acs_spark.sources.foreign import refuse_foreign, refuse_foreign_folder
 from acs_spark.storage.locations import Location
 
 _TASK_BYTES = 64 * 2**20
@@ -30,6 +30,8 @@ _FORMATS = {
     ".avro": "avro",
 }
 _LIBSVM_LINE = re.compile(rb"^[-+.\d]\S*(?:[ \t]+qid:\d+)?[ \t]+\d+:[-+.\d]+(?:[eE][-+]?\d+)?(?:\s|$)", re.MULTILINE)
+_UNSUPPORTED = re.compile(r"(?i)not ?implemented|not (yet )?supported|unsupported|unknown encoding|crypt")
+"""How pyarrow speaks of a sound file that it cannot read. Spark may."""
 
 
 class File(NamedTuple):
@@ -38,14 +40,15 @@ class File(NamedTuple):
 
 
 @contextlib.contextmanager
-def reading(path: str) -> Iterator[None]:
-    """Turn a failure to read into an error that names the file."""
+def reading(path: str, *, is_open: bool = False) -> Iterator[None]:
+    """Turn a failure to read into an error that names the file. Once it `is_open`, the fault is in its content."""
     try:
         yield
     except MemoryError:
         raise
-    except (OSError, EOFError, pa.ArrowException) as error:
-        raise ScreeningError(
+    except (OSError, EOFError, UnicodeDecodeError, pa.ArrowException) as error:
+        is_unsupported = isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error))
+        raise (CorruptFile if is_open and not is_unsupported else ScreeningError)(
             f"Cannot read {path}: {first_line(error)}. If it is truncated or corrupt, replace or remove it. "
             "On a cluster, every executor must see this path."
         ) from error
@@ -136,6 +139,8 @@ class Listing:
                     f"also holds stale files. Read the whole table with --format {self.table_format}."
                 )
             return "delta"
+        if wanted is None:
+            refuse_foreign_folder(self.location.shown, [file.path for file in self.files])
         formats = {_FORMATS.get(_extension(file.path)) for file in self.files} - {None}
         if wanted is None and len(formats) > 1:
             raise ScreeningError(

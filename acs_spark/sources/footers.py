@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
-import json
 import zlib
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -22,6 +21,11 @@ from acs_spark.sources.names import check_unique
 from acs_spark.sources.raw_footer import RawFooter, UnusualFooter
 
 _NO_THRIFT_LIMITS = {"thrift_string_size_limit": 2**31 - 1, "thrift_container_size_limit": 2**31 - 1}
+_READ_SETTINGS = {
+    **_NO_THRIFT_LIMITS,
+    "page_checksum_verification": True,
+    "coerce_int96_timestamp_unit": "us",  # nanoseconds wrap around in the year 2262
+}
 
 
 def _leaves(kind: pa.DataType) -> int:
@@ -54,8 +58,14 @@ class ParquetFile:
     def __init__(self, stream: pa.NativeFile, path: str, like: Layout | None, **settings: Any) -> None:
         """`like` is another file's layout, which is used again if it fits."""
         self.path, self.reader, self.stream = path, pq.ParquetReader(), stream
-        self.reader.open(stream, page_checksum_verification=True, **_NO_THRIFT_LIMITS, **settings)
+        self.reader.open(stream, **_READ_SETTINGS, **settings)
         self.metadata, self.schema = self.reader.metadata, self.reader.schema_arrow
+        self.heights = [self.metadata.row_group(index).num_rows for index in range(self.metadata.num_row_groups)]
+        if sum(self.heights) != self.metadata.num_rows or min(self.heights, default=0) < 0:
+            with reading(path, is_open=True):
+                raise OSError(
+                    f"its row groups have {sum(self.heights):,} rows, but it claims {self.metadata.num_rows:,}"
+                )
         fits = like is not None and like.schema.equals(self.schema)
         self.layout = like if like is not None and fits else Layout(self.schema, self.metadata.num_columns)
         self.whole = self.layout
@@ -63,18 +73,14 @@ class ParquetFile:
 
     def columns(self) -> list[Column]:
         check_unique(self.schema.names, self.path)
-        return arrow.describe_all(self.schema)
-
-    def ml_attributes(self) -> dict[str, Any]:
-        """What Spark recorded of each vector column's entries."""
-        spark = json.loads((self.schema.metadata or {}).get(b"org.apache.spark.sql.parquet.row.metadata", "{}"))
-        fields = spark.get("fields", [])
-        return {
-            field["name"]: field["metadata"]["ml_attr"] for field in fields if "ml_attr" in field.get("metadata", {})
-        }
+        return arrow.describe_all(self.schema, (self.metadata.metadata or {}).get(b"ARROW:schema"))
 
     def stored_values(self, array: str, row_group: int) -> int:
-        return self.metadata.row_group(row_group).column(self.layout.leaves([array])[-1]).num_values
+        leaves = self.layout.leaves([array])
+        # Asked about a damaged column chunk, pyarrow aborts the process. Asked to read it, it raises an error.
+        with reading(self.path, is_open=True):
+            first_row = next(self.reader.iter_batches(1, [row_group], leaves, use_threads=False), None)
+        return 0 if first_row is None else self.metadata.row_group(row_group).column(leaves[-1]).num_values
 
 
 class _Excerpts:
@@ -131,4 +137,5 @@ def common_column(ours: Column, other: Column, first_path: str, path: str) -> Co
             f"The schema of {path} conflicts with that of {first_path}: column {ours.name!r} is of the kind "
             f"{other.kind} there and {ours.kind} in the other. Rewrite it with one type, or leave the file out."
         )
-    return max(ours, other, key=lambda column: (column.kind != "empty", column.step))._replace(aside=ours.aside)
+    wider = max(ours, other, key=lambda column: (column.kind != "empty", column.step))
+    return wider._replace(aside=ours.aside, is_nominal=ours.is_nominal or other.is_nominal)

@@ -16,13 +16,14 @@ import pyarrow.compute as pc
 from acs_spark.engines.base import Engine, Frame
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.sources import arrow
-from acs_spark.sources.base import INDEX, STORED_VALUES, Access, Batch, Column, Kind, Roles, Source
+from acs_spark.sources.base import INDEX, NUMERIC, STORED_VALUES, Access, Batch, Column, Kind, Roles, Source
 from acs_spark.sources.lineage import lineage_of
 from acs_spark.statistics.blocks import Block, RowMajor
 
 FILE_ORIGIN = ["_metadata.file_path AS file", "_metadata.file_block_start AS start"]
 _READER_ORIGIN = ["input_file_name() AS file", "input_file_block_start() AS start"]
 """The same, but a wide scan stays twice as fast: `_metadata` makes Spark join each row to its origin."""
+_NO_ORIGIN = ["'' AS file", "0L AS start"]
 _WIDE = 1024
 _SLICE_VALUES = 2**19
 _KINDS: dict[str, Kind] = {
@@ -60,8 +61,8 @@ def _block(rows: pa.RecordBatch, roles: Roles) -> Block:
     if roles.array is not None:
         return arrow.array_block(rows.column("features"), roles)
     table = arrow.to_floats(rows.column("features").flatten()).reshape(-1, roles.width)
-    for name in (name for name in rows.schema.names if name.startswith("text")):
-        place = int(name.removeprefix("text"))
+    for name in (name for name in rows.schema.names if name.startswith("apart")):
+        place = int(name.removeprefix("apart"))
         table = table if table.flags.writeable else table.copy()
         table[:, place] = arrow.numbers_of(rows.column(name), roles.features[place], roles)
     return RowMajor(table, np.arange(roles.width))
@@ -72,6 +73,7 @@ class FrameSource(Source):
         super().__init__()
         self.fields = frame.schema.fields
         self.columns = [_describe(field.name, field.dataType) for field in self.fields]
+        self.set_nominal({name for name, own in self.ml_attributes().items() if arrow.declares_no_order(own)})
         # Only these positional names ever enter SQL.
         self.alias = {column.name: f"c{index}" for index, column in enumerate(self.columns)}
         self.given, self.persisted = frame, None
@@ -88,6 +90,12 @@ class FrameSource(Source):
 
     def set_aside(self, index: set[str]) -> None:
         self.columns = [column._replace(aside=INDEX) if column.name in index else column for column in self.columns]
+
+    def set_nominal(self, names: set[str]) -> None:
+        self.columns = [
+            column._replace(is_nominal=True) if column.name in names and column.kind == "number" else column
+            for column in self.columns
+        ]
 
     def ml_attributes(self) -> dict[str, Any]:
         return {field.name: field.metadata["ml_attr"] for field in self.fields if "ml_attr" in field.metadata}
@@ -120,7 +128,7 @@ class FrameSource(Source):
 
     def _settle(self, roles: Roles) -> None:
         """Make sure that every pass sees the same rows in the same partitions."""
-        self.origin, self.lineage = ["'' AS file", "0L AS start"], lineage_of(self.given)
+        self.origin, self.lineage = _NO_ORIGIN, lineage_of(self.given)
         if self.lineage.depends_on_columns:
             self._persist(list(self.alias.values()))
         elif not self.lineage.is_steady:
@@ -154,38 +162,53 @@ class FrameSource(Source):
         if tally["counted rows"]:
             self.density = min(1.0, tally[STORED_VALUES] / (tally["counted rows"] * roles.length))
 
-    def nominal_entries(self, array: str) -> list[int]:
+    def nominal_entries(self, array: str) -> dict[int, bool]:
         return arrow.nominal_entries(self.ml_attributes().get(array))
 
-    def _double(self, name: str, roles: Roles) -> str:
-        if name in roles.anchors:
-            return f"double({self.alias[name]} - ({roles.anchors[name]:f}BD))"
-        return f"double({self.alias[name]})"
+    def revise(self, tally: Counter[Any]) -> bool:
+        """If a file is listed twice, its name no longer says where a row stands."""
+        readings = Counter(key[1] for key in tally if key[0] == "piece")
+        if max(readings.values(), default=1) == 1:
+            return False
+        self.origin = _NO_ORIGIN
+        return True
 
-    def _key(self, column: Column, roles: Roles) -> str:
-        """An anchored number goes as text, so that no digit is lost on the way."""
-        cast = (
-            "string" if column.name in roles.anchors or column.kind == "text" else "double" * (column.kind == "empty")
-        )
-        return f"{cast}({self.alias[column.name]})"
+    def _exactly(self, column: Column, roles: Roles) -> str:
+        """A column that travels by itself, in a type that pandas leaves whole."""
+        alias, type_name = self.alias[column.name], self._field(column.name).dataType.typeName()
+        if column.kind in ("text", "empty"):
+            return f"{'string' if column.kind == 'text' else 'double'}({alias})"
+        if type_name == "timestamp":  # pandas ends in the year 2262
+            return f"unix_micros({alias}) * 1e-6D"
+        if type_name == "long" and not roles.are_plain_numbers([column.name]):  # with a null, it would make doubles
+            return f"CAST({alias} AS decimal(19, 0))"
+        return alias
+
+    def _site(self, name: str) -> str:
+        is_float = self._field(name).dataType.typeName() in ("float", "double")
+        return f"string(nanvl({self.alias[name]}, NULL))" if is_float else f"string({self.alias[name]})"
 
     def work(self, roles: Roles, engine: Engine, *, features: bool) -> Frame:
         from pyspark.sql import functions
 
         if not self.origin:
             self._settle(roles)
-        columns = [*self.origin, f"{self._key(roles.label, roles)} AS label"]
-        columns += [f"{self._key(column, roles)} AS other{place}" for place, column in enumerate(roles.others)]
+        columns = [*self.origin, f"{self._exactly(roles.label, roles)} AS label"]
+        columns += [f"{self._exactly(column, roles)} AS other{place}" for place, column in enumerate(roles.others)]
         if roles.site is not None:
-            columns.append(f"string({self.alias[roles.site]}) AS site")
+            columns.append(f"{self._site(roles.site)} AS site")
         if features and roles.array is None:
-            # Text features travel beside the array, which keeps a place for their codes.
-            names = roles.features
-            texts = {place for place, name in enumerate(names) if name in roles.categories and self._is_text(name)}
+            # What a cast to double would spoil travels beside the array, which keeps a place for it.
+            features_of = [self.columns[int(self.alias[name][1:])] for name in roles.features]
+            apart = {
+                place: column
+                for place, column in enumerate(features_of)
+                if column.kind not in NUMERIC or not roles.are_plain_numbers([column.name])
+            }
             entries = (
-                "double(NULL)" if place in texts else self._double(name, roles) for place, name in enumerate(names)
+                f"double({'NULL' if place in apart else self.alias[name]})" for place, name in enumerate(roles.features)
             )
-            columns += [f"string({self.alias[names[place]]}) AS text{place}" for place in sorted(texts)]
+            columns += [f"{self._exactly(column, roles)} AS apart{place}" for place, column in apart.items()]
             columns.append(f"array({', '.join(entries)}) AS features")
         selected = [functions.expr(column) for column in columns]
         if not features and roles.array is not None and self._is_sparse(roles):
@@ -193,9 +216,6 @@ class FrameSource(Source):
         elif features and roles.array is not None:
             selected.append(self._array(roles.array).alias("features"))
         return Frame(self.frame.select(*selected), 1 + int(features * max(roles.length, roles.width) * self.density))
-
-    def _is_text(self, name: str) -> bool:
-        return _describe(name, self._field(name).dataType).kind == "text"
 
     def batches(
         self, items: Iterable[pa.RecordBatch], roles: Roles, *, features: bool, tally: Counter[Any]
@@ -211,8 +231,10 @@ class FrameSource(Source):
                 tally[STORED_VALUES] += int(np.where(stored < 0, roles.length, stored).sum())
                 tally["counted rows"] += item.num_rows
             for origin, rows in pieces_of(item, slice_rows):
+                piece = (*origin, 0 if origin[0] else partition)
+                tally["piece", piece, partition] = 1
                 yield Batch(
-                    (*origin, 0 if origin[0] else partition),
+                    piece,
                     partition,
                     rows.column("label"),
                     None if roles.site is None else rows.column("site"),

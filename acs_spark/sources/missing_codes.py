@@ -11,8 +11,8 @@ from acs_spark.kernels.arrays import Array
 
 _RUNS = [int(digit * (length - 1) + last) for length in range(2, 11) for digit, last in ("99", "98", "97", "88", "77")]
 _NINES = [float(f"{'9' * length}.{'9' * places}") for length in range(2, 7) for places in range(1, 4)]
-_LIMITS = [32_767, 32_768, 65_535, 2**31 - 1, 2**31]
-_HIGH = np.array([*(code for code in _RUNS if code == 99 or code > 900), *_NINES, *_LIMITS], float)
+_LIMITS = [127, 128, 255, 32_767, 32_768, 65_535, 2**31 - 1, 2**31]
+_HIGH = np.array([*(code for code in _RUNS if code == 99 or code > 900), *_NINES, *set(_LIMITS) - {128}], float)
 _LOW = -np.array([7, 8, 9, 100, 200, 1000, 10_000, *_RUNS, *_NINES, *_LIMITS], float)
 # A float32 column holds them rounded.
 _HIGH, _LOW = (np.union1d(codes, codes.astype(np.float32)) for codes in (_HIGH, _LOW))

@@ -4,11 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import fnmatch
+import itertools
+import numbers
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, listing, suggestion
@@ -91,6 +96,22 @@ class Names:
         dropped = excluded | (excluded_by_pattern - named)
         wanted = sorted(named | globbed) if options.features else range(len(self.names))
         return [index for index in wanted if index not in dropped], named - dropped
+
+
+def names_at(items: Any, names: Sequence[str], option: str) -> list[Any]:
+    """Selectors choose columns by name, by position or by a boolean mask. Returns their names."""
+    wanted = list(items) if isinstance(items, Iterable) and not isinstance(items, str | bytes) else [items]
+    are_flags = [isinstance(item, bool | np.bool_) for item in wanted]
+    if any(are_flags):
+        if not all(are_flags) or len(wanted) != len(names):
+            raise ScreeningError(f"As a mask, {option} needs a true or a false for each of the {len(names):,} columns.")
+        keys = list(map(str, items.keys())) if hasattr(items, "keys") else []  # a Series may be in another order
+        marked = set(itertools.compress(keys if set(keys) == set(names) else names, wanted))
+        return [name for name in names if name in marked]
+    positions = [item for item in wanted if isinstance(item, numbers.Integral)]
+    if beyond := [position for position in positions if not -len(names) <= int(position) < len(names)]:
+        raise ScreeningError(f"{option} has the position {beyond[0]}, but there are {len(names):,} columns.")
+    return [names[int(item)] if isinstance(item, numbers.Integral) else item for item in wanted]
 
 
 def check_width(width: int) -> None:

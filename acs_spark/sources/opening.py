@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections import Counter
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,15 @@ from acs_spark.engines.spark import SparkEngine
 from acs_spark.engines.task_errors import unwrapping_errors
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.options import TEXT_OPTIONS, Options, flag, name_of
-from acs_spark.sources.base import Source
+from acs_spark.sources.arrays import Arrays, refuse_arrays, with_arrays
+from acs_spark.sources.base import Column, Source
+from acs_spark.sources.containers import as_table
 from acs_spark.sources.files import Listing, literally
 from acs_spark.sources.frame import FrameSource, quoted
 from acs_spark.sources.genes import SAMPLE, from_anndata, is_anndata, read_h5ad, transposed, transposed_object
-from acs_spark.sources.memory import Matrix, open_memory
+from acs_spark.sources.memory import InMemory, Matrix, open_memory
 from acs_spark.sources.parquet import ParquetSource
+from acs_spark.sources.partitions import Partitions
 from acs_spark.sources.plain_scan import open_frame
 from acs_spark.sources.sheet import with_sheet
 from acs_spark.sources.table_formats import TABLE_FORMATS
@@ -31,6 +34,7 @@ from acs_spark.sources.text.libsvm import LibsvmSource
 from acs_spark.storage.locations import locate, without_secrets
 
 _LISTED_FORMATS = ("parquet", "csv", "tsv", "libsvm")
+_SHEET_OPTIONS = ("io", "no_default_nulls", "null_values", "categorical", "segment_by", "labels", "label_type", "event")
 _MOST_SHIPPED_VALUES = 2**24
 
 
@@ -38,72 +42,71 @@ def is_path(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
 
 
+class Opened(NamedTuple):
+    source: Source
+    label: str | None
+    """Its name; None with --labels."""
+    options: Options
+    """With the names that arrays were given."""
+    engine: Engine
+
+
 def open_source(
-    data: Any, label: Any, options: Options, sessions: Sessions, show_progress: bool | None
-) -> tuple[Source, str | None, Engine]:
-    """Returns the source, the name of its label, and the engine. The name is None with --labels."""
+    data: Any, label: Any, arrays: Arrays, options: Options, sessions: Sessions, show_progress: bool | None
+) -> Opened:
     if (label is None) == (not options.labels) and not (isinstance(data, pd.DataFrame) and None in list(data.columns)):
         raise ScreeningError("Give --label or --labels, not both." if options.labels else "Give --label, or --labels.")
-    on_spark = options.engine == "spark" or (options.engine is None and (is_path(data) or is_spark_frame(data)))
-    engine = SparkEngine(sessions, show_progress) if on_spark else LocalEngine(show_progress)
-    name: str | None
-    if is_path(data) or is_spark_frame(data):
-        source, name = _open_stored(data, label, options, sessions, engine)
-    else:
-        source, name = _open_object(data, label, options)
-    if isinstance(source, Matrix) and on_spark and source.matrix.size > _MOST_SHIPPED_VALUES:
+    engine, is_stored = engine_for(data, options, sessions, show_progress), is_path(data) or is_spark_frame(data)
+    if is_spark_frame(data) and type(label).__module__.startswith("pyspark.sql"):
+        label = _column_name(data, label)
+    if is_stored:
+        refuse_arrays(label, arrays)
+    name: str | None = name_of(label) if is_stored else ""
+    source = open_table(data, name or "", options, sessions, engine)
+    if not is_stored:
+        assert isinstance(source, InMemory)
+        name, options = with_arrays(source, data, label, options, arrays)
+    if isinstance(source, Matrix) and engine.name == "spark" and source.matrix.size > _MOST_SHIPPED_VALUES:
         source.notes.append("The matrix is too large to send to every Spark task, so the driver's cores score it.")
         engine = LocalEngine(show_progress)
     name = None if options.labels else name
     if options.label_file is not None:
-        if source.added_label is not None:
+        if source.added:
             raise ScreeningError("With --label-file, the label must be the name of one of its columns.")
-        plain = Options.of(
-            {option: getattr(options, option) for option in ("engine", "io", "no_default_nulls", "null_values")}
-        )
-        sheet = _open_path(
-            options.label_file, name or "", plain if on_spark else replace(plain, engine="local"), sessions
-        )
-        source = with_sheet(source, sheet, name, options, engine)
-    return source, name, engine
+        kept = {option: getattr(options, option) for option in _SHEET_OPTIONS}
+        plain = replace(Options.of({}), **kept, engine=options.engine if is_stored else "local")
+        source = with_sheet(source, _open_path(options.label_file, name or "", plain, sessions), name, options, engine)
+    return Opened(source, name, options, engine)
 
 
-def _open_object(data: Any, label: Any, options: Options) -> tuple[Source, str]:
-    if options.engine == "spark":
-        raise ScreeningError(
-            "Data in memory is screened in this process. Leave out engine='spark', or pass a Spark DataFrame."
-        )
-    _refuse_text_options(options, "data in memory")
-    if is_anndata(data):
-        source = from_anndata(data.T if options.transpose else data, label)
-    elif options.transpose and not isinstance(data, np.ndarray) and not hasattr(data, "tocsc"):
-        source = transposed_object(data, label)
-    else:
-        if (
-            options.label_file is not None
-            and isinstance(data, pd.DataFrame)
-            and not isinstance(data.index, pd.RangeIndex)
-        ):
-            data = data.reset_index(names=SAMPLE, drop=options.id in data.columns)
-        return open_memory(data.T if options.transpose else data, label)
-    return source, source.label_name
+def engine_for(data: Any, options: Options, sessions: Sessions, show_progress: bool | None) -> Engine:
+    on_spark = options.engine == "spark" or (options.engine is None and (is_path(data) or is_spark_frame(data)))
+    return SparkEngine(sessions, show_progress) if on_spark else LocalEngine(show_progress)
 
 
-def _open_stored(data: Any, label: Any, options: Options, sessions: Sessions, engine: Engine) -> tuple[Source, str]:
-    if is_spark_frame(data) and type(label).__module__.startswith("pyspark.sql"):
-        label = _column_name(data, label)
-    if not (pd.api.types.is_scalar(label) or isinstance(label, tuple)):
-        raise ScreeningError("With a path or a Spark DataFrame, the label must be the name of a column.")
-    name = name_of(label)
-    if is_path(data) and (options.format == "h5ad" or (options.format is None and os.fspath(data).endswith(".h5ad"))):
+def is_h5ad(data: Any, options: Options) -> bool:
+    return is_path(data) and (
+        options.format == "h5ad" or (options.format is None and os.fspath(data).endswith(".h5ad"))
+    )
+
+
+def open_table(data: Any, label: str, options: Options, sessions: Sessions, engine: Engine) -> Source:
+    """The one way in, for every kind of input. The label's name helps to find a text file's header."""
+    if options.layer is not None and not (is_anndata(data) or is_h5ad(data, options)):
+        raise ScreeningError("--layer names a layer of an AnnData object or an .h5ad file. Leave it out.")
+    if is_h5ad(data, options):
         location = locate(os.fspath(data), "arrow")
-        source = _open_object(read_h5ad(location), name, replace(options, engine=None))[0]
+        source: Source = _open_object(read_h5ad(location), replace(options, engine=None))
         source.details.update(path=location.shown, location=location.uri_of(location.path))
-        return source, name
+        return source
+    if not (is_path(data) or is_spark_frame(data)):
+        return _open_object(as_table(data), options)
     if is_path(data):
-        if options.transpose and options.no_header is None:  # the samples' names can be numbers
-            options = replace(options, no_header=False)
-        source = _open_path(os.fspath(data), name, options, sessions)
+        reading = options
+        if options.transpose:  # the samples' names can be numbers, and the options' names are those of rows
+            by_rows = {"categorical": (), "segment_by": None, "label_type": "auto"}
+            reading = replace(options, no_header=bool(options.no_header), **by_rows)  # type: ignore[arg-type]
+        source = _open_path(os.fspath(data), label, reading, sessions)
     elif options.engine == "local":
         raise ScreeningError(
             "A Spark DataFrame is screened on Spark. Leave out engine='local', or pass its toPandas()."
@@ -114,7 +117,26 @@ def _open_stored(data: Any, label: Any, options: Options, sessions: Sessions, en
         source = FrameSource(data) if options.transpose else open_frame(data, options)
     if not isinstance(source, CsvSource | LibsvmSource):
         _refuse_text_options(options, f"the format {source.details['format']}")
-    return transposed(source, name, engine) if options.transpose else source, name
+    elif options.transpose and set(options.categorical) - {"auto"}:
+        source.notes.append("With --transpose, a category's cells are read as numbers, so 0117 and 117 are one level.")
+    return transposed(source, engine) if options.transpose else source
+
+
+def _open_object(data: Any, options: Options) -> InMemory:
+    if options.engine == "spark":
+        raise ScreeningError(
+            "Data in memory is screened in this process. Leave out engine='spark', or pass a Spark DataFrame."
+        )
+    _refuse_text_options(options, "data in memory")
+    if is_anndata(data):
+        return from_anndata(data, options)
+    if options.transpose:
+        return (
+            open_memory(data.T) if isinstance(data, np.ndarray) or hasattr(data, "tocsc") else transposed_object(data)
+        )
+    if options.label_file is not None and isinstance(data, pd.DataFrame) and not isinstance(data.index, pd.RangeIndex):
+        data = data.reset_index(names=SAMPLE, drop=options.id in data.columns)
+    return open_memory(data)
 
 
 def _column_name(frame: Any, column: Any) -> str:
@@ -151,19 +173,20 @@ def _open_path(path: str, label: str, options: Options, sessions: Sessions) -> S
     elif chosen in TABLE_FORMATS:
         source = _read_with_spark(location.uri_of(location.path), chosen, options, sessions)
     else:
-        index = _check_footers(ParquetSource(listing)) if chosen == "parquet" else set()
+        declared = _check_footers(ParquetSource(listing)) if chosen == "parquet" else []
         source = frame = _read_with_spark(location.shown, chosen, options, sessions, listing)
-        frame.set_aside(index)
+        frame.set_aside({column.name for column in declared if column.aside})
+        frame.set_nominal({column.name for column in declared if column.is_nominal})
     source.notes[:0] = [*location.notes, *listing.notes]
     source.details.update(path=location.shown, location=without_secrets(location.uri_of(location.path)))
     return source
 
 
-def _check_footers(files: ParquetSource) -> set[str]:
-    """Spark would fill the columns that a file lacks with nulls. Returns the columns of a saved index."""
+def _check_footers(files: ParquetSource) -> list[Column]:
+    """Spark would fill the columns that a file lacks with nulls. Returns the columns as the footers declare them."""
     for index in range(1, len(files.files)):
         files.check_schema(files.open(index), Counter())
-    return {column.name for column in files.columns if column.aside}
+    return files.columns
 
 
 def _read_with_spark(
@@ -175,10 +198,17 @@ def _read_with_spark(
         raise ScreeningError(f"The input {kind}; only Spark can read it. Leave out --engine local and --io arrow.")
     from py4j.protocol import Py4JJavaError
     from pyspark.errors import PySparkException
+    from pyspark.sql.types import StringType, StructField, StructType
 
-    reader, paths = sessions.get().read, [path]
+    reader, paths, texts = sessions.get().read, [path], []
     if listing is not None:
         reader = reader.option("basePath", listing.location.uri_of(listing.root))
+        # Spark would take 0117 and 117 for one number. A path's partition values are typed alike on every route.
+        texts = [
+            column.name
+            for column in Partitions.of_folders(listing.root, listing.files).columns
+            if column.kind == "text"
+        ]
         paths = [literally(listing.location.uri_of(file.path)) for file in listing.files]
     try:
         with unwrapping_errors():
@@ -186,11 +216,14 @@ def _read_with_spark(
             strict = (
                 {"mode": "FAILFAST"} if name in ("json", "xml") else {"mergeSchema": "true"} if name == "orc" else {}
             )
-            source = FrameSource(
-                reader.table(path)
-                if name == "table"
-                else reader.format(name).options(**strict).load(paths if listing else path)
-            )
+            reader = reader.format(name).options(**strict) if name != "table" else reader
+            frame = reader.table(path) if name == "table" else reader.load(paths if listing else path)
+            if retyped := [field for field in frame.schema if field.name in texts and field.dataType != StringType()]:
+                fields = [
+                    StructField(field.name, StringType()) if field in retyped else field for field in frame.schema
+                ]
+                frame = reader.schema(StructType(fields)).load(paths)
+            source = FrameSource(frame)
     except (PySparkException, Py4JJavaError) as error:
         cause = first_line(error.java_exception.toString() if isinstance(error, Py4JJavaError) else error)
         remedy = "Check --input and --format; a source that Spark does not ship needs spark-submit --packages."

@@ -36,19 +36,19 @@ _MOST_FILES = 5000
 
 
 class ParquetSource(ColumnSource):
-    def __init__(self, listing: Listing) -> None:
+    def __init__(self, listing: Listing, partitions: Partitions | None = None) -> None:
         super().__init__()
         self.filesystem, self.files = listing.location.filesystem, listing.files
-        self.partitions = Partitions(listing.root, self.files)
+        self.partitions = partitions or Partitions.of_folders(listing.root, self.files)
         self.parts = [max(1, file.size // _PART_BYTES) for file in self.files]
         self.items = [(file, part) for file, parts in enumerate(self.parts) for part in range(parts)]
         self.heights: dict[tuple[int, int], int] = {}
         self.density = 1.0
         self.details.update(format="parquet", files=len(self.files))
         first = self.open(0)
-        with first.stream:
+        with first.stream, reading(first.path):
             self.columns, self.fingerprint = first.columns(), first.whole.fingerprint
-            self.attributes, self.leaves = first.ml_attributes(), first.metadata.num_columns
+            self.attributes, self.leaves = arrow.ml_attributes(first.schema), first.metadata.num_columns
         self.stored = {column.name: column for column in self.columns}
         """The columns that the files themselves hold."""
         self.columns += [column for column in self.partitions.columns if column.name not in self.stored]
@@ -90,7 +90,7 @@ class ParquetSource(ColumnSource):
         if roles.array is not None:
             self.density = min(1.0, tally[STORED_VALUES] / max(1, sum(self.heights.values()) * roles.length))
 
-    def nominal_entries(self, array: str) -> list[int]:
+    def nominal_entries(self, array: str) -> dict[int, bool]:
         return arrow.nominal_entries(self.attributes.get(array))
 
     def entry_names(self, array: str, engine: Engine) -> list[str]:
@@ -113,10 +113,13 @@ class ParquetSource(ColumnSource):
         return Items(count, min(count, max(engine.slots, size // _LABEL_TASK_BYTES, count // _LABEL_TASK_FILES)))
 
     def read(self, file: ParquetFile, piece: tuple[int, int], names: list[str], rows: int) -> Iterator[dict[str, Any]]:
-        with reading(file.path):
+        with reading(file.path, is_open=True):
+            count = 0
             for batch in file.reader.iter_batches(rows, [piece[1]], file.layout.leaves(names), use_threads=False):
-                columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+                columns, count = dict(zip(batch.schema.names, batch.columns, strict=True)), count + batch.num_rows
                 yield self.partitions.fill(columns, names, piece[0], batch.num_rows)
+            if count != file.heights[piece[1]]:
+                raise OSError(f"a row group has {count:,} rows, but claims {file.heights[piece[1]]:,}")
 
     def batches_of(self, file: ParquetFile, piece: tuple[int, int], roles: Roles, *, features: bool) -> Iterator[Batch]:
         row_values = 8 + int(features * max(roles.length, roles.width) * self.density)
@@ -137,8 +140,8 @@ class ParquetSource(ColumnSource):
                 file = opener.open(self.files[index].path)
                 is_misjudged = not features and not self.check_schema(file, tally).isdisjoint(roles.keys)
             for row_group in Items(file.metadata.num_row_groups, self.parts[index]).of_task(part):
-                tally["rows", index, row_group] = file.metadata.row_group(row_group).num_rows
-                if roles.array is not None:
+                tally["rows", index, row_group] = file.heights[row_group]
+                if roles.array is not None and not features:
                     tally[STORED_VALUES] += file.stored_values(roles.array, row_group)
                 if not is_misjudged:
                     yield from self.batches_of(file, (index, row_group), roles, features=features)

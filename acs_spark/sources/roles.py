@@ -45,6 +45,8 @@ def assign_roles(source: Source, label: str | None, options: Options, engine: En
     roles.length = len(entries)
     if options.given or options.categorical:
         _assign_kinds(source, roles, Names([*names.names, *entries]), outcomes, options)
+    if clashing := [name for name in roles.keys if name in source.ambiguous]:
+        raise ScreeningError(f"{listing(clashing)} is both a gene and a column of obs. Rename one of them.")
     if roles.array is not None:
         given_entries = roles.given_features
         roles.entries = np.union1d(Names(entries).chosen(options)[0], given_entries).astype(np.int64)
@@ -58,7 +60,34 @@ def assign_roles(source: Source, label: str | None, options: Options, engine: En
             f"The input has no numeric feature to screen.{skipped} Convert the features to numbers, or check "
             "--features, --exclude and --features-col."
         )
+    _believe_nominal_types(source, roles, features, entries, options)
+    if roles.categories:
+        roles.long_categories = roles.categories & {column.name for column in columns if column.step}
     return roles, features
+
+
+def _believe_nominal_types(
+    source: Source, roles: Roles, features: list[str], entries: list[str], options: Options
+) -> None:
+    """Numbers that declare themselves to be codes are categories, with no need of --categorical."""
+    nominal = {column.name for column in source.columns if column.is_nominal}
+    if roles.array is not None:
+        nominal |= {entries[at] for at, has_order in source.nominal_entries(roles.array).items() if not has_order}
+    used = [*features, *(column.name for column in roles.given)] if nominal else []
+    if not (declared := [name for name in used if name in nominal and name not in roles.categories]):
+        return
+    by_code = [measure.name for measure in options.measure if not measure.takes_categories]
+    if options.joint or len(by_code) < len(options.measure):
+        roles.categories |= frozenset(declared)
+        roles.notes.append(
+            f"Took {listing(declared)} for categories in no order, as their type declares. To score them as numbers, "
+            "convert them to a numeric type."
+        )
+    if by_code:
+        roles.notes.append(
+            f"{listing(declared)} are categories in no order, but {' and '.join(by_code)} scored their codes as "
+            "numbers, which can mislead. dcor and mdc need no order."
+        )
 
 
 def _assign_kinds(source: Source, roles: Roles, names: Names, outcomes: list[str], options: Options) -> None:
@@ -82,7 +111,11 @@ def _assign_kinds(source: Source, roles: Roles, names: Names, outcomes: list[str
     is_auto = "auto" in wanted and "auto" not in names.names
     found = names.all_of([item for item in wanted if not (is_auto and item == "auto")], "--categorical name")
     if is_auto and roles.array is None:
-        found += [index for index, column in enumerate(columns) if column.kind == "text" or column.is_coded]
+        found += [
+            index
+            for index, column in enumerate(columns)
+            if column.kind == "text" or column.is_coded or column.is_nominal
+        ]
     elif is_auto and roles.array is not None:
         found += [count + entry for entry in source.nominal_entries(roles.array)]
     odd = [

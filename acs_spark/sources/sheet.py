@@ -17,8 +17,9 @@ from acs_spark.options import Options
 from acs_spark.sources import arrow
 from acs_spark.sources.base import ANNOTATION, Access, Batch, Column, ColumnSource, Roles, Source
 from acs_spark.sources.genes import SAMPLE
+from acs_spark.sources.memory import InMemory, Matrix
 from acs_spark.sources.names import Names
-from acs_spark.sources.whole import read_whole
+from acs_spark.sources.whole import read_columns
 from acs_spark.statistics.blocks import Block
 
 _NAMED = 10
@@ -29,17 +30,47 @@ def _keys(values: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def _read(sheet: Source, names: Sequence[str], engine: Engine, *, as_text: bool = False) -> dict[str, pa.ChunkedArray]:
-    def roles_of() -> Roles:
-        columns = [Column(own.name, "text") if as_text else own for own in sheet.columns if own.name in names]
-        return Roles(columns[0], others=columns)
-
-    if not (batches := read_whole(sheet, roles_of, engine)[1]):
+    if not (columns := read_columns(sheet, names, engine, as_text=as_text)):
         raise ScreeningError("The --label-file has no rows. Check its path.")
-    parts = {name: [batch.column(name) for batch in batches] for name in names}
-    return {
-        name: pa.chunked_array([chunk for part in own for chunk in getattr(part, "chunks", [part])])
-        for name, own in parts.items()
+    return columns
+
+
+def _unpadded(keys: pa.Array) -> pa.Array:
+    """Whole numbers as a program writes them once it has parsed them: 01 and 1.0 become 1."""
+    return pc.replace_substring_regex(keys, r"^0*(\d+)(\.0*)?$", r"\1")
+
+
+def _is_unique(keys: pa.Array) -> bool:
+    return pc.count_distinct(keys).as_py() == len(keys) - keys.null_count
+
+
+def _no_clear_key(why: str, samples: pa.Array) -> ScreeningError:
+    return ScreeningError(
+        f"{why} the samples' names, such as {listing(samples[:2].to_pylist())}. Name the key with --id."
+    )
+
+
+def _key_with_names(samples: pa.Array, candidates: dict[str, pa.Array], notes: list[str]) -> str | None:
+    """The column that holds the samples' names, if any does. Columns that pair the rows alike are no rivals."""
+    exact = {name: pc.index_in(samples, keys, skip_nulls=True) for name, keys in candidates.items()}
+    rows = {
+        name: pc.coalesce(exact[name], pc.index_in(_unpadded(samples), _unpadded(keys), skip_nulls=True))
+        for name, keys in candidates.items()
     }
+    matches = {name: len(found) - found.null_count for name, found in rows.items()}
+    # A run order or an age can hold as many small numbers by chance as the key does, or more.
+    are_numbers = pc.all(pc.utf8_is_digit(samples)).as_py()
+    least = max(1, max(matches.values()) / (2 if are_numbers else 1))
+    rivals = [name for name in candidates if matches[name] >= least]
+    rivals = [name for name in rivals if _is_unique(candidates[name])] or rivals
+    if not rivals:
+        return None
+    best = max(rivals, key=lambda name: (matches[name], -exact[name].null_count))
+    if any(pc.any(pc.not_equal(rows[name], rows[best])).as_py() for name in rivals):
+        raise _no_clear_key(f"Any of {listing(rivals)} could hold", samples)
+    if are_numbers and len(candidates) > 1:
+        notes.append(f"The samples are numbered, and were matched to {best!r}. If that is not the key, give --id.")
+    return best
 
 
 def _find_keys(data: Source, sheet: Source, taken: list[str], options: Options, engine: Engine) -> tuple[str, str]:
@@ -48,30 +79,42 @@ def _find_keys(data: Source, sheet: Source, taken: list[str], options: Options, 
     theirs = [
         column.name for column in sheet.columns if column.name not in taken and column.kind not in ("array", "other")
     ]
+
+    def keys_of(names: list[str]) -> dict[str, pa.Array]:
+        return {name: _keys(values) for name, values in _read(sheet, names, engine, as_text=True).items()}
+
     if options.id is not None:
         key = theirs[Names(theirs).find(options.id, "--id column of the --label-file")]
         unnamed = [
             column.name for column in data.columns if column.name == SAMPLE or column.aside not in ("", ANNOTATION)
         ]
         return (unnamed[0] if unnamed and key not in ours else ours[Names(ours).find(key, "--id column")]), key
+    shared = [name for name in theirs if name in ours]
     if SAMPLE in ours and theirs:
-        samples = _keys(data.column(SAMPLE))  # type: ignore[attr-defined]
-        matches = {
-            name: pc.is_in(samples, _keys(own)).true_count
-            for name, own in _read(sheet, theirs, engine, as_text=True).items()
-        }
-        if len(best := [name for name in theirs if matches[name] == max(matches.values()) > 0]) == 1:
-            return SAMPLE, best[0]
-        why = f"Any of {listing(best)} could hold" if best else "No column of the --label-file holds"
-        raise ScreeningError(
-            f"{why} the samples' names, such as {listing(samples[:2].to_pylist())}. Name the key with --id."
-        )
-    if len(shared := [name for name in theirs if name in ours]) == 1:
+        assert isinstance(data, InMemory)
+        samples = _keys(data.column(SAMPLE))
+        if (found := _key_with_names(samples, keys_of(theirs), data.notes)) is not None:
+            return SAMPLE, found
+        if not shared:
+            raise _no_clear_key("No column of the --label-file holds", samples)
+    if len(shared) > 1:  # a batch or a sex cannot be the key
+        shared = [name for name, keys in keys_of(shared).items() if _is_unique(keys)] or shared
+    if len(shared) == 1:
         return shared[0], shared[0]
-    found = f"share the columns {listing(shared)}" if shared else "share no column"
+    why = f"share the columns {listing(shared)}" if shared else "share no column"
     raise ScreeningError(
-        f"The input and the --label-file {found}. Rows are never matched by position: name the key with --id."
+        f"The input and the --label-file {why}. Rows are never matched by position: name the key with --id."
     )
+
+
+def _check_clashes(data: Source, taken: list[str]) -> None:
+    """The sheet's columns take the place of any in the data that have their names."""
+    hidden = [column for column in data.columns if column.name in taken]
+    if isinstance(data, Matrix) and (genes := [column.name for column in hidden if not column.aside]):
+        raise ScreeningError(f"{listing(genes)} is both a gene and a column of the --label-file. Rename one of them.")
+    if hidden:
+        names = listing([column.name for column in hidden])
+        data.notes.append(f"Both the input and the --label-file have {names}. The input's is left out.")
 
 
 def with_sheet(data: Source, sheet: Source, label: str | None, options: Options, engine: Engine) -> Source:
@@ -83,6 +126,7 @@ def with_sheet(data: Source, sheet: Source, label: str | None, options: Options,
     )
     others = names.all_of([*filter(None, [options.event, options.segment_by]), *options.given], None)
     taken = [names.names[index] for index in dict.fromkeys(labels + others)]
+    _check_clashes(data, taken)
     own_key, key = _find_keys(data, sheet, taken, options, engine)
     keys = _keys(_read(sheet, [key], engine, as_text=True)[key])
     if repeated := [name for name, count in Counter(keys.drop_null().to_pylist()).items() if count > 1]:
@@ -98,14 +142,14 @@ def with_sheet(data: Source, sheet: Source, label: str | None, options: Options,
 class Labelled(ColumnSource):
     """The data is read with its key in the place of the label."""
 
-    def __init__(self, data: Source, key: str, keys: pa.Array, added: list[Column], values: dict[str, Any]) -> None:
-        self.data, self.key, self.keys, self.added, self.values = data, key, keys, added, values
-        self.notes, self.details = data.notes, data.details
+    def __init__(self, data: Source, key: str, keys: pa.Array, joined: list[Column], values: dict[str, Any]) -> None:
+        self.data, self.key, self.keys, self.joined, self.values = data, key, keys, joined, values
+        self.notes, self.details, self.ambiguous = data.notes, data.details, data.ambiguous
         self._describe()
 
     def _describe(self) -> None:
         own = [column._replace(aside=ANNOTATION) if column.name == self.key else column for column in self.data.columns]
-        self.columns = [column for column in own if column.name not in self.values] + self.added
+        self.columns = [column for column in own if column.name not in self.values] + self.joined
 
     def _inner(self, roles: Roles) -> Roles:
         others = [column for column in roles.others if column.name not in self.values]
@@ -124,6 +168,9 @@ class Labelled(ColumnSource):
                     ("unmatched", key) for key in strays[: max(0, _NAMED - tally["unmatched rows"])].to_pylist()
                 )
                 tally["unmatched rows"] += len(strays)
+                near = pc.index_in(_unpadded(strays), _unpadded(self.keys), skip_nulls=True) if len(strays) else strays
+                pairs = near.drop_null().to_pylist(), strays.filter(near.is_valid()).to_pylist()
+                tally.update(("respelled", row, key) for row, key in zip(*pairs, strict=True))
             found = {name: values.take(rows) for name, values in self.values.items()}
             yield batch._replace(
                 label=found[roles.label.name],
@@ -168,11 +215,29 @@ class Labelled(ColumnSource):
     def revise(self, tally: Counter[Any]) -> bool:
         revised = self.data.revise(tally)
         self._describe()
-        return revised
+        return self._respell_keys(tally) or revised
+
+    def _respell_keys(self, tally: Counter[Any]) -> bool:
+        """Match 1 with 01, if one of the two tables has plainly lost its zeros and no sample gets two rows by it."""
+        if not (found := [key[1:] for key in tally if key[0] == "respelled"]):
+            return False
+        keys, spellings = self.keys.to_pylist(), dict(found)
+        matched = [key for row, key in enumerate(keys) if tally["matched", row]]
+        sides = self.keys, pa.array([*matched, *spellings.values()], pa.string())
+        is_clear = len(spellings) == len(found) and not any(tally["matched", row] for row in spellings)
+        if not (is_clear and _is_unique(_unpadded(self.keys)) and any(_unpadded(own).equals(own) for own in sides)):
+            return False
+        row = min(spellings)
+        self.notes.append(f"Matched the keys as numbers, such as {spellings[row]!r} with {keys[row]!r}.")
+        self.keys = pa.array([spellings.get(row, key) for row, key in enumerate(keys)], pa.string())
+        return True
+
+    def adopt(self, roles: Roles, options: Options) -> None:
+        self.data.adopt(self._inner(roles), options)
 
     def fallback(self, error: Exception) -> Source | None:
         other = self.data.fallback(error)
-        return other and Labelled(other, self.key, self.keys, self.added, self.values)
+        return other and Labelled(other, self.key, self.keys, self.joined, self.values)
 
     def work(self, roles: Roles, engine: Engine, *, features: bool) -> Work:
         return self.data.work(self._inner(roles), engine, features=features)
@@ -183,7 +248,7 @@ class Labelled(ColumnSource):
     def entry_names(self, array: str, engine: Engine) -> list[str]:
         return self.data.entry_names(array, engine)
 
-    def nominal_entries(self, array: str) -> list[int]:
+    def nominal_entries(self, array: str) -> dict[int, bool]:
         return self.data.nominal_entries(array)
 
     def read_whole_files(self) -> None:

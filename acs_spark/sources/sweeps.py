@@ -100,17 +100,13 @@ class Sweeps:
 
     def _read(self, file: ParquetFile, pieces: list[Piece], names: list[str], out: Array) -> None:
         roles, rows = self.roles, out.shape[1]
-        with reading(file.path):
+        with reading(file.path, is_open=True):
             table = file.reader.read_row_groups(
                 [piece[1] for piece in pieces], file.layout.leaves(names), use_threads=False
             )
             if table.num_rows != rows and table.num_columns:
                 raise OSError(f"it has {table.num_rows:,} rows where {rows:,} were expected")
-        if (
-            table.num_columns == len(names) > 8
-            and roles.anchors.keys().isdisjoint(names)
-            and arrow.copy_table(table, out)
-        ):
+        if table.num_columns == len(names) > 8 and roles.are_plain_numbers(names) and arrow.copy_table(table, out):
             return
         columns = dict(zip(table.schema.names, table.columns, strict=True))
         self.source.partitions.fill(columns, names, pieces[0][0], rows)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
+
+import pyarrow as pa
 
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import SplitInsideQuotes
-from acs_spark.sources.base import Batch, Roles, Source
+from acs_spark.sources.base import Batch, Column, Roles, Source
 
 
 def read_whole(source: Source, roles_of: Callable[[], Roles], engine: Engine) -> tuple[Roles, list[Batch]]:
@@ -34,4 +36,24 @@ def read_whole(source: Source, roles_of: Callable[[], Roles], engine: Engine) ->
             continue
         if not source.revise(tally):
             source.review(tally, roles)
-            return roles, read(roles, features=True)[0] if roles.features else batches
+            return roles, read(roles, features=True)[0] if roles.width else batches
+
+
+def read_columns(
+    source: Source, names: Sequence[str], engine: Engine, *, as_text: bool = False
+) -> dict[str, pa.ChunkedArray]:
+    """In the types that they are stored in. It is empty if there are no rows."""
+
+    def roles_of() -> Roles:
+        columns = [Column(own.name, "text") if as_text else own for own in source.columns if own.name in wanted]
+        return Roles(columns[0], others=columns)
+
+    wanted = set(names)
+    batches = read_whole(source, roles_of, engine)[1]
+    parts = {name: [batch.column(name) for batch in batches] for name in names if batches}
+    return {name: _joined(own) for name, own in parts.items()}
+
+
+def _joined(parts: list[pa.Array | pa.ChunkedArray]) -> pa.ChunkedArray:
+    """Files may differ in the width of their numbers."""
+    return pa.concat_tables([pa.table({"": part}) for part in parts], promote_options="permissive").column(0)

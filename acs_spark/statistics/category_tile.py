@@ -18,6 +18,9 @@ from acs_spark.statistics.tile import Cells, Tile
 class CategoryTile(Tile):
     """An entry is one present value. Entries come by cell, then by level, then by label."""
 
+    distance: Array | None = None
+    """Between two levels, in each cell's unit, unless that unit is 1."""
+
     @lazy
     def _present(self) -> Array:
         return self.x.places < np.repeat(self.count, np.diff(self.bounds), axis=1)
@@ -64,9 +67,15 @@ class CategoryTile(Tile):
         return self.of_cell(self.n) - self.sizes
 
 
-def category_tile(values: Array, label: Cells, missing: Sequence[float] = ()) -> CategoryTile:
-    plain = Tile.of(values, label, missing, with_moments=False)
+def category_tile(
+    values: Array, label: Cells, missing: Sequence[float] = (), *, as_numbers_too: bool = False
+) -> CategoryTile:
+    """With `as_numbers_too`, a measure that needs an order can score the codes in the same tile."""
+    plain = Tile.of(values, label, missing, with_moments=as_numbers_too)
     tile, low, high = CategoryTile(plain.x, plain.y), plain.x.low, plain.x.high
+    if as_numbers_too:
+        tile.distance = plain.x.per_unit
+        return tile
     # Distances are 1, so ranges must pool to the unit 1. A cell of one level gets a point from 0 to 1 that names it.
     point = (low.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(11)) / 2.0**53
     ends = (np.select([high > low, high == low], [edge, point], own) for edge, own in ((0.0, low), (1.5, high)))

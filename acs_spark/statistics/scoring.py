@@ -56,6 +56,7 @@ class Scoring:
         self.estimators = {(measure.name, method): measure.estimator(method, label) for measure, method in wanted}
         self.tests = {measure.name: test for measure, _ in wanted if (test := measure.test(label))}
         self.needs_moments = any(measure.needs_moments for measure, _ in wanted)
+        self.needs_numbers = not all(measure.takes_categories for measure, _ in wanted)
         self.sorts = any(measure.sorts for measure, _ in wanted)
         self.needs_stable_order = any(measure.needs_stable_order for measure, _ in wanted)
         self.takes_sparse = all(measure.takes_sparse for measure, _ in wanted) and 0 not in missing

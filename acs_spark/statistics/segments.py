@@ -182,7 +182,7 @@ class Segments:
             for start in range(0, width, step):
                 part = values(start, min(start + step, width), rows, bounds)
                 if nominal:
-                    tile: Tile = category_tile(part, label, scoring.missing)
+                    tile: Tile = category_tile(part, label, scoring.missing, as_numbers_too=scoring.needs_numbers)
                 else:
                     tile = Tile.of(part, label, scoring.missing, with_moments=scoring.needs_moments)
                     if self.orders is not None and tile.y is label:

@@ -63,7 +63,8 @@ def score(x: Array, y: Array, wanted: Iterable[tuple[str, str]], **options: Any)
         given = Options.of({"measure": [measure for measure, _ in keys], "repeats": repeats, **options})
         pairs = [(find_measure(measure), method) for measure, method in keys.values()]
         engine = LocalEngine(False, most_threads=1)
-        plan = make_plan(*open_memory(x, y), given, engine, pairs)
+        source = open_memory(x)
+        plan = make_plan(source, source.add_column("label", y, "label"), given, engine, pairs)
         scores = scoring_pass(plan, engine)[0].scores
         results.update({asked: scores[key] for asked, key in keys.items()})
     return results

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 from tables import run
 
@@ -30,3 +31,37 @@ def test_a_damaged_or_unwritable_cache_means_compiling_again(tmp_path):
         assert lots() == [expected, "0"]
     assert lots() == [expected, "1"]
     assert lots("unwritable") == [expected, "0"]
+
+
+AT_ONCE = """
+import pathlib, sys, time
+import numpy as np
+from numba.core.caching import IndexDataCacheFile
+from acs_spark.kernels import layout
+folder, save_index = pathlib.Path(sys.argv[1]), IndexDataCacheFile._save_index
+
+def in_the_worst_order(self, overloads):
+    # Both read the index before either writes it. The one that writes it last writes its code first.
+    if overloads:
+        (folder / sys.argv[2]).touch()
+        while len(list(folder.glob("float*"))) < 2:
+            time.sleep(0.01)
+        time.sleep(0.3 * (sys.argv[2] == "float64"))
+    save_index(self, overloads)
+    time.sleep(0.6 * (sys.argv[2] == "float32" and bool(overloads)))
+
+IndexDataCacheFile._save_index = in_the_worst_order
+out = np.empty(3)
+layout.running_totals(np.array([1, 2, 3], sys.argv[2]), np.array([0, 3]), out)
+print(out, len(layout.running_totals.stats.cache_hits))
+"""
+
+
+def test_first_runs_at_once_leave_a_sound_cache(tmp_path):
+    def totals(dtype):
+        environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), "NUMBA_CACHE_DIR": ""}
+        return run(sys.executable, "-c", AT_ONCE, tmp_path, dtype, env=environment).stdout
+
+    for hits in (0, 1):
+        with ThreadPoolExecutor(2) as pool:
+            assert list(pool.map(totals, ["float32", "float64"])) == [f"[0. 1. 3.] {hits}\n"] * 2

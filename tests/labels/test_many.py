@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from tables import ALL, assert_same_scores, awkward_table, signal_table, sources_of
 
@@ -70,3 +72,17 @@ def test_rules_sets_and_files(tmp_path):
 def test_mistakes(label, labels, message):
     with pytest.raises(ScreeningError, match=message):
         screen(TABLE, label, labels=labels)
+
+
+def test_a_label_with_several_columns_is_several_labels():
+    table = signal_table(60, 4).rename(columns={"x3": "z"})
+    x, y = table.iloc[:, :3], table[["y", "z"]]
+    expected = screen(table, labels="y,z")
+    for data, label in ((x, y), (table, y), (x, pa.table(y)), (x, pl.from_pandas(y)), (x, y.to_records(index=False))):
+        result = screen(data, label)
+        assert_same_scores(result, expected)
+        assert list(result.run["labels"]) == ["y", "z"]
+    for label in (y.to_numpy(), y.to_numpy().tolist()):
+        result = screen(table, label)
+        assert_same_scores(result, expected)
+        assert list(result.run["labels"]) == ["label0", "label1"]

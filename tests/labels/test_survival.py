@@ -88,3 +88,18 @@ def test_residuals_given_other_columns_are_those_of_a_cox_model():
     basis = basis_of(Given(table[["linear"]].to_numpy().T, np.array([False])))
     found = martingale_residuals(scores, (table["died"].to_numpy() - scores).round(10), basis)
     np.testing.assert_allclose(found, expected, atol=0.05)  # ours has a light ridge
+
+
+def test_an_event_may_be_an_array_or_a_field_of_the_label():
+    random = np.random.default_rng(0)
+    x = pd.DataFrame(random.normal(size=(80, 3))).add_prefix("x")
+    table = x.assign(time=random.exponential(np.exp(x["x0"])), died=random.random(80) < 0.7)
+    expected = screen(table, "time", event="died")
+    for fields in (["died", "time"], ["time", "died"]):
+        assert_same_scores(screen(x, table[fields].to_records(index=False)), expected)
+    assert_same_scores(screen(x.to_numpy(), table["time"], event=table["died"].tolist()), expected)
+    assert_same_scores(screen(table, "time", event=table["died"] * 1), expected)
+    with pytest.raises(ScreeningError, match=r"The event has the shape \(3,\)"):
+        screen(x, table["time"], event=[1, 0, 1])
+    with pytest.raises(ScreeningError, match="--event must be the name of a column"):
+        screen("t.parquet", "time", event=table["died"])

@@ -42,3 +42,14 @@ def test_a_far_code_for_missing_is_reported(warnings_of, column, code):
 
 def test_such_a_number_among_the_others_is_not(warnings_of):
     assert warnings_of(TABLE.assign(age=np.arange(300) % 82 + 18, degrees=np.arange(300) % 40 - 9)) == ""
+
+
+@pytest.mark.parametrize(("code", "dtype"), [(-127, "int8"), (-128, "int8"), (127, "int8"), (255, "uint8")])
+def test_the_ends_of_a_small_integers_range_are_suspect(code, dtype):
+    x = np.random.default_rng(0).integers(0, 3, (200, 2))
+    x[::20, 1] = code
+    assert screen(x.astype(dtype), np.arange(200) % 7).warnings == [
+        f"{code} lies far from the other values of 'x1'. If it means missing, give --null-values {code}."
+    ]
+    whole_range = np.linspace(np.iinfo(dtype).min, np.iinfo(dtype).max, 400).astype(dtype)
+    assert screen(whole_range[:, None], np.arange(400) % 7).warnings == []

@@ -1,5 +1,7 @@
 """Folders, globs and table formats."""
 
+import gzip
+
 import numpy as np
 import pytest
 from tables import assert_same_scores, signal_table, write_parts
@@ -68,3 +70,34 @@ def test_spark_reads_the_listed_files_and_no_others(spark, tmp_path, kind):
     result = screen(folder, "y", io="spark")
     assert_same_scores(result, screen(TABLE, "y"))
     assert "Left out 1 file" in result.warnings[0]
+
+
+def test_genomics_formats_are_refused_by_name(tmp_path):
+    genotypes = np.random.default_rng(0).choice([0xFF, 0xEF, 0xFB, 0xBF, 0xFE], 5000).astype(np.uint8).tobytes()
+    files = {
+        "10x/matrix.mtx.gz": gzip.compress(b"%%MatrixMarket matrix coordinate integer general\n2 2 1\n1 1 5\n"),
+        "10x/barcodes.tsv.gz": gzip.compress(b"AAAC-1\nAAAG-1\n"),
+        "10x/features.tsv.gz": gzip.compress(b"ENSG1\tA\nENSG2\tB\n"),
+        "plink/study.bed": b"\x6c\x1b\x01" + genotypes,
+        "plink/study.bim": b"1 rs1 0 1 A G\n",
+        "plink/study.fam": b"1 1 0 0 1 -9\n",
+    }
+    for name, content in files.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_bytes(content)
+    for path, message in (
+        ("10x", "10x Genomics.*read_10x_mtx"),
+        ("plink", "PLINK.*open_bed"),
+        ("plink/*.bed", "PLINK"),
+    ):
+        with pytest.raises(ScreeningError, match=message):
+            local(tmp_path / path)
+
+
+@pytest.mark.parametrize("options", [{}, {"format": "csv"}, {"encoding": "latin-1"}], ids=str)
+@pytest.mark.parametrize("values", [range(1, 256), [0xFF, 0xEF, 0xFB], range(1, 12)], ids=str)
+def test_no_binary_file_is_read_as_text(tmp_path, values, options):
+    TABLE.to_csv(tmp_path / "a", index=False)
+    (tmp_path / "b").write_bytes(np.random.default_rng(0).choice(values, 3000).astype(np.uint8).tobytes())
+    with pytest.raises(ScreeningError, match="b is not a text table"):
+        local(tmp_path, **options)

@@ -26,7 +26,6 @@ def local(path, label="y", **options):
         *(pa.array(VALUES, kind) for kind in ("int8", "uint8", "int16", "uint32", "uint64", "float32")),
         pa.array(np.array(VALUES, float).astype(np.float16), from_pandas=True),
         pa.array([None if value is None else Decimal(value) for value in VALUES], pa.decimal256(40, 3)),
-        pa.array(VALUES).dictionary_encode(),
         pa.chunked_array([VALUES[:3], VALUES[3:]]),
     ],
     ids=lambda column: str(column.type),
@@ -87,3 +86,10 @@ def test_a_column_that_is_empty_in_the_first_file_takes_its_kind_from_the_others
     table.assign(y=None, note=None, x0=None).to_parquet(tmp_path / "a.parquet")
     table.to_parquet(tmp_path / "b.parquet")
     assert_same_scores(local(tmp_path), screen(table, "y"))
+
+
+def test_a_dictionary_of_floats_is_numbers():
+    column = pa.array(VALUES, pa.float64())
+    assert_same_scores(
+        *(screen(pa.table({"x": own}), Y, measure=PAPER) for own in (column, column.dictionary_encode()))
+    )

@@ -19,6 +19,8 @@ from acs_spark.statistics.segments import TILE_VALUES
 STATE_VALUES = 2**21
 """The most numbers in the state of one block."""
 _LEAST_PARALLEL_VALUES = 2**19
+_STATE_COPIES = 3
+"""A task holds its decoys' state by tile, joined, and pickled."""
 _WORKER_BYTES = 250 * 2**20
 """Python with numpy, pandas, pyarrow and numba loaded."""
 
@@ -41,6 +43,7 @@ class Workload:
     labels: int = 1
     given: int = 0
     """How many given columns a pass may carry."""
+    decoys: int = 0
 
     @property
     def row_cost(self) -> float:
@@ -65,13 +68,23 @@ class Workload:
         return int(self.rows * self.features * self.repeats * self.density)
 
     @property
+    def scored_values(self) -> int:
+        """Decoys are never read, but each is scored as a dense feature is, for each label."""
+        return self.values + self.rows * self.decoys
+
+    @property
+    def feature_state_width(self) -> int:
+        """The numbers in the state of one feature and of its decoys."""
+        return math.ceil(self.state_width * (1 + self.decoys / self.features))
+
+    @property
     def slots(self) -> int:
         """The cores that are worth using."""
-        return max(1, min(self.cores, self.values // _LEAST_PARALLEL_VALUES))
+        return max(1, min(self.cores, self.scored_values // _LEAST_PARALLEL_VALUES))
 
     @property
     def state_bytes(self) -> int:
-        return 8 * self.features * self.state_width
+        return 8 * (self.features + self.decoys) * self.state_width
 
 
 class Route(ABC):
@@ -123,16 +136,21 @@ class Route(ABC):
     def _even_width(self, widest: int) -> int:
         """The width of equal blocks no wider than `widest`, whose units keep every core busy."""
         features, multiple = self.workload.features, math.ceil(self.workload.slots / self.group_count)
-        widest = max(1, min(widest, STATE_VALUES // self.workload.state_width))
+        widest = max(1, min(widest, STATE_VALUES // self.workload.feature_state_width))
         return math.ceil(features / (math.ceil(features / widest / multiple) * multiple))
 
     def describe(self) -> str:
         load = self.workload
         task_bytes = _WORKER_BYTES + self._data_bytes() + 120 * max(TILE_VALUES, load.largest_segment)
+        task_bytes += _STATE_COPIES * 8 * self.block_width * (load.feature_state_width - load.state_width)
+        slower = (
+            f"{load.decoys:,}, so scoring takes about {load.scored_values / max(load.values, 1):,.1f} times as long"
+        )
         lines = {
             "Route": f"{self.name}: {self.summary}",
             **({"DataFrame": printable(load.access.reason)} if load.access.reason else {}),
             "Table": f"{load.rows:,} rows x {load.features:,} features",
+            **({"Decoys": slower} if load.decoys else {}),
             "Segments": f"{len(load.sizes):,} of up to {load.largest_segment:,} rows; repeats: {load.repeats:,}",
             "Feature blocks": f"{self.blocks:,} of up to {self.block_width:,} features",
             "Tasks": f"{self.tasks:,}",

@@ -47,7 +47,7 @@ class ColumnsRoute(Route):
         self.block_width = self._even_width(
             max(block_values // column_values, min(8, _LONG_BLOCK_VALUES // column_values))
         )
-        least_tasks = max(workload.values / _TASK_VALUES, workload.state_bytes / 8 / STATE_VALUES / 4)
+        least_tasks = max(workload.scored_values / _TASK_VALUES, workload.state_bytes / 8 / STATE_VALUES / 4)
         shares = math.ceil(workload.slots * math.ceil(least_tasks / workload.slots) / self.group_count)
         self.tasks = self.group_count * min(self.blocks, shares)
 

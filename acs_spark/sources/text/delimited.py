@@ -61,7 +61,7 @@ class CsvSource(TextSource):
         )
         self.notes = notes[:_MOST_NOTES]
         self._share_units()
-        self.partitions = Partitions(listing.root, files)
+        self.partitions = Partitions.of_folders(listing.root, files)
         index = set(self.dialects[0].index)
         self.columns = [_column(name, kind, INDEX * (name in index)) for name, kind in kinds.items()]
         self.columns += [column for column in self.partitions.columns if column.name not in kinds]
@@ -100,16 +100,6 @@ class CsvSource(TextSource):
                         dialect.style, dialect.shows_decimals = numbers.Style.grouped(mark), True
         self._share_units()
         return revised
-
-    def adopt(self, roles: Roles, options: Options) -> None:
-        if options.label_type == "classes":  # 1 and 01 are different classes
-            names = {column.name for column in roles.labels or [roles.label]} & set(self.dialects[0].names)
-            roles.label, *others = (
-                Column(column.name, "text") if column.name in names else column
-                for column in (roles.label, *roles.others)
-            )
-            roles.others = others
-            roles.labels = [Column(column.name, "text") if column.name in names else column for column in roles.labels]
 
     def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, tally: Counter[Any]) -> Iterator[Batch]:
         wanted = list(dict.fromkeys(roles.keys + (roles.feature_columns if features else [])))

@@ -13,6 +13,7 @@ from pyarrow import fs
 from acs_spark.errors import listing
 from acs_spark.options import Options
 from acs_spark.sources.base import Kind
+from acs_spark.sources.names import Names
 from acs_spark.sources.text import numbers
 from acs_spark.sources.text.header import Header, find_header
 from acs_spark.sources.text.kinds import contents_of
@@ -38,6 +39,8 @@ class Dialect:
     shows_decimals: bool
     """Whether the style rests on evidence or on the user's word."""
     ends_with_sums: bool
+    comment: str
+    """What a line that is no row starts with, anywhere in the file. Empty if there is no such mark."""
     multiline: bool
     needs_respelling: bool
     """Whether the sample has numbers that Arrow cannot parse as they are."""
@@ -62,8 +65,9 @@ def sniff(
     if not sample.rows:
         return None
     header = find_header(sample, options, label, notes)
-    contents = contents_of([row.fields for row in header.data], len(header.fields), options)
-    names, kinds, cells = _names(header), contents.kinds, contents.of_numbers()
+    names = _names(header)
+    contents = contents_of([row.fields for row in header.data], len(names), options, _codes(names, options, label))
+    kinds, cells = contents.kinds, contents.of_numbers()
     numeric = [name for name, kind in zip(names, kinds, strict=True) if kind in ("number", "boolean")]
     style, doubt = numbers.detect_style(cells, numeric, sample.delimiter, options, path)
     notes += [doubt] if doubt else []
@@ -86,6 +90,7 @@ def sniff(
         style=style,
         shows_decimals=bool(options.decimal or options.thousands or numbers.decimal_mark(cells)),
         ends_with_sums=sample.is_whole and _ends_with_sums(cells, len(numeric), style),
+        comment=sample.comment,
         multiline=sample.quote in sample.text and _has_line_breaks(header),
         needs_respelling=bool(contents.units) or plain_numbers + cells.null_count < len(cells),
     )
@@ -98,6 +103,19 @@ def _names(header: Header) -> list[str]:
     return [
         name or (f"Unnamed: {index}" if str(index) in taken else str(index)) for index, name in enumerate(header.fields)
     ]
+
+
+def _codes(names: list[str], options: Options, label: str) -> set[int]:
+    """The columns whose cells are never parsed as numbers: 0117 and 117 are different levels, classes and sites."""
+    if not (options.categorical or options.segment_by or options.label_type == "classes"):
+        return set()
+
+    def matching(*wanted: str | None) -> set[int]:
+        return set(Names(names).all_of([name for name in wanted if name], None))
+
+    labels = matching(*options.labels or [label])
+    levels = matching(*options.categorical, options.segment_by) - labels - matching(options.event)
+    return levels | labels if options.label_type == "classes" else levels
 
 
 def _ends_with_sums(cells: pa.Array, width: int, style: numbers.Style) -> bool:

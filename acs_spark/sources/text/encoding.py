@@ -14,6 +14,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_MOST_CONTROLS = 0.01
+"""As a share of the bytes. Random bytes have about 0.06, once they are decoded."""
 _CODE_PAGES = [
     "cp1252",
     "cp1250",
@@ -37,6 +39,23 @@ def _decodes(sample: bytes, encoding: str) -> bool:
     return True
 
 
+def _not_text(path: str) -> ScreeningError:
+    return ScreeningError(
+        f"{path} is not a text table. Unpack it, save a spreadsheet as CSV, or give its --format. If its fields are "
+        "separated by a control character, give --delimiter."
+    )
+
+
+def refuse_binary(utf8: bytes, path: str) -> None:
+    """Some code page decodes any bytes. A table has few control characters, and has line ends and separators."""
+    controls = len(re.findall(rb"[\x00-\x08\x0e-\x19\x1c-\x1f\x7f]", utf8))
+    punctuation = len(re.findall(rb"[\t\n\r ,;|]", utf8))
+    if controls > max(2, _MOST_CONTROLS * len(utf8)) or (
+        not utf8.isascii() and punctuation < max(2, len(utf8) // 2000)
+    ):
+        raise _not_text(path)
+
+
 def detect_encoding(sample: bytes, path: str, wanted_names: list[str]) -> tuple[str, bool]:
     """Returns the encoding, and whether it is only a guess among code pages."""
     for mark, encoding in _MARKS:
@@ -46,7 +65,7 @@ def detect_encoding(sample: bytes, path: str, wanted_names: list[str]) -> tuple[
     if max(even, odd) > len(sample) / 8 and min(even, odd) < max(even, odd) / 4:
         return ("utf-16-be" if even > odd else "utf-16-le"), False
     if sample.startswith((b"PK\x03\x04", b"PAR1")) or even + odd > len(sample) / 1000:
-        raise ScreeningError(f"{path} is not a text table. Unpack it, save a spreadsheet as CSV, or give its --format.")
+        raise _not_text(path)
     if _decodes(sample, "utf-8"):
         return "utf-8", False
     return _code_page(sample, [name for name in wanted_names if not name.isascii()]), True

@@ -69,7 +69,7 @@ def find_header(sample: Sample, options: Options, label: str, notes: list[str]) 
             f"Took the first {title_lines} line(s) of {sample.path} for a title. If that is wrong, give --skip-rows."
         )
     width = usual_width(rows[1:] or rows)[0]
-    fields = _fitted(_uncommented([field.strip() for field in first.fields], width, label), width, rows[1:])
+    fields = _fitted(_uncommented([field.strip() for field in first.fields], width, label), width, rows[1:], options)
     evidence = _Evidence(rows[1:], len(fields), options)
     if options.no_header or (options.no_header is None and not _is_header(fields, first, evidence, label)):
         if options.no_header is None:
@@ -119,11 +119,11 @@ def _uncommented(fields: list[str], width: int, label: str) -> list[str]:
     return names if len(names) == width else re.split(r"[,;\s]+", " ".join(names).strip())
 
 
-def _fitted(fields: list[str], width: int, data: list[Record]) -> list[str]:
+def _fitted(fields: list[str], width: int, data: list[Record], options: Options) -> list[str]:
     """A delimiter at the end of each row, or of the header alone, adds no column. R leaves row names unnamed."""
     if len(fields) < width and all(not "".join(row.fields[len(fields) :]).strip() for row in data):
         return fields + [""] * (width - len(fields))
-    if len(fields) == width - 1 and len({row.fields[0] for row in data}) == len(data):
+    if len(fields) == width - 1 and (options.transpose or len({row.fields[0] for row in data}) == len(data)):
         return ["", *fields]
     return fields[:width] if not "".join(fields[width:]) else fields
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,8 @@ class Contents(NamedTuple):
         return self.cells.filter(pa.array(np.tile(numeric, len(self.cells) // len(numeric))))
 
 
-def contents_of(rows: list[list[str]], width: int, options: Options) -> Contents:
+def contents_of(rows: list[list[str]], width: int, options: Options, as_text: Collection[int] = ()) -> Contents:
+    """The columns `as_text` are text, whatever they look like."""
     cells = pa.array([cell for row in rows if len(row) == width for cell in row], pa.string())
     cells = numbers.cleaned(cells, options, numeric=True)
     present = cells.is_valid().to_numpy(zero_copy_only=False)
@@ -46,4 +48,6 @@ def contents_of(rows: list[list[str]], width: int, options: Options) -> Contents
     )
     choices = [filled == 0, 2 * numerals >= filled, 2 * booleans > filled]
     kinds = np.select(choices, ["empty", "number", "boolean"], "text").tolist()
+    for column in as_text:
+        kinds[column] = "text"
     return Contents(kinds, {column: unit for column, unit in found.items() if kinds[column] == "number"}, cells)

@@ -16,7 +16,7 @@ from pyarrow import csv
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.options import Options
 from acs_spark.sources.base import Roles
-from acs_spark.sources.text import numbers, units
+from acs_spark.sources.text import comments, numbers, units
 from acs_spark.sources.text.dialect import Dialect
 from acs_spark.sources.text.lines import Chunk
 from acs_spark.sources.text.records import Record, records, squeeze_spaces
@@ -57,11 +57,16 @@ class Parser:
             columns.update(self._respelled(chunk, columns, numeric, table.num_rows))
         tally[BAD_ROWS] += bad_rows
         for name in texts:
-            columns[name] = numbers.cleaned(columns[name].combine_chunks(), self.options, numeric=False)
+            cells = columns[name].combine_chunks()
+            is_verbatim = name == self.roles.row_names
+            columns[name] = (
+                pc.utf8_trim_whitespace(cells) if is_verbatim else numbers.cleaned(cells, self.options, numeric=False)
+            )
         return columns, table.num_rows
 
     def _tidy(self, text: bytes) -> bytes:
         delimiter, quote = self.dialect.delimiter.encode(), self.dialect.quote.encode()
+        text = comments.without_marked(text, self.dialect.comment)
         if delimiter == b" ":
             return squeeze_spaces(text)
         if quote and b" " + quote in text:  # Arrow sees a quote only right after the delimiter

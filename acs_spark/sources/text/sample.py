@@ -13,8 +13,9 @@ from pyarrow import fs
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.options import Options
-from acs_spark.sources.text import lines
-from acs_spark.sources.text.encoding import detect_encoding
+from acs_spark.sources.foreign import refuse_foreign
+from acs_spark.sources.text import comments, lines
+from acs_spark.sources.text.encoding import detect_encoding, refuse_binary
 from acs_spark.sources.text.records import Record, numeric_share, records, usual_width
 
 SAMPLE_BYTES = 2**18
@@ -27,6 +28,7 @@ class Sample(NamedTuple):
     encoding: str
     delimiter: str
     quote: str
+    comment: str
     skipped: int
     """The lines that lie above `text`."""
     text: str
@@ -41,7 +43,10 @@ def take_sample(filesystem: fs.FileSystem, path: str, options: Options, label: s
         notes.append(f"{path} is not UTF-8, and was read as {encoding}. If names look wrong, give --encoding.")
     excel_hint = re.match(r'"?sep=(.)"?[\r\n]', text)
     skipped = options.skip_rows if options.skip_rows is not None else int(bool(excel_hint))
-    text = lines.drop_lines(text.encode(), skipped)[0].decode()
+    if options.skip_rows is None and not options.no_header:
+        skipped += comments.leading_comments(lines.drop_lines(text.encode(), skipped)[0].decode(), label)
+    comment = "!" if skipped and re.match('"?!', text) else ""
+    text = comments.without_marked(lines.drop_lines(text.encode(), skipped)[0], comment).decode()
     quote = _detect_quote(text) if options.quote is None else options.quote
     delimiter = options.delimiter or ("\t" if options.format == "tsv" else excel_hint and excel_hint[1])
     try:
@@ -51,15 +56,16 @@ def take_sample(filesystem: fs.FileSystem, path: str, options: Options, label: s
         raise ScreeningError(
             f"Cannot read {path} as CSV: {first_line(error)}. Check --delimiter and --quote."
         ) from error
-    return Sample(path, encoding, delimiter, quote, skipped, text, rows if whole else rows[:-1], whole)
+    return Sample(path, encoding, delimiter, quote, comment, skipped, text, rows if whole else rows[:-1], whole)
 
 
 def _first_text(filesystem: fs.FileSystem, path: str, options: Options, label: str) -> tuple[str, str, bool, bool]:
     """Returns the text, its encoding, whether that is a guess, and whether the text is the whole file."""
-    parts, size, line_count, whole = [], 0, 0, True
+    parts: list[bytes] = []
+    size, line_count, hashes, whole = 0, 0, 0, True
     for data in lines.raw_bytes(filesystem, path, lines.Piece(0), SAMPLE_BYTES):
         if (
-            line_count >= _SAMPLE_LINES + (options.skip_rows or 0)
+            line_count - hashes >= _SAMPLE_LINES + (options.skip_rows or 0)
             or size > 2 * limits.LINE_BYTES
             or (line_count > 2 and size > 2**23)
         ):
@@ -67,15 +73,21 @@ def _first_text(filesystem: fs.FileSystem, path: str, options: Options, label: s
             break
         if size > limits.LINE_BYTES and not line_count:
             raise lines.too_long(path)
+        if not parts:
+            refuse_foreign(path, "", data[:4096])
         parts.append(data)
-        size, line_count = size + len(data), line_count + lines.count_lines(data)
+        # Comments do not count, since they can fill the first megabytes.
+        size, line_count = size + len(data), line_count + lines.count_lines(data) - comments.count_marked(data, "!")
+        hashes += comments.count_marked(data, "#")
     raw = b"".join(parts)
     encoding, guessed = (options.encoding, False) if options.encoding else detect_encoding(raw, path, [label])
-    if options.encoding and b"\\x" not in raw and b"\\x" in next(lines.as_utf8([raw], encoding, path)):
+    text = next(lines.as_utf8([raw], encoding, path))
+    if options.encoding and b"\\x" not in raw and b"\\x" in text:
         raise ScreeningError(
             f"{path} is not valid {encoding}. Give another --encoding, or leave it out to have it detected."
         )
-    return next(lines.as_utf8([raw], encoding, path)).decode().lstrip("\ufeff"), encoding, guessed, whole
+    refuse_binary(text[:SAMPLE_BYTES].replace((options.delimiter or ",").encode(), b","), path)
+    return text.decode().lstrip("\ufeff"), encoding, guessed, whole
 
 
 def _detect_quote(text: str) -> str:

@@ -1,0 +1,81 @@
+"""Open a table again in the way that a finished run read it, for `transform`."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from acs_spark.engines.base import Engine
+from acs_spark.engines.session import Sessions, is_spark_frame
+from acs_spark.errors import ScreeningError
+from acs_spark.options import TEXT_OPTIONS, Options
+from acs_spark.sources import arrow
+from acs_spark.sources.base import Roles, Source
+from acs_spark.sources.frame import FrameSource
+from acs_spark.sources.names import Names
+from acs_spark.sources.opening import engine_for, is_path, open_table
+from acs_spark.sources.text.libsvm import LibsvmSource
+from acs_spark.sources.whole import read_columns, read_whole
+
+_READING = ("transpose", "format", "io", "null_values", "no_default_nulls", "no_header", *TEXT_OPTIONS)
+_TYPING = ("categorical", "segment_by", "labels", "label_type", "event")
+"""They decide which columns of a text file are read as text."""
+
+
+def reading_options(run: Mapping[str, Any]) -> Options:
+    stored = run["options"]
+    if "." in (stored.get("format") or ""):  # Spark would load the class that a stored file names
+        raise ScreeningError(f"Read the format {stored['format']!r} with spark.read, and transform that DataFrame.")
+    return Options.of({name: stored.get(name) for name in (*_READING, *_TYPING)})
+
+
+def _opened(data: Any, run: Mapping[str, Any]) -> tuple[Source, Engine]:
+    options = reading_options(run) if is_path(data) else Options.of({"transpose": True})
+    needs_spark = options.io == "spark" or run["input"]["format"] not in ("parquet", "csv", "libsvm")
+    if is_path(data) and not needs_spark and Sessions.if_active() is None:
+        options = replace(options, engine="local")
+    sessions = Sessions(data.sparkSession if is_spark_frame(data) else None)
+    engine = engine_for(data, options, sessions, show_progress=False)
+    try:
+        return open_table(data, run["options"]["label"] or "", options, sessions, engine), engine
+    finally:
+        sessions.hand_over()
+
+
+def open_again(data: Any, run: Mapping[str, Any]) -> Source:
+    return _opened(data, run)[0]
+
+
+def read_again(path: Any, run: Mapping[str, Any], others: Sequence[str]) -> pd.DataFrame:
+    """The retained columns, or the array column that holds them, and then the `others`."""
+    source, engine = _opened(path, run)
+    with contextlib.closing(source):
+        names, array = Names([column.name for column in source.columns]), run["input"]["features_col"]
+        if isinstance(source, LibsvmSource):
+            return _read_libsvm(
+                source, run["retained_features"], engine, [names.find(name, "Column") for name in others]
+            )
+        wanted = [*(run["retained_features"] if array is None else [array]), *others]
+        chosen = list(dict.fromkeys(names.names[names.find(name, "Column")] for name in wanted))
+        if isinstance(source, FrameSource):
+            return source.frame.select([source.alias[name] for name in chosen]).toPandas().set_axis(chosen, axis=1)
+        columns = read_columns(source, chosen, engine) if chosen else {}
+        return pa.table(columns).to_pandas().reindex(columns=chosen)
+
+
+def _read_libsvm(source: LibsvmSource, features: list[str], engine: Engine, others: list[int]) -> pd.DataFrame:
+    """A feature is named by its index. One beyond the greatest in these files is all zeros."""
+    source.first_index, indices = 0, np.array(features, np.int64)
+    entries = np.unique([0, *indices])
+    roles = Roles(source.columns[0], array="features", length=2**62, entries=entries)
+    batches = read_whole(source, lambda: roles, engine)[1]
+    parts = [batch.block.dense(0, len(entries), np.arange(len(batch.label))) for batch in batches if batch.block]
+    table = pd.DataFrame(np.hstack(parts)[np.searchsorted(entries, indices)].T, columns=features)
+    labels = np.concatenate([arrow.to_floats(batch.label) for batch in batches])
+    return table.assign(label=labels) if 0 in others else table

@@ -45,10 +45,8 @@ class _Once(argparse.Action):
         earlier = getattr(namespace, self.dest, value)
         if earlier != value:
             twice = f"{option} is given twice, as {earlier!r} and {value!r}"
-            if (
-                self.metavar in ("COLUMN", "PATH", "FILE") or self.dest == "layer"
-            ):  # the user may expect both to be read
-                raise ScreeningError(f"{twice}. {_REMEDIES_FOR_TWO.get(self.dest, 'Give one of them.')}")
+            if self.dest == "input":  # scripts may override a setting, but here the user expects both to be read
+                raise ScreeningError(f"{twice}. To screen several files as one table, give their folder or a glob.")
             vars(namespace).setdefault("repeated", []).append(f"{twice}. The last counts.")
         setattr(namespace, self.dest, value)
 

@@ -66,7 +66,7 @@ for at in range(len(whole) - 8 - int.from_bytes(whole[-8:-4], "little"), len(who
     for change in (2, 16):
         path.write_bytes(whole[:at] + bytes([whole[at] ^ change]) + whole[at + 1 :])
         try:
-            screen(path, "y", engine="local", measure="pearson")
+            screen(path.parent, "y", engine="local", measure="pearson")
         except ScreeningError:
             errors += 1
 print(errors)
@@ -75,5 +75,6 @@ print(errors)
 
 def test_a_damaged_footer_of_an_array_column_never_aborts_the_process(tmp_path):
     table = pa.table({"v": TABLE.iloc[:8, :2].to_numpy().tolist(), "y": TABLE["y"][:8]})
-    pq.write_table(table, tmp_path / "t.parquet", store_schema=False)
+    for name in ("a.parquet", "t.parquet"):
+        pq.write_table(table, tmp_path / name, store_schema=False)
     assert int(run(sys.executable, "-c", EVERY_DAMAGE, tmp_path / "t.parquet").stdout) > 100

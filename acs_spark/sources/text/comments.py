@@ -37,8 +37,10 @@ def leading_comments(text: str, label: str) -> int:
         if re.match(rf'"?(?!{numbers.ERROR_CODE})[#!]', line):
             last = line
         elif line.strip(_SEPARATORS + " "):
+            if not last:
+                return 0
             fields = _fields(line)
             is_words = not numeric_share(fields[:_JUDGED_FIELDS])
             is_header = is_words and (label in fields or label not in _fields(last.lstrip('"#! ')))
-            return count if last and (is_header or "_table_begin" in last) else 0
+            return count if is_header or "_table_begin" in last else 0
     return 0

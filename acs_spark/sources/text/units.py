@@ -46,7 +46,7 @@ def is_known(unit: str) -> bool:
 def look_like_quantities(cells: pa.Array, thousands: str | None = None) -> Array:
     """Which cells are numbers, bare or with a unit that is known."""
     numeric = numbers.look_numeric(cells, thousands)
-    if not numeric.all():
+    if (~numeric & numbers.matching(numbers.plain_digits(cells), r"\d")).any():  # the pattern is slow to compile
         bare, unit = split(numbers.plain_digits(cells.filter(pa.array(~numeric))))
         known = [name for name in unit.unique().to_pylist() if name and is_known(name)]
         has_unit = pc.is_in(unit, pa.array(known, pa.string())).to_numpy(zero_copy_only=False)

@@ -22,7 +22,8 @@ from acs_spark.output.components import Components
 from acs_spark.result import ScreeningResult, load
 from acs_spark.statistics import state as states
 from acs_spark.statistics.conditional import ConditionalScoring
-from acs_spark.statistics.measure import LabelKind, Measure
+from acs_spark.statistics.label_kinds import Classes, LabelKind
+from acs_spark.statistics.measure import Measure
 from acs_spark.statistics.scoring import Scoring
 
 _SAME = ("measure", "method", "weights", "repeats")
@@ -165,7 +166,7 @@ def _merged(label: str, sites: list[_Site], notes: list[str]) -> tuple[Component
         _check(sites)
         options = Options.of({name: first.run["options"][name] for name in _SAME} | {"measure": first.measures})
         classes = sorted({name for own in sites for name in own.classes or ()})
-        kind = LabelKind(first.about["nominal"], np.arange(float(len(classes))) if classes else None)
+        kind = (Classes if first.about["nominal"] else LabelKind)(np.arange(float(len(classes))) if classes else None)
         scoring = Scoring([(measure, options.method) for measure in options.measure], kind, weights=options.weights)
         if first.about["given"]:
             scoring = ConditionalScoring(options.measure[0], kind, weights=options.weights)

@@ -49,84 +49,167 @@ def _option(group: str, kind: Any, text: str, default: Any = None, **more: Any) 
 
 
 @dataclass(frozen=True)
-class Options:
-    measure: tuple[Measure, ...] = _option(
-        "statistics",
-        list,
-        "pearson, kendall, spearman, sirs, dcor, mv, mdc or module:attribute; several share one pass. With --given "
-        "or --event it is mdc",
-        ("dcor",),
-        value="NAMES",
-    )
-    method: str = _option("statistics", ("acs", "centered", "sas"), "how segments are combined", "acs")
-    segments: int | None = _option(
-        "statistics", int, "the paper's m (default: one for each 32,768 rows)", value="M", within=(1, limits.SEGMENTS)
-    )
-    partitioning: str | None = _option(
-        "statistics",
-        ("random", "striped", "stored"),
-        "striped deals row groups to bands; stored makes each file or Spark partition a segment (default: random, or "
-        "striped where that saves a shuffle)",
-    )
-    segment_by: str | None = _option("statistics", str, "one segment for each value of this column", value="COLUMN")
-    repeats: int = _option(
-        "statistics", int, "random partitions to average over", 1, value="R", within=(1, limits.REPEATS)
-    )
-    seed: int = _option("statistics", int, "seed of the partitions and decoys", 0, value="S")
-    weights: str = _option("statistics", ("size", "equal", "inverse-variance"), "weights of the segments", "size")
+class ColumnOptions:
+    """Which columns are what. Each class here holds what one part of the program uses, and `Options` has them all."""
 
-    top_k: int | None = _option(
-        "selection", int, "keep the K best (default: N / ln N)", value="K", within=(1, math.inf)
+    labels: tuple[str, ...] = _option(
+        "columns", list, "several labels in one pass, in place of --label", (), value="NAMES"
     )
-    threshold: float | None = _option("selection", float, "keep scores of at least G", value="G")
-    fdr: float | None = _option("selection", float, "control the false discovery rate at Q", value="Q")
-    fdr_method: str = _option("selection", ("bh", "by"), "Benjamini-Hochberg or Benjamini-Yekutieli", "bh")
-    auxiliary: int | None = _option(
-        "selection", int, "keep what beats all of D permuted decoys", value="D", within=(1, limits.DECOYS)
+    event: str | None = _option(
+        "columns", str, "for a survival time as the label: 1 for an event, 0 for censoring", value="COLUMN"
     )
-    joint: bool = _option(
-        "selection", bool, "choose a set in which every feature adds something; with --top-k, K of them", False
-    )
-
-    labels: tuple[str, ...] = _option("columns", list, "several labels, in place of --label", (), value="NAMES")
-    event: str | None = _option("columns", str, "1 for an event, 0 for censoring; the label is a time", value="COLUMN")
     given: tuple[str, ...] = _option(
-        "columns", list, "score what each feature adds to these columns", (), value="NAMES"
+        "columns", list, "adjust for these columns: score what each feature adds to them", (), value="NAMES"
     )
     categorical: tuple[str, ...] = _option(
-        "columns", list, "screen these as categories; auto means every text column", (), value="NAMES"
+        "columns", list, "screen these as categories in no order; auto means every text column", (), value="NAMES"
     )
     features: tuple[str, ...] = _option(
-        "columns", list, "names or glob patterns (default: every numeric column)", (), value="NAMES"
+        "columns", list, "names or glob patterns to screen (default: every numeric column)", (), value="NAMES"
     )
     exclude: tuple[str, ...] = _option("columns", list, "names or glob patterns to leave out", (), value="NAMES")
-    features_col: str | None = _option("columns", str, "the array or ML vector column of features", value="COLUMN")
-    label_type: str = _option("columns", ("auto", "classes"), "classes treats numbers as names of classes", "auto")
+    features_col: str | None = _option(
+        "columns", str, "a column of arrays or ML vectors that holds the features", value="COLUMN"
+    )
+    label_type: str = _option(
+        "columns", ("auto", "classes"), "classes takes the label's numbers for names of classes", "auto"
+    )
+    segment_by: str | None = _option(
+        "segments", str, "make one segment for each value of this column, such as a site", value="COLUMN"
+    )
+    null_values: tuple[str, ...] = _option(
+        "reading", list, "more words or numbers that mean missing, such as -999", (), value="VALUES"
+    )
 
-    transpose: bool = _option("reading", bool, "features are in rows, named by the first column", False)
+
+@dataclass(frozen=True)
+class TextOptions(ColumnOptions):
+    """How a text file is written. Whatever is not given is detected."""
+
+    format: str | None = _option(
+        "reading",
+        str,
+        "parquet, csv, tsv, libsvm, h5ad, table, or any Spark source (default: by the file)",
+        value="NAME",
+    )
+    transpose: bool = _option(
+        "reading", bool, "each row is a feature, named by the first column, as in a gene matrix", False
+    )
+    no_default_nulls: bool = _option("text files", bool, "do not take NA, null, ? and the like as missing", False)
+    delimiter: str | None = _option("text files", str, "the field separator: a character, tab or space", value="CHAR")
+    decimal: str | None = _option("text files", (".", ","), "the decimal mark", value="CHAR")
+    thousands: str | None = _option("text files", str, "the thousands separator, or none", value="CHAR")
+    quote: str | None = _option("text files", str, "the quote character, or none", value="CHAR")
+    encoding: str | None = _option("text files", str, "the text encoding, such as cp1252", value="NAME")
+    no_header: bool | None = _option("text files", bool, "the first row is data; columns are named 0, 1, ...")
+    skip_rows: int | None = _option("text files", int, "lines above the header", value="LINES", within=(0, 10_000))
+    skip_bad_rows: bool = _option("text files", bool, "drop and count rows with the wrong number of fields", False)
+
+
+@dataclass(frozen=True)
+class InputOptions(TextOptions):
+    """All that decides how a table is opened."""
+
     layer: str | None = _option(
         "reading", str, "a layer of an AnnData object or file; raw means its .raw", value="NAME"
     )
-    label_file: str | None = _option("reading", str, "a sample sheet that holds the label", value="PATH")
-    id: str | None = _option("reading", str, "the key that matches the sheet's rows to the samples", value="COLUMN")
-    format: str | None = _option("reading", str, "parquet, csv, tsv, libsvm, table, or any Spark source", value="NAME")
-    null_values: tuple[str, ...] = _option(
-        "reading", list, "more words or numbers that mean missing", (), value="VALUES"
+    label_file: str | None = _option(
+        "reading", str, "a table of sample metadata that holds the label, with a row for each sample", value="PATH"
     )
-    no_default_nulls: bool = _option("reading", bool, "do not take NA, null, ? and the like as missing", False)
-    delimiter: str | None = _option("reading", str, "the field separator: a character, tab or space", value="CHAR")
-    decimal: str | None = _option("reading", (".", ","), "the decimal mark", value="CHAR")
-    thousands: str | None = _option("reading", str, "the thousands separator, or none", value="CHAR")
-    quote: str | None = _option("reading", str, "the quote character, or none", value="CHAR")
-    encoding: str | None = _option("reading", str, "the text encoding, such as cp1252", value="NAME")
-    no_header: bool | None = _option("reading", bool, "the first row is data; columns are named 0, 1, ...")
-    skip_rows: int | None = _option("reading", int, "lines above the header", value="LINES", within=(0, 10_000))
-    skip_bad_rows: bool = _option("reading", bool, "drop and count rows with the wrong number of fields", False)
-
-    keep_components: bool = _option("running", bool, "store the merged components, for --combine", False)
-    engine: str | None = _option("running", ("spark", "local"), "local needs no JVM (default: spark for paths)")
+    id: str | None = _option(
+        "reading", str, "the column by which the --label-file's rows are matched to the samples", value="COLUMN"
+    )
+    partitioning: str | None = _option(
+        "segments",
+        ("random", "striped", "stored"),
+        "how rows are divided: at random; by random samples of Parquet row groups, which needs no shuffle; or one "
+        "segment for each file or Spark partition (default: random, or striped where that saves a shuffle)",
+    )
+    engine: str | None = _option(
+        "running", ("spark", "local"), "local uses this machine's cores, and needs no Java (default: spark)"
+    )
     io: str = _option(
-        "running", ("auto", "arrow", "spark"), "what opens paths: pyarrow where it can, else Spark", "auto"
+        "running", ("auto", "arrow", "spark"), "what opens paths; auto is pyarrow where it can, and else Spark", "auto"
+    )
+
+
+@dataclass(frozen=True)
+class RoleOptions(ColumnOptions):
+    """All that decides how a column or a label is to be understood."""
+
+    measure: tuple[Measure, ...] = _option(
+        "measures",
+        list,
+        "dcor (distance correlation) finds any dependence; pearson a linear one; kendall and spearman a monotone one; "
+        "mdc (martingale difference correlation) any effect on the label's mean; sirs (sure independent ranking and "
+        "screening) uses only the label's order; mv (mean-variance index) is for classes; module:attribute is your "
+        "own. Several share one pass (default: dcor, or mdc with --given or --event)",
+        (),
+        value="NAMES",
+    )
+    joint: bool = _option(
+        "selection",
+        bool,
+        "choose a small set in which every feature adds something to the others; with --top-k, K of them",
+        False,
+    )
+
+
+@dataclass(frozen=True)
+class RuleOptions:
+    """Which features are retained."""
+
+    top_k: int | None = _option(
+        "selection", int, "keep the K best (default: N / ln N, for N rows)", value="K", within=(1, math.inf)
+    )
+    threshold: float | None = _option("selection", float, "keep the features that score at least this", value="SCORE")
+    fdr: float | None = _option(
+        "selection",
+        float,
+        "keep a list of which, on average, at most this share is noise: the false discovery rate",
+        value="SHARE",
+    )
+    fdr_method: str = _option(
+        "selection",
+        ("bh", "by"),
+        "Benjamini-Hochberg, or the stricter Benjamini-Yekutieli, which allows any dependence among features",
+        "bh",
+    )
+    auxiliary: int | None = _option(
+        "selection",
+        int,
+        "also score D decoys, which are shuffled copies of features, and keep what beats them all",
+        value="D",
+        within=(1, limits.DECOYS),
+    )
+
+
+@dataclass(frozen=True)
+class Options(RuleOptions, RoleOptions, InputOptions):
+    method: str = _option(
+        "segments",
+        ("acs", "centered", "sas"),
+        "how segments are combined: acs averages the unbiased parts of the measure; centered is less noisy on small "
+        "segments; sas averages the segments' own scores, which is biased",
+        "acs",
+    )
+    segments: int | None = _option(
+        "segments", int, "how many (default: one for each 32,768 rows)", value="M", within=(1, limits.SEGMENTS)
+    )
+    repeats: int = _option(
+        "segments",
+        int,
+        "divide the rows this many times and average, which is steadier and slower",
+        1,
+        value="R",
+        within=(1, limits.REPEATS),
+    )
+    seed: int = _option("segments", int, "seed of the random segments and of the decoys", 0, value="S")
+    weights: str = _option(
+        "segments", ("size", "equal", "inverse-variance"), "what each segment counts by, when they differ", "size"
+    )
+    keep_components: bool = _option(
+        "running", bool, "store the sums behind the scores, so that --combine can merge this result with others", False
     )
 
     @classmethod
@@ -144,7 +227,7 @@ class Options:
                 values[name] = _checked(name, value, fields[name].metadata)
             except ScreeningError as problem:
                 problems.append(str(problem))
-        problems += cls(**{"measure": (), **values})._conflicts()
+        problems += cls(**values)._conflicts()
         if problems:
             raise ScreeningError("\n".join(problems))
         return cls(**values)

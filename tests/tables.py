@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 from acs_spark import screen
-from acs_spark.statistics.segments import random_segments
+from acs_spark.statistics.randomness import random_segments
 
 ROOT = Path(__file__).parents[1]
 ALL = oracle.MEASURES

@@ -15,7 +15,7 @@ from acs_spark.passes import bands
 from acs_spark.passes.routes import Workload, choose_route
 from acs_spark.sources.base import Access
 from acs_spark.sources.parquet import SWEEP_VALUES
-from acs_spark.statistics.measure import LabelKind
+from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.scoring import Scoring
 
 PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}

@@ -17,7 +17,9 @@ def read_any(readings: Sequence[Reading]) -> Reading:
     return Reading(LabelCounts(len(labelled), int(labelled.sum()), values=None), labelled, np.zeros(labelled.sum()))
 
 
-def code_any(labels: Sequence[Label], batch: Batch) -> tuple[Array, list[Array]]:
-    """0 for a row that has a label and NaN for one that has none, then each label's codes."""
-    codes = [label.code(batch) for label in labels]
-    return np.where(np.isnan(codes).all(axis=0), np.nan, 0.0), codes
+def code_any(labels: Sequence[Label], batch: Batch) -> tuple[Array, Array | None]:
+    """One label's codes. For several: 0 where a row has any and NaN where it has none, then each one's, by column."""
+    if len(labels) == 1:
+        return labels[0].code(batch), None
+    codes = np.array([label.code(batch) for label in labels]).T
+    return np.where(np.isnan(codes).all(axis=1), np.nan, 0.0), codes

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from decimal import Decimal
 from typing import Any, NamedTuple
 
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.counts import LabelCounts
-from acs_spark.options import Options
+from acs_spark.options import RoleOptions
 from acs_spark.sources.base import Batch, Column, Roles
-from acs_spark.statistics.measure import LabelKind, Measure
+from acs_spark.statistics.label_kinds import Classes, LabelKind
+from acs_spark.statistics.measure import Measure
 
 
 class Reading(NamedTuple):
@@ -31,9 +31,9 @@ class Label(ABC):
     """The label pass calls `read` on every batch. Once `check` has seen the total, `code` can be used."""
 
     is_text = False
-    companion_count = 0
+    has_hazard = False
 
-    def __init__(self, column: Column, roles: Roles, options: Options) -> None:
+    def __init__(self, column: Column, roles: Roles, options: RoleOptions) -> None:
         self.column, self.null_values = column, options.null_values
         self.has_no_numbers = self.is_text or options.label_type == "classes"
         """Whether a measure that needs an order must be refused. Declared codes can serve, with a warning."""
@@ -43,12 +43,12 @@ class Label(ABC):
         self.are_classes = self.has_no_numbers or (self.is_declared_nominal and uses_classes)
         self.classes: list[Any] | None = None
         """The names that the codes 0, 1, ... stand for, unless the numbers speak for themselves."""
-        self.anchor: Decimal | None = None
+        self.anchor = roles.conversion.offsets.get(column.name)
         """What to subtract exactly from numbers that have more digits than a double."""
 
     @classmethod
     @abstractmethod
-    def accepts(cls, column: Column, options: Options) -> bool: ...
+    def accepts(cls, column: Column, options: RoleOptions) -> bool: ...
 
     @abstractmethod
     def read(self, batch: Batch, *, with_values: bool) -> Reading:
@@ -58,9 +58,9 @@ class Label(ABC):
     def code(self, batch: Batch) -> Array:
         """NaN where there is no label."""
 
-    def companions(self, batch: Batch) -> list[Array]:
-        """What a regression of this label needs besides its code: `companion_count` columns."""
-        return []
+    def hazard(self, batch: Batch) -> Array | None:
+        """For a survival time, the cumulative hazard, which a regression needs besides the code."""
+        return None
 
     @abstractmethod
     def _settle(self, counts: LabelCounts) -> Array | None:
@@ -88,13 +88,13 @@ class Label(ABC):
         codes = self._settle(counts)
         if codes is None:
             return LabelKind()
-        ordered = [measure.name for measure in measures if measure.needs_order]
+        ordered = self.ordered_measures
         if self.has_no_numbers and len(codes) > 2 and ordered:
             raise ScreeningError(
                 f"{name} has {len(codes):,} classes ({listing(sorted(counts.values or ()), 5)}) in no order, which "
                 f"{' and '.join(ordered)} cannot use. Use --measure dcor or mv, or give the label as numbers."
             )
-        return LabelKind(self.are_classes or len(codes) == 2, codes)
+        return Classes(codes) if self.are_classes or len(codes) == 2 else LabelKind(codes)
 
     def notes(self, counts: LabelCounts) -> Iterator[str]:
         if dropped := counts.rows - counts.labelled:

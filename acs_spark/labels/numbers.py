@@ -10,7 +10,7 @@ from acs_spark import limits
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import Label, Reading
 from acs_spark.labels.counts import LabelCounts, Spread, count_values
-from acs_spark.options import Options, missing_numbers
+from acs_spark.options import RoleOptions, missing_numbers
 from acs_spark.sources import missing_codes
 from acs_spark.sources.arrow import to_floats
 from acs_spark.sources.base import NUMERIC, Batch, Column, Roles
@@ -19,17 +19,17 @@ _FEW_VALUES = 10
 
 
 class NumberLabel(Label):
-    def __init__(self, column: Column, roles: Roles, options: Options) -> None:
+    def __init__(self, column: Column, roles: Roles, options: RoleOptions) -> None:
         super().__init__(column, roles, options)
         by_class = self.are_classes or any(measure.needs_classes for measure in options.measure)
         self.most_values = limits.CLASSES if by_class else _FEW_VALUES
 
     @classmethod
-    def accepts(cls, column: Column, options: Options) -> bool:
+    def accepts(cls, column: Column, options: RoleOptions) -> bool:
         return column.kind in (*NUMERIC, "time")
 
     def _numbers(self, batch: Batch) -> Array:
-        values = to_floats(batch.column(self.column.name), self.anchor)
+        values = to_floats(batch.columns[self.column.name], self.anchor)
         return np.where(np.isin(values, missing_numbers(self.null_values)), np.nan, values + 0.0)
 
     def read(self, batch: Batch, *, with_values: bool) -> Reading:

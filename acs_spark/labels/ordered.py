@@ -12,7 +12,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import Label, Reading
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.labels.text import TextLabel
-from acs_spark.options import Options
+from acs_spark.options import RoleOptions
 from acs_spark.sources.base import Batch, Column
 
 
@@ -20,12 +20,12 @@ class OrderedLabel(TextLabel):
     is_text = False
 
     @classmethod
-    def accepts(cls, column: Column, options: Options) -> bool:
+    def accepts(cls, column: Column, options: RoleOptions) -> bool:
         return column.ordered and options.label_type != "classes"
 
     def read(self, batch: Batch, *, with_values: bool) -> Reading:
         reading = super().read(batch, with_values=with_values)
-        values = batch.column(self.column.name)
+        values = batch.columns[self.column.name]
         for chunk in values.chunks if isinstance(values, pa.ChunkedArray) else [values]:
             if isinstance(chunk, pa.DictionaryArray):
                 reading.counts.orders.add(tuple(chunk.dictionary.drop_null().cast(pa.string()).to_pylist()))

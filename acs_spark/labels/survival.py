@@ -16,24 +16,25 @@ from acs_spark.labels.base import Reading
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.labels.numbers import NumberLabel
 from acs_spark.labels.timetable import Timetable
-from acs_spark.options import Options, missing_numbers
+from acs_spark.options import RoleOptions, missing_numbers
 from acs_spark.sources.arrow import describe, to_floats, to_texts
 from acs_spark.sources.base import Batch, Column, Roles
-from acs_spark.statistics.measure import LabelKind, Measure
+from acs_spark.statistics.label_kinds import LabelKind, Survival
+from acs_spark.statistics.measure import Measure
 
 _WORDS = ["0", "1", "false", "true", "no", "yes"]
 
 
 class SurvivalLabel(NumberLabel):
-    companion_count = 1
+    has_hazard = True
 
-    def __init__(self, column: Column, roles: Roles, options: Options) -> None:
+    def __init__(self, column: Column, roles: Roles, options: RoleOptions) -> None:
         super().__init__(column, roles, options)
         assert roles.event is not None
         self.event = roles.event
 
     @classmethod
-    def accepts(cls, column: Column, options: Options) -> bool:
+    def accepts(cls, column: Column, options: RoleOptions) -> bool:
         if options.event is not None and (
             column.kind not in ("number", "time", "empty") or options.label_type != "auto"
         ):
@@ -42,7 +43,7 @@ class SurvivalLabel(NumberLabel):
 
     def _events(self, batch: Batch) -> Array:
         """1, 0 or NaN."""
-        values = batch.column(self.event.name)
+        values = batch.columns[self.event.name]
         if describe("", values.type).kind == "text":
             texts = to_texts(values, self.null_values)
             words = pc.utf8_lower(pc.utf8_trim_whitespace(texts))
@@ -84,14 +85,14 @@ class SurvivalLabel(NumberLabel):
                 f"--event column {self.event.name!r} shows no events, so no feature can be related to one. Check its "
                 "coding."
             )
-        return LabelKind(is_score=True)
+        return Survival()
 
     def code(self, batch: Batch) -> Array:
         times = super().code(batch)
         return np.where(np.isnan(times), np.nan, self._events(batch) - self.timetable.hazard_at(times))
 
-    def companions(self, batch: Batch) -> list[Array]:
-        return [self.timetable.hazard_at(super().code(batch))]
+    def hazard(self, batch: Batch) -> Array:
+        return self.timetable.hazard_at(super().code(batch))
 
     def notes(self, counts: LabelCounts) -> Iterator[str]:
         yield from super().notes(counts)

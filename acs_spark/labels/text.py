@@ -14,7 +14,7 @@ from acs_spark.errors import UnstableInput, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import Label, Reading
 from acs_spark.labels.counts import LabelCounts
-from acs_spark.options import Options
+from acs_spark.options import RoleOptions
 from acs_spark.sources.arrow import to_floats, to_texts
 from acs_spark.sources.base import Batch, Column
 
@@ -23,11 +23,11 @@ class TextLabel(Label):
     is_text = True
 
     @classmethod
-    def accepts(cls, column: Column, options: Options) -> bool:
+    def accepts(cls, column: Column, options: RoleOptions) -> bool:
         return column.kind == "text"
 
     def _texts(self, batch: Batch) -> pa.Array:
-        return to_texts(batch.column(self.column.name), self.null_values)
+        return to_texts(batch.columns[self.column.name], self.null_values)
 
     def read(self, batch: Batch, *, with_values: bool) -> Reading:
         coded = pc.dictionary_encode(self._texts(batch))

@@ -13,7 +13,8 @@ import numpy as np
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.measure import Estimator, LabelKind, Measure, simple_average
+from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.measure import Estimator, Measure, simple_average
 from acs_spark.statistics.state import SCALE_FREE, Components
 from acs_spark.statistics.tile import Tile
 

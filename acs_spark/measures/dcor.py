@@ -21,9 +21,9 @@ from acs_spark.measures.distance_sums import DistanceSums, Matrix, distance_sums
 from acs_spark.statistics import shapes
 from acs_spark.statistics.category_tile import CategoryTile
 from acs_spark.statistics.independence import IndependenceTest, QuadraticTest
+from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import (
     Estimator,
-    LabelKind,
     Measure,
     beyond_rounding,
     correlation,

@@ -11,7 +11,8 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.measures.signs import rank_shapes, sign_products, sign_squares
 from acs_spark.statistics.independence import IndependenceTest, LinearTest
-from acs_spark.statistics.measure import Estimator, LabelKind, Measure, correlation, simple_average
+from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.measure import Estimator, Measure, correlation, simple_average
 from acs_spark.statistics.state import SCALE_FREE, Components, Moments
 from acs_spark.statistics.tile import Tile
 

@@ -19,7 +19,7 @@ from acs_spark.measures.distance_sums import DistanceSums, Matrix, between_level
 from acs_spark.statistics import tails
 from acs_spark.statistics.category_tile import CategoryTile
 from acs_spark.statistics.independence import IndependenceTest, QuadraticTest
-from acs_spark.statistics.measure import LabelKind
+from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.response import Response, response_of
 from acs_spark.statistics.scaling import reciprocal
 from acs_spark.statistics.sparse_tile import SparseCells

@@ -11,14 +11,8 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics import tails
 from acs_spark.statistics.independence import IndependenceTest, law_of
-from acs_spark.statistics.measure import (
-    Estimator,
-    LabelKind,
-    Measure,
-    correlation,
-    positive,
-    simple_average,
-)
+from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.measure import Estimator, Measure, correlation, positive, simple_average
 from acs_spark.statistics.scaling import reciprocal, unit_of
 from acs_spark.statistics.shapes import Shape
 from acs_spark.statistics.state import Components, Moments, Transform

@@ -17,9 +17,9 @@ from acs_spark.kernels import layout, pivots
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics import shapes
 from acs_spark.statistics.independence import IndependenceTest, QuadraticTest
+from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import (
     Estimator,
-    LabelKind,
     Measure,
     beyond_rounding,
     positive,

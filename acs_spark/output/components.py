@@ -43,7 +43,7 @@ def kept_of(outcome: Outcome, screened: Array) -> tuple[Components, dict[str, An
         "given": sorted(
             [column.name for column in table.roles.given] + [table.features[at] for at in table.roles.given_features]
         ),
-        "anchors": {name: str(anchor) for name, anchor in table.roles.anchors.items()},
+        "anchors": {name: str(anchor) for name, anchor in table.roles.conversion.offsets.items()},
     }
 
 

@@ -11,7 +11,7 @@ from acs_spark.labels.base import Label
 from acs_spark.passes.plan import Plan
 from acs_spark.passes.sample_pass import Sample
 from acs_spark.sources.base import Roles
-from acs_spark.statistics.measure import LabelKind
+from acs_spark.statistics.label_kinds import LabelKind
 
 FEATURES = 12
 SAMPLE_ROWS = 50_000
@@ -44,9 +44,11 @@ def effects_of(subject: Subject, sample: Sample) -> list[dict[str, Any]]:
         x, y = values[present], sample.rows.label[present]
         if not len(x):
             continue
-        is_category = name in roles.categories
+        is_category = name in roles.conversion.categories
         bins, places = (
-            _by_level(x, sample.levels) if is_category else _by_quantile(x, float(roles.anchors.get(name, 0)))
+            _by_level(x, sample.levels)
+            if is_category
+            else _by_quantile(x, float(roles.conversion.offsets.get(name, 0)))
         )
         n = np.bincount(bins)
         with np.errstate(all="ignore"):
@@ -86,7 +88,7 @@ def _series(label: Label, kind: LabelKind, y: Array, bins: Array, n: Array) -> l
         mean = np.bincount(bins, y) / n
         # A bin of a few rows borrows from the spread of all the rows.
         margin = _Z * np.sqrt((np.bincount(bins, (y - mean[bins]) ** 2) + y.var()) / n / n)
-        name = "mean log-rank score" if kind.is_score else f"mean {label.column.name}"
+        name = f"mean {kind.code_name or label.column.name}"
         return [_line(name, mean + float(label.anchor or 0), margin, margin)]
     codes = kind.classes[1:] if len(kind.classes) == 2 else kind.classes
     lines = []

@@ -69,14 +69,14 @@ def _layout(table: Table, screened: Array) -> dict[str, Any]:
     """Where the features stand in the input, for `transform`."""
     roles = table.roles
     if roles.array is not None:
-        width, positions = roles.length, roles.entries[screened].tolist()
+        width, positions = roles.array.length, roles.array.entries[screened].tolist()
     else:
         # A saved index is no column of the table that pandas reads back.
-        names = [column.name for column in table.source.columns if column.name not in roles.indexes]
+        names = [column.name for column in table.source.columns if column.name not in table.not_columns]
         places = {name: index for index, name in enumerate(names) if name not in table.source.added}
         width, positions = len(places), [places[roles.features[index]] for index in screened.tolist()]
     return {
-        "features_col": roles.array,
+        "features_col": roles.array and roles.array.column,
         "width": width,
         "feature_positions": None if positions[-1] == len(positions) - 1 else positions,
     }

@@ -16,7 +16,7 @@ from acs_spark.engines.session import Sessions, is_spark_frame
 from acs_spark.errors import ScreeningError
 from acs_spark.options import TEXT_OPTIONS, Options
 from acs_spark.sources import arrow
-from acs_spark.sources.base import Roles, Source
+from acs_spark.sources.base import ArrayEntries, Roles, Source
 from acs_spark.sources.frame import FrameSource
 from acs_spark.sources.names import Names
 from acs_spark.sources.opening import engine_for, is_path, open_table
@@ -73,9 +73,9 @@ def _read_libsvm(source: LibsvmSource, features: list[str], engine: Engine, othe
     """A feature is named by its index. One beyond the greatest in these files is all zeros."""
     source.first_index, indices = 0, np.array(features, np.int64)
     entries = np.unique([0, *indices])
-    roles = Roles(source.columns[0], array="features", length=2**62, entries=entries)
+    roles = Roles(source.columns[:1], array=ArrayEntries("features", 2**62, entries))
     batches = read_whole(source, lambda: roles, engine)[1]
-    parts = [batch.block.dense(0, len(entries), np.arange(len(batch.label))) for batch in batches if batch.block]
+    parts = [batch.block.dense(0, len(entries), np.arange(batch.height)) for batch in batches if batch.block]
     table = pd.DataFrame(np.hstack(parts)[np.searchsorted(entries, indices)].T, columns=features)
-    labels = np.concatenate([arrow.to_floats(batch.label) for batch in batches])
+    labels = np.concatenate([arrow.to_floats(batch.columns["label"]) for batch in batches])
     return table.assign(label=labels) if 0 in others else table

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.segments import band_lots
+from acs_spark.statistics.randomness import band_lots
 
 ROW_GROUPS = 64
 """With this many in a band, even rows sorted by the label score as in random segments, to about 0.01."""

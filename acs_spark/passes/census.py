@@ -14,7 +14,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import Reading
 from acs_spark.labels.counts import LabelCounts, Spread
 from acs_spark.passes.sites import site_codes
-from acs_spark.sources.base import Batch
+from acs_spark.sources.base import Batch, Roles
 
 
 @dataclass
@@ -25,20 +25,18 @@ class Census:
     segments: dict[Any, Spread] = field(default_factory=dict)
     """By site or store, when those are the segments."""
     segment_classes: Counter[tuple[Any, Any]] = field(default_factory=Counter)
-    tally: Counter[Any] = field(default_factory=Counter)
-    """What the source noticed."""
     given: dict[str, tuple[float, float]] = field(default_factory=dict)
     """The range of each given column."""
 
     @classmethod
-    def of(cls, batch: Batch, reading: Reading, *, by_segment: bool) -> Census:
+    def of(cls, batch: Batch, reading: Reading, roles: Roles, *, by_segment: bool) -> Census:
         counts, labelled, values, names = reading
         census = cls(counts, Counter({batch.piece: len(values)}))
         if by_segment and len(values):
-            keys: list[Any] = [batch.store]
+            keys: list[Any] = [batch.input_partition]
             segment = np.zeros(len(labelled), int)
-            if batch.site is not None:
-                keys, segment = site_codes(batch.site)
+            if roles.site is not None:
+                keys, segment = site_codes(batch.columns[roles.site.name])
             _check_segment_count(len(keys))
             segment = segment[labelled].astype(np.int64)
             census.segments = _spreads(keys, segment, values)
@@ -48,7 +46,7 @@ class Census:
                     census.segment_classes[keys[cell // len(names)], names[cell % len(names)]] += size
         return census
 
-    def see(self, name: str, values: Any) -> None:
+    def widen_range(self, name: str, values: Any) -> None:
         if len(values):
             known = self.given.get(name, (np.inf, -np.inf))
             self.given[name] = min(known[0], float(np.min(values))), max(known[1], float(np.max(values)))
@@ -56,9 +54,8 @@ class Census:
     def add(self, other: Census) -> Census:
         self.label.add(other.label)
         self.pieces.update(other.pieces)
-        self.tally.update(other.tally)
         for name, ends in other.given.items():
-            self.see(name, ends)
+            self.widen_range(name, ends)
         if self.label.values is not None:
             self.segment_classes.update(other.segment_classes)
         for key, spread in other.segments.items():

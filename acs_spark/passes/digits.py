@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from acs_spark.errors import listing
-from acs_spark.options import Options, missing_numbers
+from acs_spark.options import RoleOptions, missing_numbers
 from acs_spark.sources.base import Column, Roles
 
 ROUNDS = 5
@@ -20,17 +20,16 @@ ROUNDS = 5
 _EXACT = Context(prec=100)
 
 
-def may_anchor(options: Options) -> bool:
+def may_anchor(options: RoleOptions) -> bool:
     if options.event is not None:  # a time is measured from zero
         return False
     return not missing_numbers(options.null_values) and all(measure.shift_invariant for measure in options.measure)
 
 
-def anchor(roles: Roles, column: Column, low: float) -> Decimal:
-    """Subtract `low` too from this column. Returns the whole anchor."""
-    total = _EXACT.add(roles.anchors.get(column.name, 0), Decimal(low))
-    roles.anchors[column.name] = _EXACT.quantize(total, Decimal(f"{min(column.step, 1):.0e}"))
-    return roles.anchors[column.name]
+def next_anchor(roles: Roles, column: Column, low: float) -> Decimal:
+    """What has been subtracted from this column so far, and `low` too."""
+    total = _EXACT.add(roles.conversion.offsets.get(column.name, 0), Decimal(low))
+    return _EXACT.quantize(total, Decimal(f"{min(column.step, 1):.0e}"))
 
 
 def is_offset(low: Any, high: Any) -> Any:

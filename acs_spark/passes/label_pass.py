@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,80 +13,105 @@ from acs_spark.labels.any import read_any
 from acs_spark.options import Options, missing_numbers
 from acs_spark.passes import digits
 from acs_spark.passes.census import Census
-from acs_spark.passes.table import Table
+from acs_spark.passes.table import Table, with_offsets, with_text_labels
 from acs_spark.sources.arrow import exceeds_a_double, numbers_of
-from acs_spark.sources.base import Source
+from acs_spark.sources.base import ScanReport, Source
+from acs_spark.sources.roles import Assignment, assign_roles
 
-_CENSUS_BYTES = 2**18
+_RESULT_BYTES = 2**18
+"""A guess at the size of a task's result, for the depth of the tree that merges them."""
+_FRAME_PARTITIONS = 2**10
+"""A guess too: asking a DataFrame for the number would plan it once more."""
 
 
-def label_pass(source: Source, label: str | None, options: Options, engine: Engine) -> tuple[Table, list[Census]]:
-    as_text: set[str] = set()
+class Labels(NamedTuple):
+    """What one reading of the labels finds. Those of different rows merge."""
+
+    summaries: list[Census]
+    """One for each label and, if there are several, a last one of the rows that have any."""
+    report: ScanReport
+
+    def merge(self, other: Labels) -> Labels:
+        self.report.add(other.report)
+        return Labels(list(map(Census.add, self.summaries, other.summaries)), self.report)
+
+
+def label_pass(
+    source: Source, label: str | None, options: Options, engine: Engine
+) -> tuple[Table, list[Census], list[str]]:
+    """Returns the table, the `summaries` and notices. One reading usually does, unless it corrects the source."""
     while True:
         try:
-            table = Table.of(source, label, options, engine, as_text)
-            censuses = take_census(table, options, engine)
-            if source.revise(censuses[-1].tally):
-                continue
+            assignment = assign_roles(source, label, options, engine)
+            table = Table.of(source, assignment, options)
+            found = read_labels(table, options, engine)
+            if not source.revise(found.report):
+                break
         except ScreeningError as error:
             if (other := source.fallback(error)) is None:
                 raise
             source = other
-            continue
-        if not (merged := _with_merged_classes(table, censuses, options)):
+    for _ in range(digits.ROUNDS + 1):
+        if (exact := _with_all_digits(assignment, table, found.summaries, options)) is None:
             break
-        as_text |= merged
-    for place, own in enumerate(table.labels):
-        if digits.are_lost(censuses[place].label.low, censuses[place].label.high, own.column.step):
-            if not digits.may_anchor(options):
-                source.notes.append(digits.warning([own.column.name]))
-            for _ in range(digits.ROUNDS):
-                if digits.may_anchor(options) and digits.is_offset(
-                    censuses[place].label.low, censuses[place].label.high
-                ):
-                    own.anchor = digits.anchor(table.roles, own.column, censuses[place].label.low)
-                    censuses = take_census(table, options, engine)
-    source.review(censuses[-1].tally, table.roles)
-    return table, censuses
+        assignment, table = exact, Table.of(source, exact, options)
+        found = read_labels(table, options, engine)
+    source.review(found.report, table.roles)
+    return table, found.summaries, [*source.notes, *assignment.notes]
 
 
-def _with_merged_classes(table: Table, censuses: list[Census], options: Options) -> set[str]:
-    """The labels whose classes are numbers too long for doubles to tell apart."""
-    by_class = any(measure.needs_classes for measure in options.measure)
-    return {
-        label.column.name
-        for label, census in zip(table.labels, censuses, strict=False)
-        if (label.are_classes or by_class)
-        and not label.ordered_measures
-        and exceeds_a_double(max(-census.label.low, census.label.high, 0), label.column.step)
-    }
+def _with_all_digits(
+    assignment: Assignment, table: Table, summaries: list[Census], options: Options
+) -> Assignment | None:
+    """Another way to read the labels, if doubles have merged their classes or lost their differences."""
+    roles, by_class = table.roles, any(measure.needs_classes for measure in options.measure)
+    for label, summary in zip(table.labels, summaries, strict=False):
+        column, low, high = label.column, summary.label.low, summary.label.high
+        if (
+            (label.are_classes or by_class)
+            and not label.ordered_measures
+            and exceeds_a_double(max(-low, high, 0), column.step)
+        ):
+            roles = with_text_labels(roles, [column.name])
+        elif digits.are_lost(low, high, column.step) or (label.anchor is not None and digits.is_offset(low, high)):
+            if digits.may_anchor(options):
+                roles = with_offsets(roles, {column.name: digits.next_anchor(roles, column, low)})
+            else:
+                table.source.notes.append(digits.warning([column.name]))
+    return None if roles is table.roles else assignment._replace(roles=roles)
 
 
-def take_census(table: Table, options: Options, engine: Engine) -> list[Census]:
-    """One for each label and, if there are several, a last one of the rows that have any. The last has the tally."""
-    by_segment, count = not options.is_random, len(table.labels) + (len(table.labels) > 1)
-    roles, missing = table.roles, missing_numbers(options.null_values)
+def read_labels(table: Table, options: Options, engine: Engine) -> Labels:
+    source, roles, missing = table.source, table.roles, missing_numbers(options.null_values)
+    has_several, by_segment = len(table.labels) > 1, not options.is_random
+
+    def nothing_yet() -> Labels:
+        return Labels([Census() for _ in range(len(table.labels) + has_several)], source.new_report())
 
     def task(items: Iterable[Any]) -> Keyed:
-        censuses = [Census() for _ in range(count)]
-        for batch in table.source.batches(items, roles, features=False, tally=censuses[-1].tally):
-            pairs = zip(table.labels, censuses, strict=False)
-            readings = [label.read(batch, with_values=census.label.values is not None) for label, census in pairs]
-            given = {column.name: numbers_of(batch.column(column.name), column.name, roles) for column in roles.given}
-            for census, reading in zip(censuses, [*readings, *([read_any(readings)] * (count > 1))], strict=True):
-                census.add(Census.of(batch, reading, by_segment=by_segment))
+        summaries, report = found = nothing_yet()
+        for batch in source.batches(items, roles, features=False, report=report):
+            pairs = zip(table.labels, summaries, strict=False)
+            readings = [label.read(batch, with_values=summary.label.values is not None) for label, summary in pairs]
+            given = {name: numbers_of(batch.columns[name], name, roles.conversion) for name, *_ in roles.given}
+            for summary, reading in zip(
+                summaries, [*readings, read_any(readings)] if has_several else readings, strict=True
+            ):
+                summary.add(Census.of(batch, reading, roles, by_segment=by_segment))
                 for name, values in given.items():
-                    census.see(name, values[reading.labelled & np.isfinite(values) & ~np.isin(values, missing)])
-        yield 0, censuses
+                    summary.widen_range(
+                        name, values[reading.labelled & np.isfinite(values) & ~np.isin(values, missing)]
+                    )
+        yield 0, found
 
-    def merged() -> list[Census]:
-        work = table.source.work(roles, engine, features=False)
-        partials = work.tasks if isinstance(work, Items) else 2**10
-        job = Job(Tasks(work, task), lambda *sides: list(map(Census.add, *sides)), _CENSUS_BYTES, partials, "Reading")
-        return dict(engine.aggregate(job)).get(0) or [Census() for _ in range(count)]
+    def merged() -> Labels:
+        work = source.work(roles, engine, features=False)
+        partials = work.tasks if isinstance(work, Items) else _FRAME_PARTITIONS
+        job = Job(Tasks(work, task), Labels.merge, _RESULT_BYTES, partials, "Reading")
+        return dict(engine.aggregate(job)).get(0) or nothing_yet()
 
     try:
         return merged()
     except SplitInsideQuotes:
-        table.source.read_whole_files()
+        source.read_whole_files()
         return merged()

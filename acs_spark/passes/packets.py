@@ -19,20 +19,19 @@ _ENTRY = np.dtype([("feature", np.int32), ("row", np.int32), ("value", np.float6
 Body = tuple[bool, Any]
 
 
-def _row_type(side: int) -> np.dtype[Any]:
-    return np.dtype(
-        [("position", np.int64), ("label", np.float64), ("segment", np.int32), ("side", np.float64, (side,))]
-    )
+def _row_type(rows: Rows) -> np.dtype[Any]:
+    return np.dtype([(name, values.dtype, values.shape[1:]) for name, values in rows.arrays().items()])
 
 
 def _slices(records: Array, edges: Sequence[int]) -> list[Any]:
-    size, data = records.strides[0], records.reshape(-1).view(np.uint8).data
+    # Not strides[0], which NumPy leaves arbitrary when there is one row.
+    size, data = records.nbytes // max(len(records), 1), records.reshape(-1).view(np.uint8).data
     return [data[start * size : stop * size] for start, stop in itertools.pairwise(edges)]
 
 
 def pack_rows(rows: Rows, edges: Sequence[int]) -> list[Any]:
-    records = np.empty(len(rows.label), _row_type(rows.side.shape[1]))
-    for name, values in zip(Rows._fields, rows, strict=True):
+    records = np.empty(len(rows.label), _row_type(rows))
+    for name, values in rows.arrays().items():
         records[name] = values
     return _slices(records, edges)
 
@@ -60,7 +59,8 @@ def unit_of(packet: bytes) -> int:
     return _HEADER.unpack_from(packet)[0]
 
 
-def unpack(packets: Sequence[bytes], width: int, side: int) -> tuple[Rows, Block]:
+def unpack(packets: Sequence[bytes], width: int, like: Rows) -> tuple[Rows, Block]:
+    """`like` shows which arrays the rows have."""
     heads, bodies, are_sparse = [], [], []
     for packet in packets:
         _, head, body, is_sparse = _HEADER.unpack_from(packet)
@@ -68,8 +68,8 @@ def unpack(packets: Sequence[bytes], width: int, side: int) -> tuple[Rows, Block
         heads.append(content[:head])
         bodies.append(content[head : head + body])
         are_sparse.append(is_sparse)
-    records = np.frombuffer(b"".join(heads), _row_type(side))
-    rows = Rows(*(np.ascontiguousarray(records[name]) for name in Rows._fields))
+    records = np.frombuffer(b"".join(heads), _row_type(like))
+    rows = Rows(**{name: np.ascontiguousarray(records[name]) for name in like.arrays()})
     if not any(are_sparse):
         return rows, RowMajor(np.frombuffer(b"".join(bodies)).reshape(-1, width), np.arange(width))
     parts = [

@@ -18,8 +18,8 @@ from acs_spark.labels.counts import Spread
 from acs_spark.options import Options
 from acs_spark.passes import bands
 from acs_spark.passes.census import Census
+from acs_spark.statistics.randomness import random_segments
 from acs_spark.statistics.scoring import Scoring
-from acs_spark.statistics.segments import random_segments
 
 DEFAULT_SEGMENT_ROWS = 32_768
 _FAR_BEYOND_CHANCE = 1e-6

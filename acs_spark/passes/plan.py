@@ -14,13 +14,13 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options, missing_numbers
 from acs_spark.passes import bands
 from acs_spark.passes.census import Census
-from acs_spark.passes.label_pass import label_pass, take_census
+from acs_spark.passes.label_pass import label_pass, read_labels
 from acs_spark.passes.partitioning import Partitioning, segment_notes
 from acs_spark.passes.routes import choose_route
 from acs_spark.passes.routes.base import Route, Workload
 from acs_spark.passes.routes.striped import StripedRoute
 from acs_spark.passes.table import Table
-from acs_spark.sources.base import Source
+from acs_spark.sources.base import Roles, Source
 from acs_spark.statistics.conditional import ConditionalScoring
 from acs_spark.statistics.measure import Measure
 from acs_spark.statistics.regression import ROWS_FOR_EACH_GIVEN
@@ -46,7 +46,7 @@ class Plan:
 
     def recount(self, engine: Engine) -> bool:
         """Spark cuts a frame by the number of cores. If the same rows now come in other pieces, plan for those."""
-        census = take_census(self.table, self.options, engine)[-1]
+        census = read_labels(self.table, self.options, engine).summaries[-1]
         if census.pieces == self.census.pieces or census.label.labelled != self.census.label.labelled:
             return False
         self.census = census
@@ -66,17 +66,22 @@ class Plans(NamedTuple):
     """That of the pass which the labels share."""
     notes: list[str]
 
+    def with_roles(self, roles: Roles) -> Plans:
+        labels = [replace(plan, table=replace(plan.table, roles=roles)) for plan in self.labels]
+        shared = replace(self.shared, table=replace(self.shared.table, roles=roles)) if len(labels) > 1 else labels[0]
+        return Plans(labels, shared, self.notes)
+
 
 def make_plan(
     source: Source, label: str | None, options: Options, engine: Engine, wanted: Sequence[tuple[Measure, str]] = ()
 ) -> Plans:
     """Runs the label pass. `wanted` pairs measures with methods of their own, in place of those in `options`."""
-    table, censuses = label_pass(source, label, options, engine)
+    table, censuses, notes = label_pass(source, label, options, engine)
     plans = [
         _plan_for(replace(table, labels=[own]), census, options, engine, wanted)
         for own, census in zip(table.labels, censuses, strict=False)
     ]
-    shared, notes = plans[0], [*table.source.notes, *table.roles.notes]
+    shared = plans[0]
     if len(plans) == 1:
         return Plans(plans, shared, notes + shared.notes)
     scoring = max((plan.scoring for plan in plans), key=lambda scoring: scoring.width)

@@ -21,14 +21,20 @@ from acs_spark.statistics.blocks import Block, stack
 
 
 class Rows(NamedTuple):
-    """Those with no label are NaN in `label`, and otherwise ignored."""
+    """All that scoring needs of some rows, but their features. Each array's first axis is the row."""
 
     position: Array
+    """Among all labelled rows of the table."""
     label: Array
+    """NaN for a row that has none, which is then ignored. With several labels, 0 for a row that has any."""
     segment: Array
     """Their fixed segments; meaningless under random partitioning."""
-    side: Array
-    """By row: each label's code or the one label's companions; then the given columns and features."""
+    given: Array
+    """A column for each given column, and then for each given feature."""
+    labels: Array | None = None
+    """A column for each label, if there are several."""
+    hazard: Array | None = None
+    """The cumulative hazard, if the label is a survival time."""
 
     def labelled(self) -> Array:
         return np.flatnonzero(~np.isnan(self.label))
@@ -38,12 +44,15 @@ class Rows(NamedTuple):
         chosen = self.labelled()
         return chosen[np.argsort(self.position[chosen], kind="stable")]
 
+    def arrays(self) -> dict[str, Array]:
+        return {name: values for name, values in self._asdict().items() if values is not None}
+
     def take(self, chosen: Array) -> Rows:
-        return Rows(*(values[chosen] for values in self))
+        return Rows(**{name: values[chosen] for name, values in self.arrays().items()})
 
 
 def joined(parts: Sequence[Rows]) -> Rows:
-    return Rows(*map(np.concatenate, zip(*parts, strict=True)))
+    return Rows(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in parts[0].arrays()})
 
 
 def stacked(parts: Sequence[tuple[Rows, Block]]) -> tuple[Rows, Block]:
@@ -60,15 +69,11 @@ class RowReader:
     def numbered(self, batches: Iterable[Batch]) -> Iterator[tuple[Rows, Batch]]:
         """Also checks that the rows are those that the label pass saw."""
         table, positions, keys = self.table, self.partitioning.positions, self.partitioning.keys
+        roles = table.roles
         seen: Counter[Any] = Counter()
         numbers = {key: index for index, key in enumerate(keys or [])}
         for batch in batches:
-            label, side = (
-                code_any(table.labels, batch)
-                if len(table.labels) > 1
-                else (table.label.code(batch), table.label.companions(batch))
-            )
-            side += [numbers_of(batch.column(column.name), column.name, table.roles) for column in table.roles.given]
+            label, labels = code_any(table.labels, batch)
             labelled = ~np.isnan(label)
             first = positions.get(batch.piece, range(0)).start + seen[batch.piece]
             seen[batch.piece] += int(labelled.sum())
@@ -76,43 +81,51 @@ class RowReader:
                 raise UnstableInput
             segment = np.zeros(len(label), np.int32)
             if keys is not None:
-                segment[:] = numbers.get(batch.store, -1) if batch.site is None else site_numbers(batch.site, numbers)
+                site = None if roles.site is None else batch.columns[roles.site.name]
+                segment[:] = numbers.get(batch.input_partition, -1) if site is None else site_numbers(site, numbers)
                 if (segment[labelled] < 0).any():
                     raise UnstableInput
             if len(label):
-                yield Rows(first + np.cumsum(labelled) - 1, label, segment, np.reshape(side, (-1, len(label))).T), batch
+                given = [numbers_of(batch.columns[name], name, roles.conversion) for name, *_ in roles.given]
+                position, given_columns = (
+                    first + np.cumsum(labelled, dtype=np.int64) - 1,
+                    np.reshape(given, (-1, len(label))).T,
+                )
+                yield Rows(position, label, segment, given_columns, labels, table.labels[0].hazard(batch)), batch
 
-    def labels(self, batches: Iterable[Batch]) -> Rows:
+    def no_rows(self) -> Rows:
+        """Empty arrays of the right types and widths."""
+        labels, given = self.table.labels, len(self.table.roles.given) + len(self.given_features)
+        return Rows(
+            position=np.empty(0, np.int64),
+            label=np.empty(0),
+            segment=np.empty(0, np.int32),
+            given=np.empty((0, given)),
+            labels=np.empty((0, len(labels))) if len(labels) > 1 else None,
+            hazard=np.empty(0) if labels[0].has_hazard else None,
+        )
+
+    def without_features(self, batches: Iterable[Batch]) -> Rows:
         """Of consecutive pieces. There may be millions of rows, so only what cannot be derived is gathered."""
-        labels, sides, segments, last = [], [], [np.empty(0, np.int32)], -1
+        parts, last = [], -1
         for rows, _ in self.numbered(batches):
-            labels.append(rows.label)
-            sides.append(rows.side)
             last = max(last, int(rows.position[-1]))
-            if self.partitioning.keys is not None:
-                segments.append(rows.segment)
-        label = np.concatenate(labels)
-        position = np.cumsum(~np.isnan(label))
+            segment = rows.segment if self.partitioning.keys is not None else np.empty(0, np.int32)
+            parts.append(rows._replace(position=np.empty(0, np.int64), segment=segment))
+        rows = joined(parts)
+        position = np.cumsum(~np.isnan(rows.label))
         position += last - position[-1]
-        return Rows(position, label, np.concatenate(segments), np.concatenate(sides))
+        return rows._replace(position=position)
 
     def rows(self, items: Iterable[Any]) -> Iterator[tuple[Rows, Block]]:
-        batches = self.table.source.batches(items, self.table.roles, features=True, tally=Counter())
+        source = self.table.source
+        batches = source.batches(items, self.table.roles, features=True, report=source.new_report())
         for rows, batch in self.numbered(batches):
             assert batch.block is not None
             yield (
                 self.with_given(rows, batch.block.choose(self.given_choice)) if self.given_features else rows,
                 batch.block,
             )
-
-    @property
-    def side_width(self) -> int:
-        labels = len(self.table.labels)
-        return (
-            (labels if labels > 1 else self.table.label.companion_count)
-            + len(self.table.roles.given)
-            + len(self.given_features)
-        )
 
     @property
     def given_choice(self) -> Array:
@@ -122,7 +135,7 @@ class RowReader:
         """`block` holds the features `given_choice`."""
         values = block.dense(0, block.width, np.arange(len(rows.label)))
         return rows._replace(
-            side=np.hstack([rows.side, values[np.searchsorted(self.given_choice, self.given_features)].T])
+            given=np.hstack([rows.given, values[np.searchsorted(self.given_choice, self.given_features)].T])
         )
 
     def with_features(self, items: Iterable[Any], enough: float) -> Iterator[tuple[Rows, Block]]:

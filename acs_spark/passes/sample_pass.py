@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -18,7 +17,7 @@ from acs_spark.passes.rows import RowReader, Rows, joined
 from acs_spark.passes.scoring_pass import with_recounts
 from acs_spark.sources import arrow
 from acs_spark.sources.base import Batch, ColumnSource
-from acs_spark.statistics.segments import random_segments
+from acs_spark.statistics.randomness import random_segments
 
 
 class Sample(NamedTuple):
@@ -34,18 +33,19 @@ class Sample(NamedTuple):
 def sample_pass(plan: Plan, features: Sequence[int], most_rows: int, engine: Engine, step: str = "Sampling") -> Sample:
     ascending, total = np.unique(features), plan.census.label.labelled
     table, shares = plan.table.narrowed(ascending), math.ceil(total / most_rows)
-    names = set(table.features) & table.roles.categories
+    names = set(table.features) & table.roles.conversion.categories
     texts = (
         [column for column in table.source.columns if column.name in names and column.kind == "text"] if names else []
     )
-    table.roles = roles = replace(table.roles, others=[*table.roles.others, *texts])
+    roles = replace(table.roles, extra=texts)
+    table = replace(table, roles=roles)
     source, seed, missing = table.source, plan.options.seed, plan.scoring.missing
 
     def batches_of(items: Iterable[Any]) -> Iterator[Batch]:
         if isinstance(source, ColumnSource) and source.access(roles).in_memory:
             labels, blocks = source.by_column([0], roles, [np.arange(len(ascending))])
             return (batch._replace(block=next(blocks)) for batch in labels)
-        return source.batches(items, roles, features=True, tally=Counter())
+        return source.batches(items, roles, features=True, report=source.new_report())
 
     def attempt() -> list[Sample]:
         reader = RowReader(table, plan.partitioning)
@@ -59,7 +59,7 @@ def sample_pass(plan: Plan, features: Sequence[int], most_rows: int, engine: Eng
                     random_segments(rows.position[chosen], rows=total, segments=shares, seed=seed, repeat=0) == 0
                 ]
                 words = [
-                    arrow.to_texts(batch.column(column.name).take(chosen)).drop_null().unique() for column in texts
+                    arrow.to_texts(batch.columns[column.name].take(chosen)).drop_null().unique() for column in texts
                 ]
                 levels = {
                     code: word

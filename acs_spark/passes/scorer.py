@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +16,10 @@ from acs_spark.passes.rows import Rows
 from acs_spark.statistics.blocks import Block
 from acs_spark.statistics.conditional import ConditionalScoring, ConditionalSegments
 from acs_spark.statistics.orders import SharedOrders
+from acs_spark.statistics.randomness import Decoys
 from acs_spark.statistics.regression import Given
 from acs_spark.statistics.scoring import Scoring
-from acs_spark.statistics.segments import Segments, in_order
+from acs_spark.statistics.segments import Segments
 from acs_spark.statistics.state import State
 
 _SHARED_VALUES = 2**23
@@ -69,38 +70,9 @@ class Division(NamedTuple):
     position_sum: int
 
 
-def by_kind(are_categories: Array, summarize: Callable[[Array, bool], State]) -> State:
-    """Numbers and categories make tiles of their own. `summarize` gets the places of each."""
-    kinds = ((np.flatnonzero(are_categories == nominal), nominal) for nominal in (False, True))
-    return in_order([(places, summarize(places, nominal)) for places, nominal in kinds if len(places)])
-
-
-def summarize(segments: Segments, block: Block, scoring: Scoring, are_categories: Array, first: bool = True) -> State:
-    def of_kind(places: Array, nominal: bool) -> State:
-        own = block if len(places) == block.width else block.choose(places)
-        return segments.summarize(own, scoring, first_partition=first, nominal=nominal)
-
-    return by_kind(are_categories, of_kind)
-
-
-def summarize_members(
-    segments: Segments, block: Block, scoring: Scoring, places: Sequence[int], first: bool = True
-) -> State:
-    """The block's features are the given columns at `places`. Each is scored given all the others."""
-    assert isinstance(segments, ConditionalSegments)
-    kinds, features = segments.given.is_category, np.arange(block.width)[:, None]
-    states = (
-        summarize(segments.without(at), block.choose(own), scoring, kinds[[at]], first)
-        for own, at in zip(features, places, strict=True)
-    )
-    return in_order(list(zip(features, states, strict=True)))
-
-
 @dataclass
 class Scorer:
     targets: list[Target]
-    labels: int
-    """How many are read."""
     are_categories: Array
     """By feature."""
     given_categories: Array
@@ -120,12 +92,11 @@ class Scorer:
 
     def divide(self, rows: Rows, chosen: Array, repeats: Iterable[int]) -> Division:
         """`chosen` lists the rows that have a label, in order of position."""
-        repeats, several = list(repeats), self.labels > 1
-        side = rows.side[:, self.labels * several :].T
+        repeats = list(repeats)
         labels: list[_Divided | None] = []
         for scoring, partitioning, place in self.targets:
-            label, own, position = rows.side[:, place] if several else rows.label, chosen, rows.position
-            missing = np.isnan(label[chosen]) if several else np.zeros(0, bool)
+            label, own, position = rows.label if rows.labels is None else rows.labels[:, place], chosen, rows.position
+            missing = np.zeros(0, bool) if rows.labels is None else np.isnan(label[chosen])
             if missing.any():
                 own = chosen[~missing]
                 if len(own) == partitioning.sizes.sum():  # all its rows are here, so they can take their own positions
@@ -141,7 +112,7 @@ class Scorer:
                     continue
                 segment = partitioning.segments(position, rows.segment, repeat)
                 if isinstance(scoring, ConditionalScoring):
-                    given = Given.of(side, self.given_categories, scoring.label, scoring.missing)
+                    given = Given.of(rows.given.T, self.given_categories, rows.hazard, scoring.missing)
                     partitions[repeat] = ConditionalSegments(label, segment, own, given)
                 else:
                     partitions[repeat] = Segments(label, segment, own)
@@ -161,20 +132,21 @@ class Scorer:
         return Partial(summaries, division.rows, division.position_sum)
 
     def _summary(self, span: range, block: Block, scoring: Scoring, divided: _Divided) -> Summary:
-        own, kinds = slice(span.start, span.stop), self.are_categories[span.start : span.stop]
-        states = []
+        kinds, states = self.are_categories[span.start : span.stop], []
         for repeat, segments in divided.partitions.items():
             if self.places is None:
-                states.append(summarize(segments, block, scoring, kinds, repeat == 0))
+                states.append(segments.summarize(block, scoring, kinds, first_partition=repeat == 0))
             else:
-                states.append(summarize_members(segments, block, scoring, self.places[own].tolist(), repeat == 0))
+                assert isinstance(segments, ConditionalSegments)
+                places = self.places[span.start : span.stop].tolist()
+                states.append(segments.summarize_members(block, scoring, places, first_partition=repeat == 0))
             segments.orders = None
-        own, decoys = slice(*np.searchsorted(self.decoy_sources, [span.start, span.stop])), None
+        copies, decoys = slice(*np.searchsorted(self.decoy_sources, [span.start, span.stop])), None
         # Decoys permuted anew for each repeat would be steadier than real features, and too easy to beat.
-        if 0 in divided.partitions and own.stop > own.start:
-            sources, keys = self.decoy_sources[own] - span.start, self.decoy_keys[own]
-            permuted = partial(divided.partitions[0].summarize_decoys, block, scoring, positions=divided.position)
-            decoys = by_kind(kinds[sources], lambda at, nominal: permuted(sources[at], keys[at], nominal=nominal))
+        if 0 in divided.partitions and copies.stop > copies.start:
+            first, sources = divided.partitions[0], self.decoy_sources[copies] - span.start
+            permuted = Decoys(block, sources, self.decoy_keys[copies], divided.position, first.segment_of_rows())
+            decoys = first.summarize(permuted, scoring, kinds[sources])
         state = reduce(scoring.merge, states)
         counted = kinds & (0 in divided.partitions)  # levels are counted in one partition
         return Summary(

@@ -17,7 +17,8 @@ from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.plan import Plan, Plans, constant_given
 from acs_spark.passes.rows import RowReader
 from acs_spark.passes.scorer import Scorer, Target
-from acs_spark.statistics.segments import choose_decoys
+from acs_spark.passes.table import with_offsets
+from acs_spark.statistics.randomness import choose_decoys
 
 _RECOUNTS = 3
 Result = TypeVar("Result")
@@ -34,15 +35,16 @@ def scoring_pass(plans: Plans, engine: Engine) -> list[Outcome]:
     rounded = np.flatnonzero(digits.is_offset(low, high))
     columns = {column.name: column for column in table.source.columns} if len(rounded) else {}
     step = np.zeros(len(low))
-    step[rounded] = [columns[roles.array or table.features[index]].step for index in rounded]
+    step[rounded] = [columns[roles.array.column if roles.array else table.features[index]].step for index in rounded]
     rounded = np.flatnonzero(digits.are_lost(low, high, step))
     if len(rounded) and not (digits.may_anchor(options) and roles.array is None):
         outcomes[0].notes.append(digits.warning([table.features[index] for index in rounded]))
         return outcomes
     for _ in range(digits.ROUNDS):
-        for index in rounded:
-            digits.anchor(roles, columns[table.features[index]], low[index])
         if len(rounded):
+            lows = {table.features[index]: low[index] for index in rounded}
+            roles = with_offsets(roles, {name: digits.next_anchor(roles, columns[name], lows[name]) for name in lows})
+            plans = plans.with_roles(roles)
             outcomes = _score_labels(plans, engine)
             low, high = outcomes[0].ranges[:2]
             hides_more = digits.is_offset(low, high) & ((high > low) | (np.abs(low) >= step))
@@ -86,10 +88,7 @@ def score(
 ) -> list[Outcome]:
     """One pass by the plan's route, for its own label or for some of those that it reads. `given` lists features."""
     table, options = plan.table, plan.options
-    kinds = table.are_categories()
-    given_kinds = np.array(
-        [column.name in table.roles.categories for column in table.roles.given] + list(kinds[list(given)]), bool
-    )
+    kinds, given_kinds = table.are_categories(), table.given_are_categories(given)
     places: Array | None = len(table.roles.given) + np.argsort(given) if each_given_the_others else None
     decoys = choose_decoys(options.auxiliary or 0, len(table.features), options.seed)
 
@@ -100,7 +99,7 @@ def score(
         outcomes = [Outcome(own) for own in owners]
         complete = receipts = 0
         every_row_once = load.repeats * load.rows, load.repeats * math.comb(load.rows, 2)
-        scorer = Scorer(targets, len(table.labels), kinds, given_kinds, *decoys, step, places)
+        scorer = Scorer(targets, kinds, given_kinds, *decoys, step, places)
         with contextlib.closing(route.run(reader, scorer, engine)) as partials:  # Ctrl-C here must stop the tasks too
             for index, partial in partials:
                 complete += (partial.rows, partial.position_sum) == every_row_once

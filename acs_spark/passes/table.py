@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
 
 import numpy as np
 
-from acs_spark.engines.base import Engine
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels import label_of
 from acs_spark.labels.base import Label
-from acs_spark.options import Options
-from acs_spark.sources.base import Roles, Source
-from acs_spark.sources.roles import assign_roles
+from acs_spark.options import RoleOptions
+from acs_spark.sources.base import Column, Roles, Source
+from acs_spark.sources.roles import Assignment
 
 
-@dataclass
+@dataclass(frozen=True)
 class Table:
     """It is pickled into tasks, which get no `features`."""
 
@@ -25,16 +25,14 @@ class Table:
     labels: list[Label]
     features: list[str]
     """Their names."""
+    not_columns: Collection[str]
 
     @classmethod
-    def of(cls, source: Source, label: str | None, options: Options, engine: Engine, as_text: Collection[str]) -> Table:
-        """`as_text` names labels whose numbers are to be read as words."""
-        roles, features = assign_roles(source, label, options, engine)
-        roles.read_as_text(as_text)
-        source.adopt(roles, options)
-        return cls(
-            source, roles, [label_of(column, roles, options) for column in roles.labels or [roles.label]], features
-        )
+    def of(cls, source: Source, assignment: Assignment, options: RoleOptions) -> Table:
+        roles = assignment.roles
+        source.adopt(roles)
+        labels = [label_of(column, roles, options) for column in roles.labels]
+        return cls(source, roles, labels, assignment.features, assignment.not_columns)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "features"}
@@ -45,13 +43,25 @@ class Table:
         return label
 
     def are_categories(self) -> Array:
-        categories = self.roles.categories
-        return (
-            np.array([name in categories for name in self.features])
-            if categories
-            else np.zeros(len(self.features), bool)
-        )
+        if not (categories := self.roles.conversion.categories):
+            return np.zeros(len(self.features), bool)
+        return np.array([name in categories for name in self.features])
+
+    def given_are_categories(self, given_features: Sequence[int]) -> Array:
+        """For the given columns, and then for these features."""
+        names = [*(column.name for column in self.roles.given), *(self.features[index] for index in given_features)]
+        return np.array([name in self.roles.conversion.categories for name in names], bool)
 
     def narrowed(self, features: Array) -> Table:
         """With only these features, in ascending order."""
         return replace(self, roles=self.roles.narrowed(features), features=[self.features[index] for index in features])
+
+
+def with_offsets(roles: Roles, offsets: Mapping[str, Decimal]) -> Roles:
+    return replace(roles, conversion=replace(roles.conversion, offsets={**roles.conversion.offsets, **offsets}))
+
+
+def with_text_labels(roles: Roles, names: Collection[str]) -> Roles:
+    return replace(
+        roles, labels=[Column(label.name, "text") if label.name in names else label for label in roles.labels]
+    )

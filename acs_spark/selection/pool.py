@@ -12,10 +12,9 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.passes.partitioning import DEFAULT_SEGMENT_ROWS
 from acs_spark.passes.plan import Plan
 from acs_spark.passes.sample_pass import sample_pass
-from acs_spark.passes.scorer import summarize, summarize_members
 from acs_spark.statistics.blocks import Columns
 from acs_spark.statistics.conditional import ConditionalSegments
-from acs_spark.statistics.regression import Given, basis_of, label_columns, residuals
+from acs_spark.statistics.regression import Given, basis_of, residuals
 from acs_spark.statistics.state import State
 
 SAMPLE_ROWS = 2 * DEFAULT_SEGMENT_ROWS
@@ -44,10 +43,9 @@ class Pool:
         return np.array([self.values[feature] for feature in features]).reshape(len(features), len(self.rows.label))
 
     def given(self, members: Sequence[int]) -> Given:
-        roles, features = self.plan.table.roles, [*self.fixed, *members]
-        kinds = [column.name in roles.categories for column in roles.given] + self.are_categories[features].tolist()
-        side = np.vstack([self.rows.side.T, self._matrix(features)])
-        return Given.of(side, np.array(kinds, bool), self.scoring.label, self.scoring.missing)
+        features = [*self.fixed, *members]
+        values = np.vstack([self.rows.given.T, self._matrix(features)])
+        return Given.of(values, self.plan.table.given_are_categories(features), self.rows.hazard, self.scoring.missing)
 
     def _segments(self, members: Sequence[int]) -> ConditionalSegments:
         rows, partitioning = self.rows, self.plan.partitioning
@@ -65,13 +63,13 @@ class Pool:
     def log_p(self, candidates: Sequence[int], members: Sequence[int]) -> Array:
         """Of what each candidate adds to the members."""
         block, kinds = Columns(self._matrix(candidates)), self.are_categories[list(candidates)]
-        return self._log_p(summarize(self._segments(members), block, self.scoring, kinds))
+        return self._log_p(self._segments(members).summarize(block, self.scoring, kinds))
 
     def members_log_p(self, members: Sequence[int]) -> Array:
         """Of what each member adds to the others."""
         segments = self._segments(members)
         places = range(len(segments.given.values) - len(members), len(segments.given.values))
-        return self._log_p(summarize_members(segments, Columns(self._matrix(members)), self.scoring, places))
+        return self._log_p(segments.summarize_members(Columns(self._matrix(members)), self.scoring, places))
 
     def search(
         self, members: list[int], candidates: Sequence[int], bar: float, most: int, kept: Collection[int]
@@ -105,9 +103,12 @@ class Pool:
 
     def best_of_their_kind(self, members: list[int]) -> list[int]:
         """A close copy can enter first, and then hide the feature that it copies. That one fits the label better."""
-        known, order = [feature for feature in self.values if feature not in self.fixed], np.argsort(self.rows.label)
-        columns = np.empty_like(found := label_columns(self.rows.label[order], self.scoring.label))
-        columns[:, order], members, alike = found, list(members), self.correlations(known)
+        known = [feature for feature in self.values if feature not in self.fixed]
+        columns, members, alike = (
+            self.scoring.label.as_columns(self.rows.label),
+            list(members),
+            self.correlations(known),
+        )
 
         def unexplained(features: list[int]) -> float:
             return float((residuals(columns, basis_of(self.given(features))) ** 2).sum())
@@ -116,7 +117,7 @@ class Pool:
             closeness = alike[known.index(member)]
             rivals = [known[at] for at in np.argsort(-closeness) if closeness[at] > _ALIKE and known[at] not in members]
             if rivals:
-                least = unexplained(members) * (1 - _BETTER_FIT / len(order))
+                least = unexplained(members) * (1 - _BETTER_FIT / len(self.rows.label))
                 for rival in rivals[:_RIVALS]:
                     if (left := unexplained([*members[:place], rival, *members[place + 1 :]])) < least:
                         members[place], least = rival, left

@@ -11,7 +11,7 @@ import numpy as np
 
 from acs_spark.errors import ScreeningError, counted
 from acs_spark.kernels.arrays import Array
-from acs_spark.options import RULES, Options
+from acs_spark.options import RULES, RuleOptions
 
 
 def ranked(scores: Array) -> tuple[Array, Array]:
@@ -46,7 +46,7 @@ class Rule:
     fdr_method: str = "bh"
 
     @classmethod
-    def of(cls, options: Options, rows: int) -> Rule:
+    def of(cls, options: RuleOptions, rows: int) -> Rule:
         for name in RULES:
             if (value := getattr(options, name)) is not None:
                 return cls(name, value, options.fdr_method)

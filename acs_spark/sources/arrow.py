@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
-from acs_spark.sources.base import INDEX, NUMERIC, Batch, Column, Roles
+from acs_spark.sources.base import INDEX, NUMERIC, ArrayEntries, Batch, Column, Conversion, Roles
 from acs_spark.sources.names import check_width
 from acs_spark.statistics.blocks import Block, Columns, RowMajor, Sparse
 
@@ -167,16 +167,16 @@ def level_codes(texts: pa.Array) -> Array:
     return np.append(codes, np.nan)[coded.indices.fill_null(len(codes)).to_numpy()]
 
 
-def numbers_of(values: pa.Array | pa.ChunkedArray, name: str, roles: Roles) -> Array:
+def numbers_of(values: pa.Array | pa.ChunkedArray, name: str, conversion: Conversion) -> Array:
     """A feature or a given column, as blocks hold it."""
-    if name not in roles.categories:
-        return to_floats(values, roles.anchors.get(name))
+    if name not in conversion.categories:
+        return to_floats(values, conversion.offsets.get(name))
     column = describe(name, values.type)
     if column.kind == "text":
-        return level_codes(to_texts(values, roles.null_values))
+        return level_codes(to_texts(values, conversion.null_values))
     numbers = to_floats(values)
     if (too_long := exceeds_a_double(numbers, column.step)).any():  # neighbours would become one level
-        return np.where(too_long, level_codes(to_texts(values, roles.null_values)), numbers)
+        return np.where(too_long, level_codes(to_texts(values, conversion.null_values)), numbers)
     return numbers
 
 
@@ -185,10 +185,10 @@ def exceeds_a_double(numbers: Any, step: float) -> Any:
     return (np.abs(numbers) >= 2.0**52 * step) & (step > 0)
 
 
-def copy_floats(values: pa.Array | pa.ChunkedArray, name: str, roles: Roles, out: Array) -> None:
+def copy_floats(values: pa.Array | pa.ChunkedArray, name: str, conversion: Conversion, out: Array) -> None:
     filled = 0
     for chunk in values.chunks if isinstance(values, pa.ChunkedArray) else [values]:
-        out[filled : filled + len(chunk)] = numbers_of(chunk, name, roles)
+        out[filled : filled + len(chunk)] = numbers_of(chunk, name, conversion)
         filled += len(chunk)
 
 
@@ -249,70 +249,66 @@ def declares_no_order(attributes: Mapping[str, Any]) -> bool:
     return attributes.get("type") == "nominal" and not attributes.get("ord")
 
 
-def array_block(values: pa.Array | pa.ChunkedArray, roles: Roles) -> Block:
+def array_block(values: pa.Array | pa.ChunkedArray, array: ArrayEntries) -> Block:
     """From a column of arrays or ML vectors. A null row is missing in every feature."""
     values = plain(values)
     lengths = _lengths(values)
     present = lengths >= 0
-    wrong = lengths[present & (lengths != roles.length)]
+    wrong = lengths[present & (lengths != array.length)]
     if len(wrong):
         raise ScreeningError(
-            f"Column {roles.array!r} has arrays of unequal length: {roles.length} and {wrong[0]}. Pad or filter "
+            f"Column {array.column!r} has arrays of unequal length: {array.length} and {wrong[0]}. Pad or filter "
             "them to one length."
         )
     if pa.types.is_struct(values.type):
         kind, _, indices, values = values.flatten()
         is_sparse = kind.fill_null(1).to_numpy() == 0
         if is_sparse.any():
-            return _vector_block(is_sparse, present, indices, values, roles)
-    table = to_floats(values.flatten()).reshape(-1, roles.length)
+            return _vector_block(is_sparse, present, indices, values, array)
+    table = to_floats(values.flatten()).reshape(-1, array.length)
     if not present.all():
-        table, filled = np.full((len(present), roles.length), np.nan), table
+        table, filled = np.full((len(present), array.length), np.nan), table
         table[present] = filled
-    return RowMajor(table, roles.entries)
+    return RowMajor(table, array.entries)
 
 
-def _vector_block(is_sparse: Array, present: Array, indices: pa.Array, values: pa.Array, roles: Roles) -> Block:
+def _vector_block(is_sparse: Array, present: Array, indices: pa.Array, values: pa.Array, array: ArrayEntries) -> Block:
     sizes = pc.list_value_length(values).fill_null(0).to_numpy()
     rows = np.repeat(np.arange(len(sizes)), sizes)
     entries = np.arange(len(rows)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
     entries[is_sparse[rows]] = indices.filter(pa.array(is_sparse)).flatten().to_numpy()
-    if len(entries) and not 0 <= entries.min() <= entries.max() < roles.length:
+    if len(entries) and not 0 <= entries.min() <= entries.max() < array.length:
         raise ScreeningError(
-            f"A sparse vector in {roles.array!r} has an index beyond its size of {roles.length}. Rebuild the vectors."
+            f"A sparse vector in {array.column!r} has an index beyond its size of {array.length}. Rebuild the vectors."
         )
     null_rows = np.flatnonzero(~present)
     return sparse_block(
-        np.concatenate([entries, np.tile(roles.entries, len(null_rows))]),
-        np.concatenate([rows, np.repeat(null_rows, roles.width)]),
-        np.concatenate([to_floats(values.flatten()), np.full(len(null_rows) * roles.width, np.nan)]),
+        np.concatenate([entries, np.tile(array.entries, len(null_rows))]),
+        np.concatenate([rows, np.repeat(null_rows, len(array.entries))]),
+        np.concatenate([to_floats(values.flatten()), np.full(len(null_rows) * len(array.entries), np.nan)]),
         len(sizes),
-        roles,
+        array,
     )
 
 
-def sparse_block(entries: Array, rows: Array, values: Array, height: int, roles: Roles) -> Block:
+def sparse_block(entries: Array, rows: Array, values: Array, height: int, array: ArrayEntries) -> Block:
     """Keep the entries that are features, and number them as such."""
-    if roles.width < roles.length:
-        kept = np.isin(entries, roles.entries)
-        entries, rows, values = np.searchsorted(roles.entries, entries[kept]), rows[kept], values[kept]
-    return Sparse.of_entries(entries, rows, values, roles.width, height)
+    if len(array.entries) < array.length:
+        kept = np.isin(entries, array.entries)
+        entries, rows, values = np.searchsorted(array.entries, entries[kept]), rows[kept], values[kept]
+    return Sparse.of_entries(entries, rows, values, len(array.entries), height)
 
 
-def columns_block(columns: Mapping[str, Any], names: Sequence[str], roles: Roles) -> Columns:
-    return Columns([numbers_of(columns[name], name, roles) for name in names])
+def columns_block(columns: Mapping[str, Any], names: Sequence[str], conversion: Conversion) -> Columns:
+    return Columns([numbers_of(columns[name], name, conversion) for name in names])
 
 
-def to_batch(piece: Any, store: Hashable, columns: Mapping[str, Any], roles: Roles, *, features: bool) -> Batch:
-    block = None
-    if features and len(columns[roles.label.name]):
-        block = (
-            columns_block(columns, roles.features, roles)
-            if roles.array is None
-            else array_block(columns[roles.array], roles)
-        )
-    site, others = (
-        None if roles.site is None else columns[roles.site],
-        {other.name: columns[other.name] for other in roles.others},
-    )
-    return Batch(piece, store, columns[roles.label.name], site, block, others)
+def to_batch(
+    piece: Any, input_partition: Hashable, columns: Mapping[str, Any], roles: Roles, *, features: bool
+) -> Batch:
+    batch = Batch(piece, input_partition, {name: columns[name] for name in roles.non_features}, None)
+    if not (features and batch.height):
+        return batch
+    if roles.array is None:
+        return batch._replace(block=columns_block(columns, roles.features, roles.conversion))
+    return batch._replace(block=array_block(columns[roles.array.column], roles.array))

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from typing import Any, Literal, NamedTuple
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
-import numpy as np
 import pyarrow as pa
 
 from acs_spark.engines.base import Engine, Work
 from acs_spark.kernels.arrays import Array
-from acs_spark.options import Options
 from acs_spark.statistics.blocks import Block
 
 Kind = Literal["number", "boolean", "empty", "text", "time", "array", "other"]
@@ -22,8 +19,6 @@ NUMERIC = ("number", "boolean", "empty")
 INDEX = "a saved index"
 ANNOTATION = "an annotation"
 """A column about the samples, beside a matrix of features. It is left out with no notice."""
-STORED_VALUES = "stored values"
-"""The key under which a tally counts the entries of sparse rows."""
 
 
 class Column(NamedTuple):
@@ -41,73 +36,87 @@ class Column(NamedTuple):
     """Whether it declares that its numbers are codes in no order, as a StringIndexer's output does."""
 
 
-@dataclass
-class Roles:
-    """Which columns a run reads, and as what."""
+@dataclass(frozen=True)
+class ArrayEntries:
+    """The features of a table that keeps them in one column of arrays or ML vectors."""
 
-    label: Column
-    site: str | None = None
-    others: Sequence[Column] = ()
-    """What else is read with the label: further labels, the event, and given columns."""
-    labels: Sequence[Column] = ()
-    """All of them, if there are several."""
-    event: Column | None = None
-    given: Sequence[Column] = ()
-    given_features: Sequence[int] = ()
-    """Given entries of the `array`. They are read as features, and left out of the result."""
-    categories: frozenset[str] = frozenset()
-    """The features and given columns that are categories."""
-    long_categories: frozenset[str] = frozenset()
-    """Those whose codes may have more digits than a double."""
+    column: str
+    length: int
+    entries: Array
+    """Which of the `length` entries are read, in ascending order."""
+    given: Sequence[int] = ()
+    """Which of the `entries` are --given. They are read as features, and left out of the result."""
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """How the cells of features and given columns become doubles."""
+
     null_values: Sequence[str] = ()
+    categories: frozenset[str] = frozenset()
+    long_categories: frozenset[str] = frozenset()
+    """The categories whose codes may have more digits than a double."""
+    offsets: Mapping[str, Decimal] = field(default_factory=dict)
+    """What to subtract exactly from a column before it is rounded. `passes/precision.py` finds them."""
+
+    def is_plain(self, names: Iterable[str]) -> bool:
+        """Whether these columns can be converted in bulk, with no care for their digits."""
+        return not (self.offsets or self.long_categories) or not any(
+            name in self.offsets or name in self.long_categories for name in names
+        )
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Which columns a pass reads, and as what. `roles.py` decides."""
+
+    labels: Sequence[Column] = ()
+    event: Column | None = None
+    site: Column | None = None
+    """That of --segment-by."""
+    given: Sequence[Column] = ()
+    extra: Sequence[Column] = ()
+    """Any others that are wanted as they are stored, such as a key."""
     features: Sequence[str] = ()
     """The feature columns, unless there is an `array`."""
-    array: str | None = None
-    length: int = 0
-    entries: Array = field(default_factory=lambda: np.empty(0, np.int64))
-    """Which of the `array`'s `length` entries are features."""
+    array: ArrayEntries | None = None
+    conversion: Conversion = Conversion()
     skipped: Sequence[str] = ()
-    """Columns left out for their type, not at the user's wish."""
-    indexes: Sequence[str] = ()
-    """Columns left out as a saved index."""
+    """Columns left out for their type. A text source checks that they stay text."""
     row_names: str | None = None
     """A column that names features, where NA and nan are symbols like any other."""
-    anchors: dict[str, Decimal] = field(default_factory=dict)
-    """What to subtract exactly from a column before it is rounded to doubles."""
-    notes: list[str] = field(default_factory=list)
 
     @property
     def width(self) -> int:
-        return len(self.features) if self.array is None else len(self.entries)
+        return len(self.features) if self.array is None else len(self.array.entries)
 
     @property
-    def keys(self) -> list[str]:
-        names = [self.label.name, *([] if self.site is None else [self.site]), *(column.name for column in self.others)]
-        return list(dict.fromkeys(names))
+    def values_in_a_row(self) -> int:
+        """How many must be decoded to read the features."""
+        return len(self.features) if self.array is None else self.array.length
 
-    def are_plain_numbers(self, names: Iterable[str]) -> bool:
-        """Whether these columns can be converted to doubles in bulk, with no care for their digits."""
-        return not (self.anchors or self.long_categories) or not any(
-            name in self.anchors or name in self.long_categories for name in names
-        )
+    @property
+    def given_features(self) -> Sequence[int]:
+        return () if self.array is None else self.array.given
 
-    def read_as_text(self, names: Collection[str]) -> None:
-        """For labels whose classes must be told apart by their spelling."""
+    @property
+    def feature_columns(self) -> list[str]:
+        return list(self.features) if self.array is None else [self.array.column]
 
-        def retyped(columns: Sequence[Column]) -> list[Column]:
-            return [Column(column.name, "text") if column.name in names else column for column in columns]
+    @property
+    def non_features(self) -> dict[str, Column]:
+        """The columns that every batch holds, by name."""
+        columns = [*self.labels, self.event, self.site, *self.given, *self.extra]
+        return {column.name: column for column in columns if column is not None}
 
-        (self.label,), self.others, self.labels = retyped([self.label]), retyped(self.others), retyped(self.labels)
+    def columns_to_read(self, *, features: bool) -> list[str]:
+        return list(dict.fromkeys([*self.non_features, *(self.feature_columns if features else [])]))
 
     def narrowed(self, features: Array) -> Roles:
         """For reading only these of the features, in ascending order."""
         if self.array is not None:
-            return replace(self, entries=self.entries[features], given_features=())
+            return replace(self, array=replace(self.array, entries=self.array.entries[features], given=()))
         return replace(self, features=[self.features[index] for index in features])
-
-    @property
-    def feature_columns(self) -> list[str]:
-        return list(self.features) if self.array is None else [self.array]
 
 
 class Batch(NamedTuple):
@@ -115,16 +124,43 @@ class Batch(NamedTuple):
 
     piece: Any
     """Sorting pieces by this key puts all rows in an order that does not depend on the number of cores."""
-    store: Hashable
+    input_partition: Hashable
     """The file or Spark partition."""
-    label: pa.ChunkedArray
-    site: pa.ChunkedArray | None
+    columns: Mapping[str, pa.Array | pa.ChunkedArray]
+    """The `non_features` of the roles."""
     block: Block | None
-    others: Mapping[str, pa.ChunkedArray] = {}
+    """The features, if they were asked for."""
 
-    def column(self, name: str) -> pa.ChunkedArray:
-        """The label, or one of the others."""
-        return self.others.get(name, self.label)
+    @property
+    def height(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+
+@dataclass
+class ScanReport:
+    """What a task notices as it reads. A source adds fields of its own: counts, Counters, sets, dicts or reports."""
+
+    rows: int = 0
+    stored_values: int = 0
+    """The entries of those rows' arrays, which are fewer than their length if they are sparse."""
+
+    def add(self, other: ScanReport) -> None:
+        for name, theirs in vars(other).items():
+            ours = getattr(self, name)
+            if isinstance(ours, int):
+                setattr(self, name, ours + theirs)
+            elif isinstance(ours, ScanReport):
+                ours.add(theirs)
+            else:  # in a plain dict, the first task's value stays
+                ours.update(
+                    {key: value for key, value in theirs.items() if key not in ours} if type(ours) is dict else theirs
+                )
+
+    def density(self, roles: Roles) -> float:
+        return min(1.0, self.stored_values / (self.rows * roles.array.length)) if self.rows and roles.array else 1.0
+
+
+Report = TypeVar("Report", bound=ScanReport)
 
 
 class Access(NamedTuple):
@@ -149,8 +185,12 @@ class Access(NamedTuple):
     """Why a DataFrame is read in the way it is."""
 
 
-class Source(ABC):
-    """A table. It is pickled into tasks, so it holds no rows, unless it is only ever used in process."""
+class Source(ABC, Generic[Report]):
+    """A table. It is pickled into tasks, so it holds no rows, unless it is only ever used in process.
+
+    The label pass calls `adopt`, reads `batches` without features, and hands the tasks' merged report to `revise` and
+    then to `review`. Later passes read `batches` with features.
+    """
 
     columns: list[Column]
     added: Collection[str] = ()
@@ -167,8 +207,11 @@ class Source(ABC):
         """The items that `batches` turns into rows."""
 
     @abstractmethod
-    def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, tally: Counter[Any]) -> Iterator[Batch]:
-        """Read some items. Oddities are counted in `tally`, for `review`."""
+    def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, report: Report) -> Iterator[Batch]:
+        """Read some items, and note in `report` what the driver should know."""
+
+    def new_report(self) -> Any:
+        return ScanReport()
 
     def access(self, roles: Roles) -> Access:
         return Access()
@@ -181,28 +224,28 @@ class Source(ABC):
         """A name for each entry of an array column."""
         raise NotImplementedError
 
-    def adopt(self, roles: Roles, options: Options) -> None:  # noqa: B027
-        """Check or refine the roles, before any scan."""
+    def adopt(self, roles: Roles) -> None:
+        """Check the roles, before any scan."""
 
-    def revise(self, tally: Counter[Any]) -> bool:
+    def revise(self, report: Report) -> bool:
         """Correct `columns` by what the label pass saw. If any changed, roles are given anew."""
         return False
 
-    def review(self, tally: Counter[Any], roles: Roles) -> None:  # noqa: B027
+    def review(self, report: Report, roles: Roles) -> None:
         """Add notes or raise an error, once the label pass has seen every row."""
 
     def fallback(self, error: Exception) -> Source | None:
         """A slower way to the same rows, if there is one."""
         return None
 
-    def read_whole_files(self) -> None:  # noqa: B027
+    def read_whole_files(self) -> None:
         """Stop cutting files into pieces, after `SplitInsideQuotes`."""
 
-    def close(self) -> None:  # noqa: B027
+    def close(self) -> None:
         """Release what the run held."""
 
 
-class ColumnSource(Source):
+class ColumnSource(Source[Report]):
     """A source that can read some features without the others."""
 
     @abstractmethod

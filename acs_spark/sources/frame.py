@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,19 @@ import pyarrow.compute as pc
 from acs_spark.engines.base import Engine, Frame
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.sources import arrow
-from acs_spark.sources.base import INDEX, NUMERIC, STORED_VALUES, Access, Batch, Column, Kind, Roles, Source
+from acs_spark.sources.base import (
+    INDEX,
+    NUMERIC,
+    Access,
+    ArrayEntries,
+    Batch,
+    Column,
+    Conversion,
+    Kind,
+    Roles,
+    ScanReport,
+    Source,
+)
 from acs_spark.sources.lineage import lineage_of
 from acs_spark.statistics.blocks import Block, RowMajor
 
@@ -59,20 +71,28 @@ def pieces_of(batch: pa.RecordBatch, most_rows: int = 2**31) -> Iterator[tuple[t
 
 def _block(rows: pa.RecordBatch, roles: Roles) -> Block:
     if roles.array is not None:
-        return arrow.array_block(rows.column("features"), roles)
+        return arrow.array_block(rows.column("features"), roles.array)
     table = arrow.to_floats(rows.column("features").flatten()).reshape(-1, roles.width)
     for name in (name for name in rows.schema.names if name.startswith("apart")):
         place = int(name.removeprefix("apart"))
         table = table if table.flags.writeable else table.copy()
-        table[:, place] = arrow.numbers_of(rows.column(name), roles.features[place], roles)
+        table[:, place] = arrow.numbers_of(rows.column(name), roles.features[place], roles.conversion)
     return RowMajor(table, np.arange(roles.width))
 
 
-class FrameSource(Source):
+@dataclass
+class FrameReport(ScanReport):
+    pieces: set[tuple[Any, int]] = field(default_factory=set)
+    """Each piece that was read, with the Spark partition that held it."""
+
+
+class FrameSource(Source[FrameReport]):
+    new_report = FrameReport
+
     def __init__(self, frame: Any) -> None:
         super().__init__()
         self.fields = frame.schema.fields
-        self.columns = [_describe(field.name, field.dataType) for field in self.fields]
+        self.columns = [_describe(spark_field.name, spark_field.dataType) for spark_field in self.fields]
         self.set_nominal({name for name, own in self.ml_attributes().items() if arrow.declares_no_order(own)})
         # Only these positional names ever enter SQL.
         self.alias = {column.name: f"c{index}" for index, column in enumerate(self.columns)}
@@ -98,7 +118,11 @@ class FrameSource(Source):
         ]
 
     def ml_attributes(self) -> dict[str, Any]:
-        return {field.name: field.metadata["ml_attr"] for field in self.fields if "ml_attr" in field.metadata}
+        return {
+            spark_field.name: spark_field.metadata["ml_attr"]
+            for spark_field in self.fields
+            if "ml_attr" in spark_field.metadata
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         return {}  # tasks need only the methods
@@ -132,7 +156,7 @@ class FrameSource(Source):
         if self.lineage.depends_on_columns:
             self._persist(list(self.alias.values()))
         elif not self.lineage.is_steady:
-            self._persist([self.alias[name] for name in dict.fromkeys(roles.keys + roles.feature_columns)])
+            self._persist([self.alias[name] for name in roles.columns_to_read(features=True)])
         elif self.lineage.names_files:
             # Spark packs files into partitions by size and core count. Their names give a stable order.
             self.origin = _READER_ORIGIN if self.lineage.reads_in_step else FILE_ORIGIN
@@ -152,73 +176,67 @@ class FrameSource(Source):
         else:
             self.frame = packed.select("packed.*")
 
-    def _is_sparse(self, roles: Roles) -> bool:
+    def _is_sparse(self, array: ArrayEntries) -> bool:
         """Whether it is worth counting the entries of the vectors, to plan by them."""
-        if roles.array is None or roles.length < _WIDE or self._field(roles.array).dataType.typeName() == "array":
+        if array.length < _WIDE or self._field(array.column).dataType.typeName() == "array":
             return False
-        return any(row[0] == 0 for row in self.frame.select(self._array(roles.array)["type"]).take(1))
+        return any(row[0] == 0 for row in self.frame.select(self._array(array.column)["type"]).take(1))
 
-    def review(self, tally: Counter[Any], roles: Roles) -> None:
-        if tally["counted rows"]:
-            self.density = min(1.0, tally[STORED_VALUES] / (tally["counted rows"] * roles.length))
+    def review(self, report: FrameReport, roles: Roles) -> None:
+        self.density = report.density(roles)
 
     def nominal_entries(self, array: str) -> dict[int, bool]:
         return arrow.nominal_entries(self.ml_attributes().get(array))
 
-    def revise(self, tally: Counter[Any]) -> bool:
+    def revise(self, report: FrameReport) -> bool:
         """If a file is listed twice, its name no longer says where a row stands."""
-        readings = Counter(key[1] for key in tally if key[0] == "piece")
-        if max(readings.values(), default=1) == 1:
+        if len({piece for piece, _ in report.pieces}) == len(report.pieces):
             return False
         self.origin = _NO_ORIGIN
         return True
 
-    def _exactly(self, column: Column, roles: Roles) -> str:
-        """A column that travels by itself, in a type that pandas leaves whole."""
+    def _exactly(self, column: Column, conversion: Conversion) -> str:
+        """SQL for a column that travels by itself, in a type that pandas leaves whole."""
         alias, type_name = self.alias[column.name], self._field(column.name).dataType.typeName()
-        if column.kind in ("text", "empty"):
-            return f"{'string' if column.kind == 'text' else 'double'}({alias})"
+        if column.kind == "text":
+            return f"string(nanvl({alias}, NULL))" if type_name in ("float", "double") else f"string({alias})"
+        if column.kind == "empty":
+            return f"double({alias})"
         if type_name == "timestamp":  # pandas ends in the year 2262
             return f"unix_micros({alias}) * 1e-6D"
-        if type_name == "long" and not roles.are_plain_numbers([column.name]):  # with a null, it would make doubles
+        if type_name == "long" and not conversion.is_plain([column.name]):  # with a null, it would make doubles
             return f"CAST({alias} AS decimal(19, 0))"
         return alias
-
-    def _site(self, name: str) -> str:
-        is_float = self._field(name).dataType.typeName() in ("float", "double")
-        return f"string(nanvl({self.alias[name]}, NULL))" if is_float else f"string({self.alias[name]})"
 
     def work(self, roles: Roles, engine: Engine, *, features: bool) -> Frame:
         from pyspark.sql import functions
 
         if not self.origin:
             self._settle(roles)
-        columns = [*self.origin, f"{self._exactly(roles.label, roles)} AS label"]
-        columns += [f"{self._exactly(column, roles)} AS other{place}" for place, column in enumerate(roles.others)]
-        if roles.site is not None:
-            columns.append(f"{self._site(roles.site)} AS site")
+        wanted = enumerate(roles.non_features.values())
+        columns = [*self.origin, *(f"{self._exactly(column, roles.conversion)} AS column{at}" for at, column in wanted)]
         if features and roles.array is None:
             # What a cast to double would spoil travels beside the array, which keeps a place for it.
             features_of = [self.columns[int(self.alias[name][1:])] for name in roles.features]
             apart = {
                 place: column
                 for place, column in enumerate(features_of)
-                if column.kind not in NUMERIC or not roles.are_plain_numbers([column.name])
+                if column.kind not in NUMERIC or not roles.conversion.is_plain([column.name])
             }
             entries = (
                 f"double({'NULL' if place in apart else self.alias[name]})" for place, name in enumerate(roles.features)
             )
-            columns += [f"{self._exactly(column, roles)} AS apart{place}" for place, column in apart.items()]
+            columns += [f"{self._exactly(column, roles.conversion)} AS apart{place}" for place, column in apart.items()]
             columns.append(f"array({', '.join(entries)}) AS features")
         selected = [functions.expr(column) for column in columns]
-        if not features and roles.array is not None and self._is_sparse(roles):
-            selected.append(functions.size(self._array(roles.array)["values"]).alias("stored"))
+        if not features and roles.array is not None and self._is_sparse(roles.array):
+            selected.append(functions.size(self._array(roles.array.column)["values"]).alias("stored"))
         elif features and roles.array is not None:
-            selected.append(self._array(roles.array).alias("features"))
-        return Frame(self.frame.select(*selected), 1 + int(features * max(roles.length, roles.width) * self.density))
+            selected.append(self._array(roles.array.column).alias("features"))
+        return Frame(self.frame.select(*selected), 1 + int(features * roles.values_in_a_row * self.density))
 
     def batches(
-        self, items: Iterable[pa.RecordBatch], roles: Roles, *, features: bool, tally: Counter[Any]
+        self, items: Iterable[pa.RecordBatch], roles: Roles, *, features: bool, report: FrameReport
     ) -> Iterator[Batch]:
         from pyspark import TaskContext
 
@@ -228,19 +246,13 @@ class FrameSource(Source):
         for item in items:
             if "stored" in item.schema.names:
                 stored = item.column("stored").fill_null(-1).to_numpy()
-                tally[STORED_VALUES] += int(np.where(stored < 0, roles.length, stored).sum())
-                tally["counted rows"] += item.num_rows
+                report.stored_values += int(np.where(stored < 0, roles.values_in_a_row, stored).sum())
+                report.rows += item.num_rows
             for origin, rows in pieces_of(item, slice_rows):
                 piece = (*origin, 0 if origin[0] else partition)
-                tally["piece", piece, partition] = 1
-                yield Batch(
-                    piece,
-                    partition,
-                    rows.column("label"),
-                    None if roles.site is None else rows.column("site"),
-                    _block(rows, roles) if features else None,
-                    {column.name: rows.column(f"other{place}") for place, column in enumerate(roles.others)},
-                )
+                report.pieces.add((piece, partition))
+                columns = {name: rows.column(f"column{at}") for at, name in enumerate(roles.non_features)}
+                yield Batch(piece, partition, columns, _block(rows, roles) if features else None)
 
     def close(self) -> None:
         if self.persisted is not None:

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, counted, first_line, listing
-from acs_spark.options import Options
+from acs_spark.options import InputOptions
 from acs_spark.sources import arrow
 from acs_spark.sources.base import NUMERIC, Column, Roles, Source
 from acs_spark.sources.containers import is_polars, names_of, polars_table
@@ -89,7 +89,7 @@ def _matrix(values: Any, genes: Iterable[Any], samples: Sequence[Any], obs: pd.D
     return source
 
 
-def from_anndata(data: Any, options: Options) -> Matrix:
+def from_anndata(data: Any, options: InputOptions) -> Matrix:
     data = data.to_memory() if data.isbacked else data
     matrix, genes = layer_of(data, options.layer)
     samples, about = data.obs_names, data.obs
@@ -134,12 +134,12 @@ def transposed(source: Source, engine: Engine) -> Matrix:
         others = [column for column in source.columns if column is not first]
         samples = [column.name for column in others if column.kind in NUMERIC and not column.aside]
         skipped = [column.name for column in others if column.kind not in NUMERIC]
-        return Roles(Column(first.name, "text"), features=samples, skipped=skipped, row_names=first.name)
+        return Roles(extra=[Column(first.name, "text")], features=samples, skipped=skipped, row_names=first.name)
 
     check_unique([column.name for column in source.columns], "the input's samples")
     roles, batches = read_whole(source, roles_of, engine)
-    genes = [name for batch in batches for name in arrow.to_texts(batch.label).to_pylist()]
-    parts = [batch.block.dense(0, roles.width, np.arange(len(batch.label))) for batch in batches if batch.block]
+    genes = [name for batch in batches for name in arrow.to_texts(batch.columns[roles.extra[0].name]).to_pylist()]
+    parts = [batch.block.dense(0, roles.width, np.arange(batch.height)) for batch in batches if batch.block]
     matrix = _from_rows(np.hstack(parts) if parts else None, genes, list(roles.features), roles.skipped)
     matrix.notes[:0] = source.notes
     matrix.details = source.details

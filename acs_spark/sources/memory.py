@@ -16,7 +16,7 @@ from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import name_of
 from acs_spark.sources import arrow
-from acs_spark.sources.base import ANNOTATION, Access, Batch, Column, ColumnSource, Roles
+from acs_spark.sources.base import ANNOTATION, Access, Batch, Column, ColumnSource, Roles, ScanReport
 from acs_spark.sources.containers import (
     as_table,
     describe_values,
@@ -50,7 +50,7 @@ def _are_equal(left: pa.Array | pa.ChunkedArray, right: pa.Array | pa.ChunkedArr
     return arrow.plain(left).equals(arrow.plain(right))
 
 
-class InMemory(ColumnSource):
+class InMemory(ColumnSource[ScanReport]):
     added: dict[str, pa.Array | pa.ChunkedArray]
     row_names: pd.Index | None = None
 
@@ -113,8 +113,8 @@ class InMemory(ColumnSource):
         """The numeric columns whose first values are these."""
         return ()
 
-    def review(self, tally: Counter[Any], roles: Roles) -> None:
-        used = {roles.label.name, *roles.features} if self.errors.total() else ()
+    def review(self, report: ScanReport, roles: Roles) -> None:
+        used = set(roles.columns_to_read(features=True)) if self.errors.total() else ()
         if errors := {name: count for name, count in self.errors.items() if count and name in used}:
             count = counted(sum(errors.values()), "spreadsheet error")
             self.notes.append(f"Counted {count} as missing, in {listing(list(errors))}.")
@@ -132,8 +132,8 @@ class InMemory(ColumnSource):
     def work(self, roles: Roles, engine: Engine, *, features: bool) -> Items:
         return Items(1, 1)
 
-    def batches(self, items: Iterable[int], roles: Roles, *, features: bool, tally: Counter[Any]) -> Iterator[Batch]:
-        yield arrow.to_batch(0, 0, {name: self.column(name) for name in roles.keys}, roles, features=False)
+    def batches(self, items: Iterable[int], roles: Roles, *, features: bool, report: ScanReport) -> Iterator[Batch]:
+        yield arrow.to_batch(0, 0, {name: self.column(name) for name in roles.non_features}, roles, features=False)
 
     def entry_names(self, array: str, engine: Engine) -> list[str]:
         return arrow.numbered_entries(array, arrow.first_length(self.column(array)))
@@ -144,18 +144,18 @@ class InMemory(ColumnSource):
     def by_column(
         self, pieces: Sequence[Any], roles: Roles, choices: Sequence[Array]
     ) -> tuple[Iterator[Batch], Iterator[Block]]:
-        return self.batches(pieces, roles, features=False, tally=Counter()), self._blocks(roles, choices)
+        return self.batches(pieces, roles, features=False, report=ScanReport()), self._blocks(roles, choices)
 
     def _blocks(self, roles: Roles, choices: Sequence[Array]) -> Iterator[Block]:
         if roles.array is not None:
-            yield from map(arrow.array_block(self.column(roles.array), roles).choose, choices)
+            yield from map(arrow.array_block(self.column(roles.array.column), roles.array).choose, choices)
             return
         for choice in choices:
             names = [roles.features[index] for index in choice.tolist()]
             block = None
-            if roles.are_plain_numbers(names):
+            if roles.conversion.is_plain(names):
                 block = self._plain_block(np.array([self.index[name] for name in names]))
-            yield block or arrow.columns_block({name: self.column(name) for name in names}, names, roles)
+            yield block or arrow.columns_block({name: self.column(name) for name in names}, names, roles.conversion)
 
 
 def _to_arrow_or_text(values: Any, name: str) -> pa.Array:

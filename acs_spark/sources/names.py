@@ -17,7 +17,7 @@ import numpy as np
 
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, listing, suggestion
-from acs_spark.options import Options
+from acs_spark.options import ColumnOptions
 
 
 def _folded(name: str) -> str:
@@ -89,7 +89,7 @@ class Names:
             raise self._absent(",".join(items), role)
         return list(dict.fromkeys(found))
 
-    def chosen(self, options: Options) -> tuple[list[int], set[int]]:
+    def chosen(self, options: ColumnOptions) -> tuple[list[int], set[int]]:
         """What --features and --exclude leave, and which of it was asked for by name."""
         named, globbed = self.match(options.features, "--features name")
         excluded, excluded_by_pattern = self.match(options.exclude, "--exclude name")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections import Counter
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -185,7 +184,7 @@ def _open_path(path: str, label: str, options: Options, sessions: Sessions) -> S
 def _check_footers(files: ParquetSource) -> list[Column]:
     """Spark would fill the columns that a file lacks with nulls. Returns the columns as the footers declare them."""
     for index in range(1, len(files.files)):
-        files.check_schema(files.open(index), Counter())
+        files.check_schema(files.open(index), files.new_report())
     return files.columns
 
 

@@ -5,15 +5,15 @@ The driver parses only the first footer. The label pass opens every file anyway,
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources import arrow
-from acs_spark.sources.base import STORED_VALUES, Access, Batch, Column, ColumnSource, Roles
+from acs_spark.sources.base import Access, Batch, Column, ColumnSource, Roles, ScanReport
 from acs_spark.sources.files import Listing, check_same_columns, reading, split_work
 from acs_spark.sources.footers import Opener, ParquetFile, common_column
 from acs_spark.sources.partitions import Partitions
@@ -35,7 +35,17 @@ _MOST_FILES = 5000
 """Beyond these, a task that reads every file spends more on opening them than a shuffle would cost."""
 
 
-class ParquetSource(ColumnSource):
+@dataclass
+class ParquetReport(ScanReport):
+    heights: dict[tuple[int, int], int] = field(default_factory=dict)
+    """The rows of each piece."""
+    wider_columns: set[tuple[Column, str]] = field(default_factory=set)
+    """Those whose type in a later file is wider than in the first, with that file's path."""
+
+
+class ParquetSource(ColumnSource[ParquetReport]):
+    new_report = ParquetReport
+
     def __init__(self, listing: Listing, partitions: Partitions | None = None) -> None:
         super().__init__()
         self.filesystem, self.files = listing.location.filesystem, listing.files
@@ -61,8 +71,8 @@ class ParquetSource(ColumnSource):
         is_worth_cutting = len(self.files) > _HELD_FILES and self.leaves >= max(_WIDE_FOOTER, 1.2 * len(names))
         return Opener(self.filesystem, names if is_worth_cutting else None, **settings)
 
-    def check_schema(self, file: ParquetFile, tally: Counter[Any]) -> set[str]:
-        """Tally the columns that this file shows to be wider than was thought, and return their names."""
+    def check_schema(self, file: ParquetFile, report: ParquetReport) -> set[str]:
+        """Report the columns that this file shows to be wider than was thought, and return their names."""
         if file.whole.fingerprint == self.fingerprint:
             return set()
         theirs, first_path = {column.name: column for column in file.columns()}, self.files[0].path
@@ -72,12 +82,11 @@ class ParquetSource(ColumnSource):
         shared = (column for column in self.stored.values() if column.name in theirs)
         common = {common_column(column, theirs[column.name], first_path, file.path) for column in shared}
         changed = [column for column in common if column != self.stored[column.name]]
-        tally.update(("column", column, file.path) for column in changed)
+        report.wider_columns.update((column, file.path) for column in changed)
         return {column.name for column in changed}
 
-    def revise(self, tally: Counter[Any]) -> bool:
-        self.heights = {key[1:]: rows for key, rows in tally.items() if key[0] == "rows"}
-        found = sorted(key[1:] for key in tally if key[0] == "column")
+    def revise(self, report: ParquetReport) -> bool:
+        self.heights, found = report.heights, sorted(report.wider_columns)
         for column, path in found:
             self.stored[column.name] = common_column(self.stored[column.name], column, found[0][1], path)
         self.columns = [self._as_known(column) for column in self.columns]
@@ -86,9 +95,8 @@ class ParquetSource(ColumnSource):
     def _as_known(self, column: Column) -> Column:
         return self.stored.get(column.name, column)._replace(aside=column.aside)
 
-    def review(self, tally: Counter[Any], roles: Roles) -> None:
-        if roles.array is not None:
-            self.density = min(1.0, tally[STORED_VALUES] / max(1, sum(self.heights.values()) * roles.length))
+    def review(self, report: ParquetReport, roles: Roles) -> None:
+        self.density = report.density(roles)
 
     def nominal_entries(self, array: str) -> dict[int, bool]:
         return arrow.nominal_entries(self.attributes.get(array))
@@ -122,27 +130,28 @@ class ParquetSource(ColumnSource):
                 raise OSError(f"a row group has {count:,} rows, but claims {file.heights[piece[1]]:,}")
 
     def batches_of(self, file: ParquetFile, piece: tuple[int, int], roles: Roles, *, features: bool) -> Iterator[Batch]:
-        row_values = 8 + int(features * max(roles.length, roles.width) * self.density)
-        names = list(dict.fromkeys(roles.keys + (roles.feature_columns if features else [])))
+        row_values = 8 + int(features * roles.values_in_a_row * self.density)
+        names = roles.columns_to_read(features=features)
         for columns in self.read(file, piece, names, max(1, _BATCH_VALUES // row_values)):
             try:
                 yield arrow.to_batch(piece, piece[0], columns, roles, features=features)
             except ScreeningError as error:
                 raise ScreeningError(f"{file.path}: {error}") from None
 
-    def batches(self, items: Iterable[int], roles: Roles, *, features: bool, tally: Counter[Any]) -> Iterator[Batch]:
+    def batches(self, items: Iterable[int], roles: Roles, *, features: bool, report: ParquetReport) -> Iterator[Batch]:
         # A buffer makes pyarrow stream a column chunk, which for an array column is a whole row group.
         width = len(roles.feature_columns) * features
         buffer_size, file = 2**20 if width < 8 else 2**16 if width < 2000 else 0, None
-        opener = self.opener(roles.keys + (roles.feature_columns if features else []), buffer_size=buffer_size)
+        opener = self.opener(roles.columns_to_read(features=features), buffer_size=buffer_size)
         for index, part in map(self.items.__getitem__, items):
             if file is None or file.path != self.files[index].path:
                 file = opener.open(self.files[index].path)
-                is_misjudged = not features and not self.check_schema(file, tally).isdisjoint(roles.keys)
+                is_misjudged = not features and not self.check_schema(file, report).isdisjoint(roles.non_features)
             for row_group in Items(file.metadata.num_row_groups, self.parts[index]).of_task(part):
-                tally["rows", index, row_group] = file.heights[row_group]
+                report.heights[index, row_group] = file.heights[row_group]
+                report.rows += file.heights[row_group]
                 if roles.array is not None and not features:
-                    tally[STORED_VALUES] += file.stored_values(roles.array, row_group)
+                    report.stored_values += file.stored_values(roles.array.column, row_group)
                 if not is_misjudged:
                     yield from self.batches_of(file, (index, row_group), roles, features=features)
 

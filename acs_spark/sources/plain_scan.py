@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import posixpath
 import re
-from collections import Counter
 from typing import Any
 from urllib.parse import unquote
 
@@ -13,14 +12,14 @@ import pyarrow as pa
 
 from acs_spark.engines.session import Sessions, is_connect
 from acs_spark.errors import CorruptFile, ScreeningError, first_line
-from acs_spark.options import Options
+from acs_spark.options import InputOptions
 from acs_spark.sources import arrow
-from acs_spark.sources.base import Access, Roles, Source
+from acs_spark.sources.base import Access, Column, Roles, Source
 from acs_spark.sources.files import File, Listing, reading
 from acs_spark.sources.footers import ParquetFile
 from acs_spark.sources.frame import FrameSource
 from acs_spark.sources.lineage import kind_of, options_of, plan_of, steps_of, working_steps
-from acs_spark.sources.parquet import ParquetSource
+from acs_spark.sources.parquet import ParquetReport, ParquetSource
 from acs_spark.sources.partitions import Partitions
 from acs_spark.storage.locations import locate
 
@@ -96,22 +95,24 @@ class PlainScan(ParquetSource):
             if name not in stored or spark_type(stored[name]) != expected:
                 raise _NotPlain(f"Spark's column {name!r} is not the files' own")
 
-    def check_schema(self, file: ParquetFile, tally: Counter[Any]) -> set[str]:
+    def check_schema(self, file: ParquetFile, report: ParquetReport) -> set[str]:
         if file.whole.fingerprint != self.fingerprint:
-            super().check_schema(file, Counter())
+            super().check_schema(file, ParquetReport())
             self._check_types(file)
         return set()
 
-    def adopt(self, roles: Roles, options: Options) -> None:
-        used = {*roles.keys, *roles.categories}
+    def adopt(self, roles: Roles) -> None:
+        used = {*roles.non_features, *roles.conversion.categories}
         for column in (column for column in self.columns if column.name in used and column.kind in ("time", "other")):
             stored = self.stored.get(column.name)
-            only_groups_rows = column.name == roles.site and stored is not None and stored.kind == "time"
+            only_groups_rows = (
+                roles.site == Column(column.name, "text") and stored is not None and stored.kind == "time"
+            )
             if column.name not in self.partitions.values and not only_groups_rows:
                 raise _NotPlain(f"Spark may apply a calendar or a time zone to {column.name!r}")
 
-    def revise(self, tally: Counter[Any]) -> bool:
-        super().revise(tally)
+    def revise(self, report: ParquetReport) -> bool:
+        super().revise(report)
         self.columns = self.in_jvm.columns
         return False
 
@@ -126,7 +127,7 @@ class PlainScan(ParquetSource):
         self.in_jvm.close()
 
 
-def open_frame(frame: Any, options: Options) -> Source:
+def open_frame(frame: Any, options: InputOptions) -> Source:
     in_jvm = FrameSource(frame)
     try:
         if is_connect(frame):
@@ -160,7 +161,7 @@ def _listing(uris: list[str], session: Any, io: str) -> Listing:
     return Listing(location, location.root, [File(info.path, info.size) for info in found])
 
 
-def _believe_footer(frame: Any, in_jvm: FrameSource, options: Options) -> None:
+def _believe_footer(frame: Any, in_jvm: FrameSource, options: InputOptions) -> None:
     """Spark does not read what pandas recorded there: which columns are an index, and which are categories."""
     plan = frame._jdf.queryExecution().analyzed()
     for step in steps_of(plan):
@@ -202,7 +203,7 @@ def _partition_values(folders: list[Any], schema: Any, uris: list[str]) -> Parti
     return Partitions(values)
 
 
-def _plain_files(frame: Any, options: Options) -> tuple[Listing, Partitions]:
+def _plain_files(frame: Any, options: InputOptions) -> tuple[Listing, Partitions]:
     session, plan = frame.sparkSession, plan_of(frame)
     if options.partitioning == "stored" or options.io == "spark":
         raise _NotPlain("--io spark asks for it" if options.io == "spark" else "its partitions are the segments")

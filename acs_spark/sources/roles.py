@@ -1,136 +1,157 @@
-"""Decide what each column is for."""
+"""Decide what each column is for: label, event, site, given column, feature, or none of these."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, counted, listing
-from acs_spark.options import Options
-from acs_spark.sources.base import ANNOTATION, INDEX, NUMERIC, Column, Roles, Source
+from acs_spark.options import ColumnOptions, RoleOptions
+from acs_spark.sources.base import ANNOTATION, INDEX, NUMERIC, ArrayEntries, Column, Conversion, Roles, Source
 from acs_spark.sources.names import Names, check_unique, check_width
 
 _INDEX_NAME = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0(\.\d+)*")
 """pandas gives such names to an index that it has written, or read back from CSV."""
+_NOT_PLAIN = ("array", "other")
 
 
-def assign_roles(source: Source, label: str | None, options: Options, engine: Engine) -> tuple[Roles, list[str]]:
-    """Returns the roles and the features' names."""
+class Assignment(NamedTuple):
+    roles: Roles
+    features: list[str]
+    """Their names, whether they are columns or entries of an array."""
+    not_columns: Collection[str]
+    """A saved index and annotations, which the user does not count among the table's columns."""
+    notes: list[str]
+
+
+def assign_roles(source: Source, label: str | None, options: RoleOptions, engine: Engine) -> Assignment:
+    """`label` is None with --labels."""
     columns = source.columns
     check_width(len(columns))
     names = Names([column.name for column in columns])
     check_unique(names.names)
-    labels = [names.find(label, "Label column")] if label is not None else names.all_of(options.labels, "--labels name")
-    roles = Roles(columns[labels[0]], null_values=options.null_values)
-    roles.labels = [columns[index] for index in labels] if label is None else []
-    if options.event is not None:
-        roles.event = columns[names.find(options.event, "--event column")]
-        if roles.event == roles.label:
-            raise ScreeningError("--event names the label itself. Give the time as --label, and the status as --event.")
-    roles.others = [*roles.labels[1:], *filter(None, [roles.event])]
-    outcomes = roles.keys
-    if options.segment_by is not None:
-        site = columns[names.find(options.segment_by, "--segment-by column")]
-        if site.name in outcomes or site.kind == "array":
-            raise ScreeningError(
-                f"--segment-by cannot use {site.name!r}. Give a plain column other than the label, such as a site."
-            )
-        roles.site = site.name
-    given = [names.names[index] for index in names.all_of(options.given, None)]
-    taken = {*roles.keys, *given}
-    roles.array = _array_column([column for column in columns if column.name not in taken], names, columns, options)
-    entries = [] if roles.array is None else source.entry_names(roles.array, engine)
-    roles.length = len(entries)
-    if options.given or options.categorical:
-        _assign_kinds(source, roles, Names([*names.names, *entries]), outcomes, options)
-    if clashing := [name for name in roles.keys if name in source.ambiguous]:
+    outcomes = _label_event_and_site(columns, names, label, options)
+    taken = {*outcomes.non_features, *(names.names[index] for index in names.all_of(options.given, None))}
+    if clashing := sorted(taken & set(source.ambiguous)):
         raise ScreeningError(f"{listing(clashing)} is both a gene and a column of obs. Rename one of them.")
-    if roles.array is not None:
-        given_entries = roles.given_features
-        roles.entries = np.union1d(Names(entries).chosen(options)[0], given_entries).astype(np.int64)
-        roles.given_features = np.searchsorted(roles.entries, given_entries).tolist()
-        features = [entries[index] for index in roles.entries]
+    array = _array_column([column for column in columns if column.name not in taken], names, columns, options)
+    entries = [] if array is None else source.entry_names(array, engine)
+    nominal_entries = (
+        {entries[at]: has_order for at, has_order in source.nominal_entries(array).items()} if array else {}
+    )
+    # Options may name an entry of the array as they name a column. Such an index is past the columns'.
+    all_names = Names([*names.names, *entries])
+    given_indices = all_names.all_of(options.given, "--given column")
+    given = _checked_given([columns[index] for index in given_indices if index < len(columns)], outcomes)
+    automatic = (
+        nominal_entries
+        if array
+        else [column.name for column in columns if column.kind == "text" or column.is_coded or column.is_nominal]
+    )
+    categories = _named_categories(columns, all_names, automatic, options)
+    categories |= {column.name for column in given if column.kind == "text"}
+    if array is None:
+        found = _plain_features(columns, names, taken, categories, options)
     else:
-        roles.features = features = _plain_features(source, roles, names, options)
-    if len(features) <= len(roles.given_features):
-        skipped = f" Not numeric: {listing(roles.skipped)}. --categorical auto screens text." if roles.skipped else ""
+        found = _array_features(
+            array, entries, [at - len(columns) for at in given_indices if at >= len(columns)], options
+        )
+    if len(found.features) <= len(found.roles.given_features):
+        skipped = found.roles.skipped
+        hint = f" Not numeric: {listing(skipped)}. --categorical auto screens text." if skipped else ""
         raise ScreeningError(
-            f"The input has no numeric feature to screen.{skipped} Convert the features to numbers, or check "
+            f"The input has no numeric feature to screen.{hint} Convert the features to numbers, or check "
             "--features, --exclude and --features-col."
         )
-    _believe_nominal_types(source, roles, features, entries, options)
-    if roles.categories:
-        roles.long_categories = roles.categories & {column.name for column in columns if column.step}
-    return roles, features
+    nominal = {column.name for column in columns if column.is_nominal}
+    nominal |= {name for name, has_order in nominal_entries.items() if not has_order}
+    used = [*found.features, *(column.name for column in given)] if nominal else []
+    declared, notes = _declared_categories(
+        [name for name in used if name in nominal and name not in categories], options
+    )
+    categories = (categories | declared) - {column.name for column in (*outcomes.labels, outcomes.event) if column}
+    long_categories = categories & {column.name for column in columns if column.step} if categories else ()
+    conversion = Conversion(options.null_values, frozenset(categories), frozenset(long_categories))
+    roles = replace(
+        found.roles,
+        labels=outcomes.labels,
+        event=outcomes.event,
+        site=outcomes.site,
+        given=given,
+        conversion=conversion,
+    )
+    return found._replace(roles=roles, notes=found.notes + notes)
 
 
-def _believe_nominal_types(
-    source: Source, roles: Roles, features: list[str], entries: list[str], options: Options
-) -> None:
-    """Numbers that declare themselves to be codes are categories, with no need of --categorical."""
-    nominal = {column.name for column in source.columns if column.is_nominal}
-    if roles.array is not None:
-        nominal |= {entries[at] for at, has_order in source.nominal_entries(roles.array).items() if not has_order}
-    used = [*features, *(column.name for column in roles.given)] if nominal else []
-    if not (declared := [name for name in used if name in nominal and name not in roles.categories]):
-        return
-    by_code = [measure.name for measure in options.measure if not measure.takes_categories]
-    if options.joint or len(by_code) < len(options.measure):
-        roles.categories |= frozenset(declared)
-        roles.notes.append(
-            f"Took {listing(declared)} for categories in no order, as their type declares. To score them as numbers, "
-            "convert them to a numeric type."
+def _label_event_and_site(columns: list[Column], names: Names, label: str | None, options: ColumnOptions) -> Roles:
+    indices = (
+        [names.find(label, "Label column")] if label is not None else names.all_of(options.labels, "--labels name")
+    )
+    labels = [columns[index] for index in indices]
+    event = None if options.event is None else columns[names.find(options.event, "--event column")]
+    if event == labels[0]:
+        raise ScreeningError("--event names the label itself. Give the time as --label, and the status as --event.")
+    site = None if options.segment_by is None else columns[names.find(options.segment_by, "--segment-by column")]
+    if site is not None and (site in (*labels, event) or site.kind == "array"):
+        raise ScreeningError(
+            f"--segment-by cannot use {site.name!r}. Give a plain column other than the label, such as a site."
         )
-    if by_code:
-        roles.notes.append(
-            f"{listing(declared)} are categories in no order, but {' and '.join(by_code)} scored their codes as "
-            "numbers, which can mislead. dcor and mdc need no order."
-        )
+    return Roles(labels, event, site and Column(site.name, "text"))
 
 
-def _assign_kinds(source: Source, roles: Roles, names: Names, outcomes: list[str], options: Options) -> None:
-    """Find the given columns and the categories. `names` lists the columns, then the entries of the array."""
-    columns, count = source.columns, len(source.columns)
-    given = names.all_of(options.given, "--given column")
-    roles.given = [columns[index] for index in given if index < count]
-    roles.given_features = [index - count for index in given if index >= count]
-    for column in roles.given:
-        if column.name in outcomes or column.name == roles.site or column.kind in ("array", "other"):
+def _checked_given(given: list[Column], outcomes: Roles) -> list[Column]:
+    for column in given:
+        if column.name in outcomes.non_features or column.kind in _NOT_PLAIN:
+            is_site = outcomes.site is not None and column.name == outcomes.site.name
             why = (
-                "is the label"
-                if column.name in outcomes
+                "is not a plain column"
+                if column.kind in _NOT_PLAIN
                 else "makes the segments"
-                if column.name == roles.site
-                else "is not a plain column"
+                if is_site
+                else "is the label"
             )
             raise ScreeningError(f"--given column {column.name!r} {why}. Leave it out of --given.")
-    roles.others = [*roles.others, *roles.given]
+    return given
+
+
+def _named_categories(
+    columns: list[Column], names: Names, automatic: Collection[str], options: ColumnOptions
+) -> set[str]:
+    """What --categorical asks for. `auto` stands for the `automatic` ones."""
+    if not options.categorical:
+        return set()
     wanted = [part for item in options.categorical for part in ([item] if item in names.names else item.split(","))]
     is_auto = "auto" in wanted and "auto" not in names.names
     found = names.all_of([item for item in wanted if not (is_auto and item == "auto")], "--categorical name")
-    if is_auto and roles.array is None:
-        found += [
-            index
-            for index, column in enumerate(columns)
-            if column.kind == "text" or column.is_coded or column.is_nominal
-        ]
-    elif is_auto and roles.array is not None:
-        found += [count + entry for entry in source.nominal_entries(roles.array)]
-    odd = [
-        names.names[index]
-        for index in found
-        if index < count and names.names[index] in wanted and columns[index].kind in ("array", "other")
-    ]
-    if odd:
-        raise ScreeningError(f"--categorical names {listing(odd)}, which is not a plain column. Leave it out.")
-    plain = (index for index in found if index >= count or columns[index].kind not in ("array", "other"))
-    texts = (column.name for column in roles.given if column.kind == "text")
-    roles.categories = frozenset([*(names.names[index] for index in plain), *texts]) - set(outcomes)
+    nested = {column.name for column in columns if column.kind in _NOT_PLAIN}
+    if refused := [name for name in wanted if name in nested]:
+        raise ScreeningError(f"--categorical names {listing(refused)}, which is not a plain column. Leave it out.")
+    return {*(names.names[index] for index in found), *(automatic if is_auto else ())} - nested
 
 
-def _array_column(candidates: list[Column], names: Names, columns: list[Column], options: Options) -> str | None:
+def _declared_categories(nominal: list[str], options: RoleOptions) -> tuple[set[str], list[str]]:
+    """Numbers that declare themselves to be codes are categories, if any measure can take them so. With notices."""
+    by_code = [measure.name for measure in options.measure if not measure.takes_categories]
+    are_taken, notes = options.joint or len(by_code) < len(options.measure), []
+    if nominal and are_taken:
+        notes.append(
+            f"Took {listing(nominal)} for categories in no order, as their type declares. To score them as numbers, "
+            "convert them to a numeric type."
+        )
+    if nominal and by_code:
+        notes.append(
+            f"{listing(nominal)} are categories in no order, but {' and '.join(by_code)} scored their codes as "
+            "numbers, which can mislead. dcor and mdc need no order."
+        )
+    return set(nominal if are_taken else ()), notes
+
+
+def _array_column(candidates: list[Column], names: Names, columns: list[Column], options: ColumnOptions) -> str | None:
     if options.features_col is not None:
         column = columns[names.find(options.features_col, "--features-col column")]
         if column.kind != "array":
@@ -147,34 +168,39 @@ def _array_column(candidates: list[Column], names: Names, columns: list[Column],
     return arrays[0] if arrays else None
 
 
+def _array_features(column: str, names: list[str], given: Sequence[int], options: ColumnOptions) -> Assignment:
+    entries = np.union1d(Names(names).chosen(options)[0], given).astype(np.int64)
+    array = ArrayEntries(column, len(names), entries, np.searchsorted(entries, given).tolist())
+    return Assignment(Roles(array=array), [names[entry] for entry in entries], (), [])
+
+
 def _aside(column: Column) -> str:
     return INDEX if _INDEX_NAME.fullmatch(column.name) else column.aside
 
 
-def _plain_features(source: Source, roles: Roles, names: Names, options: Options) -> list[str]:
+def _plain_features(
+    every_column: list[Column], names: Names, taken: set[str], categories: set[str], options: ColumnOptions
+) -> Assignment:
     chosen, named = names.chosen(options)
-    keys = set(roles.keys)
-    columns = [column for column in map(source.columns.__getitem__, chosen) if column.name not in keys]
-    asked_for = {names.names[index] for index in named}
-    suspects = (column for column in columns if column.aside or column.name[:1] in "_U")
+    columns = [column for column in map(every_column.__getitem__, chosen) if column.name not in taken]
+    asked_for, notes = {names.names[index] for index in named}, []
+    suspects = (column for column in columns if column.aside or column.name[:1] in "_U")  # the pattern is slow
     aside = {column.name: _aside(column) for column in suspects if _aside(column) and column.name not in asked_for}
     for reason in sorted(set(aside.values()) - {ANNOTATION}):
         left_out = listing([name for name in aside if aside[name] == reason])
-        roles.notes.append(f"Left out {left_out} as {reason}. To screen such a column, name it in --features.")
-    roles.indexes = [name for name in aside if aside[name] in (INDEX, ANNOTATION)]
+        notes.append(f"Left out {left_out} as {reason}. To screen such a column, name it in --features.")
     columns = [column for column in columns if column.name not in aside] if aside else columns
-    skipped = [column for column in columns if column.kind not in NUMERIC and column.name not in roles.categories]
-    refused = [column.name for column in skipped if column.name in asked_for]
-    if refused:
+    skipped = {
+        column.name: column.kind for column in columns if column.kind not in NUMERIC and column.name not in categories
+    }
+    if refused := [name for name in skipped if name in asked_for]:
         raise ScreeningError(
             f"--features names {listing(refused)}, which is not numeric. Name it in --categorical too, or leave it out."
         )
-    roles.skipped = [column.name for column in skipped]
     if skipped:
-        kinds = {column.kind for column in skipped}
-        hint = " To screen an array column, give --features-col." * ("array" in kinds)
-        hint += " To screen text as categories, give --categorical auto." * ("text" in kinds)
-        roles.notes.append(
-            f"Skipped {counted(len(skipped), 'non-numeric column')}: {listing(roles.skipped, 20)}.{hint}"
-        )
-    return [column.name for column in columns if column.kind in NUMERIC or column.name in roles.categories]
+        hint = " To screen an array column, give --features-col." * ("array" in skipped.values())
+        hint += " To screen text as categories, give --categorical auto." * ("text" in skipped.values())
+        notes.append(f"Skipped {counted(len(skipped), 'non-numeric column')}: {listing(list(skipped), 20)}.{hint}")
+    features = [column.name for column in columns if column.name not in skipped]
+    not_columns = {name for name in aside if aside[name] in (INDEX, ANNOTATION)}
+    return Assignment(Roles(features=features, skipped=list(skipped)), features, not_columns, notes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyarrow as pa
@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 from acs_spark.engines.base import Engine, Work
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.kernels.arrays import Array
-from acs_spark.options import Options
+from acs_spark.options import InputOptions
 from acs_spark.sources import arrow
-from acs_spark.sources.base import ANNOTATION, Access, Batch, Column, ColumnSource, Roles, Source
+from acs_spark.sources.base import ANNOTATION, Access, Batch, Column, ColumnSource, Roles, ScanReport, Source
 from acs_spark.sources.genes import SAMPLE
 from acs_spark.sources.memory import InMemory, Matrix
 from acs_spark.sources.names import Names
@@ -73,7 +73,7 @@ def _key_with_names(samples: pa.Array, candidates: dict[str, pa.Array], notes: l
     return best
 
 
-def _find_keys(data: Source, sheet: Source, taken: list[str], options: Options, engine: Engine) -> tuple[str, str]:
+def _find_keys(data: Source, sheet: Source, taken: list[str], options: InputOptions, engine: Engine) -> tuple[str, str]:
     """The key's name in the data, and in the sheet."""
     ours = [column.name for column in data.columns]
     theirs = [
@@ -117,7 +117,7 @@ def _check_clashes(data: Source, taken: list[str]) -> None:
         data.notes.append(f"Both the input and the --label-file have {names}. The input's is left out.")
 
 
-def with_sheet(data: Source, sheet: Source, label: str | None, options: Options, engine: Engine) -> Source:
+def with_sheet(data: Source, sheet: Source, label: str | None, options: InputOptions, engine: Engine) -> Source:
     names = Names([column.name for column in sheet.columns])
     labels = (
         [names.find(label, "Label column of the --label-file")]
@@ -136,74 +136,89 @@ def with_sheet(data: Source, sheet: Source, label: str | None, options: Options,
     columns = _read(sheet, taken, engine)
     data.notes += list(dict.fromkeys(sheet.notes))
     data.details["label_file"] = {"path": sheet.details["path"], "key": key}
-    return Labelled(data, own_key, keys, [column for column in sheet.columns if column.name in columns], columns)
+    return WithSampleMetadata(
+        data, own_key, keys, [column for column in sheet.columns if column.name in columns], columns
+    )
 
 
-class Labelled(ColumnSource):
-    """The data is read with its key in the place of the label."""
+@dataclass
+class JoinReport(ScanReport):
+    of_data: ScanReport = field(default_factory=ScanReport)
+    matches: Counter[int] = field(default_factory=Counter)
+    """How many rows of the data each row of the sample metadata has."""
+    unmatched_rows: int = 0
+    unmatched_keys: set[str] = field(default_factory=set)
+    """The first few."""
+    near_matches: set[tuple[int, str]] = field(default_factory=set)
+    """A row of the sample metadata, and a key in the data that is the same number in another spelling."""
+
+
+class WithSampleMetadata(ColumnSource[JoinReport]):
+    """The data is read with its key, and each batch gets the columns that the key looks up."""
 
     def __init__(self, data: Source, key: str, keys: pa.Array, joined: list[Column], values: dict[str, Any]) -> None:
+        """`key` is the data's column. `keys` and `values` are the sample metadata's, and `joined` describes those."""
         self.data, self.key, self.keys, self.joined, self.values = data, key, keys, joined, values
         self.notes, self.details, self.ambiguous = data.notes, data.details, data.ambiguous
         self._describe()
+
+    def new_report(self) -> JoinReport:
+        return JoinReport(of_data=self.data.new_report())
 
     def _describe(self) -> None:
         own = [column._replace(aside=ANNOTATION) if column.name == self.key else column for column in self.data.columns]
         self.columns = [column for column in own if column.name not in self.values] + self.joined
 
     def _inner(self, roles: Roles) -> Roles:
-        others = [column for column in roles.others if column.name not in self.values]
-        return replace(
-            roles, label=Column(self.key, "text"), others=others, site=None if roles.site in self.values else roles.site
-        )
+        """What the data itself must supply."""
+        extra = [column for name, column in roles.non_features.items() if name not in self.values]
+        return replace(roles, labels=(), event=None, site=None, given=(), extra=[*extra, Column(self.key, "text")])
 
-    def _joined(self, batches: Iterable[Batch], roles: Roles, tally: Counter[Any] | None = None) -> Iterator[Batch]:
+    def _joined(self, batches: Iterable[Batch], report: JoinReport | None = None) -> Iterator[Batch]:
         for batch in batches:
-            keys = _keys(batch.label)
+            keys = _keys(batch.columns[self.key])
             rows = pc.index_in(keys, self.keys, skip_nulls=True)
-            if tally is not None:
-                tally.update(("matched", row) for row in rows.drop_null().to_pylist())
-                strays = keys.filter(rows.is_null())
-                tally.update(
-                    ("unmatched", key) for key in strays[: max(0, _NAMED - tally["unmatched rows"])].to_pylist()
-                )
-                tally["unmatched rows"] += len(strays)
-                near = pc.index_in(_unpadded(strays), _unpadded(self.keys), skip_nulls=True) if len(strays) else strays
-                pairs = near.drop_null().to_pylist(), strays.filter(near.is_valid()).to_pylist()
-                tally.update(("respelled", row, key) for row, key in zip(*pairs, strict=True))
+            if report is not None:
+                self._count_matches(rows, keys.filter(rows.is_null()), report)
             found = {name: values.take(rows) for name, values in self.values.items()}
-            yield batch._replace(
-                label=found[roles.label.name],
-                site=found.get(roles.site or "", batch.site),
-                others={**batch.others, **found},
+            yield batch._replace(columns={**batch.columns, **found})
+
+    def _count_matches(self, rows: pa.Array, strays: pa.Array, report: JoinReport) -> None:
+        report.matches.update(rows.drop_null().to_pylist())
+        if len(strays):
+            report.unmatched_keys.update(map(str, strays[: max(0, _NAMED - report.unmatched_rows)].to_pylist()))
+            report.unmatched_rows += len(strays)
+            near = pc.index_in(_unpadded(strays), _unpadded(self.keys), skip_nulls=True)
+            report.near_matches.update(
+                zip(near.drop_null().to_pylist(), strays.filter(near.is_valid()).to_pylist(), strict=True)
             )
 
-    def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, tally: Counter[Any]) -> Iterator[Batch]:
-        batches = self.data.batches(items, self._inner(roles), features=features, tally=tally)
-        return self._joined(batches, roles, None if features else tally)
+    def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, report: JoinReport) -> Iterator[Batch]:
+        batches = self.data.batches(items, self._inner(roles), features=features, report=report.of_data)
+        return self._joined(batches, None if features else report)
 
     def by_column(
         self, pieces: Sequence[Any], roles: Roles, choices: Sequence[Array]
     ) -> tuple[Iterator[Batch], Iterator[Block]]:
         assert isinstance(self.data, ColumnSource)
         labels, blocks = self.data.by_column(pieces, self._inner(roles), choices)
-        return self._joined(labels, roles), blocks
+        return self._joined(labels), blocks
 
-    def review(self, tally: Counter[Any], roles: Roles) -> None:
-        self.data.review(tally, self._inner(roles))
+    def review(self, report: JoinReport, roles: Roles) -> None:
+        self.data.review(report.of_data, self._inner(roles))
         names = self.keys.to_pylist()
-        if repeated := [name for row, name in enumerate(names) if tally["matched", row] > 1]:
+        if repeated := [name for row, name in enumerate(names) if report.matches[row] > 1]:
             raise ScreeningError(
                 f"The key {self.key!r} of the input repeats {listing(repeated)}. Give each sample one row."
             )
-        unused = [name for row, name in enumerate(names) if not tally["matched", row]]
-        strays = listing(sorted(str(key[1]) for key in tally if key[0] == "unmatched")[:_NAMED])
+        unused = [name for row, name in enumerate(names) if not report.matches[row]]
+        strays = listing(sorted(report.unmatched_keys)[:_NAMED])
         if len(unused) == len(names):
             raise ScreeningError(
                 f"No sample of the input, such as {strays}, is in the --label-file, which has {listing(unused, 3)}. "
                 "Check --id."
             )
-        if count := tally["unmatched rows"]:
+        if count := report.unmatched_rows:
             self.notes.append(
                 f"The --label-file lacks {counted(count, 'sample')}: {strays}{', ...' * (count > _NAMED)}."
             )
@@ -212,19 +227,19 @@ class Labelled(ColumnSource):
                 f"The input lacks {counted(len(unused), 'sample')} of the --label-file: {listing(unused)}."
             )
 
-    def revise(self, tally: Counter[Any]) -> bool:
-        revised = self.data.revise(tally)
+    def revise(self, report: JoinReport) -> bool:
+        revised = self.data.revise(report.of_data)
         self._describe()
-        return self._respell_keys(tally) or revised
+        return self._respell_keys(report) or revised
 
-    def _respell_keys(self, tally: Counter[Any]) -> bool:
+    def _respell_keys(self, report: JoinReport) -> bool:
         """Match 1 with 01, if one of the two tables has plainly lost its zeros and no sample gets two rows by it."""
-        if not (found := [key[1:] for key in tally if key[0] == "respelled"]):
+        if not (found := report.near_matches):
             return False
         keys, spellings = self.keys.to_pylist(), dict(found)
-        matched = [key for row, key in enumerate(keys) if tally["matched", row]]
+        matched = [key for row, key in enumerate(keys) if report.matches[row]]
         sides = self.keys, pa.array([*matched, *spellings.values()], pa.string())
-        is_clear = len(spellings) == len(found) and not any(tally["matched", row] for row in spellings)
+        is_clear = len(spellings) == len(found) and not any(report.matches[row] for row in spellings)
         if not (is_clear and _is_unique(_unpadded(self.keys)) and any(_unpadded(own).equals(own) for own in sides)):
             return False
         row = min(spellings)
@@ -232,12 +247,12 @@ class Labelled(ColumnSource):
         self.keys = pa.array([spellings.get(row, key) for row, key in enumerate(keys)], pa.string())
         return True
 
-    def adopt(self, roles: Roles, options: Options) -> None:
-        self.data.adopt(self._inner(roles), options)
+    def adopt(self, roles: Roles) -> None:
+        self.data.adopt(self._inner(roles))
 
     def fallback(self, error: Exception) -> Source | None:
         other = self.data.fallback(error)
-        return other and Labelled(other, self.key, self.keys, self.joined, self.values)
+        return other and WithSampleMetadata(other, self.key, self.keys, self.joined, self.values)
 
     def work(self, roles: Roles, engine: Engine, *, features: bool) -> Work:
         return self.data.work(self._inner(roles), engine, features=features)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -17,13 +17,11 @@ from pyarrow import fs
 from acs_spark.errors import UnstableInput
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources import arrow
-from acs_spark.sources.base import Batch, Roles
-from acs_spark.sources.files import reading
-from acs_spark.sources.footers import ParquetFile
+from acs_spark.sources.base import Batch, Column, Roles
+from acs_spark.sources.files import File, reading
+from acs_spark.sources.footers import Opener, ParquetFile
+from acs_spark.sources.partitions import Partitions
 from acs_spark.statistics.blocks import Block, Columns, stack
-
-if TYPE_CHECKING:
-    from acs_spark.sources.parquet import ParquetSource
 
 Piece = tuple[int, int]
 _READ_VALUES = 2**22
@@ -31,9 +29,26 @@ _LONG_ROWS = 2**21
 """Dealing more rows than this to segments takes so much memory that no features are held meanwhile."""
 
 
+class ParquetFiles(Protocol):
+    """What a column scan needs of its source."""
+
+    filesystem: fs.FileSystem
+    files: list[File]
+    stored: dict[str, Column]
+    partitions: Partitions
+    heights: dict[Piece, int]
+    density: float
+
+    def holds_footers(self, files: int) -> bool: ...
+
+    def opener(self, names: Sequence[str], **settings: Any) -> Opener: ...
+
+    def batches_of(self, file: ParquetFile, piece: Piece, roles: Roles, *, features: bool) -> Iterator[Batch]: ...
+
+
 class Sweeps:
     def __init__(
-        self, source: ParquetSource, pieces: Sequence[Piece], roles: Roles, choices: Sequence[Array], most_values: int
+        self, source: ParquetFiles, pieces: Sequence[Piece], roles: Roles, choices: Sequence[Array], most_values: int
     ) -> None:
         self.source, self.roles = source, roles
         self.pieces = {file: list(own) for file, own in itertools.groupby(pieces, key=lambda piece: piece[0])}
@@ -61,7 +76,7 @@ class Sweeps:
     def _files(self, names: list[str]) -> Iterator[tuple[ParquetFile, list[Piece]]]:
         source, is_array = self.source, self.roles.array is not None
         is_remote = not isinstance(source.filesystem, fs.LocalFileSystem)
-        wanted = list(source.stored) if self.holds or is_array else self.roles.keys + names
+        wanted = list(source.stored) if self.holds or is_array else [*self.roles.non_features, *names]
         opener = source.opener(wanted, pre_buffer=is_remote and not is_array, buffer_size=2**20 * is_array)
         for index, pieces in self.pieces.items():
             file = self.held.get(index) or opener.open(source.files[index].path)
@@ -82,8 +97,8 @@ class Sweeps:
             for piece in pieces if with_labels or is_array else ():
                 for batch in source.batches_of(file, piece, roles, features=is_array):
                     if batch.block is not None:
-                        parts.append([batch.block.choose(choice).copy(len(batch.label)) for choice in choices])
-                        heights.append(len(batch.label))
+                        parts.append([batch.block.choose(choice).copy(batch.height) for choice in choices])
+                        heights.append(batch.height)
                     yield batch._replace(block=None)
             rows = sum(source.heights[piece] for piece in pieces)
             step = max(1, _READ_VALUES // rows)
@@ -106,9 +121,9 @@ class Sweeps:
             )
             if table.num_rows != rows and table.num_columns:
                 raise OSError(f"it has {table.num_rows:,} rows where {rows:,} were expected")
-        if table.num_columns == len(names) > 8 and roles.are_plain_numbers(names) and arrow.copy_table(table, out):
+        if table.num_columns == len(names) > 8 and roles.conversion.is_plain(names) and arrow.copy_table(table, out):
             return
         columns = dict(zip(table.schema.names, table.columns, strict=True))
         self.source.partitions.fill(columns, names, pieces[0][0], rows)
         for name, target in zip(names, out, strict=True):
-            arrow.copy_floats(columns.get(name, pa.nulls(rows)), name, roles, target)
+            arrow.copy_floats(columns.get(name, pa.nulls(rows)), name, roles.conversion, target)

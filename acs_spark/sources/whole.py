@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -10,32 +9,32 @@ import pyarrow as pa
 
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import SplitInsideQuotes
-from acs_spark.sources.base import Batch, Column, Roles, Source
+from acs_spark.sources.base import Batch, Column, Roles, ScanReport, Source
 
 
 def read_whole(source: Source, roles_of: Callable[[], Roles], engine: Engine) -> tuple[Roles, list[Batch]]:
     """`roles_of` is asked again if the rows show that a column is of another kind."""
 
-    def read(roles: Roles, features: bool) -> tuple[list[Batch], Counter[Any]]:
-        def task(items: Iterable[Any]) -> tuple[list[Batch], Counter[Any]]:
-            tally: Counter[Any] = Counter()
-            return list(source.batches(items, roles, features=features, tally=tally)), tally
+    def read(roles: Roles, features: bool) -> tuple[list[Batch], ScanReport]:
+        def task(items: Iterable[Any]) -> tuple[list[Batch], ScanReport]:
+            report = source.new_report()
+            return list(source.batches(items, roles, features=features, report=report)), report
 
         work = source.work(roles, engine, features=features)
-        parts = [task(range(work.total))] if isinstance(work, Items) else engine.collect(work, task)
-        batches = sorted(
-            (batch for own, _ in parts for batch in own if len(batch.label)), key=lambda batch: batch.piece
-        )
-        return batches, sum((tally for _, tally in parts), Counter())
+        batches, merged = [], source.new_report()
+        for found, report in [task(range(work.total))] if isinstance(work, Items) else engine.collect(work, task):
+            batches += [batch for batch in found if batch.height]
+            merged.add(report)
+        return sorted(batches, key=lambda batch: batch.piece), merged
 
     while True:
         try:
-            batches, tally = read(roles := roles_of(), features=False)
+            batches, report = read(roles := roles_of(), features=False)
         except SplitInsideQuotes:
             source.read_whole_files()
             continue
-        if not source.revise(tally):
-            source.review(tally, roles)
+        if not source.revise(report):
+            source.review(report, roles)
             return roles, read(roles, features=True)[0] if roles.width else batches
 
 
@@ -46,11 +45,11 @@ def read_columns(
 
     def roles_of() -> Roles:
         columns = [Column(own.name, "text") if as_text else own for own in source.columns if own.name in wanted]
-        return Roles(columns[0], others=columns)
+        return Roles(extra=columns)
 
     wanted = set(names)
     batches = read_whole(source, roles_of, engine)[1]
-    parts = {name: [batch.column(name) for batch in batches] for name in names if batches}
+    parts = {name: [batch.columns[name] for batch in batches] for name in names if batches}
     return {name: _joined(own) for name, own in parts.items()}
 
 

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from acs_spark.kernels import layout
 from acs_spark.kernels.arrays import Array, read_only
-from acs_spark.statistics.blocks import Sparse
-from acs_spark.statistics.category_tile import category_tile
-from acs_spark.statistics.measure import LabelKind
-from acs_spark.statistics.regression import Given, basis_of, label_columns, martingale_residuals, residuals
+from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.regression import Given, basis_of, residuals
 from acs_spark.statistics.response import Response
 from acs_spark.statistics.scaling import reciprocal, unit_of
-from acs_spark.statistics.sparse_tile import sparse_tile
 from acs_spark.statistics.tile import Cells, Tile
 
 _CELL_ROWS = 40
@@ -68,17 +65,13 @@ class Adjustment:
     """What one segment's features share: the basis, and the label's residuals in each view."""
 
     def __init__(self, label: Array, given: Given, kind: LabelKind) -> None:
-        self.basis, columns = basis_of(given), label_columns(label, kind)
-        if given.hazard is not None:
-            columns = martingale_residuals(label, given.hazard, self.basis)[None]
-        self.residuals, spread = residuals(columns, self.basis), None
+        self.basis = basis_of(given)
+        columns = kind.to_regress(label, given, self.basis)
+        self.residuals = residuals(columns, self.basis)
         self.fitted_share = (len(self.basis) - 1) / max(len(label) - 1, 1)
         if (self.residuals**2).sum() < 1e-12 * len(label) * columns.var(axis=1).sum() or self.fitted_share > 0.8:
             self.residuals[:] = 0.0  # nothing is left to explain, or no rows to explain it with
-        if kind.nominal:  # a class's variance follows from its fitted share, even where it has not been seen
-            least = np.minimum(columns.mean(axis=1), 1 - columns.mean(axis=1))[:, None] / 10
-            share = np.clip(columns - self.residuals, least, 1 - least)
-            spread = (share * (1 - share)).sum(axis=0)
+        spread = kind.modelled_variance(columns, self.residuals)
         self.views = [self._view(np.arange(len(label)), np.array([0, len(label)]), spread)]
         if len((cells := _cut(given))[1]) > 2:
             self.views.append(self._view(*cells, spread))
@@ -96,13 +89,17 @@ def _in_view(tile: Tile, view: View, low: Array, high: Array) -> Tile:
     return tile
 
 
-def dense_tiles(values: Array, adjustment: Adjustment, missing: Sequence[float], nominal: bool) -> list[Tile]:
+def unregressed_tiles(tile_of: Callable[[View], Tile], adjustment: Adjustment) -> list[Tile]:
+    """A tile for each view, of features that are scored as they are against the label's residuals."""
+    tiles = [tile_of(view) for view in adjustment.views]
+    low, high = tiles[0].ranges[:2]
+    return [_in_view(tile, view, low, high) for tile, view in zip(tiles, adjustment.views, strict=True)]
+
+
+def regressed_tiles(values: Array, adjustment: Adjustment, missing: Sequence[float]) -> list[Tile]:
+    """A tile for each view, of what the regression leaves of `values`. It takes them over."""
     if len(missing):
         values = np.where(np.isin(values, missing), np.nan, values)
-    if nominal:
-        tiles: list[Tile] = [category_tile(values.take(view.order, axis=1), view.places) for view in adjustment.views]
-        low, high = tiles[0].ranges[:2]
-        return [_in_view(tile, view, low, high) for tile, view in zip(tiles, adjustment.views, strict=True)]
     raw = Tile.of(read_only(values), adjustment.views[0].places, with_moments=False).x
     # A feature whose rows mostly share one value stays as it is. Its residual would break that tie by the given
     # columns, and then seem to explain whatever the regression had missed of them.
@@ -127,9 +124,3 @@ def _variance(values: Array) -> Array:
         present = values[feature, np.isfinite(values[feature])]
         found[feature] = present.var() if len(present) else 0.0
     return found
-
-
-def sparse_tiles(block: Sparse, rows: Array, adjustment: Adjustment) -> list[Tile]:
-    tiles = [sparse_tile(block.cut(0, block.width, rows[view.order]), view.places) for view in adjustment.views]
-    low, high = tiles[0].x.low, tiles[0].x.high
-    return [_in_view(tile, view, low, high) for tile, view in zip(tiles, adjustment.views, strict=True)]

@@ -39,7 +39,7 @@ def as_slice(ascending: Array) -> slice | Array:
     return slice(ascending[0], ascending[-1] + 1) if ascending[-1] - ascending[0] + 1 == len(ascending) else ascending
 
 
-class _Dense:
+class DenseBlock:
     @property
     def width(self) -> int:
         raise NotImplementedError
@@ -55,7 +55,7 @@ class _Dense:
 
 
 @dataclass
-class Columns(_Dense):
+class Columns(DenseBlock):
     """One contiguous float64 array for each feature."""
 
     columns: Sequence[Array] | Array
@@ -84,7 +84,7 @@ class Columns(_Dense):
 
 
 @dataclass
-class RowMajor(_Dense):
+class RowMajor(DenseBlock):
     """The `chosen` columns of a C-ordered float table."""
 
     table: Array

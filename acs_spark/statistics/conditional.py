@@ -8,24 +8,25 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.adjustment import Adjustment, dense_tiles, sparse_tiles
-from acs_spark.statistics.blocks import Sparse
-from acs_spark.statistics.measure import LabelKind, Measure
+from acs_spark.statistics.adjustment import Adjustment
+from acs_spark.statistics.blocks import Block
+from acs_spark.statistics.feature_kinds import DenseNumbers
+from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.measure import Measure
 from acs_spark.statistics.regression import Given
 from acs_spark.statistics.scoring import OK, UNDEFINED, Scores, Scoring
-from acs_spark.statistics.segments import TILE_VALUES, Segments, Values
+from acs_spark.statistics.segments import Segments
 from acs_spark.statistics.state import State, combine, side_by_side
 from acs_spark.statistics.tile import Tile
 
 _KEPT_VALUES = 2**24
-_SPARSE_CELLS = 2**16
 _INTERACTS = math.log(1e-4)
 _IN_CELLS = "in cells: "
 
@@ -77,41 +78,31 @@ class ConditionalSegments(Segments):
         other.given, other.adjustments = self.given.without(column), {}
         return other
 
-    def _each_segment(self, scoring: Scoring, summarize: Callable[[Array, Adjustment], State]) -> State:
-        def states() -> Iterator[State]:
-            for start, stop in zip(self.bounds, self.bounds[1:], strict=False):
-                rows = self.rows[start:stop]
-                found = self.adjustments.get(start) or Adjustment(
-                    self.label[start:stop], self.given.rows(rows), scoring.label
-                )
-                if (len(self.adjustments) + 1) * found.basis.size <= _KEPT_VALUES:
-                    self.adjustments[start] = found
-                yield summarize(rows, found)
+    def _adjustment(self, start: int, stop: int, kind: LabelKind) -> Adjustment:
+        """Of the segment between these bounds. It serves later blocks too, while memory allows."""
+        found = self.adjustments.get(start) or Adjustment(
+            self.label[start:stop], self.given.rows(self.rows[start:stop]), kind
+        )
+        if (len(self.adjustments) + 1) * found.basis.size <= _KEPT_VALUES:
+            self.adjustments[start] = found
+        return found
 
-        return reduce(scoring.merge, states())
+    def _summarize(self, features: DenseNumbers, first_partition: bool) -> State:
+        scoring = features.scoring
+        assert isinstance(scoring, ConditionalScoring)
 
-    def _summarize(
-        self, values: Values, width: int, scoring: Scoring, first_partition: bool, *, nominal: bool
+        def summarize_segment(start: int, stop: int) -> State:
+            tiles = features.adjusted_tiles(self.rows[start:stop], self._adjustment(start, stop, scoring.label))
+            return side_by_side([scoring.of_views(views, first_partition=first_partition) for views in tiles])
+
+        return reduce(scoring.merge, map(summarize_segment, self.bounds[:-1], self.bounds[1:]))
+
+    def summarize_members(
+        self, block: Block, scoring: Scoring, places: Sequence[int], *, first_partition: bool = True
     ) -> State:
-        assert isinstance(scoring, ConditionalScoring)
-
-        def summarize(rows: Array, adjustment: Adjustment) -> State:
-            step, bounds = max(1, TILE_VALUES // len(rows) // len(adjustment.residuals)), np.array([0, len(rows)])
-            parts = (values(start, min(start + step, width), rows, bounds) for start in range(0, width, step))
-            tiles = (dense_tiles(part, adjustment, scoring.missing, nominal) for part in parts)
-            return side_by_side([scoring.of_views(views, first_partition=first_partition) for views in tiles])
-
-        return self._each_segment(scoring, summarize)
-
-    def _summarize_sparse(self, block: Sparse, scoring: Scoring, first_partition: bool) -> State:
-        assert isinstance(scoring, ConditionalScoring)
-
-        def summarize(rows: Array, adjustment: Adjustment) -> State:
-            step = max(1, _SPARSE_CELLS // len(adjustment.views[-1].places.bounds))
-            parts = (
-                block.choose(np.arange(start, min(start + step, block.width))) for start in range(0, block.width, step)
-            )
-            tiles = (sparse_tiles(part, rows, adjustment) for part in parts)
-            return side_by_side([scoring.of_views(views, first_partition=first_partition) for views in tiles])
-
-        return self._each_segment(scoring, summarize)
+        """The block's features are the given columns at `places`. Each is scored given all the others."""
+        states = []
+        for feature, place in enumerate(places):
+            member, is_category = block.choose(np.array([feature])), self.given.is_category[[place]]
+            states.append(self.without(place).summarize(member, scoring, is_category, first_partition=first_partition))
+        return side_by_side(states)

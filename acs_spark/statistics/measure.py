@@ -10,6 +10,7 @@ import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.independence import IndependenceTest
+from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.state import SCALE_FREE, Components, Degree, Moments
 from acs_spark.statistics.tile import Tile
 
@@ -35,24 +36,6 @@ class Estimator:
     """Which cells count, if not all that are large enough."""
     is_centralized: bool = False
     """Whether, with weights by size, neither its score nor its test depends on the segments."""
-
-
-@dataclass(frozen=True, eq=False)
-class LabelKind:
-    """What a measure may need to know about the label."""
-
-    nominal: bool = False
-    """Its values are classes. Two classes always count as such, since their order and distance do not matter."""
-    classes: Array | None = None
-    """Its distinct values in ascending order, unless there are very many."""
-    is_residual: bool = False
-    """Whether tiles carry a `response` in its place."""
-    is_score: bool = False
-    """Whether only its mean has a meaning, as with log-rank scores. It must not be transformed."""
-
-    @property
-    def class_count(self) -> int:
-        return 0 if self.classes is None else len(self.classes)
 
 
 class Measure(ABC):

@@ -9,12 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.measure import LabelKind
 
 ROWS_FOR_EACH_GIVEN = 5
 _MOST_PIECES = 12
 _MOST_LEVELS = 40
-_MOST_CLASSES = 12
 _COLLINEAR = 1e-9
 _COX_STEPS = 12
 
@@ -27,10 +25,8 @@ class Given(NamedTuple):
     """For a survival label, the cumulative hazard at each row's time."""
 
     @classmethod
-    def of(cls, side: Array, is_category: Array, kind: LabelKind, missing: Sequence[float]) -> Given:
-        """`side` has the hazard first if there is one, and then the given columns."""
-        values = side[kind.is_score :]
-        return cls(np.where(np.isin(values, missing), np.nan, values), is_category, side[0] if kind.is_score else None)
+    def of(cls, values: Array, is_category: Array, hazard: Array | None, missing: Sequence[float]) -> Given:
+        return cls(np.where(np.isin(values, missing), np.nan, values), is_category, hazard)
 
     def rows(self, rows: Array) -> Given:
         return Given(self.values[:, rows], self.is_category, None if self.hazard is None else self.hazard[rows])
@@ -92,19 +88,6 @@ def residuals(values: Array, basis: Array) -> Array:
             (1 + _COLLINEAR) * np.eye(len(basis)) - lost @ lost.T, coefficients[feature]
         )
     return values - coefficients @ basis
-
-
-def label_columns(ascending: Array, kind: LabelKind) -> Array:
-    """Classes become indicator columns, and numbers become scores that are nearly normal, which tames outliers."""
-    levels, place, counts = np.unique(ascending, return_inverse=True, return_counts=True)
-    if kind.is_score:
-        return ascending[None].copy()
-    if not kind.nominal:
-        share = ((np.cumsum(counts) - counts / 2) / len(ascending))[place]
-        return 4.91 * (share**0.14 - (1 - share) ** 0.14)[None]  # Tukey's approximation, which needs no SciPy
-    if len(levels) <= 2:
-        return place[None].astype(float)
-    return (place == np.argsort(-counts, kind="stable")[:_MOST_CLASSES, None]).astype(float)
 
 
 def martingale_residuals(scores: Array, hazard: Array, basis: Array) -> Array:

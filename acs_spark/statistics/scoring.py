@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.measure import Estimator, LabelKind, Measure
+from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.measure import Estimator, Measure
 from acs_spark.statistics.scaling import reciprocal
 from acs_spark.statistics.state import SCALE_FREE, Average, Components, Moments, State, Transform, merge, pool
 from acs_spark.statistics.tile import Cells, Tile

@@ -79,6 +79,14 @@ def side_by_side(states: Sequence[State]) -> State:
     return combine(lambda arrays: np.concatenate(arrays, axis=-1), states)
 
 
+def in_order(parts: Sequence[tuple[Array, State]]) -> State:
+    """Join the states of interleaved features. Each comes with its features' places."""
+    if len(parts) == 1:
+        return parts[0][1]
+    back = np.argsort(np.concatenate([places for places, _ in parts]), kind="stable")
+    return combine(lambda arrays: np.concatenate(arrays, axis=-1)[..., back], [state for _, state in parts])
+
+
 def merge(left: State, right: State, transforms: Mapping[str, Transform]) -> State:
     """Merge states of the same features on different rows. Commutative; a state of no rows is the identity."""
     return pool(combine(lambda arrays: np.stack(arrays, axis=-1), [left, right]), transforms)

@@ -10,7 +10,7 @@ from acs_spark import ScreeningError, screen
 from acs_spark.passes import bands
 from acs_spark.passes.routes import columns
 from acs_spark.sources import footers, parquet
-from acs_spark.statistics.segments import random_segments
+from acs_spark.statistics.randomness import random_segments
 
 SORTED = signal_table(5120, 4).sort_values("y")
 

@@ -1,5 +1,7 @@
 """Every route on Spark against the oracle, and against the same rows in memory."""
 
+from unittest import mock
+
 import numpy as np
 import oracle
 import pandas as pd
@@ -16,6 +18,7 @@ from tables import (
     awkward_table,
     features_of,
     random_partitions,
+    signal_table,
     write_parts,
 )
 
@@ -166,3 +169,13 @@ def test_other_spark_sources_and_tables(spark, inputs, tmp_path):
         screen(tmp_path / "json", "y")
     with pytest.raises(ScreeningError, match="Spark cannot read nowhere as table"):
         screen("nowhere", "y", format="table")
+
+
+def test_a_batch_of_one_row_is_shuffled_whole(tmp_path):
+    table = signal_table(41, 5)
+    table[:1].to_csv(tmp_path / "a.csv", index=False)
+    table[1:].to_csv(tmp_path / "b.csv", index=False)
+    with mock.patch.object(shuffle, "PACK_VALUES", 1):  # each batch is then packed by itself
+        result = screen(tmp_path, "y", engine="local")
+    assert result.run["plan"]["route"] == "shuffle"
+    assert_same_scores(result, screen(table, "y"))

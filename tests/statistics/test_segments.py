@@ -10,7 +10,7 @@ from tables import ALL, PAPER, assert_same_scores, awkward_table
 
 from acs_spark import screen
 from acs_spark.statistics import segments
-from acs_spark.statistics.segments import random_segments
+from acs_spark.statistics.randomness import random_segments
 
 
 @given(st.integers(1, 5000), st.integers(1, 60), st.integers(-5, 2**70))

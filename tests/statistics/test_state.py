@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from acs_spark.measures import BUILT_IN
 from acs_spark.statistics.blocks import Columns
-from acs_spark.statistics.measure import LabelKind
+from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.segments import Segments
 

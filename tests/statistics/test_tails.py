@@ -14,7 +14,7 @@ from acs_spark import screen
 from acs_spark.measures import BUILT_IN
 from acs_spark.statistics import shapes
 from acs_spark.statistics.independence import law_of
-from acs_spark.statistics.measure import LabelKind
+from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.tile import Cells, Tile
 
 

@@ -14,7 +14,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.passes.rows import RowReader
 from acs_spark.passes.scorer import Scorer
 from acs_spark.sources.base import Access
-from acs_spark.statistics.segments import TILE_VALUES
+from acs_spark.statistics.feature_kinds import TILE_VALUES
 
 STATE_VALUES = 2**21
 """The most numbers in the state of one block."""

@@ -80,7 +80,7 @@ class ColumnsRoute(Route):
             choices = [np.arange(span.start, span.stop) for span in map(self.span, indices)]
             given = [reader.given_choice] if reader.given_features else []
             labels, blocks = source.by_column(pieces, reader.table.roles, given + choices)
-            rows = reader.labels(labels)
+            rows = reader.without_features(labels)
             rows = reader.with_given(rows, next(blocks)) if given else rows
             division = scorer.divide(rows, rows.labelled(), range(self.workload.repeats))
             del rows

@@ -85,7 +85,7 @@ class ShuffleRoute(Route):
         if payloads := list(payloads):
             index, repeat = divmod(packets.unit_of(payloads[0]) // self.group_count, self.workload.repeats)
             receipt = sum(int.from_bytes(payload[-8:], "little") for payload in payloads)
-            rows, block = packets.unpack(payloads, len(self.span(index)), reader.side_width)
+            rows, block = packets.unpack(payloads, len(self.span(index)), reader.no_rows())
             del payloads
             division = scorer.divide(rows, rows.by_position(), [repeat])
             yield index, scorer.score(self.span(index), block, division)._replace(receipt=receipt)

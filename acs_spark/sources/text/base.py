@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from acs_spark.engines.base import Engine, Frame, Work
 from acs_spark.errors import ScreeningError
-from acs_spark.sources.base import Roles, Source
+from acs_spark.sources.base import Report, Roles, Source
 from acs_spark.sources.files import File, Listing, literally, split_work
 from acs_spark.sources.frame import FILE_ORIGIN, pieces_of
 from acs_spark.sources.text import lines
@@ -26,7 +26,7 @@ class Stream(NamedTuple):
     data: Iterable[bytes]
 
 
-class TextSource(Source):
+class TextSource(Source[Report]):
     def __init__(self, listing: Listing, files: list[File], splittable: list[bool]) -> None:
         super().__init__()
         location = listing.location

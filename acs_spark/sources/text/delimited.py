@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from acs_spark.errors import ScreeningError, counted, listing
-from acs_spark.options import Options
+from acs_spark.options import TextOptions
 from acs_spark.sources import arrow
 from acs_spark.sources.base import INDEX, Batch, Column, Kind, Roles
 from acs_spark.sources.files import File, Listing, check_same_columns
@@ -20,7 +19,7 @@ from acs_spark.sources.text import lines, numbers
 from acs_spark.sources.text.base import TextSource
 from acs_spark.sources.text.dialect import Dialect, sniff
 from acs_spark.sources.text.kinds import contents_of
-from acs_spark.sources.text.parser import BAD_ROWS, ERRORS, TOTALS, Parser
+from acs_spark.sources.text.parser import CsvReport, Parser
 
 _PRECEDENCE = ("number", "boolean", "text", "empty")
 """When files disagree, the column is read as numbers, so that the words in it are reported."""
@@ -32,8 +31,10 @@ def _column(name: str, kind: Kind, aside: str) -> Column:
     return Column(name, kind, float(kind == "number"), aside)
 
 
-class CsvSource(TextSource):
-    def __init__(self, listing: Listing, options: Options, label: str) -> None:
+class CsvSource(TextSource[CsvReport]):
+    new_report = CsvReport
+
+    def __init__(self, listing: Listing, options: TextOptions, label: str) -> None:
         self.options = options
         self.dialects: list[Dialect] = []
         files: list[File] = []
@@ -83,11 +84,11 @@ class CsvSource(TextSource):
         for dialect in self.dialects if units else ():
             dialect.units, dialect.needs_respelling = units, True
 
-    def revise(self, tally: Counter[Any]) -> bool:
+    def revise(self, report: CsvReport) -> bool:
         """A column that is empty in the sample takes its kind from its first values, wherever they are."""
         late: dict[str, list[list[str]]] = {}
-        for _, name, cell in sorted(key for key in tally if key[0] == "late"):
-            late.setdefault(name, []).extend([[cell]] * tally["late", name, cell])
+        for (name, cell), count in sorted(report.late_cells.items()):
+            late.setdefault(name, []).extend([[cell]] * count)
         revised = False
         for place, column in enumerate(self.columns):
             contents = contents_of(late[column.name], 1, self.options) if column.name in late else None
@@ -101,13 +102,11 @@ class CsvSource(TextSource):
         self._share_units()
         return revised
 
-    def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, tally: Counter[Any]) -> Iterator[Batch]:
-        wanted = list(dict.fromkeys(roles.keys + (roles.feature_columns if features else [])))
-        keys = [roles.label, *roles.others]
+    def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, report: CsvReport) -> Iterator[Batch]:
+        wanted, keys = roles.columns_to_read(features=features), roles.non_features.values()
         texts = {column.name for column in (*keys, *self.columns) if column.kind == "text"}
-        texts |= {roles.site or roles.label.name} - {column.name for column in keys}
         # The label pass looks for the first values of the columns that were empty in the sample.
-        used = set() if features else {*roles.keys, *roles.features} - {roles.site}
+        used = set() if features else set(roles.columns_to_read(features=True))
         late = [column.name for column in self.columns if column.kind == "empty" and column.name in used]
         texts.update(late)
         wanted += [name for name in late if name not in wanted]
@@ -127,12 +126,12 @@ class CsvSource(TextSource):
                 is_last=piece.stop is None and not self.through_spark,
             )
             for chunk in lines.marking_the_end(chunks) if piece.stop is None else chunks:
-                columns, rows = parser.parse(chunk, numeric, text, tally)
+                columns, rows = parser.parse(chunk, numeric, text, report)
                 if rows:
                     for name in watched:
-                        _count_numbers(name, columns[name], tally)
+                        _count_numbers(name, columns[name], report)
                     for name in late:
-                        _keep_first_values(name, columns[name], tally)
+                        _keep_first_values(name, columns[name], report)
                     columns.update((column.name, pa.nulls(rows)) for column in keys if column.kind == "empty")
                     yield arrow.to_batch(
                         key,
@@ -142,46 +141,46 @@ class CsvSource(TextSource):
                         features=features,
                     )
 
-    def review(self, tally: Counter[Any], roles: Roles) -> None:
-        for key in tally:
-            if key[0] == "numbers" and 2 * tally[key] >= tally["values", key[1]]:
-                name, example = key[1], next(other[2] for other in tally if other[:2] == ("example", key[1]))
+    def review(self, report: CsvReport, roles: Roles) -> None:
+        for name, numeric_cells in report.numeric_cells.items():
+            if 2 * numeric_cells >= report.cells[name]:
+                example = report.a_number[name]
                 if name not in roles.skipped:
                     raise ScreeningError(
                         f"Column {name} has no name and is empty at first, but later holds numbers such as "
                         f"{example!r}. Name it in the header."
                     )
-                word = next((f" such as {other[2]!r}" for other in tally if other[:2] == ("word", name)), "")
+                word = f" such as {report.a_word[name]!r}" if name in report.a_word else ""
                 raise ScreeningError(
                     f"Column {name!r} starts with text{word}, but most of it is numbers such as {example!r}. If "
                     "the text means "
                     f"missing, list it in --null-values. To leave the column out, give --exclude {name!r}."
                 )
-        if totals := sorted(key[1] for key in tally if key[0] == TOTALS):
+        if totals := sorted(report.files_with_totals):
             self.notes.append(f"The last row of {listing(totals)} looks like a total, and was dropped.")
-        if errors := {key[1]: count for key, count in tally.items() if key[0] == ERRORS}:
+        if errors := report.error_codes:
             count = counted(sum(errors.values()), "spreadsheet error")
             self.notes.append(f"Counted {count} as missing: {listing(sorted(errors))}.")
         units = self.dialects[0].units
         for unit in dict.fromkeys(units.values()):
-            if names := [name for name in (*roles.keys, *roles.features) if units.get(name) == unit]:
+            if names := [name for name in roles.columns_to_read(features=True) if units.get(name) == unit]:
                 self.notes.append(f"Read {listing(names)} as numbers, without the sign {unit!r}.")
-        if tally[BAD_ROWS]:
-            self.notes.append(f"Dropped {counted(tally[BAD_ROWS], 'row')} with the wrong number of fields.")
+        if report.bad_rows:
+            self.notes.append(f"Dropped {counted(report.bad_rows, 'row')} with the wrong number of fields.")
 
 
-def _keep_first_values(name: str, cells: pa.Array, tally: Counter[Any]) -> None:
-    first = cells.drop_null()[: max(0, _LATE_VALUES - tally["late values", name])].to_pylist()
-    tally["late values", name] += len(first)
-    tally.update(("late", name, cell[:60]) for cell in first)
+def _keep_first_values(name: str, cells: pa.Array, report: CsvReport) -> None:
+    first = cells.drop_null()[: max(0, _LATE_VALUES - report.cells[name])].to_pylist()
+    report.cells[name] += len(first)
+    report.late_cells.update((name, cell[:60]) for cell in first)
 
 
-def _count_numbers(name: str, cells: pa.Array, tally: Counter[Any]) -> None:
+def _count_numbers(name: str, cells: pa.Array, report: CsvReport) -> None:
     cells = cells.drop_null()
     numeric = numbers.look_numeric(cells)
-    tally["values", name] += len(cells)
+    report.cells[name] += len(cells)
     if numeric.any():
-        tally["numbers", name] += int(numeric.sum())
-        tally["example", name, cells[int(numeric.argmax())].as_py()] += 1
+        report.numeric_cells[name] += int(numeric.sum())
+        report.a_number.setdefault(name, cells[int(numeric.argmax())].as_py())
     if not numeric.all():
-        tally["word", name, cells[int(numeric.argmin())].as_py()[:60]] += 1
+        report.a_word.setdefault(name, cells[int(numeric.argmin())].as_py()[:60])

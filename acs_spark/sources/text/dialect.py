@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from pyarrow import fs
 
 from acs_spark.errors import listing
-from acs_spark.options import Options
+from acs_spark.options import TextOptions
 from acs_spark.sources.base import Kind
 from acs_spark.sources.names import Names
 from acs_spark.sources.text import numbers
@@ -58,7 +58,7 @@ class Dialect:
 
 
 def sniff(
-    filesystem: fs.FileSystem, path: str, options: Options, label: str, notes: list[str]
+    filesystem: fs.FileSystem, path: str, options: TextOptions, label: str, notes: list[str]
 ) -> tuple[Dialect, dict[str, Kind]] | None:
     """Returns the dialect and each column's kind, or None for a blank file. Guesses are added to `notes`."""
     sample = take_sample(filesystem, path, options, label, notes)
@@ -105,7 +105,7 @@ def _names(header: Header) -> list[str]:
     ]
 
 
-def _codes(names: list[str], options: Options, label: str) -> set[int]:
+def _codes(names: list[str], options: TextOptions, label: str) -> set[int]:
     """The columns whose cells are never parsed as numbers: 0117 and 117 are different levels, classes and sites."""
     if not (options.categorical or options.segment_by or options.label_type == "classes"):
         return set()

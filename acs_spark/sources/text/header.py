@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from acs_spark.errors import counted, listing
 from acs_spark.kernels.arrays import Array
-from acs_spark.options import Options
+from acs_spark.options import TextOptions
 from acs_spark.sources.names import check_width
 from acs_spark.sources.text import numbers, units
 from acs_spark.sources.text.kinds import contents_of
@@ -34,7 +34,7 @@ class Header(NamedTuple):
 class _Evidence:
     """Judges one row by the columns that hold numbers further down."""
 
-    def __init__(self, below: list[Record], width: int, options: Options) -> None:
+    def __init__(self, below: list[Record], width: int, options: TextOptions) -> None:
         self.options, self.below = options, [row.fields for row in below if len(row.fields) == width]
         contents = contents_of(self.below[:_EVIDENCE_ROWS], width, options)
         self.numeric = np.isin(contents.kinds, ["number", "boolean"])
@@ -58,7 +58,7 @@ class _Evidence:
         return any(row[column].strip() == cell for row in self.below)
 
 
-def find_header(sample: Sample, options: Options, label: str, notes: list[str]) -> Header:
+def find_header(sample: Sample, options: TextOptions, label: str, notes: list[str]) -> Header:
     width = usual_width(sample.rows)[0]
     check_width(width)
     rows = sample.rows[0 if options.skip_rows is not None else _first_table_row(sample.rows, width) :]
@@ -119,7 +119,7 @@ def _uncommented(fields: list[str], width: int, label: str) -> list[str]:
     return names if len(names) == width else re.split(r"[,;\s]+", " ".join(names).strip())
 
 
-def _fitted(fields: list[str], width: int, data: list[Record], options: Options) -> list[str]:
+def _fitted(fields: list[str], width: int, data: list[Record], options: TextOptions) -> list[str]:
     """A delimiter at the end of each row, or of the header alone, adds no column. R leaves row names unnamed."""
     if len(fields) < width and all(not "".join(row.fields[len(fields) :]).strip() for row in data):
         return fields + [""] * (width - len(fields))

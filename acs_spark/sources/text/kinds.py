@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from acs_spark.options import Options
+from acs_spark.options import TextOptions
 from acs_spark.sources.base import Kind
 from acs_spark.sources.text import numbers, units
 
@@ -26,7 +26,7 @@ class Contents(NamedTuple):
         return self.cells.filter(pa.array(np.tile(numeric, len(self.cells) // len(numeric))))
 
 
-def contents_of(rows: list[list[str]], width: int, options: Options, as_text: Collection[int] = ()) -> Contents:
+def contents_of(rows: list[list[str]], width: int, options: TextOptions, as_text: Collection[int] = ()) -> Contents:
     """The columns `as_text` are text, whatever they look like."""
     cells = pa.array([cell for row in rows if len(row) == width for cell in row], pa.string())
     cells = numbers.cleaned(cells, options, numeric=True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -14,9 +13,9 @@ import pyarrow.compute as pc
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
-from acs_spark.options import Options
+from acs_spark.options import TextOptions
 from acs_spark.sources import arrow
-from acs_spark.sources.base import STORED_VALUES, Access, Batch, Column, Roles
+from acs_spark.sources.base import Access, Batch, Column, Roles, ScanReport
 from acs_spark.sources.files import Listing
 from acs_spark.sources.names import check_width
 from acs_spark.sources.text import lines, numbers
@@ -33,8 +32,8 @@ class _Entries(NamedTuple):
     values: Array
 
 
-class LibsvmSource(TextSource):
-    def __init__(self, listing: Listing, options: Options) -> None:
+class LibsvmSource(TextSource[ScanReport]):
+    def __init__(self, listing: Listing, options: TextOptions) -> None:
         files = [file for file in listing.files if file.size]
         starts = (
             next(lines.raw_bytes(listing.location.filesystem, file.path, lines.Piece(0), 4096), b"") for file in files
@@ -64,22 +63,21 @@ class LibsvmSource(TextSource):
         check_width(max(highs) + 1 - self.first_index)
         return [str(index) for index in range(self.first_index, max(highs) + 1)]
 
-    def review(self, tally: Counter[Any], roles: Roles) -> None:
-        self.density = tally[STORED_VALUES] / max(1, tally["rows"] * roles.length)
+    def review(self, report: ScanReport, roles: Roles) -> None:
+        self.density = report.density(roles)
 
     def access(self, roles: Roles) -> Access:
         return Access(density=self.density)
 
-    def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, tally: Counter[Any]) -> Iterator[Batch]:
+    def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, report: ScanReport) -> Iterator[Batch]:
         for stream in self.streams(items):
             for label, rows, indices, values in self._parse(stream):
-                tally.update({STORED_VALUES: len(values), "rows": len(label)})
-                block = (
-                    arrow.sparse_block(indices - self.first_index, rows, values, len(label), roles)
-                    if features
-                    else None
-                )
-                yield Batch(stream.key, stream.piece.file, label, None, block)
+                report.rows += len(label)
+                report.stored_values += len(values)
+                block = None
+                if features and roles.array is not None:
+                    block = arrow.sparse_block(indices - self.first_index, rows, values, len(label), roles.array)
+                yield Batch(stream.key, stream.piece.file, {"label": label}, block)
 
     def _parse(self, stream: Stream) -> Iterator[_Entries]:
         path = self.files[stream.piece.file].path

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
-from acs_spark.options import Options
+from acs_spark.options import TextOptions
 
 _MISSING = ["NA", "N/A", "n/a", "NaN", "nan", "NAN", "?", "null", "NULL", "Null", "#N/A", "#NA", "<NA>", "\\N"]
 _MISSING_NUMBER = ["None", "na", "-nan", "-NaN"]
@@ -29,12 +29,12 @@ _PLAIN_DIGITS = {
 }
 
 
-def missing_words(options: Options, *, numeric: bool) -> list[str]:
+def missing_words(options: TextOptions, *, numeric: bool) -> list[str]:
     defaults = [] if options.no_default_nulls else _MISSING + _MISSING_NUMBER * numeric
     return ["", *defaults, *options.null_values]
 
 
-def cleaned(cells: pa.Array, options: Options, *, numeric: bool) -> pa.Array:
+def cleaned(cells: pa.Array, options: TextOptions, *, numeric: bool) -> pa.Array:
     """Trim the cells, and make the missing ones null. Numbers get ASCII digits."""
     cells = pc.utf8_trim_whitespace(cells)
     if numeric:
@@ -101,7 +101,7 @@ def decimal_mark(cells: pa.Array) -> str | None:
 
 
 def detect_style(
-    cells: pa.Array, names: list[str], delimiter: str, options: Options, path: str
+    cells: pa.Array, names: list[str], delimiter: str, options: TextOptions, path: str
 ) -> tuple[Style, str | None]:
     """From the sampled cells of numeric columns, in row order. Also returns a warning if the style is a guess."""
     decimal = options.decimal or {".": ",", ",": "."}.get(options.thousands or "") or decimal_mark(cells)
@@ -111,7 +111,7 @@ def detect_style(
 
 
 def _without_evidence(
-    cells: pa.Array, names: list[str], delimiter: str, options: Options, path: str
+    cells: pa.Array, names: list[str], delimiter: str, options: TextOptions, path: str
 ) -> tuple[Style, str | None]:
     """Every number is whole, or reads either way, like 1,234. Only the marks that cannot be decimal may group."""
     thousands = _GROUP_MARKS if options.thousands is None else options.thousands

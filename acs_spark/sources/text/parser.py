@@ -6,6 +6,7 @@ import contextlib
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,37 +15,50 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from acs_spark.errors import ScreeningError, first_line
-from acs_spark.options import Options
-from acs_spark.sources.base import Roles
+from acs_spark.options import TextOptions
+from acs_spark.sources.base import Roles, ScanReport
 from acs_spark.sources.text import comments, numbers, units
 from acs_spark.sources.text.dialect import Dialect
 from acs_spark.sources.text.lines import Chunk
 from acs_spark.sources.text.records import Record, records, squeeze_spaces
 
-BAD_ROWS, TOTALS, ERRORS = "bad rows", "totals", "errors"
 _TOTAL = r"(?i:(?:grand |sub)?total[se]?(?: \w+| ?\(.*\))?|summe|gesamt\w*|somme|suma|合計|合计|总计|итого)"
 _FIRST_FIELD_TOTAL = r"(?i:sum|average|mean|median)|All"
 _NOT_DATA = ("# ", "```")  # a comment, or the end of a Markdown code block
 
 
+@dataclass
+class CsvReport(ScanReport):
+    bad_rows: int = 0
+    files_with_totals: set[str] = field(default_factory=set)
+    error_codes: Counter[str] = field(default_factory=Counter)
+    late_cells: Counter[tuple[str, str]] = field(default_factory=Counter)
+    """The first cells of each column that was empty in the sample, with its name."""
+    cells: Counter[str] = field(default_factory=Counter)
+    """How many were looked at, in those columns and in the ones that the sample showed to be text."""
+    numeric_cells: Counter[str] = field(default_factory=Counter)
+    a_number: dict[str, str] = field(default_factory=dict)
+    a_word: dict[str, str] = field(default_factory=dict)
+
+
 class Parser:
     def __init__(
-        self, dialect: Dialect, path: str, options: Options, roles: Roles, piece_line: Callable[[], int | None]
+        self, dialect: Dialect, path: str, options: TextOptions, roles: Roles, piece_line: Callable[[], int | None]
     ) -> None:
         """`piece_line` gives the number of lines before this piece, if that can be known."""
         self.dialect, self.path, self.options, self.roles, self.piece_line = (dialect, path, options, roles, piece_line)
         self.missing = numbers.missing_words(options, numeric=True)
 
     def parse(
-        self, chunk: Chunk, numeric: Sequence[str], texts: Sequence[str], tally: Counter[Any]
+        self, chunk: Chunk, numeric: Sequence[str], texts: Sequence[str], report: CsvReport
     ) -> tuple[dict[str, Any], int]:
         """Returns the columns, and the number of rows."""
-        text = self._without_totals(self._tidy(chunk.text), tally) if chunk.ends_file else self._tidy(chunk.text)
+        text = self._without_totals(self._tidy(chunk.text), report) if chunk.ends_file else self._tidy(chunk.text)
         if not text.strip():
             return {}, 0
-        self._count_errors(text, tally)
+        self._count_errors(text, report)
         table = None
-        if not self.dialect.needs_respelling and self.roles.anchors.keys().isdisjoint(numeric):
+        if not self.dialect.needs_respelling and self.roles.conversion.offsets.keys().isdisjoint(numeric):
             with contextlib.suppress(pa.ArrowInvalid):  # the slow way below mends the cell, or names it
                 table, bad_rows = self._read(text, numeric, texts)
                 columns = dict(zip(table.schema.names, table.columns, strict=True))
@@ -55,7 +69,7 @@ class Parser:
                 raise self._ragged(chunk, error) from None
             columns = dict(zip(table.schema.names, table.columns, strict=True))
             columns.update(self._respelled(chunk, columns, numeric, table.num_rows))
-        tally[BAD_ROWS] += bad_rows
+        report.bad_rows += bad_rows
         for name in texts:
             cells = columns[name].combine_chunks()
             is_verbatim = name == self.roles.row_names
@@ -79,7 +93,7 @@ class Parser:
             text = re.sub(rb"(?<![^\r\n])[ " + re.escape(delimiter) + rb"]+(?![^\r\n])", b"", text)
         return text.removesuffix(b"\x1a")
 
-    def _without_totals(self, text: bytes, tally: Counter[Any]) -> bytes:
+    def _without_totals(self, text: bytes, report: CsvReport) -> bytes:
         """A spreadsheet's row of totals is a far outlier in every column."""
         is_sums = self.dialect.ends_with_sums
         while True:
@@ -87,11 +101,11 @@ class Parser:
             start = max(body.rfind(b"\n"), body.rfind(b"\r")) + 1
             if not (is_sums or self._names_a_total(body[start:].decode(errors="replace"), body[:start])):
                 return text
-            tally[TOTALS, self.path] += 1
+            report.files_with_totals.add(self.path)
             text, is_sums = body[:start], False
 
     def _names_a_total(self, line: str, earlier: bytes) -> bool:
-        cells = [cell for field in line.split(self.dialect.delimiter) if (cell := field.strip(" \t:\"'"))]
+        cells = [cell for part in line.split(self.dialect.delimiter) if (cell := part.strip(" \t:\"'"))]
         for place, cell in enumerate(cells):
             if cell[0].isalpha() and re.fullmatch(_TOTAL if place else f"{_TOTAL}|{_FIRST_FIELD_TOTAL}", cell):
                 return not re.search(
@@ -99,11 +113,11 @@ class Parser:
                 )  # else a category
         return False
 
-    def _count_errors(self, text: bytes, tally: Counter[Any]) -> None:
+    def _count_errors(self, text: bytes, report: CsvReport) -> None:
         if not self.options.no_default_nulls and (b"#" in text or b"Err:" in text):
             edge = re.escape(self.dialect.delimiter + self.dialect.quote) + r"\s"
             codes = re.findall(rf"(?<![^{edge}])(?:{numbers.ERROR_CODE})(?![^{edge}])".encode(), text)
-            tally.update((ERRORS, code.decode()) for code in codes)
+            report.error_codes.update(code.decode() for code in codes)
 
     def _read(self, text: bytes, numeric: Sequence[str], texts: Sequence[str]) -> tuple[pa.Table, int]:
         dialect, bad_rows = self.dialect, []
@@ -153,7 +167,7 @@ class Parser:
         cells = pc.replace_with_mask(cells, odd, style.canonical(odd_cells))
         values = cells.cast(pa.float64())
         return {
-            name: (cells if name in self.roles.anchors else values).slice(index * rows, rows)
+            name: (cells if name in self.roles.conversion.offsets else values).slice(index * rows, rows)
             for index, name in enumerate(names)
         }
 
@@ -194,7 +208,7 @@ class Parser:
             remedy = f"If it means missing, give --null-values {value[:60]!r}."
         other = (
             "If the labels are classes, give --label-type classes."
-            if name == self.roles.label.name
+            if name in (label.name for label in self.roles.labels)
             else f"To leave the column out, give --exclude {name!r}."
         )
         return ScreeningError(

@@ -12,7 +12,7 @@ from pyarrow import fs
 
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, first_line
-from acs_spark.options import Options
+from acs_spark.options import TextOptions
 from acs_spark.sources.foreign import refuse_foreign
 from acs_spark.sources.text import comments, lines
 from acs_spark.sources.text.encoding import detect_encoding, refuse_binary
@@ -37,7 +37,7 @@ class Sample(NamedTuple):
     """Whether it reaches the end of the file."""
 
 
-def take_sample(filesystem: fs.FileSystem, path: str, options: Options, label: str, notes: list[str]) -> Sample:
+def take_sample(filesystem: fs.FileSystem, path: str, options: TextOptions, label: str, notes: list[str]) -> Sample:
     text, encoding, guessed, whole = _first_text(filesystem, path, options, label)
     if guessed:
         notes.append(f"{path} is not UTF-8, and was read as {encoding}. If names look wrong, give --encoding.")
@@ -59,7 +59,7 @@ def take_sample(filesystem: fs.FileSystem, path: str, options: Options, label: s
     return Sample(path, encoding, delimiter, quote, comment, skipped, text, rows if whole else rows[:-1], whole)
 
 
-def _first_text(filesystem: fs.FileSystem, path: str, options: Options, label: str) -> tuple[str, str, bool, bool]:
+def _first_text(filesystem: fs.FileSystem, path: str, options: TextOptions, label: str) -> tuple[str, str, bool, bool]:
     """Returns the text, its encoding, whether that is a guess, and whether the text is the whole file."""
     parts: list[bytes] = []
     size, line_count, hashes, whole = 0, 0, 0, True

@@ -1,15 +1,21 @@
-"""Feature screening for tables that are both long and wide, by aggregated correlation screening."""
+"""Feature screening for tables that are both long and wide, by aggregated correlation screening (ACS).
 
+Start with `screen`. To follow a run through the code, read `screening.py`; docs/development.md has the map.
+"""
+
+import logging as _logging
 from importlib.util import find_spec as _find_spec
 from typing import Any as _Any
 
+from acs_spark.api import screen
 from acs_spark.combining import combine
 from acs_spark.errors import ScreeningError, ScreeningWarning
 from acs_spark.measures.custom import Kernel, define_measure
 from acs_spark.result import ScreeningResult, load
 from acs_spark.scikit import score_func
-from acs_spark.screening import screen
 from acs_spark.version import __version__
+
+_logging.getLogger(__name__).addHandler(_logging.NullHandler())
 
 __all__ = [
     "Kernel",

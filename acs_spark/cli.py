@@ -25,6 +25,27 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
+_INTRODUCTION = """examples:
+  Every column that is related to y, with about a tenth of them false:
+    acs-screen --input table.parquet --label y --fdr 0.1 --output out
+  The few columns that matter together, with no Java:
+    acs-screen --input table.csv --label y --joint --engine local --output out
+  What each column adds to age and sex, on a cluster:
+    spark-submit jobs/screen.py --input TABLE --label y --given age sex --top-k 20 --output out
+
+Find the columns (features) that matter for a label, non-linear ones included.
+Each gets a score and a p-value. Open report.html in the output folder, or read
+scores.parquet."""
+_GROUPS = {
+    "measures": "What a feature's score measures.",
+    "selection": "Which features are retained. Give at most one of --top-k, --threshold, --fdr and\n--auxiliary.",
+    "columns": "NAMES are separated by spaces or commas, and may be patterns such as 'gene_*'.",
+    "reading": None,
+    "text files": "These are detected. Give one only to correct a guess.",
+    "segments": "Rows are divided into segments, which are scored in parallel and then combined.\n"
+    "The defaults suit nearly every table.",
+    "running": None,
+}
 _SWITCHES = {
     "overwrite": "replace an earlier result, once the new one is complete",
     "explain": "read the labels, print the plan, and stop",
@@ -55,7 +76,8 @@ def build_parser() -> Parser:
     parser = Parser(
         prog="acs-screen",
         usage="%(prog)s --input PATH --label COLUMN --output DIR [options]",
-        description="Find the columns that matter for a label, non-linear ones included.",
+        description=_INTRODUCTION,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
     )
@@ -74,11 +96,9 @@ def build_parser() -> Parser:
     for name, text in _SWITCHES.items():
         parser.add_argument(flag(name), action="store_true", help=text)
     parser.add_argument("--version", action="version", version=f"acs-spark {__version__}")
-    groups: dict[str, Any] = {}
+    groups = {name: parser.add_argument_group(name, text) for name, text in _GROUPS.items()}
     for field in dataclasses.fields(Options):
         about, kind = field.metadata, field.metadata["kind"]
-        if about["group"] not in groups:
-            groups[about["group"]] = parser.add_argument_group(about["group"])
         settings: dict[str, Any] = {"metavar": about.get("value")}
         if kind is bool:
             settings = {"action": "store_true"}
@@ -88,10 +108,9 @@ def build_parser() -> Parser:
             settings["metavar"] = "|".join(kind)
         else:
             settings["type"] = kind
-        default = field.default[0] if field.name == "measure" else field.default  # type: ignore[index]
-        shown = "" if default is None or default == () or kind is bool else f" (default: {default})"
+        shown = "" if field.default in (None, ()) or kind is bool else f" (default: {field.default})"
         groups[about["group"]].add_argument(flag(field.name), help=about["help"] + shown, **settings)
-    groups["reading"].add_argument(
+    groups["text files"].add_argument(
         "--header", dest="no_header", action="store_false", help="the first row is names, even if all numbers"
     )
     return parser

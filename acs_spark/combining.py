@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +19,7 @@ from acs_spark.measures import BUILT_IN
 from acs_spark.options import RULES, Options, flag
 from acs_spark.output import choice, components, parts, record, stored
 from acs_spark.output.components import Components
+from acs_spark.output.run_record import ComponentFacts, RunRecord, Sizes, only
 from acs_spark.result import ScreeningResult, load
 from acs_spark.statistics import state as states
 from acs_spark.statistics.conditional import ConditionalScoring
@@ -32,12 +33,12 @@ Path = str | os.PathLike[str]
 
 class _Site(NamedTuple):
     name: str
-    run: dict[str, Any]
+    run: RunRecord
     """For one label."""
     data: bytes
 
     @property
-    def about(self) -> dict[str, Any]:
+    def about(self) -> ComponentFacts:
         return self.run["components"]
 
     @property
@@ -58,16 +59,35 @@ class _Site(NamedTuple):
         return [names[int(code)] for code in codes] if codes and names else codes
 
 
-def combine(results: Iterable[ScreeningResult | Path], *, output: Path | None = None, **rule: Any) -> ScreeningResult:
-    """The result that one run would give on all the rows, with the same segments.
+def combine(
+    results: Iterable[ScreeningResult | Path],
+    *,
+    output: Path | None = None,
+    top_k: int | None = None,
+    threshold: float | None = None,
+    fdr: float | None = None,
+    fdr_method: Literal["bh", "by"] = "bh",
+    **others: Any,
+) -> ScreeningResult:
+    """Merge results from different rows into the one that a run on all the rows would give, with the same segments.
 
     Args:
         results: results or output folders, made with `keep_components=True`. Features are matched by name.
         output: a new folder to write the result to.
-        **rule: `top_k`, `threshold`, or `fdr` with `fdr_method`.
+        top_k, threshold, fdr, fdr_method: the rule, as for `screen`.
+        **others: any other option of `screen` needs the rows, and is refused with that reason.
 
-    The result keeps its components too, so it can be combined again.
+    Returns:
+        A result that keeps its components too, so it can be combined again.
+
+    Example:
+        >>> import acs_spark, numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(400, 5))
+        >>> sites = [acs_spark.screen(rows, rows[:, 2] ** 2, keep_components=True) for rows in (x[:200], x[200:])]
+        >>> acs_spark.combine(sites, top_k=1).retained_features
+        ['x2']
     """
+    rule = {"top_k": top_k, "threshold": threshold, "fdr": fdr, "fdr_method": fdr_method, **others}
     result = combine_results(
         [results] if isinstance(results, str | os.PathLike | ScreeningResult) else list(results), rule
     )
@@ -98,7 +118,7 @@ def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, A
     notes: list[str] = []
     merged = {label: _merged(label, [sites[label] for sites in by_label], notes) for label in by_label[0]}
     data = components.to_parquet({label: kept for label, (kept, _) in merged.items()})
-    shared = {
+    shared: RunRecord = {
         "warnings": list(dict.fromkeys(map(printable, notes))),
         "components_sha256": stored.checksum(data),
         "timings": {"combine_seconds": round(time.perf_counter() - start, 3)},
@@ -236,7 +256,7 @@ def _aligned(
 
 def _record(
     sites: list[_Site], features: list[str], classes: list[Any], categories: list[str], *, is_aligned: bool
-) -> dict[str, Any]:
+) -> RunRecord:
     first, sizes = sites[0].run, [site.run["sizes"] for site in sites]
     layout = {key: first["input"][key] for key in ("features_col", "width", "feature_positions")}
     coding, codes = first["label_coding"], first["components"]["codes"]
@@ -244,7 +264,7 @@ def _record(
         coding, codes = {name: code for code, name in enumerate(classes)}, list(map(float, range(len(classes))))
     elif classes:
         codes = [float(coding[name]) for name in classes] if coding else classes
-    return {key: value for key, value in first.items() if key != "effects"} | {
+    return only(first, without=("effects",)) | {
         "format_version": stored.FORMAT_VERSION,
         "input": (layout if is_aligned else {"features_col": None, "width": len(features), "feature_positions": None})
         | {
@@ -254,8 +274,13 @@ def _record(
             "categorical": categories,
         },
         "label_coding": coding,
-        "sizes": {key: sum(own[key] for own in sizes) for key in ("rows", "rows_dropped", "segments")}
-        | {"features": len(features), "largest_segment": max(own["largest_segment"] for own in sizes)},
+        "sizes": Sizes(
+            rows=sum(site["rows"] for site in sizes),
+            rows_dropped=sum(site["rows_dropped"] for site in sizes),
+            segments=sum(site["segments"] for site in sizes),
+            features=len(features),
+            largest_segment=max(site["largest_segment"] for site in sizes),
+        ),
         "plan": {"route": "combine", "feature_blocks": 1, "tasks": 0},
         "decoys": {},
         "components": first["components"] | {"codes": codes},

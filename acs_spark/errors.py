@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import difflib
+import functools
+import inspect
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar, cast
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 """Control characters, and the marks that reverse the direction of text."""
 
@@ -20,7 +24,14 @@ def printable(text: str) -> str:
 
 
 class ScreeningError(ValueError):
-    """A problem with the input or the options. The message names the cause and the remedy."""
+    """A problem with the input or the options. The message names the cause and the remedy.
+
+    Example:
+        >>> import acs_spark, numpy as np
+        >>> acs_spark.screen(np.eye(4), [1, 1, 1, 1])  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        acs_spark.errors.ScreeningError: Label column 'label' is constant: ...
+    """
 
     def __str__(self) -> str:
         return "\n".join(map(printable, super().__str__().split("\n")))
@@ -45,7 +56,13 @@ class SplitInsideQuotes(ScreeningError):
 
 
 class ScreeningWarning(UserWarning):
-    """Something about a run that its user should know. It is also kept in the result's `warnings`."""
+    """Something about a run that its user should know. It is also kept in the result's `warnings`.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", ScreeningWarning)  # to stop a pipeline at the first one
+    """
 
 
 def listing(names: Sequence[object], most: int = 10) -> str:
@@ -67,6 +84,19 @@ def suggestion(wanted: str, names: Iterable[str]) -> str:
     folded = {name.casefold(): name for name in names}
     nearest = difflib.get_close_matches(wanted.casefold(), folded, n=1)
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
+def naming_unknown_options(function: Function) -> Function:
+    """A misspelt keyword gets a ScreeningError with the nearest name, where Python would raise a bare TypeError."""
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*arguments: Any, **keywords: Any) -> Any:
+        if unknown := [name for name in keywords if name not in known]:
+            raise ScreeningError("\n".join(f"Unknown option {name!r}.{suggestion(name, known)}" for name in unknown))
+        return function(*arguments, **keywords)
+
+    return cast(Function, checked)
 
 
 def first_line(error: object) -> str:

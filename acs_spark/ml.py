@@ -14,12 +14,12 @@ from pyspark.ml.param import Param, Params, TypeConverters
 from pyspark.ml.param.shared import HasFeaturesCol, HasLabelCol, HasOutputCol
 from pyspark.ml.util import DefaultParamsReadable, DefaultParamsReader, DefaultParamsWritable, DefaultParamsWriter
 
-from acs_spark.errors import ScreeningError, ScreeningWarning, listing, suggestion
+from acs_spark.api import screen
+from acs_spark.errors import ScreeningError, ScreeningWarning, listing, naming_unknown_options, suggestion
 from acs_spark.options import Options
 from acs_spark.output import stored
 from acs_spark.output.vectors import slice_column
-from acs_spark.screening import screen
-from acs_spark.selection.rules import false_discovery_rule
+from acs_spark.selection.rules import Rule
 from acs_spark.sources.frame import FrameSource
 from acs_spark.sources.names import names_at
 
@@ -123,15 +123,59 @@ class _SelectorParams(HasFeaturesCol, HasLabelCol, HasOutputCol):
 class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultParamsWritable):
     """Select the entries of a feature vector that matter for the label, non-linear ones included.
 
-    It takes the parameters of `UnivariateFeatureSelector`, and those of `screen` in camel case, as keywords:
-    `ACSSelector(outputCol="kept", measure="dcor", selectionMode="fdr", selectionThreshold=0.1)`.
+    It stands in for `UnivariateFeatureSelector`. A parameter that is None keeps its default.
+
+    Args:
+        featuresCol, labelCol, outputCol: as in Spark ML. The features may be a vector or an array.
+        selectionMode: "numTopFeatures" (the default), "percentile", "fpr", "fdr", "fwe", "threshold" or "auxiliary".
+        selectionThreshold: the count, share, level, score or number of decoys that goes with the mode.
+        featureType: "continuous" (the default), or "categorical" if every entry is a category's code.
+        labelType: "continuous" (the default), or "categorical" for classes in no order.
+        categorical, given: as for `screen`, or positions in the vector, or a boolean mask.
+        censorCol: `screen`'s `event`, under the name that AFTSurvivalRegression has for it.
+        measure, joint, method, segments, partitioning, segmentBy, repeats, seed, weights, fdrMethod, nullValues: as
+            for `screen`, with one measure.
+
+    Example:
+        >>> from pyspark.ml.linalg import Vectors
+        >>> rows = [(Vectors.dense(i % 7, i - 20), float((i - 20) ** 2)) for i in range(41)]
+        >>> frame = spark.createDataFrame(rows, ["features", "label"])
+        >>> ACSSelector(outputCol="kept", selectionThreshold=1).fit(frame).selectedFeatures
+        [1]
     """
 
-    def __init__(self, **params: Any) -> None:
+    @naming_unknown_options
+    def __init__(
+        self,
+        *,
+        featuresCol: str | None = None,
+        labelCol: str | None = None,
+        outputCol: str | None = None,
+        selectionMode: str | None = None,
+        selectionThreshold: float | None = None,
+        featureType: str | None = None,
+        labelType: str | None = None,
+        categorical: Any = None,
+        given: Any = None,
+        censorCol: str | None = None,
+        measure: str | None = None,
+        joint: bool | None = None,
+        method: str | None = None,
+        segments: int | None = None,
+        partitioning: str | None = None,
+        segmentBy: str | None = None,
+        repeats: int | None = None,
+        seed: int | None = None,
+        weights: str | None = None,
+        fdrMethod: str | None = None,
+        nullValues: Any = None,
+    ) -> None:
+        params = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
         self.setParams(**params)
 
     def setParams(self, **params: Any) -> ACSSelector:
+        """Set any of the constructor's parameters. Returns the selector."""
         known = [param.name for param in self.params]
         for name in params.keys() - known:
             raise ScreeningError(f"ACSSelector has no parameter {name!r}.{suggestion(name, known)}")
@@ -213,16 +257,15 @@ def _for_every_entry(scores: pd.DataFrame, positions: Any, entries: list[str]) -
 
 
 def _retained(scores: pd.DataFrame, mode: str, level: float, fdr_method: str) -> Any:
-    p_values = scores["p_value"].to_numpy()
-    if mode in ("numTopFeatures", "percentile"):
-        return (scores["rank"] <= int(level * len(scores) if mode == "percentile" else level)) & (
-            scores["status"] == "ok"
-        )
-    if mode == "fdr":
-        return false_discovery_rule(p_values, level, fdr_method)
+    """MLlib's modes, as rules. Only fpr and fwe are not among `screen`'s."""
+    values, ranks, p_values = (scores[name].to_numpy() for name in ("score", "rank", "p_value"))
     if mode in ("fpr", "fwe"):
         return p_values < level / (max(1, np.isfinite(p_values).sum()) if mode == "fwe" else 1)
-    return scores["score"] >= level if mode == "threshold" else scores["retained"]
+    if mode == "auxiliary":  # `screen` has applied it
+        return scores["retained"]
+    counts = {"numTopFeatures": int(level), "percentile": int(level * len(scores))}
+    rule = Rule("top_k", counts[mode]) if mode in counts else Rule(mode, level, fdr_method)
+    return rule.keeps(values, ranks, p_values, None)
 
 
 def _check_columns(dataset: Any, stage: _SelectorParams) -> None:
@@ -238,7 +281,18 @@ def _check_columns(dataset: Any, stage: _SelectorParams) -> None:
 
 
 class ACSSelectorModel(Model, _SelectorParams, DefaultParamsReadable, DefaultParamsWritable):
-    """A fitted `ACSSelector`. Its `scores` and, with `joint`, its `steps` are those of a `ScreeningResult`."""
+    """A fitted `ACSSelector`. Its `transform` adds the retained entries as `outputCol`.
+
+    Attributes:
+        scores, steps: as in a `ScreeningResult`, with a row of scores for each entry of the vector.
+
+    Example:
+        >>> from pyspark.ml.linalg import Vectors
+        >>> frame = spark.createDataFrame([(Vectors.dense(i % 3, i), 1.0 * i) for i in range(9)], ["features", "label"])
+        >>> model = ACSSelector(outputCol="kept", selectionThreshold=1).fit(frame)
+        >>> model.transform(frame).collect()[8].kept
+        DenseVector([8.0])
+    """
 
     def __init__(self, scores: pd.DataFrame | None = None, steps: pd.DataFrame | None = None) -> None:
         super().__init__()

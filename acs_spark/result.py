@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -13,6 +13,7 @@ from acs_spark.errors import ScreeningError, listing
 from acs_spark.options import Options
 from acs_spark.output import choice, folder, parts, stored, summary
 from acs_spark.output.projection import keep_features
+from acs_spark.output.run_record import RunRecord
 from acs_spark.storage.locations import locate
 
 
@@ -23,6 +24,15 @@ class ScreeningResult:
         scores: one row for each measure and feature, as in scores.parquet.
         run: the options, sizes, warnings, versions and timings, as in run.json.
         steps: with `joint`, one row for each member of the set, as in steps.parquet. Otherwise None.
+
+    Example:
+        >>> import acs_spark, numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(500, 6))
+        >>> result = acs_spark.screen(x, 2 * x[:, 4] + x[:, 1] ** 2, fdr=0.01)
+        >>> result.retained_features, result.retained_indices, result.warnings
+        (['x4', 'x1'], [4, 1], [])
+        >>> result.scores.shape[0], result.run["sizes"]["rows"]
+        (6, 500)
     """
 
     steps: pd.DataFrame | None = None
@@ -33,7 +43,7 @@ class ScreeningResult:
     def __init__(
         self,
         scores: pd.DataFrame,
-        run: dict[str, Any],
+        run: RunRecord,
         steps: pd.DataFrame | None = None,
         components: bytes | None = None,
     ) -> None:
@@ -49,10 +59,12 @@ class ScreeningResult:
 
     @property
     def retained_features(self) -> list[str]:
+        """Their names, in the same order."""
         return self.run["retained_features"]
 
     @property
     def warnings(self) -> list[str]:
+        """What the run noticed. Each was also issued as a `ScreeningWarning`."""
         return self.run["warnings"]
 
     def select(
@@ -61,10 +73,25 @@ class ScreeningResult:
         top_k: int | None = None,
         threshold: float | None = None,
         fdr: float | None = None,
-        fdr_method: str = "bh",
+        fdr_method: Literal["bh", "by"] = "bh",
         auxiliary: int | None = None,
     ) -> ScreeningResult:
-        """A new result under another rule, with no new scan. With no argument, the default rule."""
+        """A new result under another rule, with no new scan.
+
+        Args:
+            top_k, threshold, fdr, fdr_method: as for `screen`. With none of them, the default rule.
+            auxiliary: the number of decoys that this result was scored with.
+
+        Returns:
+            The new result. This one is left as it is.
+
+        Example:
+            >>> import acs_spark, numpy as np
+            >>> x = np.random.default_rng(0).normal(size=(500, 6))
+            >>> result = acs_spark.screen(x, x[:, 4] + x[:, 1] / 2, top_k=2)
+            >>> result.select(top_k=1).retained_features
+            ['x4']
+        """
         options = Options.of(
             {"top_k": top_k, "threshold": threshold, "fdr": fdr, "fdr_method": fdr_method, "auxiliary": auxiliary}
         )
@@ -83,22 +110,63 @@ class ScreeningResult:
         return stored.Contents(self.scores, self.run, self.steps, self._components)
 
     def write(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write scores.parquet, run.json, report.html and any other files. The folder appears whole or not at all."""
+        """Write scores.parquet, run.json, report.html and any other files. The folder appears whole or not at all.
+
+        Args:
+            directory: a path or a URI.
+            overwrite: replace an earlier result there. A folder that holds anything else is never replaced.
+
+        Example:
+            >>> import acs_spark, numpy as np
+            >>> x = np.random.default_rng(0).normal(size=(500, 6))
+            >>> result = acs_spark.screen(x, x[:, 4] + x[:, 1] / 2, top_k=2)
+            >>> import tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     result.write(f"{folder}/out")
+            ...     sorted(os.listdir(f"{folder}/out"))
+            ['report.html', 'run.json', 'scores.parquet']
+        """
         location = locate(os.fspath(directory), self.run["options"]["io"], Sessions.if_active())
         folder.publish(
             location, stored.to_files(self._contents()), overwrite=overwrite, inputs=self.run["input"].get("location")
         )
 
     def transform(self, data: Any, *, keep: Any = None) -> Any:
-        """Keep the retained columns, best first, then the columns named in `keep`, such as the label.
+        """Keep the retained features of a table, best first.
 
-        `data` is anything that `screen` takes, and comes back in the same kind; a path, as a pandas DataFrame.
-        After `transpose`, the features are rows here too.
+        Args:
+            data: anything that `screen` takes. After `transpose`, the features are rows here too.
+            keep: the name or names of other columns to keep after them, such as the label.
+
+        Returns:
+            The same kind of table. A path gives a pandas DataFrame.
+
+        Example:
+            >>> import acs_spark, numpy as np
+            >>> x = np.random.default_rng(0).normal(size=(500, 6))
+            >>> result = acs_spark.screen(x, x[:, 4] + x[:, 1] / 2, top_k=2)
+            >>> result.transform(x).shape
+            (500, 2)
         """
         return keep_features(data, self.run, keep)
 
     def plot(self, measure: str | None = None, *, ax: Any = None, label: str | None = None) -> Any:
-        """Draw the ranked scores and the cut-off, and return the Matplotlib axes. Needs the `plot` extra."""
+        """Draw the ranked scores and the cut-off. It needs the `plot` extra.
+
+        Args:
+            measure, label: which to draw, if there are several. By default, the first.
+            ax: Matplotlib axes to draw on. By default, those of a new figure.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> import acs_spark, numpy as np
+            >>> x = np.random.default_rng(0).normal(size=(500, 6))
+            >>> result = acs_spark.screen(x, x[:, 4] + x[:, 1] / 2, top_k=2)
+            >>> result.plot().get_ylabel()
+            'dcor score'
+        """
         from acs_spark.output.plot import plot_ranking
 
         own = parts.split(self.scores, self.run)
@@ -116,5 +184,20 @@ class ScreeningResult:
 
 
 def load(directory: str | os.PathLike[str]) -> ScreeningResult:
-    """Open an output folder."""
+    """Open an output folder of this release or of any earlier one. Nothing that its files name is imported.
+
+    Args:
+        directory: a path or a URI.
+
+    Returns:
+        The result that was written there.
+
+    Example:
+        >>> import acs_spark, numpy as np, tempfile
+        >>> x = np.random.default_rng(0).normal(size=(500, 6))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = acs_spark.screen(x, x[:, 4] ** 2, output=f"{folder}/out")
+        ...     acs_spark.load(f"{folder}/out").select(top_k=1).retained_features
+        ['x4']
+    """
     return ScreeningResult(*stored.from_folder(locate(os.fspath(directory), "auto", Sessions.if_active())))

@@ -3,78 +3,35 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import os
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any, Literal, overload
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from acs_spark.engines.base import Engine
-from acs_spark.engines.session import Sessions, is_spark_frame
-from acs_spark.errors import ScreeningWarning, listing, printable
+from acs_spark.engines.session import Sessions
+from acs_spark.errors import listing, printable
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
 from acs_spark.output import choice, components, effects, folder, parts, record, report, stored
+from acs_spark.output.run_record import RunRecord
 from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.plan import make_plan
 from acs_spark.passes.sample_pass import sample_pass
 from acs_spark.passes.scoring_pass import scoring_pass
 from acs_spark.result import ScreeningResult
 from acs_spark.selection.joint import JointSet, joint_search
-from acs_spark.sources.arrays import NO_ARRAYS, Arrays, separate_arrays
+from acs_spark.sources.arrays import NO_ARRAYS, Arrays
 from acs_spark.sources.opening import is_path, open_source
 from acs_spark.storage.locations import locate
 
 Path = str | os.PathLike[str]
-
-
-@overload
-def screen(
-    data: Any, label: Any = None, *, output: Path | None = None, explain: Literal[False] = False, **options: Any
-) -> ScreeningResult: ...
-@overload
-def screen(
-    data: Any, label: Any = None, *, output: Path | None = None, explain: Literal[True], **options: Any
-) -> str: ...
-def screen(
-    data: Any, label: Any = None, *, output: Path | None = None, explain: bool = False, **options: Any
-) -> ScreeningResult | str:
-    """Score every feature against the label, and keep the best.
-
-    Args:
-        data: a path, a Spark, pandas or Polars DataFrame, an Arrow table, a 2-D NumPy array, a SciPy sparse
-            matrix or an AnnData object.
-        label: a column's name or, for data in memory, one value for each row. Leave it out with `labels`.
-        output: a new folder to write the result to.
-        explain: return the plan as text, and score nothing.
-        **options: any flag of `acs-screen --help`, with underscores: `measure`, `segments`, `top_k`, `fdr`, ...
-
-    Raises:
-        ScreeningError: for a problem with the input or the options.
-
-    >>> import numpy as np
-    >>> x = np.random.default_rng(0).normal(size=(500, 20))
-    >>> screen(x, x[:, 3] ** 2, top_k=1).retained_indices
-    [3]
-    """
-    notes: list[str] = []
-    sessions = Sessions(data.sparkSession if is_spark_frame(data) else None)
-    label, options, arrays = separate_arrays(label, options)
-    try:
-        result = run_screening(
-            data, label, Options.of(options), sessions, notes.append, arrays=arrays, output=output, explain=explain
-        )
-    finally:
-        sessions.hand_over()
-    if isinstance(result, ScreeningResult) and not result.retained_indices:
-        notes += map(printable, result.run["selection"]["notes"])
-    for note in notes:
-        warnings.warn(note, ScreeningWarning, stacklevel=2)
-    return result
+_log = logging.getLogger(__name__)
 
 
 def run_screening(
@@ -90,6 +47,7 @@ def run_screening(
     explain: bool = False,
     show_progress: bool | None = None,
 ) -> ScreeningResult | str:
+    """One run, for `screen` and for the command. `notify` gets each warning as soon as it is known."""
     timings: dict[str, float] = {}
 
     @contextlib.contextmanager
@@ -97,6 +55,7 @@ def run_screening(
         start = time.perf_counter()
         yield
         timings[step] = time.perf_counter() - start
+        _log.info("%s: %.3f", step, timings[step])
 
     with timed("open_seconds"):
         source, label, options, engine = open_source(data, label, arrays, options, sessions, show_progress)
@@ -139,7 +98,7 @@ def run_screening(
 
 
 def _result(
-    outcomes: dict[str, Outcome], sets: dict[str, JointSet], screened: Array, record_of: Callable[..., dict[str, Any]]
+    outcomes: dict[str, Outcome], sets: dict[str, JointSet], screened: Array, record_of: Callable[..., RunRecord]
 ) -> ScreeningResult:
     chosen, steps, kept = {}, [], {}
     for name, outcome in outcomes.items():
@@ -154,7 +113,8 @@ def _result(
         else:
             chosen[name] = choice.by_rule(scores, run, options)
     (scores, run), data = parts.join(chosen), components.to_parquet(kept) if kept else None
-    run |= {} if data is None else {"components_sha256": stored.checksum(data)}
+    if data is not None:
+        run["components_sha256"] = stored.checksum(data)
     return ScreeningResult(scores, run, pd.concat(steps, ignore_index=True) if steps else None, data)
 
 
@@ -181,6 +141,7 @@ def _effects(
         try:
             sample = sample_pass(plan, features, effects.SAMPLE_ROWS, engine, "Drawing")
         except Exception:  # the table or its session may be gone by now; the report says that it has no charts
+            _log.warning("The rows for the charts of %r could not be read.", name, exc_info=True)
             return list
         return partial(effects.effects_of, effects.Subject.of(plan, features), sample)
 

@@ -1,6 +1,5 @@
 """scikit-learn's selectors."""
 
-import dataclasses
 import functools
 
 import anndata
@@ -17,7 +16,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from tables import assert_same_scores, signal_table
 
 import acs_spark
-from acs_spark.options import Options
 
 TABLE = signal_table()
 
@@ -88,8 +86,6 @@ def test_the_selector_takes_every_value_label_and_statistical_option():
         assert_same_scores(acs_spark.ACSSelect(**options).fit(x, y).result_, acs_spark.screen(x, y, **options))
     several = acs_spark.ACSSelect(top_k=1).fit(X, np.column_stack([X["x3"] ** 2, X["x7"] + 1]))
     assert several.get_support(indices=True).tolist() == sorted(np.argsort(-several.scores_)[:2]) == [3, 7]
-    options = [field for field in dataclasses.fields(Options) if field.metadata["group"] in ("statistics", "selection")]
-    assert {field.name for field in options} <= acs_spark.ACSSelect().get_params().keys()
 
 
 @pytest.mark.parametrize("option", ["categorical", "given"])

@@ -26,8 +26,13 @@ _HIGHEST_DEGREE = 6
 class Kernel:
     """A symmetric function of `degree` rows, whose mean is one component of a measure.
 
-    `function(x, y)` gets two tuples of `degree` arrays: `x[0]` and `y[0]` are the first row of many subsets
-    at once, and so on. It must work element by element.
+    Args:
+        degree: from 1 to 6.
+        function: it gets two tuples of `degree` arrays. `x[0]` and `y[0]` are the first row of many subsets at
+            once, and so on. It must work element by element.
+
+    Example:
+        >>> covariance = Kernel(2, lambda x, y: (x[0] - x[1]) * (y[0] - y[1]) / 2)
     """
 
     degree: int
@@ -37,8 +42,22 @@ class Kernel:
 def define_measure(name: str, *, kernels: Mapping[str, Kernel], g: Callable[..., Array]) -> Measure:
     """Make a measure to pass as `screen(..., measure=...)`.
 
-    `g` gets the mean of each kernel as a keyword argument, an array over features, and returns their scores.
-    Larger scores rank first.
+    Args:
+        name: what the result calls it.
+        kernels: its components, by name.
+        g: it gets the mean of each kernel as a keyword argument, an array over features, and returns their scores.
+            Larger scores rank first.
+
+    Returns:
+        The measure. It has no p-values.
+
+    Example:
+        >>> import acs_spark
+        >>> product = Kernel(2, lambda x, y: (x[0] - x[1]) * (y[0] - y[1]) / 2)
+        >>> covariance = define_measure("covariance", kernels={"c": product}, g=lambda c: abs(c))
+        >>> x = np.random.default_rng(0).normal(size=(100, 4))
+        >>> acs_spark.screen(x, -x[:, 2], measure=covariance, top_k=1).retained_features
+        ['x2']
     """
     if not kernels:
         raise ScreeningError(f"Measure {name!r} has no kernel. Give at least one.")

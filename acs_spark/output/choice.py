@@ -11,12 +11,13 @@ import pandas as pd
 from acs_spark.errors import counted
 from acs_spark.options import RULES, Options
 from acs_spark.output.parts import Part
+from acs_spark.output.run_record import RunRecord, only
 from acs_spark.selection.rules import Rule, false_discovery_rule
 
 _USUAL_FDR = 0.1
 
 
-def by_rule(scores: pd.DataFrame, run: dict[str, Any], options: Options) -> Part:
+def by_rule(scores: pd.DataFrame, run: RunRecord, options: Options) -> Part:
     rule, retained = Rule.of(options, run["sizes"]["rows"]), np.zeros(len(scores), bool)
     columns = {
         name: scores[name].to_numpy() for name in ("measure", "score", "rank", "p_value", "feature_index", "feature")
@@ -36,7 +37,7 @@ def by_rule(scores: pd.DataFrame, run: dict[str, Any], options: Options) -> Part
     rows = rows[np.lexsort((columns["feature_index"][rows], columns["rank"][rows]))]
     best_first = dict(zip(columns["feature_index"][rows].tolist(), columns["feature"][rows].tolist(), strict=True))
     chosen = {name: getattr(options, name) for name in (*RULES, "fdr_method", "joint") if name in run["options"]}
-    return scores.assign(retained=retained), {key: value for key, value in run.items() if key != "joint"} | {
+    return scores.assign(retained=retained), only(run, without=("joint",)) | {
         "retained_indices": list(best_first),
         "retained_features": list(best_first.values()),
         "selection": {
@@ -49,7 +50,7 @@ def by_rule(scores: pd.DataFrame, run: dict[str, Any], options: Options) -> Part
     }
 
 
-def by_steps(scores: pd.DataFrame, run: dict[str, Any], steps: pd.DataFrame) -> Part:
+def by_steps(scores: pd.DataFrame, run: RunRecord, steps: pd.DataFrame) -> Part:
     size = run["options"]["top_k"]
     notes = (
         []

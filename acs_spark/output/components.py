@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from acs_spark.kernels.arrays import Array
+from acs_spark.output.run_record import ComponentFacts
 from acs_spark.passes.outcome import Outcome
 from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.state import Average, Moments, State, combine
@@ -24,7 +25,7 @@ class Components(NamedTuple):
     state: State
 
 
-def kept_of(outcome: Outcome, screened: Array) -> tuple[Components, dict[str, Any]]:
+def kept_of(outcome: Outcome, screened: Array) -> tuple[Components, ComponentFacts]:
     """Also returns what the record needs to reconcile them with another run's."""
     plan, state = outcome.plan, combine(lambda arrays: arrays[0][..., screened], [outcome.state])
     table, kind = plan.table, plan.scoring.label

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 
-Part = tuple[pd.DataFrame, dict[str, Any]]
+from acs_spark.output.run_record import RunRecord, only
+
+Part = tuple[pd.DataFrame, RunRecord]
 """The scores and the record."""
-_OWN = (
+_FOR_EACH_LABEL = (
     "retained_indices",
     "retained_features",
     "selection",
@@ -22,11 +23,11 @@ _OWN = (
 )
 
 
-def split(scores: pd.DataFrame, run: dict[str, Any]) -> dict[str, Part]:
+def split(scores: pd.DataFrame, run: RunRecord) -> dict[str, Part]:
     """By label."""
     if "labels" not in run:
         return {run["options"]["label"]: (scores, run)}
-    shared = {key: value for key, value in run.items() if key != "labels"}
+    shared = only(run, without=("labels",))
     return {
         name: (own.drop(columns="label"), shared | run["labels"][name] | {"options": run["options"] | {"label": name}})
         for name, own in scores.groupby("label", sort=False)
@@ -46,7 +47,7 @@ def join(parts: Mapping[str, Part]) -> Part:
     )
     retained = {index: name for _, index, name in places}
     notes = [f"{name}: {note}" for name, (_, run) in parts.items() for note in run["selection"].get("notes", [])]
-    return scores, {key: value for key, value in first.items() if key not in _OWN[-3:]} | {
+    return scores, only(first, without=("effects", "joint", "components")) | {
         "retained_indices": list(retained),
         "retained_features": list(retained.values()),
         "selection": first["selection"] | {"notes": notes},
@@ -54,5 +55,5 @@ def join(parts: Mapping[str, Part]) -> Part:
         "label_coding": None,
         "sizes": max((run["sizes"] for run in runs), key=lambda sizes: sizes["rows"]),
         "decoys": {},
-        "labels": {name: {key: run[key] for key in _OWN if key in run} for name, (_, run) in parts.items()},
+        "labels": {name: only(run, keys=_FOR_EACH_LABEL) for name, (_, run) in parts.items()},
     }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import name_of
 from acs_spark.output.rereading import open_again, read_again, reading_options
+from acs_spark.output.run_record import RunRecord
 from acs_spark.output.vectors import slice_column, wrong_length
 from acs_spark.sources.containers import as_table, is_polars, names_of, position_of
 from acs_spark.sources.genes import SAMPLE, distinct_names, is_anndata, read_h5ad
@@ -49,7 +50,7 @@ def take_columns(table: Any, positions: Sequence[int]) -> Any:
     return table.iloc[:, positions] if isinstance(table, pd.DataFrame) else table.select(positions)
 
 
-def keep_features(data: Any, run: Mapping[str, Any], keep: Any) -> Any:
+def keep_features(data: Any, run: RunRecord, keep: Any) -> Any:
     data, layout, is_transposed = as_table(data), run["input"], bool(run["options"].get("transpose"))
     keys = column_keys(data)
     is_one = (
@@ -95,7 +96,7 @@ def _keep_in_matrix(data: Any, positions: list[int], width: int, is_transposed: 
     return matrix[positions] if by_rows else matrix[:, positions]
 
 
-def _keep_genes(data: Any, run: Mapping[str, Any]) -> Any:
+def _keep_genes(data: Any, run: RunRecord) -> Any:
     wanted = run["retained_features"]
     if run["options"].get("layer") == "raw" and data.raw is not None:  # it may have genes that X has lost
         data = data.raw.to_adata()
@@ -107,7 +108,7 @@ def _keep_genes(data: Any, run: Mapping[str, Any]) -> Any:
     return kept.to_memory() if data.isbacked else kept.copy()
 
 
-def _keep_rows(data: Any, run: Mapping[str, Any], wanted: list[str]) -> Any:
+def _keep_rows(data: Any, run: RunRecord, wanted: list[str]) -> Any:
     """Of a table with features in rows. None if it has been transposed since, and has them in its columns."""
     keys = set(names_of(column_keys(data) or ()))
     if is_spark_frame(data) and wanted and set(wanted) <= keys:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
+from acs_spark.output.run_record import DecoyScores, RunRecord
 from acs_spark.output.stored import FORMAT_VERSION
 from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.table import Table
@@ -90,14 +91,14 @@ def versions() -> dict[str, str]:
 
 def run_record(
     outcome: Outcome, screened: Array, engine: str, notes: list[str], timings: dict[str, float]
-) -> dict[str, Any]:
+) -> RunRecord:
     """Of one label. The selection is left blank."""
     plan = outcome.plan
     table, route, load, classes = plan.table, plan.route, plan.route.workload, plan.table.label.classes
     partitioning = "striped" if load.bands is not None else plan.options.partitioning or "random"
     identifiers = [table.features[index] for index in np.flatnonzero(outcome.is_identifier)]
     categories = [table.features[index] for index in screened[table.are_categories()[screened]]]
-    decoys = {}
+    decoys: dict[str, DecoyScores] = {}
     if plan.options.auxiliary:
         for (measure, _), parts in outcome.decoys.items():
             scores = np.concatenate(parts)
@@ -111,7 +112,7 @@ def run_record(
         "format_version": FORMAT_VERSION,
         "retained_indices": [],
         "retained_features": [],
-        "selection": {},
+        "selection": {"rule": "", "value": None, "description": "", "notes": []},
         "options": plan.options.as_json()
         | {"label": table.label.column.name, "engine": engine, "partitioning": partitioning},
         "input": table.source.details

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from acs_spark.engines.base import Engine
 from acs_spark.engines.session import Sessions, is_spark_frame
 from acs_spark.errors import ScreeningError
 from acs_spark.options import TEXT_OPTIONS, Options
+from acs_spark.output.run_record import RunRecord
 from acs_spark.sources import arrow
 from acs_spark.sources.base import ArrayEntries, Roles, Source
 from acs_spark.sources.frame import FrameSource
@@ -28,14 +29,14 @@ _TYPING = ("categorical", "segment_by", "labels", "label_type", "event")
 """They decide which columns of a text file are read as text."""
 
 
-def reading_options(run: Mapping[str, Any]) -> Options:
+def reading_options(run: RunRecord) -> Options:
     stored = run["options"]
     if "." in (stored.get("format") or ""):  # Spark would load the class that a stored file names
         raise ScreeningError(f"Read the format {stored['format']!r} with spark.read, and transform that DataFrame.")
     return Options.of({name: stored.get(name) for name in (*_READING, *_TYPING)})
 
 
-def _opened(data: Any, run: Mapping[str, Any]) -> tuple[Source, Engine]:
+def _opened(data: Any, run: RunRecord) -> tuple[Source, Engine]:
     options = reading_options(run) if is_path(data) else Options.of({"transpose": True})
     needs_spark = options.io == "spark" or run["input"]["format"] not in ("parquet", "csv", "libsvm")
     if is_path(data) and not needs_spark and Sessions.if_active() is None:
@@ -48,11 +49,11 @@ def _opened(data: Any, run: Mapping[str, Any]) -> tuple[Source, Engine]:
         sessions.hand_over()
 
 
-def open_again(data: Any, run: Mapping[str, Any]) -> Source:
+def open_again(data: Any, run: RunRecord) -> Source:
     return _opened(data, run)[0]
 
 
-def read_again(path: Any, run: Mapping[str, Any], others: Sequence[str]) -> pd.DataFrame:
+def read_again(path: Any, run: RunRecord, others: Sequence[str]) -> pd.DataFrame:
     """The retained columns, or the array column that holds them, and then the `others`."""
     source, engine = _opened(path, run)
     with contextlib.closing(source):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import pandas as pd
 import pyarrow as pa
@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.output import report
+from acs_spark.output.run_record import RunRecord
 from acs_spark.storage.locations import Location
 
 FORMAT_VERSION = 3
@@ -51,7 +52,7 @@ _STEPS_SCHEMA = pa.schema(
 
 class Contents(NamedTuple):
     scores: pd.DataFrame
-    run: dict[str, Any]
+    run: RunRecord
     steps: pd.DataFrame | None
     components: bytes | None
 
@@ -103,13 +104,13 @@ def to_files(contents: Contents) -> dict[str, bytes]:
     }
 
 
-def read_run(location: Location) -> dict[str, Any]:
+def read_run(location: Location) -> RunRecord:
     """Raises OSError or ValueError unless the folder has a run.json of ours."""
     with location.filesystem.open_input_file(f"{location.path}/{RUN}") as file:
         run = json.loads(file.read())
     if not (isinstance(run, dict) and isinstance(run.get("format_version"), int) and "retained_indices" in run):
         raise ValueError(f"its {RUN} was not written by acs-spark")
-    return run
+    return cast(RunRecord, run)
 
 
 def check_version(version: int, what: str) -> None:

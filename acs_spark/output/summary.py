@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
 from acs_spark.errors import counted, printable
+from acs_spark.output.run_record import RunRecord
 
 _SHOWN = 20
 
 
-def headline(run: Mapping[str, Any]) -> str:
+def headline(run: RunRecord) -> str:
     kept, features = len(run["retained_indices"]), counted(run["sizes"]["features"], "feature")
     union = ", by any measure" if len(run["options"]["measure"]) > 1 and run["selection"]["rule"] != "joint" else ""
     union += ", for any label" if "labels" in run else ""
@@ -38,7 +38,7 @@ def html_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _table(
-    scores: pd.DataFrame, run: Mapping[str, Any], steps: pd.DataFrame | None, *, with_p_values: bool
+    scores: pd.DataFrame, run: RunRecord, steps: pd.DataFrame | None, *, with_p_values: bool
 ) -> tuple[list[list[str]], list[str]]:
     """The header and rows, and the remarks below them. With several labels, a feature is shown for its best one."""
     measures, shown = run["options"]["measure"], run["retained_indices"][:_SHOWN]
@@ -69,7 +69,7 @@ def _table(
     return ([header, *rows] if rows else []), remarks + run["selection"]["notes"]
 
 
-def as_text(scores: pd.DataFrame, run: Mapping[str, Any], steps: pd.DataFrame | None) -> str:
+def as_text(scores: pd.DataFrame, run: RunRecord, steps: pd.DataFrame | None) -> str:
     table, remarks = _table(scores, run, steps, with_p_values=False)
     table = [[printable(cell) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
@@ -82,7 +82,7 @@ def as_text(scores: pd.DataFrame, run: Mapping[str, Any], steps: pd.DataFrame | 
     return "\n".join(map(printable, [headline(run), *lines, *remarks]))
 
 
-def as_html(scores: pd.DataFrame, run: Mapping[str, Any], steps: pd.DataFrame | None) -> str:
+def as_html(scores: pd.DataFrame, run: RunRecord, steps: pd.DataFrame | None) -> str:
     table, remarks = _table(scores, run, steps, with_p_values=True)
     body = html_table(table[0], table[1:]) if table else ""
     remarks += [f"Warning: {note}" for note in run["warnings"][:_SHOWN]]

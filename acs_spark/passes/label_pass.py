@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from acs_spark.sources.arrow import exceeds_a_double, numbers_of
 from acs_spark.sources.base import ScanReport, Source
 from acs_spark.sources.roles import Assignment, assign_roles
 
+_log = logging.getLogger(__name__)
 _RESULT_BYTES = 2**18
 """A guess at the size of a task's result, for the depth of the tree that merges them."""
 _FRAME_PARTITIONS = 2**10
@@ -50,6 +52,7 @@ def label_pass(
         except ScreeningError as error:
             if (other := source.fallback(error)) is None:
                 raise
+            _log.info("Reading the rows in another way, after: %s", error)
             source = other
     for _ in range(digits.ROUNDS + 1):
         if (exact := _with_all_digits(assignment, table, found.summaries, options)) is None:

@@ -14,8 +14,18 @@ from acs_spark.scikit.columns import screen_columns
 def score_func(X: Any, y: Any, **options: Any) -> tuple[Array, Array]:
     """Return each column's score and p-value, as `SelectKBest(score_func)` and `SelectFdr(score_func)` expect.
 
-    Set options of `screen` with `functools.partial(score_func, measure="kendall")`. A column that cannot be
-    scored gets a NaN score, which scikit-learn ranks last, and a p-value of 1.
+    Args:
+        X, y: any table and label that `screen` takes. Rows are paired by position.
+        **options: those of `screen`, with one measure. Set them with `functools.partial`.
+
+    Returns:
+        The scores and the p-values. A column that cannot be scored gets NaN, which scikit-learn ranks last, and 1.
+
+    Example:
+        >>> from sklearn.feature_selection import SelectKBest
+        >>> x = np.random.default_rng(0).normal(size=(300, 6))
+        >>> SelectKBest(score_func, k=1).fit(x, x[:, 2] ** 2).get_support(indices=True).tolist()
+        [2]
     """
     found = screen_columns(X, y, options, sets_nothing_aside=True)
     if len(found.result.run["options"]["measure"]) > 1:

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from acs_spark.api import screen
 from acs_spark.engines.session import Sessions, is_spark_frame
 from acs_spark.errors import ScreeningWarning
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import TEXT_OPTIONS, Options
 from acs_spark.result import ScreeningResult
-from acs_spark.screening import screen
 from acs_spark.sources.arrays import is_name
 from acs_spark.sources.base import ANNOTATION, NUMERIC, Column
 from acs_spark.sources.containers import as_table, is_polars, one_column

@@ -15,6 +15,7 @@ from acs_spark.engines.session import is_spark_frame
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.output.projection import column_keys, keep_features, take_columns
+from acs_spark.output.run_record import RunRecord
 from acs_spark.scikit.columns import screen_columns
 from acs_spark.sources.containers import as_table, is_polars, polars_table
 from acs_spark.sources.genes import is_anndata, layer_of
@@ -24,18 +25,30 @@ _LEAST_ROWS = 4
 
 
 class ACSSelect(SelectorMixin, BaseEstimator):
-    """Keep the columns that matter for y, non-linear ones included. X, y and the parameters are as for `screen`.
+    """A scikit-learn selector that keeps the columns that matter for y, non-linear ones included.
 
-    `given`, `categorical`, `features` and `exclude` take names, positions or a boolean mask. Given columns are not
-    screened, and so not kept.
+    Args:
+        measure, top_k, threshold, fdr, fdr_method, auxiliary, joint, event, label_type, method, segments,
+            partitioning, segment_by, repeats, weights, seed, features_col, null_values, layer: as for `screen`.
+        given, categorical, features, exclude: as for `screen`, or positions, or a boolean mask. Given columns are not
+            screened, and so not kept.
 
     Attributes:
         result_: the `ScreeningResult`.
         scores_, pvalues_: of the first measure, for each column; NaN for one that has none.
+
+    Example:
+        >>> x = np.random.default_rng(0).normal(size=(300, 6))
+        >>> selector = ACSSelect(top_k=1).fit(x, x[:, 2] ** 2)
+        >>> selector.get_feature_names_out().tolist(), selector.transform(x).shape
+        (['x2'], (300, 1))
     """
 
     # A selector that an earlier release pickled lacks these.
-    partitioning = segment_by = event = features = exclude = features_col = null_values = layer = None
+    partitioning: str | None = None
+    features_col: str | None = None
+    layer: str | None = None
+    segment_by = event = features = exclude = null_values = None
 
     def __init__(
         self,
@@ -55,14 +68,14 @@ class ACSSelect(SelectorMixin, BaseEstimator):
         repeats: int = 1,
         weights: str = "size",
         seed: int = 0,
-        partitioning: Any = None,
+        partitioning: str | None = None,
         segment_by: Any = None,
         event: Any = None,
         features: Any = None,
         exclude: Any = None,
-        features_col: Any = None,
+        features_col: str | None = None,
         null_values: Any = None,
-        layer: Any = None,
+        layer: str | None = None,
     ) -> None:
         self.measure, self.method, self.segments, self.repeats = measure, method, segments, repeats
         self.top_k, self.threshold, self.fdr, self.fdr_method = top_k, threshold, fdr, fdr_method
@@ -79,6 +92,7 @@ class ACSSelect(SelectorMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any = None) -> ACSSelect:
+        """Screen X against y, which are any table and label that `screen` takes. Returns the selector."""
         if y is None:
             raise ScreeningError("ACSSelect requires y to be passed, but the target y is None.")
         X = as_table(X)
@@ -108,7 +122,7 @@ class ACSSelect(SelectorMixin, BaseEstimator):
             if isinstance(X, pd.DataFrame) and not self._has_entries:
                 validate_data(self, X, reset=False, skip_check_array=True)
             in_order = sorted(zip(self.result_.retained_indices, self.result_.retained_features, strict=True))
-            chosen = {
+            chosen: RunRecord = {
                 "retained_indices": [at for at, _ in in_order],
                 "retained_features": [name for _, name in in_order],
             }

@@ -31,7 +31,10 @@ def ranked(scores: Array) -> tuple[Array, Array]:
 
 
 def false_discovery_rule(p_values: Array, level: float, method: str = "bh") -> Array:
-    """Benjamini–Hochberg or Benjamini–Yekutieli, over the features that have a p-value."""
+    """Benjamini–Hochberg or Benjamini–Yekutieli, over the features that have a p-value.
+
+    SciPy's `false_discovery_control` is the same, as a test checks, but `scipy.stats` takes most of a second to import.
+    """
     ascending = np.sort(p_values[~np.isnan(p_values)])
     steps = np.arange(1, len(ascending) + 1)
     penalty = (1 / steps).sum() if method == "by" else 1.0

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from acs_spark.screening import screen
+from acs_spark.api import screen
 from acs_spark.studies.base import Record, Study, markdown_table, score
 
 

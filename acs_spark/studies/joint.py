@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from acs_spark.api import screen
 from acs_spark.errors import ScreeningWarning
 from acs_spark.kernels.arrays import Array
-from acs_spark.screening import screen
 from acs_spark.studies.base import Record, Study, markdown_table
 from acs_spark.studies.models import MODELS, generate
 

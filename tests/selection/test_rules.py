@@ -69,3 +69,12 @@ def test_retaining_nothing_is_explained(rule, reason):
         result = screen(TABLE, "y", features=["x7", "x8"], **rule)
     assert result.retained_indices == []
     assert reason in repr(result)
+
+
+@pytest.mark.parametrize("method", ["bh", "by"])
+def test_the_false_discovery_rule_is_scipys(method):
+    p_values = np.random.default_rng(0).random(500) ** 4
+    for level in (0.01, 0.1, 0.5):
+        expected = stats.false_discovery_control(p_values, method=method) <= level
+        assert 0 < expected.sum() < 500
+        assert false_discovery_rule(np.append(p_values, np.nan), level, method).tolist() == [*expected, False]

@@ -9,7 +9,7 @@ from scipy import stats
 from tables import ALL, PAPER, assert_same_scores, awkward_table
 
 from acs_spark import screen
-from acs_spark.statistics import segments
+from acs_spark.statistics import feature_kinds, segments
 from acs_spark.statistics.randomness import random_segments
 
 
@@ -43,8 +43,9 @@ def test_sorted_input_scores_as_shuffled_input_does():
 def test_tile_size_changes_nothing(monkeypatch):
     options = {"measure": ALL, "segments": 6, "repeats": 2, "auxiliary": 12}
     whole = screen(awkward_table(), "y", **options)
-    monkeypatch.setattr(segments, "TILE_VALUES", 32)
-    monkeypatch.setattr(segments, "_TILE_ROWS", 16)
+    monkeypatch.setattr(feature_kinds, "TILE_VALUES", 32)
+    monkeypatch.setattr(feature_kinds, "TILE_ROWS", 16)
+    monkeypatch.setattr(segments, "TILE_ROWS", 16)
     tiled = screen(awkward_table(), "y", **options)
     assert_same_scores(tiled, whole)
     assert tiled.run["decoys"]["dcor"] == pytest.approx(whole.run["decoys"]["dcor"])

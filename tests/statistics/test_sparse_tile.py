@@ -11,7 +11,6 @@ from scipy import sparse
 from tables import ALL, assert_matches_oracle, assert_same_scores, random_partitions
 
 from acs_spark import screen
-from acs_spark.statistics import segments
 
 
 @pytest.fixture(autouse=True, scope="module")

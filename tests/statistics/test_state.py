@@ -23,7 +23,9 @@ def state_of(scoring, seed, blank=False):
     x = random.normal(random.normal(0, 5), random.lognormal(), (4, rows))
     x[1], x[2, random.random(rows) < 0.5] = x[1].round(), np.nan
     label = random.integers(0, 4, rows).astype(float)
-    return Segments(label, np.zeros(rows, int), np.arange(rows)).summarize(Columns(x * np.nan if blank else x), scoring)
+    return Segments(label, np.zeros(rows, int), np.arange(rows)).summarize(
+        Columns(x * np.nan if blank else x), scoring, np.zeros(len(x), bool)
+    )
 
 
 def assert_same_state(left, right):

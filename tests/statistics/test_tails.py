@@ -66,8 +66,11 @@ def test_the_shape_of_a_matrix_matches_brute_force(matrix, rows, tolerance):
 
 
 @pytest.mark.parametrize("measure", ALL)
-@pytest.mark.parametrize(("rows", "ones", "words"), [(2000, 40, 4), (2000, 40, 60), (500, 100, 12), (40, 20, 20)])
-def test_two_valued_tables_have_nearly_fishers_exact_p_value(measure, rows, ones, words):
+@pytest.mark.parametrize(
+    ("rows", "ones", "words", "most"), [(2000, 40, 4, 8), (2000, 40, 60, 2), (500, 100, 12, 11), (40, 20, 20, 1.3)]
+)
+def test_two_valued_tables_have_nearly_fishers_exact_p_value(measure, rows, ones, words, most):
+    """They are loosest where nearly every occurrence of a rare word is a hit, since the tail has no upper end."""
     hits = np.arange(min(ones, words) + 1)
     exact = stats.hypergeom.sf(hits - 1, rows, ones, words) * (2 if 2 * ones == rows else 1)
     hits, exact = (values[(exact < 2e-3) & (exact > 1e-7)] for values in (hits, exact))
@@ -75,7 +78,7 @@ def test_two_valued_tables_have_nearly_fishers_exact_p_value(measure, rows, ones
     x = ((place >= ones - hits) & (place < ones - hits + words)) * 1.0
     ratio = screen(x, place[:, 0] < ones, measure=measure).scores["p_value"] / exact
     assert len(ratio) >= 2
-    assert 0.5 < ratio.min() <= ratio.max() < 100
+    assert 0.9 < ratio.min() <= ratio.max() < most
 
 
 def test_normal_data_has_nearly_the_classical_p_values():

@@ -1,0 +1,158 @@
+"""`screen`, with every option as a typed keyword. `screening.py` does the work."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any, Literal
+
+from acs_spark.engines.session import Sessions, is_spark_frame
+from acs_spark.errors import ScreeningWarning, naming_unknown_options, printable
+from acs_spark.options import Options
+from acs_spark.result import ScreeningResult
+from acs_spark.screening import run_screening
+from acs_spark.sources.arrays import separate_arrays
+from acs_spark.statistics.measure import Measure
+
+Names = str | Iterable[Any]
+"""A name, a glob pattern, a comma-separated list of these, or a sequence of them."""
+
+
+@naming_unknown_options
+def screen(
+    data: Any,
+    label: Any = None,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    explain: bool = False,
+    measure: str | Measure | list[str | Measure] | list[str] | None = None,
+    top_k: int | None = None,
+    threshold: float | None = None,
+    fdr: float | None = None,
+    fdr_method: Literal["bh", "by"] = "bh",
+    auxiliary: int | None = None,
+    joint: bool = False,
+    labels: Names | None = None,
+    event: Any = None,
+    given: Names | None = None,
+    categorical: Names | None = None,
+    features: Names | None = None,
+    exclude: Names | None = None,
+    features_col: str | None = None,
+    label_type: Literal["auto", "classes"] = "auto",
+    method: Literal["acs", "centered", "sas"] = "acs",
+    segments: int | None = None,
+    partitioning: Literal["random", "striped", "stored"] | None = None,
+    segment_by: Any = None,
+    repeats: int = 1,
+    seed: int = 0,
+    weights: Literal["size", "equal", "inverse-variance"] = "size",
+    format: str | None = None,
+    null_values: str | float | Iterable[str | float] | None = None,
+    transpose: bool = False,
+    layer: str | None = None,
+    label_file: str | os.PathLike[str] | None = None,
+    id: str | None = None,
+    no_default_nulls: bool = False,
+    delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    thousands: str | None = None,
+    quote: str | None = None,
+    encoding: str | None = None,
+    no_header: bool | None = None,
+    skip_rows: int | None = None,
+    skip_bad_rows: bool = False,
+    keep_components: bool = False,
+    engine: Literal["spark", "local"] | None = None,
+    io: Literal["auto", "arrow", "spark"] = "auto",
+) -> ScreeningResult | Any:
+    """Score every feature against the label, and keep the best.
+
+    The rows are divided into segments, which are scored in parallel and then combined. None always means an option's
+    default. Give at most one of `top_k`, `threshold`, `fdr` and `auxiliary`.
+
+    Args:
+        data: a path, a Spark, pandas or Polars DataFrame, an Arrow table, a 2-D NumPy array, a SciPy sparse matrix
+            or an AnnData object.
+        label: a column's name. For data in memory it may be one value for each row, a table of several labels, or
+            a structured array of an event and a time. Leave it out with `labels`.
+        output: a new folder to write the result to. By default nothing is written.
+        explain: read the labels, and return the plan as text in place of a result. Default False.
+        measure: one or several of "dcor" (distance correlation: any dependence), "pearson" (linear), "kendall" and
+            "spearman" (monotone), "mdc" (any effect on the label's mean), "sirs" (uses only the label's order) and
+            "mv" (for classes), or a measure from `define_measure`. Default "dcor", or "mdc" with `given` or `event`.
+        top_k: keep this many. With no rule, N / ln N features are kept, for N rows.
+        threshold: keep the features that score at least this.
+        fdr: keep a list of which, on average, at most this share is noise. Above 0 and at most 1.
+        fdr_method: "bh" for Benjamini-Hochberg (the default), or "by" for the stricter Benjamini-Yekutieli.
+        auxiliary: also score this many shuffled copies of features, and keep what beats them all.
+        joint: choose a small set in which every feature adds something to the others; with `top_k`, of that size.
+            Default False.
+        labels: several label columns, which are screened in one pass.
+        event: for a survival time as the label, the column that is 1 for an event and 0 for censoring. For data in
+            memory, it may be an array.
+        given: columns to adjust for. Each feature is scored for what it adds to them.
+        categorical: columns to screen as categories in no order. "auto" means every text column.
+        features: the columns to screen. By default, every numeric one.
+        exclude: columns to leave out.
+        features_col: a column of arrays or ML vectors that holds the features. By default it is found, if there is
+            no other numeric column.
+        label_type: "auto" (the default), or "classes" to take the label's numbers for names of classes.
+        method: how segments are combined. "acs" (the default) averages the unbiased parts of the measure.
+            "centered" is less noisy on small segments. "sas" averages the segments' own scores, which is biased.
+        segments: how many. By default, one for each 32,768 rows.
+        partitioning: "random" divides the rows at random. "striped" takes random samples of Parquet row groups, and
+            needs no shuffle. "stored" makes each file or Spark partition a segment. By default it is "random", or
+            "striped" where that saves a shuffle.
+        segment_by: make one segment for each value of this column. For data in memory, it may be an array.
+        repeats: divide the rows this many times, and average. Default 1.
+        seed: of the random segments and of the shuffled copies. Default 0.
+        weights: what a segment counts by: "size" (the default), "equal" or "inverse-variance".
+        format: "parquet", "csv", "tsv", "libsvm", "h5ad", "table" for a catalog's table, or any Spark source. By
+            default it is told from the files.
+        null_values: more words or numbers that mean missing, such as -999.
+        transpose: each row is a feature, named by the first column or the index. Default False.
+        layer: a layer of an AnnData object or file. "raw" means its `.raw`. By default, `X`.
+        label_file: a table of sample metadata that holds the label, with a row for each sample.
+        id: the column by which its rows are matched to the samples. By default it is found.
+        no_default_nulls: in text files, do not take NA, null, ? and the like as missing. Default False.
+        delimiter: a text file's field separator: a character, "tab" or "space". Detected by default.
+        decimal: its decimal mark, "." or ",". Detected by default.
+        thousands: its thousands separator, or "none". Detected by default.
+        quote: its quote character, or "none". Detected by default.
+        encoding: its encoding, such as "cp1252". Detected by default.
+        no_header: True if its first row is data, and False if it is names. Detected by default.
+        skip_rows: the number of lines above its header. Detected by default.
+        skip_bad_rows: drop and count rows with the wrong number of fields. Default False, which refuses them.
+        keep_components: keep the sums behind the scores, so that `combine` can merge results. Default False.
+        engine: "spark" or "local", which needs no Java. By default, paths and Spark DataFrames are screened on Spark.
+        io: what opens paths: "arrow", "spark", or "auto" (the default) for pyarrow where it can.
+
+    Returns:
+        A `ScreeningResult`. With `explain`, a string.
+
+    Raises:
+        ScreeningError: for a problem with the input or the options.
+
+    Example:
+        >>> import numpy as np
+        >>> x = np.random.default_rng(0).normal(size=(500, 20))
+        >>> screen(x, x[:, 3] ** 2, top_k=1).retained_features
+        ['x3']
+    """
+    arguments = {name: value for name, value in locals().items() if name not in ("data", "label", "output", "explain")}
+    label, arguments, arrays = separate_arrays(label, arguments)
+    notes: list[str] = []
+    sessions = Sessions(data.sparkSession if is_spark_frame(data) else None)
+    try:
+        result = run_screening(
+            data, label, Options.of(arguments), sessions, notes.append, arrays=arrays, output=output, explain=explain
+        )
+    finally:
+        sessions.hand_over()
+    if isinstance(result, ScreeningResult) and not result.retained_indices:
+        notes += map(printable, result.run["selection"]["notes"])
+    for note in notes:
+        warnings.warn(note, ScreeningWarning, stacklevel=3)
+    return result

@@ -1,0 +1,73 @@
+"""The shape of run.json, which is also a result's `run`. It stays a plain dict, whose keys the type checker knows."""
+
+from __future__ import annotations
+
+from typing import Any, TypedDict, cast
+
+
+class Sizes(TypedDict):
+    rows: int
+    rows_dropped: int
+    features: int
+    segments: int
+    largest_segment: int
+
+
+class Selection(TypedDict):
+    rule: str
+    value: float | None
+    description: str
+    notes: list[str]
+
+
+class DecoyScores(TypedDict):
+    count: int
+    scored: int
+    best: float | None
+
+
+class ComponentFacts(TypedDict):
+    """What `combine` needs to reconcile one result's components with another's."""
+
+    parts: list[str]
+    """A fingerprint of each run whose rows are included."""
+    nominal: bool
+    are_classes: bool
+    codes: list[float] | None
+    given: list[str]
+    anchors: dict[str, str]
+    """The offsets that were subtracted from columns with more digits than a double."""
+
+
+class RunRecord(TypedDict, total=False):
+    """Fields are absent where they do not apply, or were added after the format version that wrote them."""
+
+    format_version: int
+    retained_indices: list[int]
+    retained_features: list[str]
+    selection: Selection
+    options: dict[str, Any]
+    """As `Options` has them."""
+    input: dict[str, Any]
+    """What the source says of itself, and where the features stand in it."""
+    label_coding: dict[str, int] | None
+    sizes: Sizes
+    plan: dict[str, Any]
+    decoys: dict[str, DecoyScores]
+    """By measure."""
+    effects: list[dict[str, Any]]
+    joint: dict[str, int]
+    components: ComponentFacts
+    components_sha256: str
+    labels: dict[str, RunRecord]
+    """With several labels, the fields that each has for itself."""
+    fragile_p_values: list[str]
+    """The measures whose p-values could be too small. Only format version 1 has any."""
+    warnings: list[str]
+    versions: dict[str, str]
+    timings: dict[str, float]
+
+
+def only(run: RunRecord, *, keys: tuple[str, ...] | None = None, without: tuple[str, ...] = ()) -> RunRecord:
+    kept = {key: value for key, value in run.items() if (keys is None or key in keys) and key not in without}
+    return cast(RunRecord, kept)

@@ -12,7 +12,7 @@ from acs_spark.errors import ScreeningWarning, naming_unknown_options, printable
 from acs_spark.options import Options
 from acs_spark.result import ScreeningResult
 from acs_spark.screening import run_screening
-from acs_spark.sources.arrays import separate_arrays
+from acs_spark.sources.memory.arrays import separate_arrays
 from acs_spark.statistics.measure import Measure
 
 Names = str | Iterable[Any]

@@ -17,12 +17,12 @@ from acs_spark.errors import ScreeningError, ScreeningWarning, counted, first_li
 from acs_spark.kernels.arrays import Array
 from acs_spark.measures import BUILT_IN
 from acs_spark.options import RULES, Options, flag
-from acs_spark.output import choice, components, parts, record, stored
+from acs_spark.output import choice, components, per_label, record, serialization
 from acs_spark.output.components import Components
 from acs_spark.output.run_record import ComponentFacts, RunRecord, Sizes, only
 from acs_spark.result import ScreeningResult, load
 from acs_spark.statistics import state as states
-from acs_spark.statistics.conditional import ConditionalScoring
+from acs_spark.statistics.conditional.scoring import ConditionalScoring
 from acs_spark.statistics.label_kinds import Classes, LabelKind
 from acs_spark.statistics.measure import Measure
 from acs_spark.statistics.scoring import Scoring
@@ -120,11 +120,11 @@ def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, A
     data = components.to_parquet({label: kept for label, (kept, _) in merged.items()})
     shared: RunRecord = {
         "warnings": list(dict.fromkeys(map(printable, notes))),
-        "components_sha256": stored.checksum(data),
+        "components_sha256": serialization.checksum(data),
         "timings": {"combine_seconds": round(time.perf_counter() - start, 3)},
     }
     chosen = {label: choice.by_rule(scores, run | shared, options) for label, (_, (scores, run)) in merged.items()}
-    return ScreeningResult(*parts.join(chosen), components=data)
+    return ScreeningResult(*per_label.join(chosen), components=data)
 
 
 def _sites_of(given: ScreeningResult | Path, place: int) -> dict[str, _Site]:
@@ -133,13 +133,13 @@ def _sites_of(given: ScreeningResult | Path, place: int) -> dict[str, _Site]:
     )
     if result._components is None:
         raise ScreeningError(f"{name} holds no components. Screen its rows again with --keep-components.")
-    if stored.checksum(result._components) != result.run["components_sha256"]:
+    if serialization.checksum(result._components) != result.run["components_sha256"]:
         raise ScreeningError(
-            f"{name} is damaged: its {stored.COMPONENTS} is not the file that was written. Copy it again."
+            f"{name} is damaged: its {serialization.COMPONENTS} is not the file that was written. Copy it again."
         )
     return {
         label: _Site(name, run, result._components)
-        for label, (_, run) in parts.split(result.scores, result.run).items()
+        for label, (_, run) in per_label.split(result.scores, result.run).items()
     }
 
 
@@ -180,7 +180,7 @@ def _kind_of(site: _Site, any_has_classes: bool) -> str:
     return "numbers with more than two values"
 
 
-def _merged(label: str, sites: list[_Site], notes: list[str]) -> tuple[Components, parts.Part]:
+def _merged(label: str, sites: list[_Site], notes: list[str]) -> tuple[Components, per_label.Part]:
     site = first = sites[0]
     try:
         _check(sites)
@@ -265,7 +265,7 @@ def _record(
     elif classes:
         codes = [float(coding[name]) for name in classes] if coding else classes
     return only(first, without=("effects",)) | {
-        "format_version": stored.FORMAT_VERSION,
+        "format_version": serialization.FORMAT_VERSION,
         "input": (layout if is_aligned else {"features_col": None, "width": len(features), "feature_positions": None})
         | {
             "format": "combined",

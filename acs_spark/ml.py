@@ -17,11 +17,11 @@ from pyspark.ml.util import DefaultParamsReadable, DefaultParamsReader, DefaultP
 from acs_spark.api import screen
 from acs_spark.errors import ScreeningError, ScreeningWarning, listing, naming_unknown_options, suggestion
 from acs_spark.options import Options
-from acs_spark.output import stored
+from acs_spark.output import serialization
 from acs_spark.output.vectors import slice_column
 from acs_spark.selection.rules import Rule
-from acs_spark.sources.frame import FrameSource
 from acs_spark.sources.names import names_at
+from acs_spark.sources.spark.frame import FrameSource
 
 __all__ = ["ACSSelector", "ACSSelectorModel"]
 
@@ -326,13 +326,13 @@ class _ModelWriter(DefaultParamsWriter):
 
     def saveImpl(self, path: str) -> None:
         super().saveImpl(path)
-        self._save(stored.scores_to_parquet(self.instance.scores), f"{path}/data")
+        self._save(serialization.scores_to_parquet(self.instance.scores), f"{path}/data")
         if self.instance.steps is not None:
-            self._save(stored.steps_to_parquet(self.instance.steps), f"{path}/steps")
+            self._save(serialization.steps_to_parquet(self.instance.steps), f"{path}/steps")
 
     def _save(self, data: bytes, path: str) -> None:
         parts = [
-            (stored.FORMAT_VERSION, start, bytearray(data[start : start + _PART_BYTES]))
+            (serialization.FORMAT_VERSION, start, bytearray(data[start : start + _PART_BYTES]))
             for start in range(0, len(data), _PART_BYTES)
         ]
         frame = self.sparkSession.createDataFrame(parts, "format_version int, start long, bytes binary")
@@ -363,11 +363,11 @@ class _StageReader(DefaultParamsReader):
 class _ModelReader(_StageReader):
     def load(self, path: str) -> ACSSelectorModel:
         model = super().load(path)
-        model.scores = stored.scores_from_parquet(self._bytes(path, "data"))
-        model.steps = stored.steps_from_parquet(self._bytes(path, "steps")) if model.getJoint() else None
+        model.scores = serialization.scores_from_parquet(self._bytes(path, "data"))
+        model.steps = serialization.steps_from_parquet(self._bytes(path, "steps")) if model.getJoint() else None
         return model
 
     def _bytes(self, path: str, folder: str) -> bytes:
         parts = sorted(self.sparkSession.read.parquet(f"{path}/{folder}").collect())
-        stored.check_version(parts[0].format_version, path)
+        serialization.check_version(parts[0].format_version, path)
         return b"".join(part.bytes for part in parts)

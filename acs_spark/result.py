@@ -11,7 +11,7 @@ import pandas as pd
 from acs_spark.engines.session import Sessions
 from acs_spark.errors import ScreeningError, listing
 from acs_spark.options import Options
-from acs_spark.output import choice, folder, parts, stored, summary
+from acs_spark.output import choice, folder, per_label, serialization, summary
 from acs_spark.output.projection import keep_features
 from acs_spark.output.run_record import RunRecord
 from acs_spark.storage.locations import locate
@@ -95,19 +95,19 @@ class ScreeningResult:
         options = Options.of(
             {"top_k": top_k, "threshold": threshold, "fdr": fdr, "fdr_method": fdr_method, "auxiliary": auxiliary}
         )
-        chosen = {name: choice.by_rule(*part, options) for name, part in parts.split(self.scores, self.run).items()}
-        result = ScreeningResult(*parts.join(chosen), components=self._components)
+        chosen = {name: choice.by_rule(*part, options) for name, part in per_label.split(self.scores, self.run).items()}
+        result = ScreeningResult(*per_label.join(chosen), components=self._components)
         result._effects = self._effects
         return result
 
-    def _contents(self) -> stored.Contents:
+    def _contents(self) -> serialization.Contents:
         if self._effects is not None:
-            effects, own = self._effects(), parts.split(self.scores, self.run)
-            self.run = parts.join(
+            effects, own = self._effects(), per_label.split(self.scores, self.run)
+            self.run = per_label.join(
                 {name: (scores, run | {"effects": effects[name]}) for name, (scores, run) in own.items()}
             )[1]
             self._effects = None
-        return stored.Contents(self.scores, self.run, self.steps, self._components)
+        return serialization.Contents(self.scores, self.run, self.steps, self._components)
 
     def write(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write scores.parquet, run.json, report.html and any other files. The folder appears whole or not at all.
@@ -128,7 +128,10 @@ class ScreeningResult:
         """
         location = locate(os.fspath(directory), self.run["options"]["io"], Sessions.if_active())
         folder.publish(
-            location, stored.to_files(self._contents()), overwrite=overwrite, inputs=self.run["input"].get("location")
+            location,
+            serialization.to_files(self._contents()),
+            overwrite=overwrite,
+            inputs=self.run["input"].get("location"),
         )
 
     def transform(self, data: Any, *, keep: Any = None) -> Any:
@@ -169,7 +172,7 @@ class ScreeningResult:
         """
         from acs_spark.output.plot import plot_ranking
 
-        own = parts.split(self.scores, self.run)
+        own = per_label.split(self.scores, self.run)
         if label is not None and label not in own:
             raise ScreeningError(f"This result has no label {label!r}. Choose from {listing(list(own))}.")
         return plot_ranking(
@@ -200,4 +203,4 @@ def load(directory: str | os.PathLike[str]) -> ScreeningResult:
         ...     acs_spark.load(f"{folder}/out").select(top_k=1).retained_features
         ['x4']
     """
-    return ScreeningResult(*stored.from_folder(locate(os.fspath(directory), "auto", Sessions.if_active())))
+    return ScreeningResult(*serialization.from_folder(locate(os.fspath(directory), "auto", Sessions.if_active())))

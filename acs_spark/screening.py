@@ -18,7 +18,7 @@ from acs_spark.engines.session import Sessions
 from acs_spark.errors import listing, printable
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
-from acs_spark.output import choice, components, effects, folder, parts, record, report, stored
+from acs_spark.output import choice, components, effects, folder, per_label, record, report, serialization
 from acs_spark.output.run_record import RunRecord
 from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.plan import make_plan
@@ -26,7 +26,7 @@ from acs_spark.passes.sample_pass import sample_pass
 from acs_spark.passes.scoring_pass import scoring_pass
 from acs_spark.result import ScreeningResult
 from acs_spark.selection.joint import JointSet, joint_search
-from acs_spark.sources.arrays import NO_ARRAYS, Arrays
+from acs_spark.sources.memory.arrays import NO_ARRAYS, Arrays
 from acs_spark.sources.opening import is_path, open_source
 from acs_spark.storage.locations import locate
 
@@ -93,7 +93,7 @@ def run_screening(
         note(_row_counters(result, outcomes, screened))
         result._effects = _effects(result, outcomes, screened, engine, now=plans.shared.route.workload.access.in_memory)
         if target is not None:
-            folder.publish(target, stored.to_files(result._contents()), overwrite=overwrite, inputs=inputs)
+            folder.publish(target, serialization.to_files(result._contents()), overwrite=overwrite, inputs=inputs)
     return result
 
 
@@ -112,9 +112,9 @@ def _result(
             steps.append(own.assign(label=name) if options.labels else own)
         else:
             chosen[name] = choice.by_rule(scores, run, options)
-    (scores, run), data = parts.join(chosen), components.to_parquet(kept) if kept else None
+    (scores, run), data = per_label.join(chosen), components.to_parquet(kept) if kept else None
     if data is not None:
-        run["components_sha256"] = stored.checksum(data)
+        run["components_sha256"] = serialization.checksum(data)
     return ScreeningResult(scores, run, pd.concat(steps, ignore_index=True) if steps else None, data)
 
 

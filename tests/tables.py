@@ -48,7 +48,7 @@ def features_of(table):
 
 
 def random_partitions(y, segments, repeats=1, seed=0):
-    """The product's own assignment, which tests/test_segments.py checks apart."""
+    """The product's own assignment, which tests/statistics/test_segments.py checks apart."""
     labelled = np.isfinite(np.asarray(y))
     positions = np.maximum(np.cumsum(labelled) - 1, 0)
     rows = int(labelled.sum())

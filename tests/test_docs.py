@@ -18,10 +18,10 @@ from acs_spark import limits, ml
 from acs_spark.cli import build_parser, main
 from acs_spark.measures import BUILT_IN
 from acs_spark.options import Options, flag
-from acs_spark.passes import bands
+from acs_spark.passes import row_group_samples
 from acs_spark.passes.routes import Workload, choose_route
 from acs_spark.sources.base import Access
-from acs_spark.sources.parquet import SWEEP_VALUES
+from acs_spark.sources.parquet.source import SWEEP_VALUES
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.scoring import Scoring
 
@@ -136,8 +136,8 @@ def test_the_commands_in_the_docs_parse():
 def test_the_sizing_example_is_the_planners():
     width = Scoring([(BUILT_IN[name], "acs") for name in ("pearson", "kendall", "sirs", "dcor")], LabelKind()).width
     # 625,000 files, each one row group of 128 MB.
-    count = bands.band_count(625_000, 30_518, 10**9, 11_000_000)
-    edges = bands.share_segments(np.full(count, 10**9 / count), 30_518)
+    count = row_group_samples.band_count(625_000, 30_518, 10**9, 11_000_000)
+    edges = row_group_samples.share_segments(np.full(count, 10**9 / count), 30_518)
     access = Access(reader_bytes=19_000_000, sweep_values=SWEEP_VALUES, by_row_group=True)
     band_sizes = np.repeat(10**9 / count / np.diff(edges), np.diff(edges))
     plan = choose_route(

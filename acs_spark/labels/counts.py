@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from acs_spark import limits
 from acs_spark.kernels.arrays import Array
-from acs_spark.labels.timetable import Timetable
+from acs_spark.labels.risk_table import Timetable
 
 
 @dataclass

@@ -15,7 +15,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import Reading
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.labels.numbers import NumberLabel
-from acs_spark.labels.timetable import Timetable
+from acs_spark.labels.risk_table import Timetable
 from acs_spark.options import RoleOptions, missing_numbers
 from acs_spark.sources.arrow import describe, to_floats, to_texts
 from acs_spark.sources.base import Batch, Column, Roles

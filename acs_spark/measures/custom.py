@@ -16,7 +16,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Estimator, Measure, simple_average
 from acs_spark.statistics.state import SCALE_FREE, Components
-from acs_spark.statistics.tile import Tile
+from acs_spark.statistics.tiles.tile import Tile
 
 _VALUES_AT_ONCE = 2**18
 _HIGHEST_DEGREE = 6

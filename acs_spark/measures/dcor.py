@@ -18,9 +18,9 @@ import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.measures.distance_sums import DistanceSums, Matrix, distance_sums
-from acs_spark.statistics import shapes
-from acs_spark.statistics.category_tile import CategoryTile
-from acs_spark.statistics.independence import IndependenceTest, QuadraticTest
+from acs_spark.statistics.inference import null_moments
+from acs_spark.statistics.inference.independence import IndependenceTest, QuadraticTest
+from acs_spark.statistics.inference.null_moments import Shape
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import (
     Estimator,
@@ -31,9 +31,9 @@ from acs_spark.statistics.measure import (
     simple_average,
     u_product,
 )
-from acs_spark.statistics.shapes import Shape
 from acs_spark.statistics.state import Components, Degree, Moments
-from acs_spark.statistics.tile import Tile, shared
+from acs_spark.statistics.tiles.category_tile import CategoryTile
+from acs_spark.statistics.tiles.tile import Tile, shared
 
 _FRAGILE = 1e-5
 
@@ -48,8 +48,8 @@ class Distance(NamedTuple):
     shape: Callable[[Tile], Shape]
 
 
-ON_A_LINE = Distance(partial(distance_sums, nominal=False), 1, lambda tile: shapes.of_distances(tile.y))
-BETWEEN_CLASSES = Distance(partial(distance_sums, nominal=True), 0, lambda tile: shapes.of_classes(tile.y, False))
+ON_A_LINE = Distance(partial(distance_sums, nominal=False), 1, lambda tile: null_moments.of_distances(tile.y))
+BETWEEN_CLASSES = Distance(partial(distance_sums, nominal=True), 0, lambda tile: null_moments.of_classes(tile.y, False))
 
 
 def _in_cell_units(tile: Tile, sums: DistanceSums) -> DistanceSums:
@@ -162,7 +162,7 @@ def under_permutation(tile: Tile, distance: Distance) -> tuple[Array, Array]:
 
 
 def shapes_of(tile: Tile, distance: Distance) -> tuple[Shape, Shape]:
-    x = shapes.of_classes(tile.x, False) if isinstance(tile, CategoryTile) else shapes.of_distances(tile.x)
+    x = null_moments.of_classes(tile.x, False) if isinstance(tile, CategoryTile) else null_moments.of_distances(tile.x)
     return x, distance.shape(tile)
 
 

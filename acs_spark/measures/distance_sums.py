@@ -8,9 +8,9 @@ import numpy as np
 
 from acs_spark.kernels import distances, trees
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.category_tile import CategoryTile
-from acs_spark.statistics.sparse_tile import SparseCells
-from acs_spark.statistics.tile import Cells, Tile, shared
+from acs_spark.statistics.tiles.category_tile import CategoryTile
+from acs_spark.statistics.tiles.sparse_tile import SparseCells
+from acs_spark.statistics.tiles.tile import Cells, Tile, shared
 
 
 class Matrix(NamedTuple):

@@ -10,11 +10,11 @@ import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.measures.signs import rank_shapes, sign_products, sign_squares
-from acs_spark.statistics.independence import IndependenceTest, LinearTest
+from acs_spark.statistics.inference.independence import IndependenceTest, LinearTest
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Estimator, Measure, correlation, simple_average
 from acs_spark.statistics.state import SCALE_FREE, Components, Moments
-from acs_spark.statistics.tile import Tile
+from acs_spark.statistics.tiles.tile import Tile
 
 COMPONENTS = dict.fromkeys(["concordance", "untied_x", "untied_y"], SCALE_FREE)
 

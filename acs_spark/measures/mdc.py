@@ -16,15 +16,15 @@ from acs_spark.kernels import means
 from acs_spark.kernels.arrays import Array
 from acs_spark.measures import dcor
 from acs_spark.measures.distance_sums import DistanceSums, Matrix, between_levels
-from acs_spark.statistics import tails
-from acs_spark.statistics.category_tile import CategoryTile
-from acs_spark.statistics.independence import IndependenceTest, QuadraticTest
+from acs_spark.statistics.conditional.response import Response, response_of
+from acs_spark.statistics.inference import tails
+from acs_spark.statistics.inference.independence import IndependenceTest, QuadraticTest
 from acs_spark.statistics.label_kinds import LabelKind
-from acs_spark.statistics.response import Response, response_of
 from acs_spark.statistics.scaling import reciprocal
-from acs_spark.statistics.sparse_tile import SparseCells
 from acs_spark.statistics.state import Components, Moments, Transform
-from acs_spark.statistics.tile import Cells, Tile
+from acs_spark.statistics.tiles.category_tile import CategoryTile
+from acs_spark.statistics.tiles.sparse_tile import SparseCells
+from acs_spark.statistics.tiles.tile import Cells, Tile
 
 
 def _response(tile: Tile) -> Response:

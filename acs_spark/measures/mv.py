@@ -15,8 +15,9 @@ import numpy as np
 
 from acs_spark.kernels import pivots
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics import shapes
-from acs_spark.statistics.independence import IndependenceTest, QuadraticTest
+from acs_spark.statistics.inference import null_moments
+from acs_spark.statistics.inference.independence import IndependenceTest, QuadraticTest
+from acs_spark.statistics.inference.null_moments import Shape
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import (
     Estimator,
@@ -27,10 +28,9 @@ from acs_spark.statistics.measure import (
     unless_degenerate,
 )
 from acs_spark.statistics.scaling import reciprocal
-from acs_spark.statistics.shapes import Shape
-from acs_spark.statistics.sparse_tile import SparseCells, SparseTile
 from acs_spark.statistics.state import SCALE_FREE, Components, Moments
-from acs_spark.statistics.tile import Cells, Tile, shared
+from acs_spark.statistics.tiles.sparse_tile import SparseCells, SparseTile
+from acs_spark.statistics.tiles.tile import Cells, Tile, shared
 
 COMPONENTS = dict.fromkeys(["share", "squared_covariance"], SCALE_FREE)
 
@@ -137,7 +137,7 @@ def shapes_of(tile: Tile) -> tuple[Shape, Shape]:
     below, absent = x.stored.below.astype(float), x.absent[[0, 1, 0]]
     if isinstance(x, SparseCells):
         below += x.by_entry(x.zeros) * (x.stored.ascending > 0)
-    return shapes.of_line(x, below, 1 / x.count, absent), shapes.of_classes(tile.y, True)
+    return null_moments.of_line(x, below, 1 / x.count, absent), null_moments.of_classes(tile.y, True)
 
 
 class MeanVariance(Measure):

@@ -9,14 +9,14 @@ from __future__ import annotations
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics import tails
-from acs_spark.statistics.independence import IndependenceTest, law_of
+from acs_spark.statistics.inference import tails
+from acs_spark.statistics.inference.independence import IndependenceTest, law_of
+from acs_spark.statistics.inference.null_moments import Shape
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Estimator, Measure, correlation, positive, simple_average
 from acs_spark.statistics.scaling import reciprocal, unit_of
-from acs_spark.statistics.shapes import Shape
 from acs_spark.statistics.state import Components, Moments, Transform
-from acs_spark.statistics.tile import Tile
+from acs_spark.statistics.tiles.tile import Tile
 
 COMPONENTS = {"product": (1, 1), "mean_x": (1, 0), "mean_y": (0, 1), "square_x": (2, 0), "square_y": (0, 2)}
 

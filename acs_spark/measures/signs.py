@@ -8,10 +8,10 @@ import numpy as np
 
 from acs_spark.kernels import ranks, trees
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics import shapes
-from acs_spark.statistics.shapes import Shape
-from acs_spark.statistics.sparse_tile import SparseTile
-from acs_spark.statistics.tile import Cells, Tile, shared
+from acs_spark.statistics.inference import null_moments
+from acs_spark.statistics.inference.null_moments import Shape
+from acs_spark.statistics.tiles.sparse_tile import SparseTile
+from acs_spark.statistics.tiles.tile import Cells, Tile, shared
 
 
 class SignSquares(NamedTuple):
@@ -23,7 +23,7 @@ class SignSquares(NamedTuple):
 
 @shared
 def sign_squares(cells: Cells) -> SignSquares:
-    tied = shapes.ties(cells)
+    tied = null_moments.ties(cells)
     n = cells.count.astype(float)
     untied_pairs = n * (n - 1) - tied.pairs
     untied_triples = (n * (n - 1) * (n - 2) - tied.triples) * (untied_pairs > 0)
@@ -55,4 +55,4 @@ def sign_products(tile: Tile) -> Array:
 
 
 def rank_shapes(tile: Tile) -> tuple[Shape, Shape]:
-    return shapes.of_ranks(tile.x), shapes.of_ranks(tile.y)
+    return null_moments.of_ranks(tile.x), null_moments.of_ranks(tile.y)

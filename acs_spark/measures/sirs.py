@@ -15,8 +15,9 @@ import numpy as np
 
 from acs_spark.kernels import layout, pivots
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics import shapes
-from acs_spark.statistics.independence import IndependenceTest, QuadraticTest
+from acs_spark.statistics.inference import null_moments
+from acs_spark.statistics.inference.independence import IndependenceTest, QuadraticTest
+from acs_spark.statistics.inference.null_moments import Shape
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import (
     Estimator,
@@ -27,10 +28,9 @@ from acs_spark.statistics.measure import (
     u_product,
     unless_degenerate,
 )
-from acs_spark.statistics.shapes import Shape
-from acs_spark.statistics.sparse_tile import SparseTile
 from acs_spark.statistics.state import Components, Moments
-from acs_spark.statistics.tile import Cells, Tile, shared
+from acs_spark.statistics.tiles.sparse_tile import SparseTile
+from acs_spark.statistics.tiles.tile import Cells, Tile, shared
 
 COMPONENTS = {"product_below": (2, 0), "value_below": (1, 0), "both_below": (0, 0)}
 
@@ -127,7 +127,7 @@ def under_permutation(tile: Tile) -> tuple[Array, Array]:
 @shared
 def pivot_shape(label: Cells) -> Shape:
     """Centred, w is the distance in the number of pivots between two rows."""
-    return shapes.of_line(label, label.through.astype(float), 1 / label.count, label.absent)
+    return null_moments.of_line(label, label.through.astype(float), 1 / label.count, label.absent)
 
 
 class Sirs(Measure):
@@ -143,4 +143,6 @@ class Sirs(Measure):
         return Estimator(3, COMPONENTS, local, g, shift=shift)
 
     def test(self, label: LabelKind) -> IndependenceTest:
-        return QuadraticTest(5, (2, 0), under_permutation, lambda tile: (shapes.of_values(tile.x), pivot_shape(tile.y)))
+        return QuadraticTest(
+            5, (2, 0), under_permutation, lambda tile: (null_moments.of_values(tile.x), pivot_shape(tile.y))
+        )

@@ -11,12 +11,12 @@ import numpy as np
 from acs_spark.kernels import ranks
 from acs_spark.kernels.arrays import Array
 from acs_spark.measures.signs import rank_shapes, sign_products, sign_row_sums, sign_squares
-from acs_spark.statistics.independence import IndependenceTest, LinearTest
+from acs_spark.statistics.inference.independence import IndependenceTest, LinearTest
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Estimator, Measure, correlation, simple_average
-from acs_spark.statistics.sparse_tile import SparseTile
 from acs_spark.statistics.state import SCALE_FREE, Components, Moments
-from acs_spark.statistics.tile import Tile, shared
+from acs_spark.statistics.tiles.sparse_tile import SparseTile
+from acs_spark.statistics.tiles.tile import Tile, shared
 
 COMPONENTS = dict.fromkeys(["rank_covariance", "rank_variance_x", "rank_variance_y"], SCALE_FREE)
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from acs_spark.errors import counted
 from acs_spark.options import RULES, Options
-from acs_spark.output.parts import Part
+from acs_spark.output.per_label import Part
 from acs_spark.output.run_record import RunRecord, only
 from acs_spark.selection.rules import Rule, false_discovery_rule
 

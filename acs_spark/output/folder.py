@@ -15,7 +15,7 @@ import pyarrow as pa
 from pyarrow import fs
 
 from acs_spark.errors import ScreeningError, first_line, listing
-from acs_spark.output.stored import FILES, RUN, read_run
+from acs_spark.output.serialization import FILES, RUN, read_run
 from acs_spark.storage.locations import Location
 
 _HARMLESS = {".DS_Store", "Thumbs.db", *(f".{name}.crc" for name in FILES)}

@@ -16,9 +16,9 @@ from acs_spark.options import name_of
 from acs_spark.output.rereading import open_again, read_again, reading_options
 from acs_spark.output.run_record import RunRecord
 from acs_spark.output.vectors import slice_column, wrong_length
-from acs_spark.sources.containers import as_table, is_polars, names_of, position_of
-from acs_spark.sources.genes import SAMPLE, distinct_names, is_anndata, read_h5ad
-from acs_spark.sources.memory import Matrix
+from acs_spark.sources.memory.containers import as_table, is_polars, names_of, position_of
+from acs_spark.sources.memory.genes import SAMPLE, distinct_names, is_anndata, read_h5ad
+from acs_spark.sources.memory.tables import Matrix
 from acs_spark.sources.names import Names
 from acs_spark.sources.opening import is_h5ad, is_path
 from acs_spark.storage.locations import locate

@@ -13,7 +13,7 @@ import pandas as pd
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.output.run_record import DecoyScores, RunRecord
-from acs_spark.output.stored import FORMAT_VERSION
+from acs_spark.output.serialization import FORMAT_VERSION
 from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.table import Table
 from acs_spark.selection.joint import JointSet

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from acs_spark.errors import counted, listing
-from acs_spark.output import parts
+from acs_spark.output import per_label
 from acs_spark.output.charts import agreement_chart, effect_chart, ranking_chart
 from acs_spark.output.run_record import RunRecord
 from acs_spark.output.summary import headline, number, p_value_text
@@ -53,7 +53,7 @@ class _Agreement(NamedTuple):
 def render(scores: pd.DataFrame, run: RunRecord, steps: pd.DataFrame | None = None) -> str:
     import jinja2  # executors need not have it
 
-    labels, sizes, options, has_several = parts.split(scores, run), run["sizes"], run["options"], "labels" in run
+    labels, sizes, options, has_several = per_label.split(scores, run), run["sizes"], run["options"], "labels" in run
     sections = []
     for name, (label_scores, record) in list(labels.items())[:LABELS]:
         by_measure = label_scores.set_index("feature_index").sort_index().groupby("measure", sort=False)
@@ -83,7 +83,7 @@ def render(scores: pd.DataFrame, run: RunRecord, steps: pd.DataFrame | None = No
     )
 
 
-def _overview(labels: Mapping[str, parts.Part]) -> list[list[str]]:
+def _overview(labels: Mapping[str, per_label.Part]) -> list[list[str]]:
     return [
         [name, f"{run['sizes']['rows']:,}", f"{len(run['retained_features']):,}", listing(run["retained_features"][:4])]
         for name, (_, run) in list(labels.items())[:_OVERVIEW]

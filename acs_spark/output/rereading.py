@@ -18,11 +18,11 @@ from acs_spark.options import TEXT_OPTIONS, Options
 from acs_spark.output.run_record import RunRecord
 from acs_spark.sources import arrow
 from acs_spark.sources.base import ArrayEntries, Roles, Source
-from acs_spark.sources.frame import FrameSource
+from acs_spark.sources.collect import read_columns, read_whole
 from acs_spark.sources.names import Names
 from acs_spark.sources.opening import engine_for, is_path, open_table
+from acs_spark.sources.spark.frame import FrameSource
 from acs_spark.sources.text.libsvm import LibsvmSource
-from acs_spark.sources.whole import read_columns, read_whole
 
 _READING = ("transpose", "format", "io", "null_values", "no_default_nulls", "no_header", *TEXT_OPTIONS)
 _TYPING = ("categorical", "segment_by", "labels", "label_type", "event")

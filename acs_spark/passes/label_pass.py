@@ -10,10 +10,10 @@ import numpy as np
 
 from acs_spark.engines.base import Engine, Items, Job, Keyed, Tasks
 from acs_spark.errors import ScreeningError, SplitInsideQuotes
-from acs_spark.labels.any import read_any
+from acs_spark.labels.several import read_any
 from acs_spark.options import Options, missing_numbers
-from acs_spark.passes import digits
-from acs_spark.passes.census import Census
+from acs_spark.passes import precision
+from acs_spark.passes.label_summary import Census
 from acs_spark.passes.table import Table, with_offsets, with_text_labels
 from acs_spark.sources.arrow import exceeds_a_double, numbers_of
 from acs_spark.sources.base import ScanReport, Source
@@ -54,7 +54,7 @@ def label_pass(
                 raise
             _log.info("Reading the rows in another way, after: %s", error)
             source = other
-    for _ in range(digits.ROUNDS + 1):
+    for _ in range(precision.ROUNDS + 1):
         if (exact := _with_all_digits(assignment, table, found.summaries, options)) is None:
             break
         assignment, table = exact, Table.of(source, exact, options)
@@ -76,11 +76,13 @@ def _with_all_digits(
             and exceeds_a_double(max(-low, high, 0), column.step)
         ):
             roles = with_text_labels(roles, [column.name])
-        elif digits.are_lost(low, high, column.step) or (label.anchor is not None and digits.is_offset(low, high)):
-            if digits.may_anchor(options):
-                roles = with_offsets(roles, {column.name: digits.next_anchor(roles, column, low)})
+        elif precision.are_lost(low, high, column.step) or (
+            label.anchor is not None and precision.is_offset(low, high)
+        ):
+            if precision.may_anchor(options):
+                roles = with_offsets(roles, {column.name: precision.next_anchor(roles, column, low)})
             else:
-                table.source.notes.append(digits.warning([column.name]))
+                table.source.notes.append(precision.warning([column.name]))
     return None if roles is table.roles else assignment._replace(roles=roles)
 
 

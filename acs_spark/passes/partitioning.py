@@ -16,8 +16,8 @@ from acs_spark.errors import ScreeningError, counted
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.counts import Spread
 from acs_spark.options import Options
-from acs_spark.passes import bands
-from acs_spark.passes.census import Census
+from acs_spark.passes import row_group_samples
+from acs_spark.passes.label_summary import Census
 from acs_spark.statistics.randomness import random_segments
 from acs_spark.statistics.scoring import Scoring
 
@@ -44,10 +44,10 @@ class Partitioning:
     def striped(self, most_rows: int) -> Partitioning:
         """As many segments, in bands of about `most_rows` rows at the most."""
         pieces = [(piece, len(span)) for piece, span in self.positions.items()]
-        count = bands.band_count(len(pieces), len(self.sizes), int(self.sizes.sum()), most_rows)
-        band = bands.deal_row_groups(len(pieces), count, self.seed)
+        count = row_group_samples.band_count(len(pieces), len(self.sizes), int(self.sizes.sum()), most_rows)
+        band = row_group_samples.deal_row_groups(len(pieces), count, self.seed)
         band_rows = np.bincount(band, [rows for _, rows in pieces]).astype(np.int64)
-        edges = bands.share_segments(band_rows, len(self.sizes))
+        edges = row_group_samples.share_segments(band_rows, len(self.sizes))
         sizes = np.concatenate(list(map(_even_sizes, band_rows, np.diff(edges))))
         return Partitioning(
             sizes, None, _positions(pieces[at] for at in np.argsort(band, kind="stable")), self.seed, edges

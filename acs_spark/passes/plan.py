@@ -12,18 +12,18 @@ from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options, missing_numbers
-from acs_spark.passes import bands
-from acs_spark.passes.census import Census
+from acs_spark.passes import row_group_samples
 from acs_spark.passes.label_pass import label_pass, read_labels
+from acs_spark.passes.label_summary import Census
 from acs_spark.passes.partitioning import Partitioning, segment_notes
 from acs_spark.passes.routes import choose_route
 from acs_spark.passes.routes.base import Route, Workload
 from acs_spark.passes.routes.striped import StripedRoute
 from acs_spark.passes.table import Table
 from acs_spark.sources.base import Roles, Source
-from acs_spark.statistics.conditional import ConditionalScoring
+from acs_spark.statistics.conditional.regression import ROWS_FOR_EACH_GIVEN
+from acs_spark.statistics.conditional.scoring import ConditionalScoring
 from acs_spark.statistics.measure import Measure
-from acs_spark.statistics.regression import ROWS_FOR_EACH_GIVEN
 from acs_spark.statistics.scoring import Scoring
 
 _JOINT_GIVEN = 12
@@ -106,7 +106,7 @@ def _plan_for(
     if not _has_enough_row_groups(partitioning) and route.group_count > 1:
         notes.append(
             f"A band has only about {len(partitioning.positions) // route.group_count} row groups. With fewer than "
-            f"{bands.ROW_GROUPS}, scores can mislead if the rows are sorted. Use --partitioning random."
+            f"{row_group_samples.ROW_GROUPS}, scores can mislead if the rows are sorted. Use --partitioning random."
         )
     load = route.workload
     if load.scored_values > max(_SLOW_VALUES, _SLOW_FACTOR * load.values):
@@ -144,7 +144,9 @@ def _check_given(table: Table, census: Census, partitioning: Partitioning) -> No
 
 
 def _has_enough_row_groups(partitioning: Partitioning) -> bool:
-    return partitioning.bands is None or len(partitioning.positions) >= bands.ROW_GROUPS * (len(partitioning.bands) - 1)
+    return partitioning.bands is None or len(partitioning.positions) >= row_group_samples.ROW_GROUPS * (
+        len(partitioning.bands) - 1
+    )
 
 
 def _cut(

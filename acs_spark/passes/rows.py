@@ -11,13 +11,13 @@ import numpy as np
 
 from acs_spark.errors import UnstableInput
 from acs_spark.kernels.arrays import Array
-from acs_spark.labels.any import code_any
+from acs_spark.labels.several import code_any
 from acs_spark.passes.partitioning import Partitioning
 from acs_spark.passes.sites import site_numbers
 from acs_spark.passes.table import Table
 from acs_spark.sources.arrow import numbers_of
 from acs_spark.sources.base import Batch
-from acs_spark.statistics.blocks import Block, stack
+from acs_spark.statistics.tiles.blocks import Block, stack
 
 
 class Rows(NamedTuple):

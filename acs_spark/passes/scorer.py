@@ -10,17 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.passes.oddities import Oddities
+from acs_spark.passes.diagnostics import Oddities
 from acs_spark.passes.partitioning import Partitioning
 from acs_spark.passes.rows import Rows
-from acs_spark.statistics.blocks import Block
-from acs_spark.statistics.conditional import ConditionalScoring, ConditionalSegments
-from acs_spark.statistics.orders import SharedOrders
+from acs_spark.statistics.conditional.regression import Given
+from acs_spark.statistics.conditional.scoring import ConditionalScoring, ConditionalSegments
 from acs_spark.statistics.randomness import Decoys
-from acs_spark.statistics.regression import Given
 from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.segments import Segments
 from acs_spark.statistics.state import State
+from acs_spark.statistics.tiles.blocks import Block
+from acs_spark.statistics.tiles.shared_sorts import SharedOrders
 
 _SHARED_VALUES = 2**23
 """The largest block whose order is kept for the next label."""

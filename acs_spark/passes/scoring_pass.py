@@ -12,7 +12,7 @@ import numpy as np
 from acs_spark.engines.base import Engine
 from acs_spark.errors import UnstableInput
 from acs_spark.kernels.arrays import Array
-from acs_spark.passes import digits
+from acs_spark.passes import precision
 from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.plan import Plan, Plans, constant_given
 from acs_spark.passes.rows import RowReader
@@ -32,22 +32,24 @@ def scoring_pass(plans: Plans, engine: Engine) -> list[Outcome]:
     for feature in roles.given_features:
         if not high[feature] > low[feature]:
             raise constant_given(table.features[feature])
-    rounded = np.flatnonzero(digits.is_offset(low, high))
+    rounded = np.flatnonzero(precision.is_offset(low, high))
     columns = {column.name: column for column in table.source.columns} if len(rounded) else {}
     step = np.zeros(len(low))
     step[rounded] = [columns[roles.array.column if roles.array else table.features[index]].step for index in rounded]
-    rounded = np.flatnonzero(digits.are_lost(low, high, step))
-    if len(rounded) and not (digits.may_anchor(options) and roles.array is None):
-        outcomes[0].notes.append(digits.warning([table.features[index] for index in rounded]))
+    rounded = np.flatnonzero(precision.are_lost(low, high, step))
+    if len(rounded) and not (precision.may_anchor(options) and roles.array is None):
+        outcomes[0].notes.append(precision.warning([table.features[index] for index in rounded]))
         return outcomes
-    for _ in range(digits.ROUNDS):
+    for _ in range(precision.ROUNDS):
         if len(rounded):
             lows = {table.features[index]: low[index] for index in rounded}
-            roles = with_offsets(roles, {name: digits.next_anchor(roles, columns[name], lows[name]) for name in lows})
+            roles = with_offsets(
+                roles, {name: precision.next_anchor(roles, columns[name], lows[name]) for name in lows}
+            )
             plans = plans.with_roles(roles)
             outcomes = _score_labels(plans, engine)
             low, high = outcomes[0].ranges[:2]
-            hides_more = digits.is_offset(low, high) & ((high > low) | (np.abs(low) >= step))
+            hides_more = precision.is_offset(low, high) & ((high > low) | (np.abs(low) >= step))
             rounded = rounded[hides_more[rounded]]
     return outcomes
 

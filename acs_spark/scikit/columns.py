@@ -16,9 +16,9 @@ from acs_spark.errors import ScreeningWarning
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import TEXT_OPTIONS, Options
 from acs_spark.result import ScreeningResult
-from acs_spark.sources.arrays import is_name
 from acs_spark.sources.base import ANNOTATION, NUMERIC, Column
-from acs_spark.sources.containers import as_table, is_polars, one_column
+from acs_spark.sources.memory.arrays import is_name
+from acs_spark.sources.memory.containers import as_table, is_polars, one_column
 from acs_spark.sources.names import names_at
 from acs_spark.sources.opening import engine_for, is_path, open_table
 

@@ -17,8 +17,8 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.output.projection import column_keys, keep_features, take_columns
 from acs_spark.output.run_record import RunRecord
 from acs_spark.scikit.columns import screen_columns
-from acs_spark.sources.containers import as_table, is_polars, polars_table
-from acs_spark.sources.genes import is_anndata, layer_of
+from acs_spark.sources.memory.containers import as_table, is_polars, polars_table
+from acs_spark.sources.memory.genes import is_anndata, layer_of
 from acs_spark.sources.opening import is_path
 
 _LEAST_ROWS = 4

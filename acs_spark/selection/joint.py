@@ -22,7 +22,7 @@ from acs_spark.passes.sample_pass import sample_pass
 from acs_spark.passes.scoring_pass import score
 from acs_spark.selection.pool import Pool
 from acs_spark.selection.resemblance import NOBODY, owners
-from acs_spark.statistics.conditional import ConditionalScoring
+from acs_spark.statistics.conditional.scoring import ConditionalScoring
 
 LEVEL = 0.05
 """The chance of admitting any feature that adds nothing, shared among all the features."""

@@ -12,10 +12,10 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.passes.partitioning import DEFAULT_SEGMENT_ROWS
 from acs_spark.passes.plan import Plan
 from acs_spark.passes.sample_pass import sample_pass
-from acs_spark.statistics.blocks import Columns
-from acs_spark.statistics.conditional import ConditionalSegments
-from acs_spark.statistics.regression import Given, basis_of, residuals
+from acs_spark.statistics.conditional.regression import Given, basis_of, residuals
+from acs_spark.statistics.conditional.scoring import ConditionalSegments
 from acs_spark.statistics.state import State
+from acs_spark.statistics.tiles.blocks import Columns
 
 SAMPLE_ROWS = 2 * DEFAULT_SEGMENT_ROWS
 _ALIKE = 0.7

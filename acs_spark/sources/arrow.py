@@ -18,7 +18,7 @@ from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources.base import INDEX, NUMERIC, ArrayEntries, Batch, Column, Conversion, Roles
 from acs_spark.sources.names import check_width
-from acs_spark.statistics.blocks import Block, Columns, RowMajor, Sparse
+from acs_spark.statistics.tiles.blocks import Block, Columns, RowMajor, Sparse
 
 _DOUBLE = pa.float64()
 _VECTOR_FIELDS = ["type", "size", "indices", "values"]

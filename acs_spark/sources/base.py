@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from acs_spark.engines.base import Engine, Work
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.blocks import Block
+from acs_spark.statistics.tiles.blocks import Block
 
 Kind = Literal["number", "boolean", "empty", "text", "time", "array", "other"]
 NUMERIC = ("number", "boolean", "empty")

@@ -16,18 +16,18 @@ from acs_spark.engines.spark import SparkEngine
 from acs_spark.engines.task_errors import unwrapping_errors
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.options import TEXT_OPTIONS, Options, flag, name_of
-from acs_spark.sources.arrays import Arrays, refuse_arrays, with_arrays
 from acs_spark.sources.base import Column, Source
-from acs_spark.sources.containers import as_table
-from acs_spark.sources.files import Listing, literally
-from acs_spark.sources.frame import FrameSource, quoted
-from acs_spark.sources.genes import SAMPLE, from_anndata, is_anndata, read_h5ad, transposed, transposed_object
-from acs_spark.sources.memory import InMemory, Matrix, open_memory
-from acs_spark.sources.parquet import ParquetSource
-from acs_spark.sources.partitions import Partitions
-from acs_spark.sources.plain_scan import open_frame
-from acs_spark.sources.sheet import with_sheet
-from acs_spark.sources.table_formats import TABLE_FORMATS
+from acs_spark.sources.files.hive_partitions import Partitions
+from acs_spark.sources.files.listing import Listing, literally
+from acs_spark.sources.files.table_formats import TABLE_FORMATS
+from acs_spark.sources.memory.arrays import Arrays, refuse_arrays, with_arrays
+from acs_spark.sources.memory.containers import as_table
+from acs_spark.sources.memory.genes import SAMPLE, from_anndata, is_anndata, read_h5ad, transposed, transposed_object
+from acs_spark.sources.memory.tables import InMemory, Matrix, open_memory
+from acs_spark.sources.parquet.source import ParquetSource
+from acs_spark.sources.sample_metadata import with_sheet
+from acs_spark.sources.spark.frame import FrameSource, quoted
+from acs_spark.sources.spark.plain_scan import open_frame
 from acs_spark.sources.text.delimited import CsvSource
 from acs_spark.sources.text.libsvm import LibsvmSource
 from acs_spark.storage.locations import locate, without_secrets

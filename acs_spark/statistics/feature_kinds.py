@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.adjustment import Adjustment, regressed_tiles, unregressed_tiles
-from acs_spark.statistics.blocks import Block, Sparse
-from acs_spark.statistics.category_tile import category_tile
+from acs_spark.statistics.conditional.adjustment import Adjustment, regressed_tiles, unregressed_tiles
 from acs_spark.statistics.scoring import Scoring
-from acs_spark.statistics.sparse_tile import sparse_tile
-from acs_spark.statistics.tile import Cells, Tile
+from acs_spark.statistics.tiles.blocks import Block, Sparse
+from acs_spark.statistics.tiles.category_tile import category_tile
+from acs_spark.statistics.tiles.sparse_tile import sparse_tile
+from acs_spark.statistics.tiles.tile import Cells, Tile
 
 # Sizes are chosen by `python -m benchmarks.one_core` and `benchmarks.sparse`, on a processor with 32 MB of cache.
 TILE_VALUES = 2**19

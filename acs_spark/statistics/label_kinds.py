@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.regression import Given, martingale_residuals
+from acs_spark.statistics.conditional.regression import Given, martingale_residuals
 
 _MOST_CLASSES = 12
 """The commonest are regressed. A test's null moments cost the cube of this number."""

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.independence import IndependenceTest
+from acs_spark.statistics.inference.independence import IndependenceTest
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.state import SCALE_FREE, Components, Degree, Moments
-from acs_spark.statistics.tile import Tile
+from acs_spark.statistics.tiles.tile import Tile
 
 ROUNDING = 1e-12
 """A difference below this share of its terms is rounding error."""

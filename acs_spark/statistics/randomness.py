@@ -11,8 +11,8 @@ import numpy as np
 
 from acs_spark.kernels import shuffling
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.blocks import Block, DenseBlock
-from acs_spark.statistics.tile import Cells
+from acs_spark.statistics.tiles.blocks import Block, DenseBlock
+from acs_spark.statistics.tiles.tile import Cells
 
 _FEISTEL_ROUNDS = 8
 """Twice the four that make a Feistel network a good permutation, since its halves can be only a bit or two long."""

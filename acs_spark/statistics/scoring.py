@@ -12,7 +12,7 @@ from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Estimator, Measure
 from acs_spark.statistics.scaling import reciprocal
 from acs_spark.statistics.state import SCALE_FREE, Average, Components, Moments, State, Transform, merge, pool
-from acs_spark.statistics.tile import Cells, Tile
+from acs_spark.statistics.tiles.tile import Cells, Tile
 
 STATUSES = ("ok", "constant", "too_few_rows", "undefined")
 OK, CONSTANT, TOO_FEW_ROWS, UNDEFINED = range(4)

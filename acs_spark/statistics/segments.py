@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.blocks import Block
 from acs_spark.statistics.feature_kinds import SPARSE_TILE_ROWS, TILE_ROWS, TILE_VALUES, DenseNumbers, by_kind
-from acs_spark.statistics.in_place import tile_in_place
-from acs_spark.statistics.orders import SharedOrders
 from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.state import State, in_order, side_by_side
-from acs_spark.statistics.tile import Cells, Tile
+from acs_spark.statistics.tiles.blocks import Block
+from acs_spark.statistics.tiles.in_place import tile_in_place
+from acs_spark.statistics.tiles.shared_sorts import SharedOrders
+from acs_spark.statistics.tiles.tile import Cells, Tile
 
 _TILE_STATE = 2**21
 """The most numbers in a tile's state before its segments are pooled. Many tiny segments would fill memory."""

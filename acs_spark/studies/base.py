@@ -18,7 +18,7 @@ from acs_spark.measures import find_measure
 from acs_spark.options import Options
 from acs_spark.passes.plan import make_plan
 from acs_spark.passes.scoring_pass import scoring_pass
-from acs_spark.sources.memory import open_memory
+from acs_spark.sources.memory.tables import open_memory
 from acs_spark.statistics.scoring import Scores
 
 Record = dict[str, Any]

@@ -9,7 +9,8 @@ from tables import run
 PROGRAM = """
 import shutil, sys
 import numpy as np
-from acs_spark.kernels import jit, shuffling
+from acs_spark.kernels import jit
+from acs_spark.kernels import shuffling
 if sys.argv[1] == "unwritable":
     shutil.rmtree(jit._cached_sources() / "__pycache__")
     (jit._cached_sources() / "__pycache__").touch()  # even root cannot write into a file

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from acs_spark.statistics.tile import Cells
+from acs_spark.statistics.tiles.tile import Cells
 
 
 @given(

@@ -123,8 +123,8 @@ def parse(target, path):
     from pyarrow import fs
 
     from acs_spark import ScreeningError, screen
-    from acs_spark.sources.files import reading
-    from acs_spark.sources.footers import Opener
+    from acs_spark.sources.files.listing import reading
+    from acs_spark.sources.parquet.footers import Opener
 
     def excerpt():
         opener = Opener(fs.LocalFileSystem(), ["y", "b"])

@@ -10,14 +10,14 @@ from pyspark.sql import SparkSession
 
 from acs_spark import screen
 from acs_spark.engines.spark import SparkEngine
-from acs_spark.passes import bands
+from acs_spark.passes import row_group_samples
 from acs_spark.passes.routes import columns, shuffle
 
 folder = Path(sys.argv[1])
 spark = SparkSession.builder.getOrCreate()
 # More than five tasks, so that treeAggregate shuffles on every route.
 shuffle.UNIT_VALUES, columns._BLOCK_VALUES, columns._LONG_BLOCK_VALUES, columns._TASK_VALUES = 2000, 1200, 1200, 1000
-bands.ROW_GROUPS = 20
+row_group_samples.ROW_GROUPS = 20
 
 
 def executor_pid():

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from acs_spark.measures import BUILT_IN
-from acs_spark.statistics.blocks import Columns
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.segments import Segments
+from acs_spark.statistics.tiles.blocks import Columns
 
 
 def scoring_of(weights):

@@ -12,11 +12,11 @@ import numpy as np
 
 from acs_spark.engines.base import Engine, Keyed, Running, Shuffle, Tasks
 from acs_spark.kernels.arrays import Array
-from acs_spark.passes import packets
+from acs_spark.passes.routes import shuffle_blocks
 from acs_spark.passes.routes.base import Route, Workload, group_edges
 from acs_spark.passes.rows import RowReader, Rows
 from acs_spark.passes.scorer import Scorer
-from acs_spark.statistics.blocks import Block
+from acs_spark.statistics.tiles.blocks import Block
 
 UNIT_VALUES = 2**23
 PACK_VALUES = 2**22
@@ -74,18 +74,18 @@ class ShuffleRoute(Route):
         ]
         sizes = np.bincount(group_of)
         groups, edges = np.flatnonzero(sizes).tolist(), [0, *np.cumsum(sizes[sizes > 0]).tolist()]
-        heads = packets.pack_rows(rows.take(order), edges)
+        heads = shuffle_blocks.pack_rows(rows.take(order), edges)
         for index, span in enumerate(map(self.span, range(self.blocks))):
             first = (index * self.workload.repeats + repeat) * self.group_count
-            bodies = packets.pack_block(block.choose(np.arange(span.start, span.stop)), order, edges)
+            bodies = shuffle_blocks.pack_block(block.choose(np.arange(span.start, span.stop)), order, edges)
             for group, head, body in zip(groups, heads, bodies, strict=True):
-                yield first + group, packets.join(first + group, head, body)
+                yield first + group, shuffle_blocks.join(first + group, head, body)
 
     def _score(self, reader: RowReader, scorer: Scorer, payloads: Iterable[bytes]) -> Keyed:
         if payloads := list(payloads):
-            index, repeat = divmod(packets.unit_of(payloads[0]) // self.group_count, self.workload.repeats)
+            index, repeat = divmod(shuffle_blocks.unit_of(payloads[0]) // self.group_count, self.workload.repeats)
             receipt = sum(int.from_bytes(payload[-8:], "little") for payload in payloads)
-            rows, block = packets.unpack(payloads, len(self.span(index)), reader.no_rows())
+            rows, block = shuffle_blocks.unpack(payloads, len(self.span(index)), reader.no_rows())
             del payloads
             division = scorer.divide(rows, rows.by_position(), [repeat])
             yield index, scorer.score(self.span(index), block, division)._replace(receipt=receipt)

@@ -24,7 +24,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.passes.routes.base import Route, Workload
 from acs_spark.passes.rows import RowReader, joined
 from acs_spark.passes.scorer import Scorer
-from acs_spark.statistics.blocks import stack
+from acs_spark.statistics.tiles.blocks import stack
 
 PARTITION_VALUES = 2**26
 _BLOCK_VALUES = 2**22

@@ -1,4 +1,4 @@
-"""Each task reads the row groups of one band, by blocks of columns. `passes/bands.py` makes the bands."""
+"""Each task reads the row groups of one band, by blocks of columns. `passes/row_group_samples.py` makes the bands."""
 
 from __future__ import annotations
 

@@ -12,8 +12,8 @@ import pyarrow as pa
 from acs_spark.engines.base import Engine, Frame, Work
 from acs_spark.errors import ScreeningError
 from acs_spark.sources.base import Report, Roles, Source
-from acs_spark.sources.files import File, Listing, literally, split_work
-from acs_spark.sources.frame import FILE_ORIGIN, pieces_of
+from acs_spark.sources.files.listing import File, Listing, literally, split_work
+from acs_spark.sources.spark.frame import FILE_ORIGIN, pieces_of
 from acs_spark.sources.text import lines
 
 _LINE_VALUES = 2**12

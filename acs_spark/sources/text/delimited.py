@@ -12,9 +12,9 @@ from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.options import TextOptions
 from acs_spark.sources import arrow
 from acs_spark.sources.base import INDEX, Batch, Column, Kind, Roles
-from acs_spark.sources.files import File, Listing, check_same_columns
+from acs_spark.sources.files.hive_partitions import Partitions
+from acs_spark.sources.files.listing import File, Listing, check_same_columns
 from acs_spark.sources.names import check_unique
-from acs_spark.sources.partitions import Partitions
 from acs_spark.sources.text import lines, numbers
 from acs_spark.sources.text.base import TextSource
 from acs_spark.sources.text.dialect import Dialect, sniff

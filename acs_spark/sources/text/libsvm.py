@@ -16,7 +16,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.options import TextOptions
 from acs_spark.sources import arrow
 from acs_spark.sources.base import Access, Batch, Column, Roles, ScanReport
-from acs_spark.sources.files import Listing
+from acs_spark.sources.files.listing import Listing
 from acs_spark.sources.names import check_width
 from acs_spark.sources.text import lines, numbers
 from acs_spark.sources.text.base import Stream, TextSource

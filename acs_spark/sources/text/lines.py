@@ -11,7 +11,7 @@ from pyarrow import fs
 
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, SplitInsideQuotes
-from acs_spark.sources.files import File, is_compressed, open_stream, reading
+from acs_spark.sources.files.listing import File, is_compressed, open_stream, reading
 
 PIECE_BYTES = 32 * 2**20
 CHUNK_BYTES = 8 * 2**20

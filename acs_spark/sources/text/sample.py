@@ -13,7 +13,7 @@ from pyarrow import fs
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.options import TextOptions
-from acs_spark.sources.foreign import refuse_foreign
+from acs_spark.sources.files.unsupported_formats import refuse_foreign
 from acs_spark.sources.text import comments, lines
 from acs_spark.sources.text.encoding import detect_encoding, refuse_binary
 from acs_spark.sources.text.records import Record, numeric_share, records, usual_width

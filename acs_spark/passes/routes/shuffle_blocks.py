@@ -1,0 +1,90 @@
+"""The bytes that carry some rows of one block through a shuffle. A packet costs a few slices, however small."""
+
+from __future__ import annotations
+
+import itertools
+import struct
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from acs_spark.kernels.arrays import Array
+from acs_spark.passes.rows import Rows
+from acs_spark.statistics.tiles.blocks import Block, RowMajor, Sparse
+
+_HEADER = struct.Struct("<qqq?7x")
+"""The unit, the bytes of the rows and of their values, and whether those are sparse."""
+_ENTRY = np.dtype([("feature", np.int32), ("row", np.int32), ("value", np.float64)])
+Body = tuple[bool, Any]
+
+
+def _row_type(rows: Rows) -> np.dtype[Any]:
+    return np.dtype([(name, values.dtype, values.shape[1:]) for name, values in rows.arrays().items()])
+
+
+def _slices(records: Array, edges: Sequence[int]) -> list[Any]:
+    # Not strides[0], which NumPy leaves arbitrary when there is one row.
+    size, data = records.nbytes // max(len(records), 1), records.reshape(-1).view(np.uint8).data
+    return [data[start * size : stop * size] for start, stop in itertools.pairwise(edges)]
+
+
+def pack_rows(rows: Rows, edges: Sequence[int]) -> list[Any]:
+    records = np.empty(len(rows.label), _row_type(rows))
+    for name, values in rows.arrays().items():
+        records[name] = values
+    return _slices(records, edges)
+
+
+def pack_block(block: Block, order: Array, edges: Sequence[int]) -> list[Body]:
+    """For each run of the rows `order` between `edges`."""
+    if not len(order):
+        return []
+    if isinstance(block, RowMajor):
+        return [(False, part) for part in _slices(block.rows(order), edges)]
+    if not isinstance(block, Sparse):
+        return [(False, part) for part in _slices(np.ascontiguousarray(block.dense(0, block.width, order).T), edges)]
+    cut = block.cut(0, block.width, order)
+    run = np.repeat(np.arange(len(edges) - 1), np.diff(edges))[cut.rows]
+    entries = np.rec.fromarrays([cut.features, cut.rows - np.array(edges)[run], cut.values], _ENTRY)
+    starts = [0, *np.cumsum(np.bincount(run, minlength=len(edges) - 1)).tolist()]
+    return [(True, part) for part in _slices(entries[np.argsort(run, kind="stable")], starts)]
+
+
+def join(unit: int, head: Any, body: Body) -> bytes:
+    return b"".join((_HEADER.pack(unit, len(head), len(body[1]), body[0]), head, body[1]))
+
+
+def unit_of(packet: bytes) -> int:
+    return _HEADER.unpack_from(packet)[0]
+
+
+def unpack(packets: Sequence[bytes], width: int, like: Rows) -> tuple[Rows, Block]:
+    """`like` shows which arrays the rows have."""
+    heads, bodies, are_sparse = [], [], []
+    for packet in packets:
+        _, head, body, is_sparse = _HEADER.unpack_from(packet)
+        content = memoryview(packet)[_HEADER.size :]
+        heads.append(content[:head])
+        bodies.append(content[head : head + body])
+        are_sparse.append(is_sparse)
+    records = np.frombuffer(b"".join(heads), _row_type(like))
+    rows = Rows(**{name: np.ascontiguousarray(records[name]) for name in like.arrays()})
+    if not any(are_sparse):
+        return rows, RowMajor(np.frombuffer(b"".join(bodies)).reshape(-1, width), np.arange(width))
+    parts = [
+        body if is_sparse else _as_entries(body, width) for body, is_sparse in zip(bodies, are_sparse, strict=True)
+    ]
+    entries, first_rows = (
+        np.frombuffer(b"".join(parts), _ENTRY),
+        np.cumsum([0, *map(len, heads[:-1])]) // records.itemsize,
+    )
+    places = entries["row"] + np.repeat(first_rows, [len(part) // _ENTRY.itemsize for part in parts])
+    return rows, Sparse.of_entries(entries["feature"], places, entries["value"], width, len(records))
+
+
+def _as_entries(body: Any, width: int) -> bytes:
+    """ML vectors can be dense in one batch and sparse in the next."""
+    table = np.frombuffer(body).reshape(-1, width)
+    rows, features = np.nonzero(table)
+    return np.rec.fromarrays([features, rows, table[rows, features]], _ENTRY).tobytes()

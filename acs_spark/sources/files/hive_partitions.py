@@ -1,0 +1,64 @@
+"""The columns that Hive's folders spell out."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Sequence
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from acs_spark.errors import ScreeningError
+from acs_spark.sources import arrow
+from acs_spark.sources.files.listing import File
+
+_TYPES = (pa.int64(), pa.decimal128(38, 0), pa.float64(), pa.bool_())
+
+
+def _decoded(text: str) -> str:
+    """A byte that is not UTF-8 is kept as an escape, so that distinct values stay distinct."""
+    return unquote(text, errors="backslashreplace")
+
+
+def _typed(texts: list[str]) -> pa.Array:
+    """In the first type that holds them all and keeps them apart. 0117 beside 117 is text."""
+    values = pa.array([None if text == "__HIVE_DEFAULT_PARTITION__" else text for text in texts], pa.string())
+    are_whole = all(re.fullmatch(r"-?\d{1,38}", text) for text in values.drop_null().to_pylist())
+    for kind in _TYPES if are_whole else _TYPES[2:]:
+        with contextlib.suppress(pa.ArrowInvalid):
+            if len((typed := values.cast(kind)).unique()) == len(values.unique()):
+                return typed
+    return values
+
+
+class Partitions:
+    """The columns that folders named `key=value` add to each file."""
+
+    def __init__(self, values: dict[str, pa.Array]) -> None:
+        """Each column has a value for each file."""
+        self.values = values
+        self.columns = [arrow.describe(key, column.type) for key, column in values.items()]
+
+    @classmethod
+    def of_folders(cls, root: str, files: Sequence[File]) -> Partitions:
+        folders = [file.path[len(root) :].split("/")[:-1] for file in files]
+        pairs = [
+            {_decoded(key): _decoded(value) for key, _, value in (part.partition("=") for part in parts if "=" in part)}
+            for parts in folders
+        ]
+        for file, found in zip(files, pairs, strict=True):
+            if found.keys() != pairs[0].keys():
+                raise ScreeningError(
+                    f"{file.path} and {files[0].path} lie under different partition columns. Give an input with "
+                    "one layout."
+                )
+        return cls({key: _typed([found[key] for found in pairs]) for key in pairs[0]})
+
+    def fill(self, columns: dict[str, Any], names: Sequence[str], file: int, rows: int) -> dict[str, Any]:
+        """Add those of `names` that the file itself does not hold."""
+        for name in self.values:
+            if name not in columns and name in names:
+                columns[name] = pa.repeat(self.values[name][file], rows)
+        return columns

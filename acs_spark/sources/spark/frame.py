@@ -1,0 +1,259 @@
+"""Any Spark DataFrame, classic or Connect. Its rows reach Python as Arrow batches."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from acs_spark.engines.base import Engine, Frame
+from acs_spark.errors import ScreeningError, first_line
+from acs_spark.sources import arrow
+from acs_spark.sources.base import (
+    INDEX,
+    NUMERIC,
+    Access,
+    ArrayEntries,
+    Batch,
+    Column,
+    Conversion,
+    Kind,
+    Roles,
+    ScanReport,
+    Source,
+)
+from acs_spark.sources.spark.lineage import lineage_of
+from acs_spark.statistics.tiles.blocks import Block, RowMajor
+
+FILE_ORIGIN = ["_metadata.file_path AS file", "_metadata.file_block_start AS start"]
+_READER_ORIGIN = ["input_file_name() AS file", "input_file_block_start() AS start"]
+"""The same, but a wide scan stays twice as fast: `_metadata` makes Spark join each row to its origin."""
+_NO_ORIGIN = ["'' AS file", "0L AS start"]
+_WIDE = 1024
+_SLICE_VALUES = 2**19
+_KINDS: dict[str, Kind] = {
+    **dict.fromkeys(["byte", "short", "integer", "long", "float", "double", "decimal"], "number"),
+    **dict.fromkeys(["string", "varchar", "char", "binary"], "text"),
+    **dict.fromkeys(["date", "timestamp", "timestamp_ntz", "daytimeinterval"], "time"),
+    "boolean": "boolean",
+    "void": "empty",
+    "vectorudt": "array",
+}
+
+
+def _describe(name: str, kind: Any) -> Column:
+    type_name = kind.typeName()
+    if type_name == "array" and (entry := _describe(name, kind.elementType)).kind in ("number", "boolean"):
+        return Column(name, "array", entry.step)
+    step = 10.0**-kind.scale if type_name == "decimal" else float(type_name == "long")
+    return Column(name, _KINDS.get(type_name, "other"), step)
+
+
+def quoted(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
+
+
+def pieces_of(batch: pa.RecordBatch, most_rows: int = 2**31) -> Iterator[tuple[tuple[str, int], pa.RecordBatch]]:
+    """Split a batch where its `file` or `start` changes, and into parts of `most_rows`."""
+    origin = batch.column("file"), batch.column("start")
+    changes = sum(pc.not_equal(column[1:], column[:-1]).to_numpy(zero_copy_only=False) for column in origin)
+    edges = sorted({*range(0, batch.num_rows, most_rows), *(np.flatnonzero(changes) + 1).tolist(), batch.num_rows})
+    for start, stop in itertools.pairwise(edges):
+        yield (origin[0][start].as_py(), origin[1][start].as_py()), batch.slice(start, stop - start)
+
+
+def _block(rows: pa.RecordBatch, roles: Roles) -> Block:
+    if roles.array is not None:
+        return arrow.array_block(rows.column("features"), roles.array)
+    table = arrow.to_floats(rows.column("features").flatten()).reshape(-1, roles.width)
+    for name in (name for name in rows.schema.names if name.startswith("apart")):
+        place = int(name.removeprefix("apart"))
+        table = table if table.flags.writeable else table.copy()
+        table[:, place] = arrow.numbers_of(rows.column(name), roles.features[place], roles.conversion)
+    return RowMajor(table, np.arange(roles.width))
+
+
+@dataclass
+class FrameReport(ScanReport):
+    pieces: set[tuple[Any, int]] = field(default_factory=set)
+    """Each piece that was read, with the Spark partition that held it."""
+
+
+class FrameSource(Source[FrameReport]):
+    new_report = FrameReport
+
+    def __init__(self, frame: Any) -> None:
+        super().__init__()
+        self.fields = frame.schema.fields
+        self.columns = [_describe(spark_field.name, spark_field.dataType) for spark_field in self.fields]
+        self.set_nominal({name for name, own in self.ml_attributes().items() if arrow.declares_no_order(own)})
+        # Only these positional names ever enter SQL.
+        self.alias = {column.name: f"c{index}" for index, column in enumerate(self.columns)}
+        self.given, self.persisted = frame, None
+        self.origin: list[str] = []
+        self.reason, self.density = "", 1.0
+        self.details["format"] = "dataframe"
+        # Spark's name for the unnamed first column of a CSV file that has a header.
+        if len(self.columns) > 1 and not re.fullmatch(r"_c\d+", self.columns[-1].name):
+            self.set_aside({"_c0"} & {self.columns[0].name})
+
+    @cached_property
+    def frame(self) -> Any:
+        return self.given.toDF(*(f"c{index}" for index in range(len(self.columns))))
+
+    def set_aside(self, index: set[str]) -> None:
+        self.columns = [column._replace(aside=INDEX) if column.name in index else column for column in self.columns]
+
+    def set_nominal(self, names: set[str]) -> None:
+        self.columns = [
+            column._replace(is_nominal=True) if column.name in names and column.kind == "number" else column
+            for column in self.columns
+        ]
+
+    def ml_attributes(self) -> dict[str, Any]:
+        return {
+            spark_field.name: spark_field.metadata["ml_attr"]
+            for spark_field in self.fields
+            if "ml_attr" in spark_field.metadata
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}  # tasks need only the methods
+
+    def access(self, roles: Roles) -> Access:
+        reason = self.reason and f"read through the JVM: {self.reason}"
+        return Access(by_partition=True, density=self.density, reason=reason)
+
+    def _field(self, name: str) -> Any:
+        return self.fields[int(self.alias[name][1:])]
+
+    def _array(self, name: str) -> Any:
+        from pyspark.sql import functions
+
+        column = functions.col(self.alias[name])
+        return column if self._field(name).dataType.typeName() == "array" else functions.unwrap_udt(column)
+
+    def entry_names(self, array: str, engine: Engine | None = None) -> list[str]:
+        attributes = self._field(array).metadata.get("ml_attr", {})
+        length = attributes.get("num_attrs")
+        if length is None:
+            is_array = self._field(array).dataType.typeName() == "array"
+            size = "size(entries)" if is_array else "if(entries.type = 0, entries.size, size(entries.values))"
+            present = self.frame.where(f"{self.alias[array]} IS NOT NULL").select(self._array(array).alias("entries"))
+            length = next((row[0] for row in present.selectExpr(size).take(1)), None)
+        return arrow.numbered_entries(array, length, attributes)
+
+    def _settle(self, roles: Roles) -> None:
+        """Make sure that every pass sees the same rows in the same partitions."""
+        self.origin, self.lineage = _NO_ORIGIN, lineage_of(self.given)
+        if self.lineage.depends_on_columns:
+            self._persist(list(self.alias.values()))
+        elif not self.lineage.is_steady:
+            self._persist([self.alias[name] for name in roles.columns_to_read(features=True)])
+        elif self.lineage.names_files:
+            # Spark packs files into partitions by size and core count. Their names give a stable order.
+            self.origin = _READER_ORIGIN if self.lineage.reads_in_step else FILE_ORIGIN
+
+    def _persist(self, aliases: list[str]) -> None:
+        # As one struct: the cache gives each column a buffer for thousands of rows.
+        packed = self.frame.selectExpr(f"struct({', '.join(aliases)}) AS packed")
+        try:
+            self.persisted = packed.persist()
+        except Exception as error:  # the platforms that forbid it raise errors of their own
+            if self.lineage.depends_on_columns:
+                raise ScreeningError(
+                    "With DROPMALFORMED, the frame's rows depend on the columns that are read, and this platform "
+                    f"forbids persist ({first_line(error)}). Write the frame to Parquet, and screen that."
+                ) from None
+            self.notes.append("This platform forbids persist, so the frame is computed again for each pass.")
+        else:
+            self.frame = packed.select("packed.*")
+
+    def _is_sparse(self, array: ArrayEntries) -> bool:
+        """Whether it is worth counting the entries of the vectors, to plan by them."""
+        if array.length < _WIDE or self._field(array.column).dataType.typeName() == "array":
+            return False
+        return any(row[0] == 0 for row in self.frame.select(self._array(array.column)["type"]).take(1))
+
+    def review(self, report: FrameReport, roles: Roles) -> None:
+        self.density = report.density(roles)
+
+    def nominal_entries(self, array: str) -> dict[int, bool]:
+        return arrow.nominal_entries(self.ml_attributes().get(array))
+
+    def revise(self, report: FrameReport) -> bool:
+        """If a file is listed twice, its name no longer says where a row stands."""
+        if len({piece for piece, _ in report.pieces}) == len(report.pieces):
+            return False
+        self.origin = _NO_ORIGIN
+        return True
+
+    def _exactly(self, column: Column, conversion: Conversion) -> str:
+        """SQL for a column that travels by itself, in a type that pandas leaves whole."""
+        alias, type_name = self.alias[column.name], self._field(column.name).dataType.typeName()
+        if column.kind == "text":
+            return f"string(nanvl({alias}, NULL))" if type_name in ("float", "double") else f"string({alias})"
+        if column.kind == "empty":
+            return f"double({alias})"
+        if type_name == "timestamp":  # pandas ends in the year 2262
+            return f"unix_micros({alias}) * 1e-6D"
+        if type_name == "long" and not conversion.is_plain([column.name]):  # with a null, it would make doubles
+            return f"CAST({alias} AS decimal(19, 0))"
+        return alias
+
+    def work(self, roles: Roles, engine: Engine, *, features: bool) -> Frame:
+        from pyspark.sql import functions
+
+        if not self.origin:
+            self._settle(roles)
+        wanted = enumerate(roles.non_features.values())
+        columns = [*self.origin, *(f"{self._exactly(column, roles.conversion)} AS column{at}" for at, column in wanted)]
+        if features and roles.array is None:
+            # What a cast to double would spoil travels beside the array, which keeps a place for it.
+            features_of = [self.columns[int(self.alias[name][1:])] for name in roles.features]
+            apart = {
+                place: column
+                for place, column in enumerate(features_of)
+                if column.kind not in NUMERIC or not roles.conversion.is_plain([column.name])
+            }
+            entries = (
+                f"double({'NULL' if place in apart else self.alias[name]})" for place, name in enumerate(roles.features)
+            )
+            columns += [f"{self._exactly(column, roles.conversion)} AS apart{place}" for place, column in apart.items()]
+            columns.append(f"array({', '.join(entries)}) AS features")
+        selected = [functions.expr(column) for column in columns]
+        if not features and roles.array is not None and self._is_sparse(roles.array):
+            selected.append(functions.size(self._array(roles.array.column)["values"]).alias("stored"))
+        elif features and roles.array is not None:
+            selected.append(self._array(roles.array.column).alias("features"))
+        return Frame(self.frame.select(*selected), 1 + int(features * roles.values_in_a_row * self.density))
+
+    def batches(
+        self, items: Iterable[pa.RecordBatch], roles: Roles, *, features: bool, report: FrameReport
+    ) -> Iterator[Batch]:
+        from pyspark import TaskContext
+
+        # Not spark_partition_id(): on a small local frame the optimizer folds that to 0 for every row.
+        partition = TaskContext.get().partitionId()
+        slice_rows = _SLICE_VALUES // (1 + features * len(roles.features)) + 1
+        for item in items:
+            if "stored" in item.schema.names:
+                stored = item.column("stored").fill_null(-1).to_numpy()
+                report.stored_values += int(np.where(stored < 0, roles.values_in_a_row, stored).sum())
+                report.rows += item.num_rows
+            for origin, rows in pieces_of(item, slice_rows):
+                piece = (*origin, 0 if origin[0] else partition)
+                report.pieces.add((piece, partition))
+                columns = {name: rows.column(f"column{at}") for at, name in enumerate(roles.non_features)}
+                yield Batch(piece, partition, columns, _block(rows, roles) if features else None)
+
+    def close(self) -> None:
+        if self.persisted is not None:
+            self.persisted.unpersist()

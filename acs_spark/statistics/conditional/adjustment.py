@@ -1,0 +1,126 @@
+"""Regress one segment's label and features on the given columns, and make the tiles of each view."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from acs_spark.kernels import layout
+from acs_spark.kernels.arrays import Array, read_only
+from acs_spark.statistics.conditional.regression import Given, basis_of, residuals
+from acs_spark.statistics.conditional.response import Response
+from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.scaling import reciprocal, unit_of
+from acs_spark.statistics.tiles.tile import Cells, Tile
+
+_CELL_ROWS = 40
+_MOST_CUTS = 6
+_ECHO = 1e-3
+"""A feature with less than this share of its variance left is a function of the given columns."""
+
+
+def _cut(given: Given) -> tuple[Array, Array]:
+    """The rows in order of cell, and the cells' bounds."""
+    (columns, n), cells = given.values.shape, [np.arange(given.values.shape[1])]
+    for turn in range(min(_MOST_CUTS, max(2, columns)) if columns else 0):
+        values, halves = np.nan_to_num(given.values[turn % columns], nan=np.inf), []
+        for rows in cells:
+            own = values[rows]
+            median = np.partition(own, len(rows) // 2)[len(rows) // 2]
+            low = min(own < median, own <= median, key=lambda side: abs(2 * side.sum() - len(side)))
+            halves += (
+                [rows[low], rows[~low]] if min(low.sum(), (~low).sum()) >= min(_CELL_ROWS, max(n // 4, 20)) else [rows]
+            )
+        cells = halves
+    return np.concatenate(cells), np.cumsum([0, *map(len, cells)])
+
+
+class View(NamedTuple):
+    order: Array
+    places: Cells
+    """Stands for the label in a tile: each row's place in `order`."""
+    response: Response
+
+    def response_at(self, tile: Tile) -> Response:
+        """A feature with gaps has the residuals of its own rows."""
+        if tile.y is self.places:
+            return self.response
+        places, sizes, spread = tile.y.values.astype(np.int64), np.diff(tile.bounds), self.response.modelled_spread
+        present = self.places.places < np.repeat(tile.count, sizes, axis=1)
+        own = self.response.columns[:, 0, places] * present
+        return _centred(own, tile.bounds, tile.count, None if spread is None else spread[0, places] * present, present)
+
+
+def _centred(
+    columns: Array, bounds: Array, count: Array, spread: Array | None, present: Array | bool = True
+) -> Response:
+    means = np.add.reduceat(columns, bounds[:-1], axis=-1) / np.maximum(count, 1)
+    centred = (columns - np.repeat(means, np.diff(bounds), axis=-1)) * present
+    return Response(np.ascontiguousarray(centred), bounds, count, spread)
+
+
+class Adjustment:
+    """What one segment's features share: the basis, and the label's residuals in each view."""
+
+    def __init__(self, label: Array, given: Given, kind: LabelKind) -> None:
+        self.basis = basis_of(given)
+        columns = kind.to_regress(label, given, self.basis)
+        self.residuals = residuals(columns, self.basis)
+        self.fitted_share = (len(self.basis) - 1) / max(len(label) - 1, 1)
+        if (self.residuals**2).sum() < 1e-12 * len(label) * columns.var(axis=1).sum() or self.fitted_share > 0.8:
+            self.residuals[:] = 0.0  # nothing is left to explain, or no rows to explain it with
+        spread = kind.modelled_variance(columns, self.residuals)
+        self.views = [self._view(np.arange(len(label)), np.array([0, len(label)]), spread)]
+        if len((cells := _cut(given))[1]) > 2:
+            self.views.append(self._view(*cells, spread))
+
+    def _view(self, order: Array, bounds: Array, spread: Array | None) -> View:
+        places = Cells(np.arange(len(order), dtype=float)[None], bounds, is_sorted=True)
+        own_spread = None if spread is None else spread[None, order]
+        return View(order, places, _centred(self.residuals[:, None, order], bounds, places.count, own_spread))
+
+
+def _in_view(tile: Tile, view: View, low: Array, high: Array) -> Tile:
+    """Sums stay in the unit of the feature itself, so that segments and views agree."""
+    tile.response, tile.ranges = view.response_at(tile), (low, high, 0.0, 1.0)
+    tile.x.per_unit = np.ascontiguousarray(np.broadcast_to(reciprocal(unit_of(low, high)), tile.count.shape))
+    return tile
+
+
+def unregressed_tiles(tile_of: Callable[[View], Tile], adjustment: Adjustment) -> list[Tile]:
+    """A tile for each view, of features that are scored as they are against the label's residuals."""
+    tiles = [tile_of(view) for view in adjustment.views]
+    low, high = tiles[0].ranges[:2]
+    return [_in_view(tile, view, low, high) for tile, view in zip(tiles, adjustment.views, strict=True)]
+
+
+def regressed_tiles(values: Array, adjustment: Adjustment, missing: Sequence[float]) -> list[Tile]:
+    """A tile for each view, of what the regression leaves of `values`. It takes them over."""
+    if len(missing):
+        values = np.where(np.isin(values, missing), np.nan, values)
+    raw = Tile.of(read_only(values), adjustment.views[0].places, with_moments=False).x
+    # A feature whose rows mostly share one value stays as it is. Its residual would break that tie by the given
+    # columns, and then seem to explain whatever the regression had missed of them.
+    shares = np.empty(len(values))
+    layout.majority_shares(values, shares)
+    smooth, per_unit = np.flatnonzero(shares < 0.5), raw.per_unit
+    with np.errstate(invalid="ignore"):
+        scaled = (values[smooth] - raw.low[smooth]) * per_unit[smooth]
+        left = residuals(scaled, adjustment.basis)
+        is_echo = _variance(left) <= _ECHO * _variance(scaled)
+        left[is_echo] *= 0.0
+        values[smooth] = np.where(np.isinf(values[smooth]), np.inf, left * unit_of(raw.low, raw.high)[smooth] + 0.0)
+    tiles = [Tile.of(values.take(view.order, axis=1), view.places, with_moments=False) for view in adjustment.views]
+    for tile, view in zip(tiles, adjustment.views, strict=True):
+        _in_view(tile, view, raw.low, raw.high).fitted_share = adjustment.fitted_share * (shares < 0.5)[:, None]
+    return tiles
+
+
+def _variance(values: Array) -> Array:
+    found = values.var(axis=1)
+    for feature in np.flatnonzero(~np.isfinite(found)):
+        present = values[feature, np.isfinite(values[feature])]
+        found[feature] = present.var() if len(present) else 0.0
+    return found

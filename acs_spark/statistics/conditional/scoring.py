@@ -1,0 +1,108 @@
+"""What a feature adds to given columns: `mdc` between what regressions on them leave of it and of the label.
+
+There are two views. One takes each segment whole. The other cuts it into cells at the medians of the given columns,
+which shows a feature whose effect changes sign with them. The stronger evidence counts, at twice its p-value.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.conditional.adjustment import Adjustment
+from acs_spark.statistics.conditional.regression import Given
+from acs_spark.statistics.feature_kinds import DenseNumbers
+from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.measure import Measure
+from acs_spark.statistics.scoring import OK, UNDEFINED, Scores, Scoring
+from acs_spark.statistics.segments import Segments
+from acs_spark.statistics.state import State, combine, side_by_side
+from acs_spark.statistics.tiles.blocks import Block
+from acs_spark.statistics.tiles.tile import Tile
+
+_KEPT_VALUES = 2**24
+_INTERACTS = math.log(1e-4)
+_IN_CELLS = "in cells: "
+
+
+class ConditionalScoring(Scoring):
+    def __init__(
+        self, measure: Measure, label: LabelKind, *, weights: str = "size", missing: Sequence[float] = ()
+    ) -> None:
+        # Each segment has a regression of its own, so its products must be centred inside it.
+        super().__init__([(measure, "centered")], replace(label, is_residual=True), weights=weights, missing=missing)
+        self.plain = dict(self.transforms)
+        self.transforms |= {_IN_CELLS + key: transform for key, transform in self.plain.items()}
+        self.width *= 2
+
+    def rehearse(self) -> None:
+        """Its kernels are few."""
+
+    def of_views(self, tiles: list[Tile], *, first_partition: bool) -> State:
+        whole, *in_cells = (self.summarize(tile, first_partition=first_partition) for tile in tiles)
+        # A segment that is too small to cut takes no part in that view.
+        cells = (in_cells[0] if in_cells else combine(lambda arrays: np.zeros_like(arrays[0]), [whole])).averages
+        return State(whole.moments, whole.averages | {_IN_CELLS + key: own for key, own in cells.items()})
+
+    def finish(self, state: State, repeats: int = 1) -> dict[tuple[str, str], Scores]:
+        ((key, whole),) = super().finish(state, repeats).items()
+        cells = super().finish(
+            state._replace(averages={own: state.averages[_IN_CELLS + own] for own in self.plain}), repeats
+        )[key]
+        log_p = np.where(
+            np.isnan(cells.log_p), whole.log_p, np.minimum(np.minimum(whole.log_p, cells.log_p) + math.log(2), 0.0)
+        )
+        score = np.where(cells.log_p < np.minimum(whole.log_p, _INTERACTS), cells.score, whole.score)
+        # With nothing left of the feature, or of the label, the feature adds nothing.
+        adds_nothing = (whole.status == UNDEFINED) & np.isfinite(state.moments.high_x - state.moments.low_x)
+        score, log_p = (np.where(adds_nothing, 0.0, values) for values in (score, log_p))
+        return {key: whole._replace(score=score, log_p=log_p, status=np.where(adds_nothing, OK, whole.status))}
+
+
+class ConditionalSegments(Segments):
+    """Segments whose label and features are regressed on the given columns before they are scored."""
+
+    def __init__(self, label: Array, segment: Array, rows: Array, given: Given) -> None:
+        super().__init__(label, segment, rows)
+        self.given = given
+        self.adjustments: dict[int, Adjustment] = {}
+
+    def without(self, column: int) -> ConditionalSegments:
+        other = copy.copy(self)
+        other.given, other.adjustments = self.given.without(column), {}
+        return other
+
+    def _adjustment(self, start: int, stop: int, kind: LabelKind) -> Adjustment:
+        """Of the segment between these bounds. It serves later blocks too, while memory allows."""
+        found = self.adjustments.get(start) or Adjustment(
+            self.label[start:stop], self.given.rows(self.rows[start:stop]), kind
+        )
+        if (len(self.adjustments) + 1) * found.basis.size <= _KEPT_VALUES:
+            self.adjustments[start] = found
+        return found
+
+    def _summarize(self, features: DenseNumbers, first_partition: bool) -> State:
+        scoring = features.scoring
+        assert isinstance(scoring, ConditionalScoring)
+
+        def summarize_segment(start: int, stop: int) -> State:
+            tiles = features.adjusted_tiles(self.rows[start:stop], self._adjustment(start, stop, scoring.label))
+            return side_by_side([scoring.of_views(views, first_partition=first_partition) for views in tiles])
+
+        return reduce(scoring.merge, map(summarize_segment, self.bounds[:-1], self.bounds[1:]))
+
+    def summarize_members(
+        self, block: Block, scoring: Scoring, places: Sequence[int], *, first_partition: bool = True
+    ) -> State:
+        """The block's features are the given columns at `places`. Each is scored given all the others."""
+        states = []
+        for feature, place in enumerate(places):
+            member, is_category = block.choose(np.array([feature])), self.given.is_category[[place]]
+            states.append(self.without(place).summarize(member, scoring, is_category, first_partition=first_partition))
+        return side_by_side(states)

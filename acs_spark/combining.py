@@ -113,7 +113,7 @@ def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, A
     by_label = [_sites_of(result, place) for place, result in enumerate(results)]
     for sites in by_label[1:]:
         if sites.keys() != by_label[0].keys():
-            first, other = (next(iter(own.values())) for own in (by_label[0], sites))
+            first, other = (next(iter(by_name.values())) for by_name in (by_label[0], sites))
             _refuse(first, other, "label", list(by_label[0]), list(sites))
     notes: list[str] = []
     merged = {label: _merged(label, [sites[label] for sites in by_label], notes) for label in by_label[0]}
@@ -154,12 +154,12 @@ def _check(sites: list[_Site]) -> None:
     seen: dict[str, str] = {}
     for site in sites:
         for option in _SAME:
-            ours, theirs = (own.run["options"][option] for own in (first, site))
+            ours, theirs = (each.run["options"][option] for each in (first, site))
             if (sorted(ours) != sorted(theirs)) if option == "measure" else ours != theirs:
                 _refuse(first, site, flag(option), ours, theirs)
         if site.about["given"] != first.about["given"]:
             _refuse(first, site, "--given columns", first.about["given"], site.about["given"])
-        ours, theirs = (_kind_of(own, any(each.about["are_classes"] for each in sites)) for own in (first, site))
+        ours, theirs = (_kind_of(one, any(each.about["are_classes"] for each in sites)) for one in (first, site))
         if ours != theirs:
             _refuse(first, site, "kind of label", ours, theirs)
         for mark in site.about["parts"]:
@@ -185,7 +185,7 @@ def _merged(label: str, sites: list[_Site], notes: list[str]) -> tuple[Component
     try:
         _check(sites)
         options = Options.of({name: first.run["options"][name] for name in _SAME} | {"measure": first.measures})
-        classes = sorted({name for own in sites for name in own.classes or ()})
+        classes = sorted({name for each in sites for name in each.classes or ()})
         kind = (Classes if first.about["nominal"] else LabelKind)(np.arange(float(len(classes))) if classes else None)
         scoring = Scoring([(measure, options.method) for measure in options.measure], kind, weights=options.weights)
         if first.about["given"]:
@@ -198,23 +198,23 @@ def _merged(label: str, sites: list[_Site], notes: list[str]) -> tuple[Component
         kept = []
         for site in sites:
             kept.append(components.from_parquet(site.data, label, scoring, by_class))
-        features = list(dict.fromkeys(name for own in kept for name in own.features))
-        anchors = {name: anchor for own in sites[::-1] for name, anchor in own.about["anchors"].items()}
+        features = list(dict.fromkeys(name for stored in kept for name in stored.features))
+        offsets = {name: offset for each in sites[::-1] for name, offset in each.about["anchors"].items()}
         aligned = [
-            _aligned(site, own, label, features, classes, anchors) for site, own in zip(sites, kept, strict=True)
+            _aligned(site, stored, label, features, classes, offsets) for site, stored in zip(sites, kept, strict=True)
         ]
     except ScreeningError:
         raise
     except (KeyError, TypeError, ValueError, IndexError, pa.ArrowException) as error:
         raise ScreeningError(f"{site.name} is damaged: {first_line(error)}. Copy it again.") from None
-    categories = list(dict.fromkeys(name for own in sites for name in own.run["input"].get("categorical", [])))
-    for site, own in zip(sites, kept, strict=True):
-        if numeric := sorted(set(categories) & set(own.features) - set(site.run["input"].get("categorical", []))):
+    categories = list(dict.fromkeys(name for each in sites for name in each.run["input"].get("categorical", [])))
+    for site, stored in zip(sites, kept, strict=True):
+        if numeric := sorted(set(categories) & set(stored.features) - set(site.run["input"].get("categorical", []))):
             raise ScreeningError(
                 f"{site.name} has {listing(numeric)} as numbers, and another as categories. Give each the same "
                 "--categorical."
             )
-        if lacking := sorted(set(features) - set(own.features)):
+        if lacking := sorted(set(features) - set(stored.features)):
             notes.append(
                 f"{site.name} lacks {counted(len(lacking), 'feature')}, which the others' rows score: "
                 f"{listing(lacking)}."
@@ -222,18 +222,18 @@ def _merged(label: str, sites: list[_Site], notes: list[str]) -> tuple[Component
     state = reduce(scoring.merge, aligned)
     scores = record.score_table(features, scoring.finish(state, options.repeats), np.arange(len(features)))
     run = _record(sites, features, classes, categories, is_aligned=features == kept[0].features)
-    run["components"] |= {"anchors": anchors, "parts": [mark for own in sites for mark in own.about["parts"]]}
+    run["components"] |= {"anchors": offsets, "parts": [mark for each in sites for mark in each.about["parts"]]}
     return Components(features, state), (scores, run)
 
 
 def _aligned(
-    site: _Site, own: Components, label: str, features: list[str], classes: list[Any], anchors: dict[str, str]
+    site: _Site, stored: Components, label: str, features: list[str], classes: list[Any], offsets: dict[str, str]
 ) -> states.State:
-    """With every feature and class in its common place, and measured from the common anchors."""
-    place = {name: index for index, name in enumerate(own.features)}
+    """With every feature and class in its common place, and measured from the common offsets."""
+    place = {name: index for index, name in enumerate(stored.features)}
     rows = np.array([place.get(name, -1) for name in features])
 
-    def spread(arrays: Sequence[Array]) -> Array:
+    def in_common_order(arrays: Sequence[Array]) -> Array:
         values = np.where(rows < 0, 0.0, arrays[0][..., rows])
         if values.ndim == 1:
             return values
@@ -242,9 +242,12 @@ def _aligned(
         return by_class
 
     def moved(name: str) -> float:
-        return float(Decimal(site.about["anchors"].get(name, 0)) - Decimal(anchors.get(name, 0)))
+        return float(Decimal(site.about["anchors"].get(name, 0)) - Decimal(offsets.get(name, 0)))
 
-    state, dx = states.combine(spread, [own.state]), np.array([moved(name) for name in features]) if anchors else 0.0
+    state, dx = (
+        states.combine(in_common_order, [stored.state]),
+        np.array([moved(name) for name in features]) if offsets else 0.0,
+    )
     shifts = {"x": dx, "y": moved(label)}
     ends = {
         f"{end}_{side}": np.where(rows < 0, empty, getattr(state.moments, f"{end}_{side}") + shift)

@@ -234,6 +234,7 @@ class Options(RuleOptions, RoleOptions, InputOptions):
 
     @property
     def is_random(self) -> bool:
+        """Whether rows go to segments at random, and not by their site or their input partition."""
         return self.partitioning != "stored" and self.segment_by is None
 
     def as_json(self) -> dict[str, Any]:

@@ -102,9 +102,9 @@ class ScreeningResult:
 
     def _contents(self) -> serialization.Contents:
         if self._effects is not None:
-            effects, own = self._effects(), per_label.split(self.scores, self.run)
+            effects, by_label = self._effects(), per_label.split(self.scores, self.run)
             self.run = per_label.join(
-                {name: (scores, run | {"effects": effects[name]}) for name, (scores, run) in own.items()}
+                {name: (scores, run | {"effects": effects[name]}) for name, (scores, run) in by_label.items()}
             )[1]
             self._effects = None
         return serialization.Contents(self.scores, self.run, self.steps, self._components)
@@ -172,11 +172,13 @@ class ScreeningResult:
         """
         from acs_spark.output.plot import plot_ranking
 
-        own = per_label.split(self.scores, self.run)
-        if label is not None and label not in own:
-            raise ScreeningError(f"This result has no label {label!r}. Choose from {listing(list(own))}.")
+        by_label = per_label.split(self.scores, self.run)
+        if label is not None and label not in by_label:
+            raise ScreeningError(f"This result has no label {label!r}. Choose from {listing(list(by_label))}.")
         return plot_ranking(
-            own[next(iter(own)) if label is None else label][0], measure or self.run["options"]["measure"][0], ax
+            by_label[next(iter(by_label)) if label is None else label][0],
+            measure or self.run["options"]["measure"][0],
+            ax,
         )
 
     def __repr__(self) -> str:

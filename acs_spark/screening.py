@@ -107,9 +107,9 @@ def _result(
         if options.keep_components:
             kept[name], run["components"] = components.kept_of(outcome, screened)
         if name in sets:
-            own = record.steps_table(sets[name], names, screened)
-            chosen[name] = choice.by_steps(scores, run | {"joint": {"rounds": sets[name].rounds}}, own)
-            steps.append(own.assign(label=name) if options.labels else own)
+            members = record.steps_table(sets[name], names, screened)
+            chosen[name] = choice.by_steps(scores, run | {"joint": {"rounds": sets[name].rounds}}, members)
+            steps.append(members.assign(label=name) if options.labels else members)
         else:
             chosen[name] = choice.by_rule(scores, run, options)
     (scores, run), data = per_label.join(chosen), components.to_parquet(kept) if kept else None

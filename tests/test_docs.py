@@ -21,7 +21,7 @@ from acs_spark.options import Options, flag
 from acs_spark.passes import row_group_samples
 from acs_spark.passes.routes import Workload, choose_route
 from acs_spark.sources.base import Access
-from acs_spark.sources.parquet.source import SWEEP_VALUES
+from acs_spark.sources.parquet.source import SCAN_VALUES
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.scoring import Scoring
 
@@ -136,13 +136,18 @@ def test_the_commands_in_the_docs_parse():
 def test_the_sizing_example_is_the_planners():
     width = Scoring([(BUILT_IN[name], "acs") for name in ("pearson", "kendall", "sirs", "dcor")], LabelKind()).width
     # 625,000 files, each one row group of 128 MB.
-    count = row_group_samples.band_count(625_000, 30_518, 10**9, 11_000_000)
+    count = row_group_samples.sample_count(625_000, 30_518, 10**9, 11_000_000)
     edges = row_group_samples.share_segments(np.full(count, 10**9 / count), 30_518)
-    access = Access(reader_bytes=19_000_000, sweep_values=SWEEP_VALUES, by_row_group=True)
-    band_sizes = np.repeat(10**9 / count / np.diff(edges), np.diff(edges))
+    access = Access(reader_bytes=19_000_000, scan_values=SCAN_VALUES, by_row_group=True)
+    sample_sizes = np.repeat(10**9 / count / np.diff(edges), np.diff(edges))
     plan = choose_route(
         Workload(
-            np.diff(np.cumsum(band_sizes).round(), prepend=0).astype(int), 10_000, width, 1000, access, bands=edges
+            np.diff(np.cumsum(sample_sizes).round(), prepend=0).astype(int),
+            10_000,
+            width,
+            1000,
+            access,
+            sample_edges=edges,
         )
     )
     assert plan.describe() in PAGES[ROOT / "docs" / "performance.md"]

@@ -33,14 +33,14 @@ Running = Generator[tuple[int, Any], None, None]
 
 
 class Shuffle(NamedTuple):
-    """`pack` turns a task's items into packets of bytes, each addressed to one of the `units`."""
+    """`pack` turns a task's items into shuffle blocks of bytes, each addressed to one of the `work_items`."""
 
     pack: Callable[[Iterable[Any]], Iterator[tuple[int, bytes]]]
-    units: int
+    work_items: int
 
 
 class Tasks(NamedTuple):
-    """`compute` makes keyed partial results from a task's items or, after a shuffle, from a unit's packets."""
+    """`compute` makes keyed partial results from a task's items or, after a shuffle, from the blocks it received."""
 
     work: Work
     compute: Callable[[Iterable[Any]], Keyed]

@@ -15,29 +15,29 @@ from acs_spark.engines.blas import one_blas_thread
 from acs_spark.engines.interrupts import InterruptibleThreads
 from acs_spark.engines.progress import progress_bar
 
-_PACKETS_IN_MEMORY = 256 * 2**20
+_SHUFFLE_BYTES_IN_MEMORY = 256 * 2**20
 
 
-class _Mailboxes:
-    """The packets of a shuffle. They move to an unnamed temporary file once they outgrow memory."""
+class _ShuffleFile:
+    """The shuffle blocks of a shuffle. They move to an unnamed temporary file once they outgrow memory."""
 
-    def __init__(self, units: int) -> None:
-        self.file = tempfile.SpooledTemporaryFile(_PACKETS_IN_MEMORY)  # noqa: SIM115
-        self.places: list[list[tuple[int, int]]] = [[] for _ in range(units)]
+    def __init__(self, work_items: int) -> None:
+        self.file = tempfile.SpooledTemporaryFile(_SHUFFLE_BYTES_IN_MEMORY)  # noqa: SIM115
+        self.places: list[list[tuple[int, int]]] = [[] for _ in range(work_items)]
         self.lock = threading.Lock()
 
-    def post(self, packets: Iterable[tuple[int, bytes]]) -> None:
-        for unit, packet in packets:
+    def post(self, shuffle_blocks: Iterable[tuple[int, bytes]]) -> None:
+        for work_item, shuffle_block in shuffle_blocks:
             with self.lock:
-                self.places[unit].append((self.file.tell(), len(packet)))
-                self.file.write(packet)
+                self.places[work_item].append((self.file.tell(), len(shuffle_block)))
+                self.file.write(shuffle_block)
 
-    def read(self, unit: int) -> Iterator[bytes]:
-        for start, size in self.places[unit]:
+    def read(self, work_item: int) -> Iterator[bytes]:
+        for start, size in self.places[work_item]:
             with self.lock:
                 self.file.seek(start)
-                packet = self.file.read(size)
-            yield packet
+                shuffle_block = self.file.read(size)
+            yield shuffle_block
 
 
 class LocalEngine(Engine):
@@ -90,10 +90,10 @@ class LocalEngine(Engine):
         if shuffle is None:
             yield from self._merged(job, work.tasks, work.of_task)
             return
-        mailboxes = _Mailboxes(shuffle.units)
-        with mailboxes.file:
-            self.collect(work, lambda items: mailboxes.post(shuffle.pack(items)))
-            yield from self._merged(job, shuffle.units, mailboxes.read)
+        shuffle_file = _ShuffleFile(shuffle.work_items)
+        with shuffle_file.file:
+            self.collect(work, lambda items: shuffle_file.post(shuffle.pack(items)))
+            yield from self._merged(job, shuffle.work_items, shuffle_file.read)
 
     def _merged(self, job: Job, tasks: int, items_of: Callable[[int], Iterable[Any]]) -> Keyed:
         merged: dict[int, Any] = {}

@@ -23,10 +23,12 @@ from acs_spark.engines.session import Sessions
 from acs_spark.engines.settings import small_batches, sql_settings_in_tasks, verifying_checksums
 from acs_spark.engines.task_errors import carrying_errors, unwrapping_errors
 
-_PACKETS = "key int, payload binary"
+_KEYED_BYTES = "key int, payload binary"
 _TREE_BYTES = 128 * 2**20
+"""The most that the root of `treeAggregate` may receive. Spark's default driver has 1 GB."""
 _FETCH_BYTES = 32 * 2**20
 _FAN_IN = 32
+"""How many partial results one task merges."""
 
 TaskFunction = Callable[[Iterable[Any]], Keyed]
 
@@ -34,7 +36,7 @@ TaskFunction = Callable[[Iterable[Any]], Keyed]
 def partition_keys(partitions: int) -> NDArray[Any]:
     """An integer for each partition that Spark's Murmur3 hash sends there.
 
-    Plain unit numbers would collide, and leave a third of the tasks idle. Results do not depend on this.
+    Plain work item numbers would collide, and leave a third of the tasks idle. Results do not depend on this.
     """
 
     def rotate(bits: NDArray[Any], by: int) -> NDArray[Any]:
@@ -95,8 +97,8 @@ def _merged(partials: Any, job: Job) -> Keyed:
     # Each key has a tree of its own instead, and the results come to the driver a few at a time.
     parts, lanes = math.ceil(job.result_bytes / _FETCH_BYTES), math.ceil(job.partials / _FAN_IN)
     while lanes > 1:
-        spread = partials.map(lambda pair, lanes=lanes: ((pair[0], _lane(lanes)), pair[1]))
-        partials = spread.reduceByKey(merge, lanes * parts).map(lambda pair: (pair[0][0], pair[1]))
+        by_lane = partials.map(lambda pair, lanes=lanes: ((pair[0], _lane(lanes)), pair[1]))
+        partials = by_lane.reduceByKey(merge, lanes * parts).map(lambda pair: (pair[0][0], pair[1]))
         lanes = math.ceil(lanes / _FAN_IN)
     yield from partials.reduceByKey(merge, parts).toLocalIterator()
 
@@ -125,7 +127,7 @@ class SparkEngine(Engine):
             self.session.range(2**16).selectExpr("spark_partition_id() AS part").selectExpr("max(part)").first()[0] + 1
         )
 
-    def _packets(self, work: Work, function: TaskFunction) -> Any:
+    def _shuffle_blocks(self, work: Work, function: TaskFunction) -> Any:
         """A DataFrame of the keyed bytes that `function` makes from each task's items."""
         items = work if isinstance(work, Items) else None
 
@@ -137,16 +139,16 @@ class SparkEngine(Engine):
                 ]
             waiting: list[tuple[int, bytes]] = []
             size = 0
-            for packet in function(inputs):
-                waiting.append(packet)
-                size += len(packet[1])
+            for shuffle_block in function(inputs):
+                waiting.append(shuffle_block)
+                size += len(shuffle_block[1])
                 if size > 2**22:
                     yield _record_batch(waiting)
                     waiting, size = [], 0
             yield _record_batch(waiting)
 
         frame = work.frame if isinstance(work, Frame) else self.session.range(0, work.tasks, 1, work.tasks)
-        return frame.mapInArrow(carrying_errors(udf), _PACKETS)
+        return frame.mapInArrow(carrying_errors(udf), _KEYED_BYTES)
 
     def _rdd(self, work: Items, function: TaskFunction) -> Any:
         def run(tasks: Iterable[int]) -> Keyed:
@@ -163,7 +165,7 @@ class SparkEngine(Engine):
         with self.running("Reading", work):
             if self.context is not None and isinstance(work, Items):
                 return [value for _, value in self._rdd(work, keyed).collect()]
-            return [pickle.loads(row.payload) for row in self._packets(work, _pickled(keyed)).collect()]
+            return [pickle.loads(row.payload) for row in self._shuffle_blocks(work, _pickled(keyed)).collect()]
 
     def aggregate(self, job: Job) -> Running:
         work, compute, shuffle = job.tasks
@@ -179,10 +181,14 @@ class SparkEngine(Engine):
 
     def _partials(self, tasks: Tasks) -> Any:
         if tasks.shuffle is None:
-            return self._packets(tasks.work, _pickled(tasks.compute))
-        pack, keys = tasks.shuffle.pack, partition_keys(tasks.shuffle.units)
-        packets = self._packets(tasks.work, lambda items: ((keys[unit], packet) for unit, packet in pack(items)))
-        return packets.repartition(tasks.shuffle.units, "key").mapInPandas(_after_shuffle(tasks.compute), _PACKETS)
+            return self._shuffle_blocks(tasks.work, _pickled(tasks.compute))
+        pack, keys = tasks.shuffle.pack, partition_keys(tasks.shuffle.work_items)
+        shuffle_blocks = self._shuffle_blocks(
+            tasks.work, lambda items: ((keys[work_item], shuffle_block) for work_item, shuffle_block in pack(items))
+        )
+        return shuffle_blocks.repartition(tasks.shuffle.work_items, "key").mapInPandas(
+            _after_shuffle(tasks.compute), _KEYED_BYTES
+        )
 
     def _merge_with_frames(self, job: Job) -> Keyed:
         """Partials of a key meet in rounds, a few dozen to a task."""
@@ -200,7 +206,7 @@ class SparkEngine(Engine):
                 return addressed(merge_into({}, map(pickle.loads, payloads), merge).items(), to)
 
             partitions = lanes * math.ceil(job.result_bytes * min(job.partials, _FAN_IN) / _FETCH_BYTES)
-            frame = frame.repartition(partitions, "key").mapInPandas(_after_shuffle(merged), _PACKETS)
+            frame = frame.repartition(partitions, "key").mapInPandas(_after_shuffle(merged), _KEYED_BYTES)
             if lanes == 1:
                 break
             lanes = following
@@ -243,9 +249,9 @@ class SparkEngine(Engine):
                 watcher.join()
 
 
-def _record_batch(packets: list[tuple[int, bytes]]) -> pa.RecordBatch:
+def _record_batch(shuffle_blocks: list[tuple[int, bytes]]) -> pa.RecordBatch:
     keys, payloads = (
-        pa.array([key for key, _ in packets], pa.int32()),
-        pa.array([payload for _, payload in packets], pa.binary()),
+        pa.array([key for key, _ in shuffle_blocks], pa.int32()),
+        pa.array([payload for _, payload in shuffle_blocks], pa.binary()),
     )
     return pa.record_batch([keys, payloads], names=["key", "payload"])

@@ -87,9 +87,9 @@ def _to_earlier_classes(x: Array, rows: Array, classes: Array, n: int, seen: Arr
         seen[k] = 0.0
     total = 0.0
     for k in range(n):
-        own = np.uint64(classes[rows[k]])
-        total += x[k] * (k - seen[own])
-        seen[own] += 1.0
+        row_class = np.uint64(classes[rows[k]])
+        total += x[k] * (k - seen[row_class])
+        seen[row_class] += 1.0
     return total
 
 

@@ -42,7 +42,7 @@ def gather_row_major(table: Array, columns: Array, rows: Array, out: Array) -> N
 
 
 @kernel
-def close_gaps(values: Array, label: Array, bounds: Array, count: Array, labels: Array, infinite: Array) -> None:
+def pack_present(values: Array, label: Array, bounds: Array, count: Array, labels: Array, infinite: Array) -> None:
     """Move each cell's finite values to its front, and their labels to the same places in `labels`."""
     for feature in range(values.shape[0]):
         x, y = values[feature], labels[feature]

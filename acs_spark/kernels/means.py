@@ -11,7 +11,7 @@ from acs_spark.kernels.jit import kernel, separate_helper
 @separate_helper
 def _sums(points: Array, size: int, n: int, out: Array) -> None:
     """Each of the ascending points has its x, its number of rows, and their Σy, Σy², Σw and Σw²."""
-    x, rows, y, square, spread, spread_square = points[0], points[1], points[2], points[3], points[4], points[5]
+    x, rows, y, square, variance, variance_square = points[0], points[1], points[2], points[3], points[4], points[5]
     total = total_square = grand = before = passed = 0.0
     for k in range(size):
         grand += rows[k] * (passed * x[k] - before)
@@ -30,15 +30,15 @@ def _sums(points: Array, size: int, n: int, out: Array) -> None:
         # U-centred, the entry of an earlier point and this one is the earlier's `lower` plus this one's `upper`.
         centre = row * per_row - offset
         lower, upper = -x[k] - centre, x[k] - centre
-        uneven += spread[k] * (weighted_square + upper * (2.0 * weighted + upper * weight))
-        uneven += 2.0 * centre * centre * (spread[k] * spread[k] - spread_square[k])
+        uneven += variance[k] * (weighted_square + upper * (2.0 * weighted + upper * weight))
+        uneven += 2.0 * centre * centre * (variance[k] * variance[k] - variance_square[k])
         passed += rows[k]
         before += rows[k] * x[k]
         earlier += y[k]
         earlier_moment += y[k] * x[k]
-        weight += spread[k]
-        weighted += spread[k] * lower
-        weighted_square += spread[k] * lower * lower
+        weight += variance[k]
+        weighted += variance[k] * lower
+        weighted_square += variance[k] * lower * lower
     out[0], out[1], out[2] = grand, row_squares, 2.0 * (n * total_square - total * total)
     out[3], out[4], out[5] = 2.0 * products, with_squares, 2.0 * uneven
 
@@ -52,7 +52,7 @@ def mean_sums(
     count: Array,
     cell_facts: Array,
     labels: Array,
-    spreads: Array,
+    variances: Array,
     zero_sums: Array,
     points: Array,
     out: Array,
@@ -63,7 +63,7 @@ def mean_sums(
     beyond them move onto. `zero_sums` has the four sums of the label over those zeros.
     """
     for column in range(count.shape[0]):
-        y, w = labels[min(column, len(labels) - 1)], spreads[min(column, len(spreads) - 1)]
+        y, w = labels[min(column, len(labels) - 1)], variances[min(column, len(variances) - 1)]
         for segment in range(count.shape[1]):
             start, stored, facts = bounds[segment], count[column, segment], cell_facts[column, segment]
             zeros, per_unit, low, high = int(facts[0]), facts[1], facts[2], facts[3]

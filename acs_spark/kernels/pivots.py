@@ -158,24 +158,25 @@ def class_sums(
                 lower, upper, tied = lowers[head], uppers[head], tieds[head]
                 spread += group_size * (squares - float(below[head]) ** 2 / n)
                 if group_size == 1 and stop == start + 1:  # no ties: the commonest case, in one step
-                    own = classes[head]
-                    total[own] += 2.0 * (lower_sum[own] + passed[own] * upper)
-                    squares += (2.0 * passed[own] + 1.0) / size[own]
-                    passed[own] += 1.0
-                    lower_sum[own] += lower
+                    row_class = classes[head]
+                    total[row_class] += 2.0 * (lower_sum[row_class] + passed[row_class] * upper)
+                    squares += (2.0 * passed[row_class] + 1.0) / size[row_class]
+                    passed[row_class] += 1.0
+                    lower_sum[row_class] += lower
                     start = stop
                     continue
                 for k in range(head, np.uint64(stop)):
-                    own, t = classes[k], amount[k]
-                    total[own] += t * (
-                        2.0 * (lower_sum[own] + passed[own] * upper) + (2.0 * in_group[own] + t - 1.0) * tied
+                    row_class, t = classes[k], amount[k]
+                    total[row_class] += t * (
+                        2.0 * (lower_sum[row_class] + passed[row_class] * upper)
+                        + (2.0 * in_group[row_class] + t - 1.0) * tied
                     )
-                    in_group[own] += t
+                    in_group[row_class] += t
                 for k in range(head, np.uint64(stop)):
-                    own, t = classes[k], amount[k]
-                    squares += t * (2.0 * passed[own] + t) / max(size[own], 1.0)
-                    passed[own] += t
-                    lower_sum[own] += t * lower
-                    in_group[own] = 0.0
+                    row_class, t = classes[k], amount[k]
+                    squares += t * (2.0 * passed[row_class] + t) / max(size[row_class], 1.0)
+                    passed[row_class] += t
+                    lower_sum[row_class] += t * lower
+                    in_group[row_class] = 0.0
                 start = stop
             plain[feature, segment] = spread

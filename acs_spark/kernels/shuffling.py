@@ -39,7 +39,7 @@ def deal(positions: Array, rows: int, segments: int, keys: Array, out: Array) ->
 
 
 @kernel
-def lots(positions: Array, keys: Array, out: Array) -> None:
+def random_keys(positions: Array, keys: Array, out: Array) -> None:
     """A random number for each key and row. Sorting rows by them gives a uniform permutation."""
     for index in range(len(keys)):
         for k in range(len(positions)):

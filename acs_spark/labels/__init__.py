@@ -1,4 +1,7 @@
-"""One file for each kind of label. A label reads its column, checks what it found, and codes it as numbers."""
+"""One file for each kind of label column. A label reads its column, checks what it found, and codes it as numbers.
+
+Read `base.py` first. What the codes mean to the statistics is in `statistics/label_kinds.py`.
+"""
 
 from __future__ import annotations
 

@@ -43,7 +43,7 @@ class Label(ABC):
         self.are_classes = self.has_no_numbers or (self.is_declared_nominal and uses_classes)
         self.classes: list[Any] | None = None
         """The names that the codes 0, 1, ... stand for, unless the numbers speak for themselves."""
-        self.anchor = roles.conversion.offsets.get(column.name)
+        self.offset = roles.conversion.offsets.get(column.name)
         """What to subtract exactly from numbers that have more digits than a double."""
 
     @classmethod

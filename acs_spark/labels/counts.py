@@ -11,23 +11,23 @@ import pyarrow as pa
 
 from acs_spark import limits
 from acs_spark.kernels.arrays import Array
-from acs_spark.labels.risk_table import Timetable
+from acs_spark.labels.risk_table import RiskTable
 
 
 @dataclass
-class Spread:
+class LabelVariance:
     """The count, mean and sum of squared deviations of some labels."""
 
     n: int = 0
     mean: float = 0.0
     squares: float = 0.0
 
-    def add(self, other: Spread) -> None:
+    def add(self, other: LabelVariance) -> None:
         if not other.n:
             return
-        total, gap = self.n + other.n, other.mean - self.mean
-        self.squares += other.squares + gap * gap * self.n * other.n / total
-        self.mean += gap * other.n / total
+        total, difference = self.n + other.n, other.mean - self.mean
+        self.squares += other.squares + difference * difference * self.n * other.n / total
+        self.mean += difference * other.n / total
         self.n = total
 
 
@@ -43,10 +43,10 @@ class LabelCounts:
     usual_low: float = np.inf
     usual_high: float = -np.inf
     """The range without the values that could be codes for missing."""
-    spread: Spread = field(default_factory=Spread)
+    variance: LabelVariance = field(default_factory=LabelVariance)
     orders: set[tuple[str, ...]] = field(default_factory=set)
     """The levels of an ordered label, as its batches list them."""
-    times: Timetable | None = None
+    times: RiskTable | None = None
 
     def add(self, other: LabelCounts) -> None:
         self.rows += other.rows
@@ -56,7 +56,7 @@ class LabelCounts:
         self.usual_low, self.usual_high = min(self.usual_low, other.usual_low), max(self.usual_high, other.usual_high)
         self.times = self.times.merge(other.times) if self.times and other.times else self.times or other.times
         self.orders |= other.orders
-        self.spread.add(other.spread)
+        self.variance.add(other.variance)
         if self.values is not None and other.values is not None:
             self.values.update(other.values)
         if other.values is None or (self.values is not None and len(self.values) > limits.CLASSES):

@@ -9,7 +9,7 @@ import numpy as np
 from acs_spark import limits
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import Label, Reading
-from acs_spark.labels.counts import LabelCounts, Spread, count_values
+from acs_spark.labels.counts import LabelCounts, LabelVariance, count_values
 from acs_spark.options import RoleOptions, missing_numbers
 from acs_spark.sources import missing_codes
 from acs_spark.sources.arrow import to_floats
@@ -29,7 +29,7 @@ class NumberLabel(Label):
         return column.kind in (*NUMERIC, "time")
 
     def _numbers(self, batch: Batch) -> Array:
-        values = to_floats(batch.columns[self.column.name], self.anchor)
+        values = to_floats(batch.columns[self.column.name], self.offset)
         return np.where(np.isin(values, missing_numbers(self.null_values)), np.nan, values + 0.0)
 
     def read(self, batch: Batch, *, with_values: bool) -> Reading:
@@ -42,7 +42,7 @@ class NumberLabel(Label):
             counts.low, counts.high = float(values.min()), float(values.max())
             counts.usual_low, counts.usual_high = missing_codes.usual_range(values, counts.low, counts.high)
             with np.errstate(all="ignore"):
-                counts.spread = Spread(len(values), float(values.mean()), float(values.var()) * len(values))
+                counts.variance = LabelVariance(len(values), float(values.mean()), float(values.var()) * len(values))
         return Reading(counts, labelled, values)
 
     def _settle(self, counts: LabelCounts) -> Array | None:
@@ -70,7 +70,7 @@ class NumberLabel(Label):
         ranges = np.array([[counts.low], [counts.high], [counts.usual_low], [counts.usual_high]])
         yield from missing_codes.notes([self.column.name], ranges)
         total, is_varied = (
-            counts.spread.n * counts.spread.mean,
+            counts.variance.n * counts.variance.mean,
             counts.values is None or len(counts.values) > _FEW_VALUES,
         )
         if is_varied and counts.low >= 0 and abs(total - 2 * counts.high) < 1e-9 * total:

@@ -11,7 +11,7 @@ from acs_spark.kernels.arrays import Array
 MOST_TIMES = 2**16
 
 
-class Timetable(NamedTuple):
+class RiskTable(NamedTuple):
     """Times are a double's bits, less the last few if they would be too many. The result is the same in any order."""
 
     dropped_bits: int
@@ -20,21 +20,23 @@ class Timetable(NamedTuple):
     events: Array
 
     @classmethod
-    def of(cls, times: Array, events: Array) -> Timetable:
+    def of(cls, times: Array, events: Array) -> RiskTable:
         return cls(0, times.view(np.int64), np.ones(len(times)), events)._summed()
 
-    def _summed(self) -> Timetable:
+    def _summed(self) -> RiskTable:
         order = np.argsort(self.times, kind="stable")
         times, more = self.times[order], 0
         while len(starts := np.flatnonzero(np.diff(times >> more, prepend=-1))) > MOST_TIMES:
             more += 1
-        rows, events = (np.add.reduceat(own[order], starts) if len(starts) else own for own in (self.rows, self.events))
-        return Timetable(self.dropped_bits + more, times[starts] >> more, rows, events)
+        rows, events = (
+            np.add.reduceat(counts[order], starts) if len(starts) else counts for counts in (self.rows, self.events)
+        )
+        return RiskTable(self.dropped_bits + more, times[starts] >> more, rows, events)
 
-    def merge(self, other: Timetable) -> Timetable:
+    def merge(self, other: RiskTable) -> RiskTable:
         bits = max(self.dropped_bits, other.dropped_bits)
-        parts = [(own.times >> (bits - own.dropped_bits), own.rows, own.events) for own in (self, other)]
-        return Timetable(bits, *map(np.concatenate, zip(*parts, strict=True)))._summed()
+        parts = [(table.times >> (bits - table.dropped_bits), table.rows, table.events) for table in (self, other)]
+        return RiskTable(bits, *map(np.concatenate, zip(*parts, strict=True)))._summed()
 
     def hazard_at(self, times: Array) -> Array:
         """The Nelson–Aalen estimate, with the events at that very time."""

@@ -15,7 +15,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import Reading
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.labels.numbers import NumberLabel
-from acs_spark.labels.risk_table import Timetable
+from acs_spark.labels.risk_table import RiskTable
 from acs_spark.options import RoleOptions, missing_numbers
 from acs_spark.sources.arrow import describe, to_floats, to_texts
 from acs_spark.sources.base import Batch, Column, Roles
@@ -73,13 +73,13 @@ class SurvivalLabel(NumberLabel):
 
     def read(self, batch: Batch, *, with_values: bool) -> Reading:
         reading = super().read(batch, with_values=False)
-        reading.counts.times = Timetable.of(reading.values, self._events(batch)[reading.labelled])
+        reading.counts.times = RiskTable.of(reading.values, self._events(batch)[reading.labelled])
         return reading
 
     def check(self, counts: LabelCounts, measures: Sequence[Measure]) -> LabelKind:
         super().check(counts, measures)
         assert counts.times is not None
-        self.timetable = counts.times
+        self.risk_table = counts.times
         if not counts.times.events.any():
             raise ScreeningError(
                 f"--event column {self.event.name!r} shows no events, so no feature can be related to one. Check its "
@@ -89,14 +89,14 @@ class SurvivalLabel(NumberLabel):
 
     def code(self, batch: Batch) -> Array:
         times = super().code(batch)
-        return np.where(np.isnan(times), np.nan, self._events(batch) - self.timetable.hazard_at(times))
+        return np.where(np.isnan(times), np.nan, self._events(batch) - self.risk_table.hazard_at(times))
 
     def hazard(self, batch: Batch) -> Array:
-        return self.timetable.hazard_at(super().code(batch))
+        return self.risk_table.hazard_at(super().code(batch))
 
     def notes(self, counts: LabelCounts) -> Iterator[str]:
         yield from super().notes(counts)
-        events = counted(int(self.timetable.events.sum()), "event")
+        events = counted(int(self.risk_table.events.sum()), "event")
         yield (
             f"Label {self.column.name!r} is a time, with {events} in {counted(counts.labelled, 'row')}. Its log-rank "
             "scores are screened."

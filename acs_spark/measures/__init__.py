@@ -1,4 +1,7 @@
-"""One file for each measure, with its components and its g. Nothing here knows Spark."""
+"""One file for each measure, with its components, its function g and its test. Nothing here knows Spark.
+
+Read `kendall.py` first, beside example 2 of the paper. `statistics/measure.py` has the interface.
+"""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.measures.distance_sums import DistanceSums, Matrix, distance_sums
 from acs_spark.statistics.inference import null_moments
 from acs_spark.statistics.inference.independence import IndependenceTest, QuadraticTest
-from acs_spark.statistics.inference.null_moments import Shape
+from acs_spark.statistics.inference.null_moments import NullMoments
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import (
     Estimator,
@@ -36,6 +36,7 @@ from acs_spark.statistics.tiles.category_tile import CategoryTile
 from acs_spark.statistics.tiles.tile import Tile, shared
 
 _FRAGILE = 1e-5
+"""If U-centring leaves less than this share of a sum of squares, five digits have cancelled."""
 
 
 class Distance(NamedTuple):
@@ -45,7 +46,7 @@ class Distance(NamedTuple):
     """Of all cells or, given a mask, of those cells with their extremes moved onto their neighbours."""
     degree: int
     """The power of y's unit in b."""
-    shape: Callable[[Tile], Shape]
+    moments: Callable[[Tile], NullMoments]
 
 
 ON_A_LINE = Distance(partial(distance_sums, nominal=False), 1, lambda tile: null_moments.of_distances(tile.y))
@@ -157,13 +158,14 @@ def local_score(tile: Tile, distance: Distance) -> Array:
 
 
 def under_permutation(tile: Tile, distance: Distance) -> tuple[Array, Array]:
+    """⟨a,b⟩, and its variance 2⟨a,a⟩⟨b,b⟩ / (n(n − 3)). The U-centred product is Székely and Rizzo's (2014)."""
     theta = local_centered(tile, distance)
     return theta["covariance"], 2 * theta["variance_x"] * theta["variance_y"] / (tile.common_n * (tile.common_n - 3))
 
 
-def shapes_of(tile: Tile, distance: Distance) -> tuple[Shape, Shape]:
+def null_moments_of(tile: Tile, distance: Distance) -> tuple[NullMoments, NullMoments]:
     x = null_moments.of_classes(tile.x, False) if isinstance(tile, CategoryTile) else null_moments.of_distances(tile.x)
-    return x, distance.shape(tile)
+    return x, distance.moments(tile)
 
 
 class DistanceCorrelation(Measure):
@@ -186,5 +188,8 @@ class DistanceCorrelation(Measure):
 
     def test(self, label: LabelKind) -> IndependenceTest:
         distance = self.distance(label)
-        local_test, both_shapes = partial(under_permutation, distance=distance), partial(shapes_of, distance=distance)
-        return QuadraticTest(4, (1, distance.degree), local_test, both_shapes)
+        local_test, both_moments = (
+            partial(under_permutation, distance=distance),
+            partial(null_moments_of, distance=distance),
+        )
+        return QuadraticTest(4, (1, distance.degree), local_test, both_moments)

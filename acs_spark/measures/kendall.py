@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.measures.signs import rank_shapes, sign_products, sign_squares
+from acs_spark.measures.signs import rank_moments, sign_products, sign_squares
 from acs_spark.statistics.inference.independence import IndependenceTest, LinearTest
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Estimator, Measure, correlation, simple_average
@@ -17,6 +17,8 @@ from acs_spark.statistics.state import SCALE_FREE, Components, Moments
 from acs_spark.statistics.tiles.tile import Tile
 
 COMPONENTS = dict.fromkeys(["concordance", "untied_x", "untied_y"], SCALE_FREE)
+_LIGHTNESS = 0.36
+"""Under permutation τ has the excess kurtosis −2.16 / n, against a correlation's −6 / n."""
 
 
 def local(tile: Tile) -> Components:
@@ -37,6 +39,7 @@ def g(theta: Components, moments: Moments | None = None) -> Array:
 
 
 def under_permutation(tile: Tile) -> tuple[Array, Array]:
+    """θ₁, and its variance with ties in both variables (Kendall, 1970, chapter 4)."""
     x, y, pairs = sign_squares(tile.x), sign_squares(tile.y), tile.tuples(2)
     from_triples = 4 * (x.rows - x.entries) * (y.rows - y.entries) / np.maximum(tile.tuples(3), 1)
     return sign_products(tile) / pairs, (from_triples + 2 * x.entries * y.entries / pairs) / pairs**2
@@ -52,5 +55,4 @@ class Kendall(Measure):
         return Estimator(2, COMPONENTS, local, g, signed=tau_b)
 
     def test(self, label: LabelKind) -> IndependenceTest:
-        # τ has the kurtosis −2.16 / n, against a correlation's −6 / n.
-        return LinearTest(2, SCALE_FREE, under_permutation, rank_shapes, lightness=0.36)
+        return LinearTest(2, SCALE_FREE, under_permutation, rank_moments, lightness=_LIGHTNESS)

@@ -26,6 +26,12 @@ from acs_spark.statistics.tiles.category_tile import CategoryTile
 from acs_spark.statistics.tiles.sparse_tile import SparseCells
 from acs_spark.statistics.tiles.tile import Cells, Tile
 
+# Both were set by simulation. `python jobs/reproduce.py calibration` and `echoes` check the level that they give.
+_CHANCE_EXCESS = 1.5
+"""When all rows have one variance, the robust variance still exceeds the pooled one by up to this, over √n."""
+_EFFECTIVE_ROWS = 1.5
+"""Times n over the feature's kurtosis: the rows of the Student's test whose tail the standardized statistic gets."""
+
 
 def _response(tile: Tile) -> Response:
     return tile.response or response_of(tile.y)
@@ -33,7 +39,7 @@ def _response(tile: Tile) -> Response:
 
 def _column_sums(x: Cells, ends: Array, y: Array, response: Response) -> Array:
     """What `kernels.means.mean_sums` gives for one column of the response."""
-    stored, w, zeros = x.stored, response.spread, x.absent[1].reshape(x.count.shape)
+    stored, w, zeros = x.stored, response.variance, x.absent[1].reshape(x.count.shape)
     rows, zero_sums = np.arange(y.shape[1]), np.empty((4, 0))
     if isinstance(x, SparseCells):
         rows = x.rows
@@ -48,9 +54,9 @@ def _column_sums(x: Cells, ends: Array, y: Array, response: Response) -> Array:
 
 def _level_sums(tile: CategoryTile, y: Array, response: Response) -> Array:
     """The same for a = 1(x ≠ x′). U-centred, an entry is cᵢ + cⱼ, and 1 less inside a level."""
-    own, w, n, a = tile.entries(y), tile.entries(response.spread), tile.n, between_levels(tile)
-    cross = -tile.total(tile.by_level(own) ** 2)
-    with_squares = tile.total(tile.row_sums * tile.by_level(own * own))
+    labels, w, n, a = tile.entries(y), tile.entries(response.variance), tile.n, between_levels(tile)
+    cross = -tile.total(tile.by_level(labels) ** 2)
+    with_squares = tile.total(tile.row_sums * tile.by_level(labels * labels))
     c = tile.of_cell(0.5 + a.total / (2 * (n - 1) * (n - 2))) - tile.row_sums / tile.of_cell(n - 2)
     weights = tile.by_level(w)
     all_pairs = 2 * (tile.total(weights) * tile.total(weights * c * c) + tile.total(weights * c) ** 2)
@@ -67,11 +73,11 @@ def squared_sums(tile: Tile, trimmed_cells: Array | None) -> DistanceSums:
     a, (cross, with_squares) = Matrix(*columns[0][:3]), np.sum(columns, axis=0)[3:5]
     q, fourths = response.sum_of_squares, response.sum_of_fourths
     b = Matrix(n * q, (n * n * fourths + 3 * n * q * q) / 4, (n * fourths + q * q) / 2 + (response.gram**2).sum((0, 1)))
-    uneven = columns[0][5] * reciprocal(response.mean_pair_spread)
+    uneven = columns[0][5] * reciprocal(response.mean_pair_variance)
     return DistanceSums(a, b, with_squares - cross, (n * with_squares + a.total * q) / 2, uneven)
 
 
-SQUARED = dcor.Distance(squared_sums, 2, lambda tile: _response(tile).shape)
+SQUARED = dcor.Distance(squared_sums, 2, lambda tile: _response(tile).null_moments)
 
 
 def under_permutation(tile: Tile) -> tuple[Array, Array]:
@@ -82,20 +88,22 @@ def under_permutation(tile: Tile) -> tuple[Array, Array]:
 
 
 def _inflation(tile: Tile) -> Array:
-    """The statistic's variance when each row keeps its own spread, over that with the spreads pooled."""
+    """The statistic's variance when each row keeps its own variance, over that with the variances pooled."""
     theta = dcor.u_centred(tile, SQUARED)
     return theta["uneven"] * reciprocal(theta["variance_x"])
 
 
-def with_modelled_spread(tile: Tile) -> tuple[Array, Array]:
+def with_modelled_variance(tile: Tile) -> tuple[Array, Array]:
     statistic, variance = under_permutation(tile)
     return statistic, variance * np.maximum(_inflation(tile), 1.0)
 
 
 @dataclass(frozen=True)
-class UnequalSpreadTest(QuadraticTest):
-    """A feature may change the spread of y and not its mean. So the evidence must also stand when the statistic is
-    standardized by the rows' own squares, as in Student's test. The larger p-value counts.
+class UnequalVarianceTest(QuadraticTest):
+    """A feature may change the variance of y and not its mean, which permutation does not allow for.
+
+    The statistic is Σ Aᵢⱼyᵢyⱼ, whose variance is 2·Σ Aᵢⱼ²σᵢ²σⱼ². The robust version puts yᵢ² for σᵢ², as White's (1980)
+    standard errors do. The larger of the permutation's p-value and the robust one counts.
     """
 
     @property
@@ -105,23 +113,29 @@ class UnequalSpreadTest(QuadraticTest):
 
     def terms(self, tile: Tile) -> tuple[float, Components]:
         weight, terms = super().terms(tile)
-        own = terms["variance"] * _inflation(tile)
-        return weight, terms | {"own_variance": own, "crowding": own * own * self.shapes(tile)[0].kurtosis / tile.n}
+        robust = terms["variance"] * _inflation(tile)
+        return weight, terms | {
+            "own_variance": robust,
+            "crowding": robust * robust * self.null_moments(tile)[0].kurtosis / tile.n,
+        }
 
     def log_p(self, weight: Array, means: Components, moments: Moments) -> Array:
         from scipy import special
 
-        chance = 1 + 1.5 / np.sqrt(moments.n)  # by which the own variance exceeds the pooled one on equal spreads
+        chance = 1 + _CHANCE_EXCESS / np.sqrt(moments.n)
         variance, inflation = (
             weight * means["own_variance"] / chance,
             means["own_variance"] / means["variance"] / chance,
         )
         size = np.minimum(2 * means["trace"] / means["variance"] * inflation, np.sqrt(variance / 2))
         copies, excess = variance / (2 * size * size), weight * means["statistic"] / size
-        z, rows = np.sqrt(np.maximum(1 + excess, 0.0)), 1.5 * variance * means["own_variance"] / means["crowding"]
+        z, rows = (
+            np.sqrt(np.maximum(1 + excess, 0.0)),
+            _EFFECTIVE_ROWS * variance * means["own_variance"] / means["crowding"],
+        )
         lighter = special.log_ndtr(-tails.bounded(z, np.maximum(rows, z * z + 2))) - special.log_ndtr(-z)
-        own = tails.chi_square(copies + excess, copies) + np.minimum(lighter, 0.0) / copies
-        return np.fmax(super().log_p(weight, means, moments), np.where(inflation > 1, own, -np.inf))
+        robust = tails.chi_square(copies + excess, copies) + np.minimum(lighter, 0.0) / copies
+        return np.fmax(super().log_p(weight, means, moments), np.where(inflation > 1, robust, -np.inf))
 
 
 class MartingaleDifference(dcor.DistanceCorrelation):
@@ -133,7 +147,7 @@ class MartingaleDifference(dcor.DistanceCorrelation):
     def test(self, label: LabelKind) -> IndependenceTest:
         if label.nominal and not label.is_residual:
             return super().test(label)
-        both_shapes = partial(dcor.shapes_of, distance=SQUARED)
+        both_moments = partial(dcor.null_moments_of, distance=SQUARED)
         if label.nominal:
-            return QuadraticTest(4, (1, 2), with_modelled_spread, both_shapes)
-        return UnequalSpreadTest(4, (1, 2), under_permutation, both_shapes)
+            return QuadraticTest(4, (1, 2), with_modelled_variance, both_moments)
+        return UnequalVarianceTest(4, (1, 2), under_permutation, both_moments)

@@ -17,7 +17,7 @@ from acs_spark.kernels import pivots
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.inference import null_moments
 from acs_spark.statistics.inference.independence import IndependenceTest, QuadraticTest
-from acs_spark.statistics.inference.null_moments import Shape
+from acs_spark.statistics.inference.null_moments import NullMoments
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import (
     Estimator,
@@ -61,7 +61,7 @@ class _Descent(NamedTuple):
 
 @shared
 def _tie_pattern(x: Cells) -> Cells:
-    """The pair weights depend on x's ties alone. With no ties and no gaps, one feature stands for all."""
+    """The pair weights depend on x's ties alone. With no ties and no missing values, one feature stands for all."""
     if x.may_tie or (x.count != x.count[0]).any():
         return x
     return Cells(x.ascending[:1], x.bounds, x.count[:1], is_sorted=True)
@@ -77,17 +77,20 @@ def _descent(tile: Tile, label: LabelKind) -> _Descent:
 def _sparse_descent(tile: SparseTile, label: LabelKind) -> _Descent:
     """The zeros of each class are one entry."""
     x, stored, kinds, numbers = tile.x, tile.x.stored, label.class_count, class_numbers(tile.y, label)[0]
-    bounds, own = stored.bounds + kinds * np.arange(len(stored.bounds)), numbers[x.ascending_rows]
+    bounds, entry_classes = stored.bounds + kinds * np.arange(len(stored.bounds)), numbers[x.ascending_rows]
     above, classes = np.empty((2, 1, bounds[-1]), np.uint32)
     amounts, is_negative, sizes = np.ones(bounds[-1]), stored.ascending[0] < 0, stored.count[0]
-    place = bounds[x.cell] + sizes[x.cell] - 1 - (np.arange(len(own)) - x.first_entry) + kinds * is_negative
-    above[0, place], classes[0, place] = sizes[x.cell] - stored.through[0] + x.by_entry(x.zeros) * is_negative, own
+    place = bounds[x.cell] + sizes[x.cell] - 1 - (np.arange(len(entry_classes)) - x.first_entry) + kinds * is_negative
+    above[0, place], classes[0, place] = (
+        sizes[x.cell] - stored.through[0] + x.by_entry(x.zeros) * is_negative,
+        entry_classes,
+    )
     positive = sizes - x.absent[0, 0].astype(np.int64)
     place = (bounds[:-1] + positive)[:, None] + np.arange(kinds)
     segment = np.repeat(np.arange(len(tile.bounds) - 1), np.diff(tile.bounds))
     in_segments = np.tile(np.bincount(segment * kinds + numbers, minlength=x.count.shape[1] * kinds), len(x.count))
     above[0, place], classes[0, place] = positive[:, None], np.arange(kinds)
-    amounts[place.ravel()] = in_segments - np.bincount(x.cell * kinds + own, minlength=place.size)
+    amounts[place.ravel()] = in_segments - np.bincount(x.cell * kinds + entry_classes, minlength=place.size)
     return _Descent(above, classes, amounts, bounds, stored.count + kinds)
 
 
@@ -126,12 +129,12 @@ def under_permutation(tile: Tile, label: LabelKind) -> tuple[Array, Array]:
     entry = n * reciprocal(sums.sizes)
     row = (sums.sizes - 1) * entry
     squares, row_squares, total = ((sums.sizes * term).sum(axis=0) for term in (row * entry, row**2, row))
-    own_product = beyond_rounding(u_product(squares, row_squares, total**2, n), squares / n**2)
-    variance = 2 * own_product * sums.squared_pair_weights / tile.tuples(5) ** 2
+    self_product = beyond_rounding(u_product(squares, row_squares, total**2, n), squares / n**2)
+    variance = 2 * self_product * sums.squared_pair_weights / tile.tuples(5) ** 2
     return unless_degenerate(g(local(tile, label)), variance)
 
 
-def shapes_of(tile: Tile) -> tuple[Shape, Shape]:
+def null_moments_of(tile: Tile) -> tuple[NullMoments, NullMoments]:
     """Centred, w is the distance in the number of pivots between two rows."""
     x = tile.x if isinstance(tile, SparseTile) else _tie_pattern(tile.x)
     below, absent = x.stored.below.astype(float), x.absent[[0, 1, 0]]
@@ -151,4 +154,4 @@ class MeanVariance(Measure):
         return Estimator(5, COMPONENTS, lambda tile: local(tile, label), g)
 
     def test(self, label: LabelKind) -> IndependenceTest:
-        return QuadraticTest(5, SCALE_FREE, partial(under_permutation, label=label), shapes_of)
+        return QuadraticTest(5, SCALE_FREE, partial(under_permutation, label=label), null_moments_of)

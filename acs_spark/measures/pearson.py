@@ -10,8 +10,8 @@ import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.inference import tails
-from acs_spark.statistics.inference.independence import IndependenceTest, law_of
-from acs_spark.statistics.inference.null_moments import Shape
+from acs_spark.statistics.inference.independence import IndependenceTest, null_distribution
+from acs_spark.statistics.inference.null_moments import NullMoments
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Estimator, Measure, correlation, positive, simple_average
 from acs_spark.statistics.scaling import reciprocal, unit_of
@@ -59,6 +59,7 @@ def local_score(tile: Tile) -> Array:
 
 
 def under_permutation(tile: Tile) -> tuple[Array, Array]:
+    """The covariance, and its variance var(x)·var(y) / (n − 1)."""
     return tile.x.moments.covariance, tile.x.moments.variance * tile.y.moments.variance / np.maximum(tile.n - 1, 1)
 
 
@@ -74,7 +75,10 @@ def _shift_powers(theta: Components, dx: Array, dy: Array) -> Components:
 
 
 class CorrelationTest(IndependenceTest):
-    """The moments give the centralized r whatever the segments, so all rows are permuted as one."""
+    """The moments give the centralized r whatever the segments, so all rows are permuted as one.
+
+    The statistic is z = r·√(n − 1). On normal data its tail is that of Student's test.
+    """
 
     @property
     def transform(self) -> Transform:
@@ -85,19 +89,24 @@ class CorrelationTest(IndependenceTest):
 
     def terms(self, tile: Tile) -> tuple[Array, Components]:
         terms: Components = {}
-        for side, own in (("x", tile.x.moments), ("y", tile.y.moments)):
-            terms |= {f"{side}1": 0 * tile.n, f"{side}2": own.variance, f"{side}3": own.third, f"{side}4": own.fourth}
+        for side, cell in (("x", tile.x.moments), ("y", tile.y.moments)):
+            terms |= {
+                f"{side}1": 0 * tile.n,
+                f"{side}2": cell.variance,
+                f"{side}3": cell.third,
+                f"{side}4": cell.fourth,
+            }
         return tile.n, terms
 
     def log_p(self, weight: Array, means: Components, moments: Moments) -> Array:
-        def shape(side: str, low: Array, high: Array, mean: Array) -> Shape:
+        def moments_of(side: str, low: Array, high: Array, mean: Array) -> NullMoments:
             above = (high - low) * reciprocal(unit_of(low, high)) - mean
-            return Shape.of_moments(means[f"{side}2"], means[f"{side}3"], means[f"{side}4"], above, mean)
+            return NullMoments.of_moments(means[f"{side}2"], means[f"{side}3"], means[f"{side}4"], above, mean)
 
-        x = shape("x", moments.low_x, moments.high_x, moments.mean_x)
-        y = shape("y", moments.low_y, moments.high_y, moments.mean_y)
+        x = moments_of("x", moments.low_x, moments.high_x, moments.mean_x)
+        y = moments_of("y", moments.low_y, moments.high_y, moments.mean_y)
         z = np.abs(correlation(moments.covariance, moments.variance_x, moments.variance_y)) * np.sqrt(moments.n - 1)
-        return tails.outside(law_of(x, y, moments.n), z, z, moments.n)
+        return tails.outside(null_distribution(x, y, moments.n), z, z, moments.n)
 
 
 class Pearson(Measure):

@@ -9,7 +9,7 @@ import numpy as np
 from acs_spark.kernels import ranks, trees
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.inference import null_moments
-from acs_spark.statistics.inference.null_moments import Shape
+from acs_spark.statistics.inference.null_moments import NullMoments
 from acs_spark.statistics.tiles.sparse_tile import SparseTile
 from acs_spark.statistics.tiles.tile import Cells, Tile, shared
 
@@ -54,5 +54,5 @@ def sign_products(tile: Tile) -> Array:
     return untied_in_both - 2 * discordant
 
 
-def rank_shapes(tile: Tile) -> tuple[Shape, Shape]:
+def rank_moments(tile: Tile) -> tuple[NullMoments, NullMoments]:
     return null_moments.of_ranks(tile.x), null_moments.of_ranks(tile.y)

@@ -17,7 +17,7 @@ from acs_spark.kernels import layout, pivots
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.inference import null_moments
 from acs_spark.statistics.inference.independence import IndependenceTest, QuadraticTest
-from acs_spark.statistics.inference.null_moments import Shape
+from acs_spark.statistics.inference.null_moments import NullMoments
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import (
     Estimator,
@@ -119,13 +119,13 @@ def under_permutation(tile: Tile) -> tuple[Array, Array]:
     """The centred component is Σaᵢⱼwᵢⱼ with aᵢⱼ = xᵢxⱼ and a U-centred w, so its variance is 2⟨a,a⟩·Σwᵢⱼ²."""
     n, quintuples = tile.common_n, tile.tuples(5)
     squares, fourths = n * tile.x.moments.variance, n * tile.x.moments.fourth
-    own_product = beyond_rounding(u_product(squares**2 - fourths, fourths, squares**2, n), tile.x.moments.variance**2)
-    variance = 2 * own_product * pair_weights(tile.y)[1] / quintuples**2
+    self_product = beyond_rounding(u_product(squares**2 - fourths, fourths, squares**2, n), tile.x.moments.variance**2)
+    variance = 2 * self_product * pair_weights(tile.y)[1] / quintuples**2
     return unless_degenerate(pivot_sums(tile).centred_products / quintuples, variance)
 
 
 @shared
-def pivot_shape(label: Cells) -> Shape:
+def pivot_moments(label: Cells) -> NullMoments:
     """Centred, w is the distance in the number of pivots between two rows."""
     return null_moments.of_line(label, label.through.astype(float), 1 / label.count, label.absent)
 
@@ -144,5 +144,5 @@ class Sirs(Measure):
 
     def test(self, label: LabelKind) -> IndependenceTest:
         return QuadraticTest(
-            5, (2, 0), under_permutation, lambda tile: (null_moments.of_values(tile.x), pivot_shape(tile.y))
+            5, (2, 0), under_permutation, lambda tile: (null_moments.of_values(tile.x), pivot_moments(tile.y))
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from acs_spark.kernels import ranks
 from acs_spark.kernels.arrays import Array
-from acs_spark.measures.signs import rank_shapes, sign_products, sign_row_sums, sign_squares
+from acs_spark.measures.signs import rank_moments, sign_products, sign_row_sums, sign_squares
 from acs_spark.statistics.inference.independence import IndependenceTest, LinearTest
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Estimator, Measure, correlation, simple_average
@@ -25,9 +25,9 @@ COMPONENTS = dict.fromkeys(["rank_covariance", "rank_variance_x", "rank_variance
 def rank_products(tile: Tile) -> Array:
     if isinstance(tile, SparseTile):  # the label's row sums add to zero, so ranks can be measured from the zeros'
         x, negative = tile.x, tile.x.by_cell(tile.x.absent[0])
-        own = sign_row_sums(x.stored)[0] + x.by_entry(x.zeros) * np.sign(x.stored.ascending[0])
+        rank_sums = sign_row_sums(x.stored)[0] + x.by_entry(x.zeros) * np.sign(x.stored.ascending[0])
         at_zero = 2 * negative + x.zeros - x.count
-        return x.total((own - x.by_entry(at_zero)) * sign_row_sums(tile.y)[0, x.ascending_rows])
+        return x.total((rank_sums - x.by_entry(at_zero)) * sign_row_sums(tile.y)[0, x.ascending_rows])
     out = tile.x.per_cell()
     ranks.products_in_order(tile.x.order, sign_row_sums(tile.x), sign_row_sums(tile.y), tile.bounds, tile.count, out)
     return out
@@ -55,6 +55,7 @@ def local_score(tile: Tile) -> Array:
 
 
 def under_permutation(tile: Tile) -> tuple[Array, Array]:
+    """Σaᵢbᵢ for the centred ranks, and its variance Σaᵢ²·Σbᵢ² / (n − 1), both scaled by n³."""
     variance = sign_squares(tile.x).rows * sign_squares(tile.y).rows / (tile.n - 1)
     return rank_products(tile) / tile.n**3, variance / tile.n**6
 
@@ -69,4 +70,4 @@ class Spearman(Measure):
         return Estimator(3, COMPONENTS, local, g, signed=rho)
 
     def test(self, label: LabelKind) -> IndependenceTest:
-        return LinearTest(2, SCALE_FREE, under_permutation, rank_shapes)
+        return LinearTest(2, SCALE_FREE, under_permutation, rank_moments)

@@ -122,20 +122,22 @@ def effect_chart(effect: Mapping[str, Any]) -> str:
     xs = _LEFT + (np.arange(count) + 0.5) * (_RIGHT - _LEFT) / count
     marks = []
     for place, (line, colour) in enumerate(zip(series, SERIES_COLOURS, strict=False)):
-        own, (means, lows, highs) = (
+        series_xs, (means, lows, highs) = (
             xs + 5 * place - 2.5 * (len(series) - 1),
             (y.place(np.array(line[part])) for part in ("mean", "low", "high")),
         )
-        bars = "".join(f"M{x:.1f} {bottom:.1f}V{top:.1f}" for x, bottom, top in zip(own, lows, highs, strict=True))
+        bars = "".join(
+            f"M{x:.1f} {bottom:.1f}V{top:.1f}" for x, bottom, top in zip(series_xs, lows, highs, strict=True)
+        )
         curve = (
             ""
             if effect["is_category"]
-            else "M" + "L".join(f"{x:.1f} {at:.1f}" for x, at in zip(own, means, strict=True))
+            else "M" + "L".join(f"{x:.1f} {at:.1f}" for x, at in zip(series_xs, means, strict=True))
         )
         marks.append(f'<path class="effect" stroke="{colour}" d="{bars}{curve}"/>')
         marks += [
             _dot(x, at, colour, f"{line['name']}: {mean:.4g} in {rows:,} rows")
-            for x, at, mean, rows in zip(own, means, line["mean"], effect["rows"], strict=True)
+            for x, at, mean, rows in zip(series_xs, means, line["mean"], effect["rows"], strict=True)
         ]
         name = html.escape(line["name"][:44] if len(series) == 1 else line["name"].removeprefix("share of ")[:10])
         marks.append(f'<text x="{_LEFT + 100 * place}" y="{_TOP}" style="fill:{colour}">{name}</text>')

@@ -24,10 +24,10 @@ def by_rule(scores: pd.DataFrame, run: RunRecord, options: Options) -> Part:
     }
     notes: list[str] = []
     for measure in run["options"]["measure"]:
-        own, decoys = columns["measure"] == measure, run["decoys"].get(measure)
-        values, ranks, p_values = (columns[name][own] for name in ("score", "rank", "p_value"))
-        retained[own] = rule.keeps(values, ranks, p_values, decoys)
-        notes += _notes(rule, measure, retained[own], values, p_values, decoys)
+        of_measure, decoys = columns["measure"] == measure, run["decoys"].get(measure)
+        values, ranks, p_values = (columns[name][of_measure] for name in ("score", "rank", "p_value"))
+        retained[of_measure] = rule.keeps(values, ranks, p_values, decoys)
+        notes += _notes(rule, measure, retained[of_measure], values, p_values, decoys)
     if options.fdr is not None and run["fragile_p_values"]:
         notes.append(
             f"An earlier release made this result, and its p-values of {', '.join(run['fragile_p_values'])} can be too "

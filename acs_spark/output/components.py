@@ -34,7 +34,7 @@ def kept_of(outcome: Outcome, screened: Array) -> tuple[Components, ComponentFac
         any(each.needs_classes for each in plan.options.measure),
     )
     # The same rows give the same mark, though the order of merging moves the last digits.
-    scores = [np.round(np.nan_to_num(own.score[screened]), 7) + 0.0 for own in outcome.scores.values()]
+    scores = [np.round(np.nan_to_num(found.score[screened]), 7) + 0.0 for found in outcome.scores.values()]
     facts = np.array([state.moments.n, state.moments.low_x, state.moments.high_x, *scores])
     return Components(features, state), {
         "parts": [hashlib.sha256(facts[:, np.argsort(features)].tobytes()).hexdigest()],
@@ -44,7 +44,7 @@ def kept_of(outcome: Outcome, screened: Array) -> tuple[Components, ComponentFac
         "given": sorted(
             [column.name for column in table.roles.given] + [table.features[at] for at in table.roles.given_features]
         ),
-        "anchors": {name: str(anchor) for name, anchor in table.roles.conversion.offsets.items()},
+        "anchors": {name: str(offset) for name, offset in table.roles.conversion.offsets.items()},
     }
 
 

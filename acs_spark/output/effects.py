@@ -60,7 +60,7 @@ def effects_of(subject: Subject, sample: Sample) -> list[dict[str, Any]]:
     return effects
 
 
-def _by_quantile(x: Array, anchor: float) -> tuple[Array, list[Any]]:
+def _by_quantile(x: Array, offset: float) -> tuple[Array, list[Any]]:
     """Each row's bin, and each bin's median. A value that is more common than a bin has a bin to itself."""
     count = int(np.clip(len(x) // _BIN_ROWS, 2, _BINS))
     values, level, sizes = np.unique(x, return_inverse=True, return_counts=True)
@@ -70,7 +70,7 @@ def _by_quantile(x: Array, anchor: float) -> tuple[Array, list[Any]]:
     quantile = np.floor(share * np.clip(rest.sum() // _BIN_ROWS, 1, max(1, count - is_common.sum())))
     bins = np.cumsum((np.diff(quantile, prepend=-1) > 0) | is_common | np.roll(is_common, 1))[level] - 1
     ends = np.cumsum(np.bincount(bins))
-    return bins, (np.repeat(values, sizes)[(ends + np.append(0, ends[:-1])) // 2] + anchor).tolist()
+    return bins, (np.repeat(values, sizes)[(ends + np.append(0, ends[:-1])) // 2] + offset).tolist()
 
 
 def _by_level(x: Array, words: dict[float, str]) -> tuple[Array, list[Any]]:
@@ -89,7 +89,7 @@ def _series(label: Label, kind: LabelKind, y: Array, bins: Array, n: Array) -> l
         # A bin of a few rows borrows from the spread of all the rows.
         margin = _Z * np.sqrt((np.bincount(bins, (y - mean[bins]) ** 2) + y.var()) / n / n)
         name = f"mean {kind.code_name or label.column.name}"
-        return [_line(name, mean + float(label.anchor or 0), margin, margin)]
+        return [_line(name, mean + float(label.offset or 0), margin, margin)]
     codes = kind.classes[1:] if len(kind.classes) == 2 else kind.classes
     lines = []
     for code in codes[

@@ -29,8 +29,11 @@ def split(scores: pd.DataFrame, run: RunRecord) -> dict[str, Part]:
         return {run["options"]["label"]: (scores, run)}
     shared = only(run, without=("labels",))
     return {
-        name: (own.drop(columns="label"), shared | run["labels"][name] | {"options": run["options"] | {"label": name}})
-        for name, own in scores.groupby("label", sort=False)
+        name: (
+            of_label.drop(columns="label"),
+            shared | run["labels"][name] | {"options": run["options"] | {"label": name}},
+        )
+        for name, of_label in scores.groupby("label", sort=False)
     }
 
 
@@ -38,7 +41,7 @@ def join(parts: Mapping[str, Part]) -> Part:
     (scores, first), runs = next(iter(parts.values())), [run for _, run in parts.values()]
     if not first["options"].get("labels"):
         return scores, first
-    scores = pd.concat([own.assign(label=name) for name, (own, _) in parts.items()], ignore_index=True)
+    scores = pd.concat([of_label.assign(label=name) for name, (of_label, _) in parts.items()], ignore_index=True)
     # The union, in order of each feature's best place in any label's list.
     places = sorted(
         (place, index, name)

@@ -11,8 +11,8 @@ from acs_spark.output.ranking import ACCENT_COLOUR, DROPPED_COLOUR, KEPT_COLOUR,
 
 
 def plot_ranking(scores: pd.DataFrame, measure: str, ax: Any) -> Any:
-    own = scores[scores["measure"] == measure]
-    if own.empty:
+    of_measure = scores[scores["measure"] == measure]
+    if of_measure.empty:
         raise ScreeningError(
             f"This result has no measure {measure!r}. Choose from {listing(scores['measure'].unique().tolist())}."
         )
@@ -22,11 +22,11 @@ def plot_ranking(scores: pd.DataFrame, measure: str, ax: Any) -> Any:
         except ImportError as error:
             raise ScreeningError("plot() needs Matplotlib. Install it with: pip install matplotlib") from error
         ax = pyplot.subplots(figsize=(7, 4), layout="constrained")[1]
-    points = thinned(own)
+    points = thinned(of_measure)
     for kept, name, colour in ((False, "dropped", DROPPED_COLOUR), (True, "retained", KEPT_COLOUR)):
         part = points[points["retained"] == kept]
         ax.plot(part["rank"], part["score"], "o", markersize=4, color=colour, label=name)
-    if cut := cut_rank(own):
+    if cut := cut_rank(of_measure):
         ax.axvline(cut + 0.5, color=ACCENT_COLOUR, linestyle="--", label="cut-off")
     ax.set(xscale="log", xlabel="rank", ylabel=f"{measure} score")
     ax.legend(frameon=False)

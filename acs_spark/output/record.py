@@ -95,7 +95,7 @@ def run_record(
     """Of one label. The selection is left blank."""
     plan = outcome.plan
     table, route, load, classes = plan.table, plan.route, plan.route.workload, plan.table.label.classes
-    partitioning = "striped" if load.bands is not None else plan.options.partitioning or "random"
+    partitioning = "striped" if load.sample_edges is not None else plan.options.partitioning or "random"
     identifiers = [table.features[index] for index in np.flatnonzero(outcome.is_identifier)]
     categories = [table.features[index] for index in screened[table.are_categories()[screened]]]
     decoys: dict[str, DecoyScores] = {}
@@ -122,7 +122,7 @@ def run_record(
         "label_coding": None if classes is None else {str(name): code for code, name in enumerate(classes)},
         "sizes": {
             "rows": load.rows,
-            "rows_dropped": plan.census.label.rows - load.rows,
+            "rows_dropped": plan.label_summary.label.rows - load.rows,
             "features": len(screened),
             "segments": len(load.sizes),
             "largest_segment": load.largest_segment,

@@ -42,24 +42,24 @@ def _table(
 ) -> tuple[list[list[str]], list[str]]:
     """The header and rows, and the remarks below them. With several labels, a feature is shown for its best one."""
     measures, shown = run["options"]["measure"], run["retained_indices"][:_SHOWN]
-    own, header = scores[scores["feature_index"].isin(shown)], ["index", "feature"]
+    listed, header = scores[scores["feature_index"].isin(shown)], ["index", "feature"]
     header += [name for measure in measures for name in (measure, "p-value")[: 1 + with_p_values]]
-    if "label" in own:
+    if "label" in listed:
         best = (
-            own[own["retained"]]
+            listed[listed["retained"]]
             .sort_values(["rank", "score"], ascending=[True, False])
             .drop_duplicates("feature_index")
         )
-        own, header = own.merge(best[["feature_index", "label"]]), [*header, "label"]
+        listed, header = listed.merge(best[["feature_index", "label"]]), [*header, "label"]
     elif steps is not None:
         header += ["p given the others", "stands for"]
-    cells, rows = own.set_index(["feature_index", "measure"]), []
+    cells, rows = listed.set_index(["feature_index", "measure"]), []
     for place, (index, name) in enumerate(zip(shown, run["retained_features"], strict=False)):
         rows.append([str(index), name])
         for measure in measures:
             rows[-1].append(number(cells["score"][index, measure]))
             rows[-1] += [p_value_text(cells["p_value"][index, measure])] if with_p_values else []
-        if "label" in own:
+        if "label" in listed:
             rows[-1].append(cells["label"][index, measures[0]])
         elif steps is not None:
             others = steps["stands_for"][place]

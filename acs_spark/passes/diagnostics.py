@@ -13,10 +13,11 @@ from acs_spark.statistics.state import Moments
 from acs_spark.statistics.tiles.blocks import Block
 
 _SAMPLED_ROWS = 12
+"""Enough to tell a row counter from data: so many random values are in order once in 10⁸ times."""
 _LEAST_ROWS = 6
 
 
-class Oddities(NamedTuple):
+class Diagnostics(NamedTuple):
     """By feature."""
 
     usual_low: Array
@@ -37,7 +38,7 @@ class Oddities(NamedTuple):
         rows: Array,
         position: Array,
         missing: Sequence[float],
-    ) -> Oddities:
+    ) -> Diagnostics:
         """The ranges in `moments` tell which few features need another look."""
         low, high = moments.low_x, moments.high_x
         unset = np.zeros(block.width, bool)
@@ -65,9 +66,9 @@ class Oddities(NamedTuple):
                 found.is_serial[wide_enough], found.follows_rows[wide_enough] = is_serial, is_serial & is_steady
         return found
 
-    def merge(self, other: Oddities) -> Oddities:
+    def merge(self, other: Diagnostics) -> Diagnostics:
         ends = np.minimum(self.usual_low, other.usual_low), np.maximum(self.usual_high, other.usual_high)
-        return Oddities(
+        return Diagnostics(
             *ends, self.is_serial & other.is_serial, self.follows_rows & other.follows_rows, self.levels + other.levels
         )
 

@@ -1,4 +1,4 @@
-"""The label pass: count the rows of each piece, and learn the label's values. It reads no feature."""
+"""The label pass: count the rows of each split, and learn the label's values. It reads no feature."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from acs_spark.errors import ScreeningError, SplitInsideQuotes
 from acs_spark.labels.several import read_any
 from acs_spark.options import Options, missing_numbers
 from acs_spark.passes import precision
-from acs_spark.passes.label_summary import Census
+from acs_spark.passes.label_summary import LabelSummary
 from acs_spark.passes.table import Table, with_offsets, with_text_labels
 from acs_spark.sources.arrow import exceeds_a_double, numbers_of
 from acs_spark.sources.base import ScanReport, Source
@@ -29,18 +29,18 @@ _FRAME_PARTITIONS = 2**10
 class Labels(NamedTuple):
     """What one reading of the labels finds. Those of different rows merge."""
 
-    summaries: list[Census]
+    summaries: list[LabelSummary]
     """One for each label and, if there are several, a last one of the rows that have any."""
     report: ScanReport
 
     def merge(self, other: Labels) -> Labels:
         self.report.add(other.report)
-        return Labels(list(map(Census.add, self.summaries, other.summaries)), self.report)
+        return Labels(list(map(LabelSummary.add, self.summaries, other.summaries)), self.report)
 
 
 def label_pass(
     source: Source, label: str | None, options: Options, engine: Engine
-) -> tuple[Table, list[Census], list[str]]:
+) -> tuple[Table, list[LabelSummary], list[str]]:
     """Returns the table, the `summaries` and notices. One reading usually does, unless it corrects the source."""
     while True:
         try:
@@ -64,7 +64,7 @@ def label_pass(
 
 
 def _with_all_digits(
-    assignment: Assignment, table: Table, summaries: list[Census], options: Options
+    assignment: Assignment, table: Table, summaries: list[LabelSummary], options: Options
 ) -> Assignment | None:
     """Another way to read the labels, if doubles have merged their classes or lost their differences."""
     roles, by_class = table.roles, any(measure.needs_classes for measure in options.measure)
@@ -77,10 +77,10 @@ def _with_all_digits(
         ):
             roles = with_text_labels(roles, [column.name])
         elif precision.are_lost(low, high, column.step) or (
-            label.anchor is not None and precision.is_offset(low, high)
+            label.offset is not None and precision.is_offset(low, high)
         ):
-            if precision.may_anchor(options):
-                roles = with_offsets(roles, {column.name: precision.next_anchor(roles, column, low)})
+            if precision.may_subtract_offsets(options):
+                roles = with_offsets(roles, {column.name: precision.next_offset(roles, column, low)})
             else:
                 table.source.notes.append(precision.warning([column.name]))
     return None if roles is table.roles else assignment._replace(roles=roles)
@@ -91,7 +91,7 @@ def read_labels(table: Table, options: Options, engine: Engine) -> Labels:
     has_several, by_segment = len(table.labels) > 1, not options.is_random
 
     def nothing_yet() -> Labels:
-        return Labels([Census() for _ in range(len(table.labels) + has_several)], source.new_report())
+        return Labels([LabelSummary() for _ in range(len(table.labels) + has_several)], source.new_report())
 
     def task(items: Iterable[Any]) -> Keyed:
         summaries, report = found = nothing_yet()
@@ -102,7 +102,7 @@ def read_labels(table: Table, options: Options, engine: Engine) -> Labels:
             for summary, reading in zip(
                 summaries, [*readings, read_any(readings)] if has_several else readings, strict=True
             ):
-                summary.add(Census.of(batch, reading, roles, by_segment=by_segment))
+                summary.add(LabelSummary.of(batch, reading, roles, by_segment=by_segment))
                 for name, values in given.items():
                     summary.widen_range(
                         name, values[reading.labelled & np.isfinite(values) & ~np.isin(values, missing)]

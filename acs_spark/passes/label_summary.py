@@ -1,4 +1,4 @@
-"""What the label pass finds: the rows of each piece, the label's values, and the segments that the table fixes."""
+"""What the label pass finds: the rows of each split, the label's values, and the segments that the table fixes."""
 
 from __future__ import annotations
 
@@ -12,26 +12,26 @@ from acs_spark import limits
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import Reading
-from acs_spark.labels.counts import LabelCounts, Spread
+from acs_spark.labels.counts import LabelCounts, LabelVariance
 from acs_spark.passes.sites import site_codes
 from acs_spark.sources.base import Batch, Roles
 
 
 @dataclass
-class Census:
+class LabelSummary:
     label: LabelCounts = field(default_factory=LabelCounts)
-    pieces: Counter[Any] = field(default_factory=Counter)
-    """The labelled rows of each piece."""
-    segments: dict[Any, Spread] = field(default_factory=dict)
-    """By site or store, when those are the segments."""
+    splits: Counter[Any] = field(default_factory=Counter)
+    """The labelled rows of each split."""
+    segments: dict[Any, LabelVariance] = field(default_factory=dict)
+    """By site or input partition, when those are the segments."""
     segment_classes: Counter[tuple[Any, Any]] = field(default_factory=Counter)
     given: dict[str, tuple[float, float]] = field(default_factory=dict)
     """The range of each given column."""
 
     @classmethod
-    def of(cls, batch: Batch, reading: Reading, roles: Roles, *, by_segment: bool) -> Census:
+    def of(cls, batch: Batch, reading: Reading, roles: Roles, *, by_segment: bool) -> LabelSummary:
         counts, labelled, values, names = reading
-        census = cls(counts, Counter({batch.piece: len(values)}))
+        label_summary = cls(counts, Counter({batch.split: len(values)}))
         if by_segment and len(values):
             keys: list[Any] = [batch.input_partition]
             segment = np.zeros(len(labelled), int)
@@ -39,27 +39,27 @@ class Census:
                 keys, segment = site_codes(batch.columns[roles.site.name])
             _check_segment_count(len(keys))
             segment = segment[labelled].astype(np.int64)
-            census.segments = _spreads(keys, segment, values)
+            label_summary.segments = _variances(keys, segment, values)
             if names is not None:
                 cells, sizes = np.unique(segment * len(names) + values, return_counts=True)
                 for cell, size in zip(cells.tolist(), sizes.tolist(), strict=True):
-                    census.segment_classes[keys[cell // len(names)], names[cell % len(names)]] += size
-        return census
+                    label_summary.segment_classes[keys[cell // len(names)], names[cell % len(names)]] += size
+        return label_summary
 
     def widen_range(self, name: str, values: Any) -> None:
         if len(values):
             known = self.given.get(name, (np.inf, -np.inf))
             self.given[name] = min(known[0], float(np.min(values))), max(known[1], float(np.max(values)))
 
-    def add(self, other: Census) -> Census:
+    def add(self, other: LabelSummary) -> LabelSummary:
         self.label.add(other.label)
-        self.pieces.update(other.pieces)
+        self.splits.update(other.splits)
         for name, ends in other.given.items():
             self.widen_range(name, ends)
         if self.label.values is not None:
             self.segment_classes.update(other.segment_classes)
-        for key, spread in other.segments.items():
-            self.segments.setdefault(key, Spread()).add(spread)
+        for key, variance in other.segments.items():
+            self.segments.setdefault(key, LabelVariance()).add(variance)
         _check_segment_count(len(self.segments))
         return self
 
@@ -71,11 +71,12 @@ def _check_segment_count(count: int) -> None:
         )
 
 
-def _spreads(keys: list[Any], segment: Array, values: Array) -> dict[Any, Spread]:
+def _variances(keys: list[Any], segment: Array, values: Array) -> dict[Any, LabelVariance]:
     with np.errstate(all="ignore"):
         n = np.bincount(segment)
         mean = np.bincount(segment, values) / n
         squares = np.bincount(segment, (values - mean[segment]) ** 2)
     return {
-        keys[index]: Spread(int(n[index]), float(mean[index]), float(squares[index])) for index in np.flatnonzero(n)
+        keys[index]: LabelVariance(int(n[index]), float(mean[index]), float(squares[index]))
+        for index in np.flatnonzero(n)
     }

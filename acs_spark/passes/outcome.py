@@ -7,7 +7,7 @@ import numpy as np
 from acs_spark.errors import UnstableInput, counted, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.plan import Plan
-from acs_spark.passes.scorer import Summary
+from acs_spark.passes.scorer import BlockSummary
 from acs_spark.sources import missing_codes
 from acs_spark.statistics.scoring import Scores
 from acs_spark.statistics.state import State, side_by_side
@@ -30,15 +30,15 @@ class Outcome:
         self.notes: list[str] = []
         self._states: dict[int, State] = {}
 
-    def add(self, features: range, summary: Summary | None) -> None:
+    def add(self, features: range, summary: BlockSummary | None) -> None:
         if summary is None:
             raise UnstableInput
-        plan, span, (state, decoys, oddities) = self.plan, slice(features.start, features.stop), summary
-        moments, counts = state.moments, plan.census.label
-        self.ranges[:, span] = moments.low_x, moments.high_x, oddities.usual_low, oddities.usual_high
+        plan, span, (state, decoys, diagnostics) = self.plan, slice(features.start, features.stop), summary
+        moments, counts = state.moments, plan.label_summary.label
+        self.ranges[:, span] = moments.low_x, moments.high_x, diagnostics.usual_low, diagnostics.usual_high
         self.infinite[span] = moments.infinite / plan.options.repeats
-        self.counts_rows[span] = oddities.count_rows(moments, counts.labelled, counts.rows)
-        self.is_identifier[span] = oddities.are_identifiers(moments.n / plan.options.repeats)
+        self.counts_rows[span] = diagnostics.count_rows(moments, counts.labelled, counts.rows)
+        self.is_identifier[span] = diagnostics.are_identifiers(moments.n / plan.options.repeats)
         for key, part in plan.scoring.finish(state, plan.options.repeats).items():
             for whole, values in zip(self.scores[key], part, strict=True):
                 whole[span] = values

@@ -14,15 +14,17 @@ import numpy as np
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, counted
 from acs_spark.kernels.arrays import Array
-from acs_spark.labels.counts import Spread
+from acs_spark.labels.counts import LabelVariance
 from acs_spark.options import Options
 from acs_spark.passes import row_group_samples
-from acs_spark.passes.label_summary import Census
+from acs_spark.passes.label_summary import LabelSummary
 from acs_spark.statistics.randomness import random_segments
 from acs_spark.statistics.scoring import Scoring
 
 DEFAULT_SEGMENT_ROWS = 32_768
+"""A feature's segment and its sort then fit a core's cache. docs/performance.md times smaller ones."""
 _FAR_BEYOND_CHANCE = 1e-6
+"""The p-value under which segments are said to differ. It is small so that the warning is never noise."""
 
 
 @dataclass
@@ -30,56 +32,60 @@ class Partitioning:
     sizes: Array
     """Of each segment."""
     keys: list[Any] | None
-    """The site or store of each segment; None if rows are dealt at random."""
+    """The site or input partition of each segment; None if rows are dealt at random."""
     positions: dict[Any, range]
-    """The positions of each piece's labelled rows, among all labelled rows."""
+    """The positions of each split's labelled rows, among all labelled rows."""
     seed: int = 0
-    bands: Array | None = None
-    """If striped, the first segment of each band, then their number. A band's positions are consecutive."""
+    sample_edges: Array | None = None
+    """If striped, the first segment of each row-group sample, then their number. A row-group sample's positions are
+    consecutive.
+    """
 
     @classmethod
-    def of(cls, census: Census, options: Options, scoring: Scoring) -> Partitioning:
-        return cls(*_sizes(census, options, scoring), _positions(sorted(census.pieces.items())), options.seed)
+    def of(cls, label_summary: LabelSummary, options: Options, scoring: Scoring) -> Partitioning:
+        return cls(
+            *_sizes(label_summary, options, scoring), _positions(sorted(label_summary.splits.items())), options.seed
+        )
 
     def striped(self, most_rows: int) -> Partitioning:
-        """As many segments, in bands of about `most_rows` rows at the most."""
-        pieces = [(piece, len(span)) for piece, span in self.positions.items()]
-        count = row_group_samples.band_count(len(pieces), len(self.sizes), int(self.sizes.sum()), most_rows)
-        band = row_group_samples.deal_row_groups(len(pieces), count, self.seed)
-        band_rows = np.bincount(band, [rows for _, rows in pieces]).astype(np.int64)
-        edges = row_group_samples.share_segments(band_rows, len(self.sizes))
-        sizes = np.concatenate(list(map(_even_sizes, band_rows, np.diff(edges))))
+        """As many segments, in row-group samples of about `most_rows` rows at the most."""
+        splits = [(split, len(span)) for split, span in self.positions.items()]
+        count = row_group_samples.sample_count(len(splits), len(self.sizes), int(self.sizes.sum()), most_rows)
+        sample = row_group_samples.deal_row_groups(len(splits), count, self.seed)
+        sample_rows = np.bincount(sample, [rows for _, rows in splits]).astype(np.int64)
+        edges = row_group_samples.share_segments(sample_rows, len(self.sizes))
+        sizes = np.concatenate(list(map(_even_sizes, sample_rows, np.diff(edges))))
         return Partitioning(
-            sizes, None, _positions(pieces[at] for at in np.argsort(band, kind="stable")), self.seed, edges
+            sizes, None, _positions(splits[at] for at in np.argsort(sample, kind="stable")), self.seed, edges
         )
 
     @cached_property
     def _starts(self) -> Array:
         return np.concatenate([[0], np.cumsum(self.sizes)])
 
-    def pieces_of(self, first_segment: int, stop_segment: int) -> list[Any]:
-        """Of all segments, of a band's, or of some stored ones."""
+    def splits_of(self, first_segment: int, stop_segment: int) -> list[Any]:
+        """Of all segments, of a row-group sample's, or of some stored ones."""
         rows = range(self._starts[first_segment], self._starts[stop_segment])
-        return [piece for piece, span in self.positions.items() if span.start in rows]
+        return [split for split, span in self.positions.items() if span.start in rows]
 
     def segments(self, positions: Array, fixed: Array, repeat: int) -> Array:
-        """Of each row: its `fixed` one, or one at random. If striped, the rows are one band's."""
+        """Of each row: its `fixed` one, or one at random. If striped, the rows are one row-group sample's."""
         if self.keys is not None:
             return fixed
         first, stop = 0, len(self.sizes)
-        if self.bands is not None:
-            band = np.searchsorted(self._starts[self.bands], positions.max(), side="right") - 1
-            first, stop = self.bands[band : band + 2].tolist()
+        if self.sample_edges is not None:
+            sample = np.searchsorted(self._starts[self.sample_edges], positions.max(), side="right") - 1
+            first, stop = self.sample_edges[sample : sample + 2].tolist()
         start, end = self._starts[[first, stop]].tolist()
         places = np.maximum(positions - start, 0)
         return first + random_segments(places, rows=end - start, segments=stop - first, seed=self.seed, repeat=repeat)
 
 
-def _positions(pieces: Iterable[tuple[Any, int]]) -> dict[Any, range]:
+def _positions(splits: Iterable[tuple[Any, int]]) -> dict[Any, range]:
     positions, first = {}, 0
-    for piece, rows in pieces:
+    for split, rows in splits:
         if rows:
-            positions[piece], first = range(first, first + rows), first + rows
+            positions[split], first = range(first, first + rows), first + rows
     return positions
 
 
@@ -87,9 +93,9 @@ def _even_sizes(rows: int, count: int) -> Array:
     return rows // count + (np.arange(count) < rows % count)
 
 
-def _sizes(census: Census, options: Options, scoring: Scoring) -> tuple[Array, list[Any] | None]:
+def _sizes(label_summary: LabelSummary, options: Options, scoring: Scoring) -> tuple[Array, list[Any] | None]:
     """Each segment's size and, unless they are random, its key."""
-    rows, keys = census.label.labelled, None
+    rows, keys = label_summary.label.labelled, None
     name, needed = max(scoring.min_rows().items(), key=lambda item: item[1])
     if options.is_random:
         count = options.segments or math.ceil(rows / DEFAULT_SEGMENT_ROWS)
@@ -100,8 +106,8 @@ def _sizes(census: Census, options: Options, scoring: Scoring) -> tuple[Array, l
             )
         sizes = _even_sizes(rows, count)
     else:
-        keys = sorted(census.segments, key=lambda key: (key is None, key))
-        sizes = np.array([census.segments[key].n for key in keys])
+        keys = sorted(label_summary.segments, key=lambda key: (key is None, key))
+        sizes = np.array([label_summary.segments[key].n for key in keys])
         if options.segment_by is not None and sizes.max() < needed <= rows:
             raise ScreeningError(
                 f"--segment-by {options.segment_by!r} makes {len(keys):,} segments, more than the rows allow: none has "
@@ -122,11 +128,11 @@ def _sizes(census: Census, options: Options, scoring: Scoring) -> tuple[Array, l
     return sizes, keys
 
 
-def segment_notes(census: Census, sizes: Array, options: Options, scoring: Scoring) -> Iterator[str]:
+def segment_notes(label_summary: LabelSummary, sizes: Array, options: Options, scoring: Scoring) -> Iterator[str]:
     if options.is_random:
         return
-    if None in census.segments:
-        yield f"Rows with no {options.segment_by!r} ({census.segments[None].n:,}) form a segment of their own."
+    if None in label_summary.segments:
+        yield f"Rows with no {options.segment_by!r} ({label_summary.segments[None].n:,}) form a segment of their own."
     name, needed = max(scoring.min_rows().items(), key=lambda item: item[1])
     small = sizes[sizes < needed]
     if len(small):
@@ -134,28 +140,28 @@ def segment_notes(census: Census, sizes: Array, options: Options, scoring: Scori
             f"{name} needs {needed} rows in a segment, which leaves out {counted(len(small), 'segment')} with "
             f"{counted(small.sum(), 'row')}."
         )
-    if len(sizes) > 1 and _homogeneity(census) < _FAR_BEYOND_CHANCE:
+    if len(sizes) > 1 and _homogeneity(label_summary) < _FAR_BEYOND_CHANCE:
         yield (
             "The label differs between segments by far more than chance, so they are not random samples and the "
             "scores can mislead. Use --partitioning random, or --method centered to measure dependence within segments."
         )
 
 
-def _homogeneity(census: Census) -> float:
+def _homogeneity(label_summary: LabelSummary) -> float:
     """The p-value of a χ² test that every segment has the same classes, or the same mean label."""
     from scipy import special
 
-    total = Spread()
-    for spread in census.segments.values():
-        total.add(spread)
-    freedom = len(census.segments) - 1
-    if census.segment_classes:
-        classes: Counter[Any] = census.label.values or Counter()
-        cells = census.segment_classes.items()
-        explained = sum(count**2 / census.segments[key].n / classes[name] for (key, name), count in cells) - 1
+    total = LabelVariance()
+    for variance in label_summary.segments.values():
+        total.add(variance)
+    freedom = len(label_summary.segments) - 1
+    if label_summary.segment_classes:
+        classes: Counter[Any] = label_summary.label.values or Counter()
+        cells = label_summary.segment_classes.items()
+        explained = sum(count**2 / label_summary.segments[key].n / classes[name] for (key, name), count in cells) - 1
         freedom *= len(classes) - 1
     elif 0 < total.squares < math.inf:
-        explained = 1 - sum(spread.squares for spread in census.segments.values()) / total.squares
+        explained = 1 - sum(variance.squares for variance in label_summary.segments.values()) / total.squares
     else:
         return 1.0
     return float(special.chdtrc(freedom, max(0.0, (total.n - 1) * explained)))

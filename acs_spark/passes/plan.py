@@ -14,7 +14,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options, missing_numbers
 from acs_spark.passes import row_group_samples
 from acs_spark.passes.label_pass import label_pass, read_labels
-from acs_spark.passes.label_summary import Census
+from acs_spark.passes.label_summary import LabelSummary
 from acs_spark.passes.partitioning import Partitioning, segment_notes
 from acs_spark.passes.routes import choose_route
 from acs_spark.passes.routes.base import Route, Workload
@@ -38,19 +38,22 @@ class Plan:
 
     table: Table
     options: Options
-    census: Census
+    label_summary: LabelSummary
     scoring: Scoring
     partitioning: Partitioning
     route: Route
     notes: list[str]
 
     def recount(self, engine: Engine) -> bool:
-        """Spark cuts a frame by the number of cores. If the same rows now come in other pieces, plan for those."""
-        census = read_labels(self.table, self.options, engine).summaries[-1]
-        if census.pieces == self.census.pieces or census.label.labelled != self.census.label.labelled:
+        """Spark cuts a frame by the number of cores. If the same rows now come in other splits, plan for those."""
+        label_summary = read_labels(self.table, self.options, engine).summaries[-1]
+        if (
+            label_summary.splits == self.label_summary.splits
+            or label_summary.label.labelled != self.label_summary.label.labelled
+        ):
             return False
-        self.census = census
-        self.partitioning, self.route = _cut(self.table, census, self.options, self.scoring, engine)
+        self.label_summary = label_summary
+        self.partitioning, self.route = _cut(self.table, label_summary, self.options, self.scoring, engine)
         return True
 
     def narrowed(self, features: Array, scoring: Scoring) -> Plan:
@@ -76,37 +79,43 @@ def make_plan(
     source: Source, label: str | None, options: Options, engine: Engine, wanted: Sequence[tuple[Measure, str]] = ()
 ) -> Plans:
     """Runs the label pass. `wanted` pairs measures with methods of their own, in place of those in `options`."""
-    table, censuses, notes = label_pass(source, label, options, engine)
+    table, label_summaries, notes = label_pass(source, label, options, engine)
     plans = [
-        _plan_for(replace(table, labels=[own]), census, options, engine, wanted)
-        for own, census in zip(table.labels, censuses, strict=False)
+        _plan_for(replace(table, labels=[one_label]), label_summary, options, engine, wanted)
+        for one_label, label_summary in zip(table.labels, label_summaries, strict=False)
     ]
     shared = plans[0]
     if len(plans) == 1:
         return Plans(plans, shared, notes + shared.notes)
     scoring = max((plan.scoring for plan in plans), key=lambda scoring: scoring.width)
-    shared = Plan(table, options, censuses[-1], scoring, *_cut(table, censuses[-1], options, scoring, engine), [])
+    shared = Plan(
+        table, options, label_summaries[-1], scoring, *_cut(table, label_summaries[-1], options, scoring, engine), []
+    )
     return Plans(
         plans, shared, notes + [f"{plan.table.label.column.name}: {note}" for plan in plans for note in plan.notes]
     )
 
 
 def _plan_for(
-    table: Table, census: Census, options: Options, engine: Engine, wanted: Sequence[tuple[Measure, str]]
+    table: Table, label_summary: LabelSummary, options: Options, engine: Engine, wanted: Sequence[tuple[Measure, str]]
 ) -> Plan:
-    kind, missing = table.label.check(census.label, options.measure), missing_numbers(options.null_values)
+    kind, missing = table.label.check(label_summary.label, options.measure), missing_numbers(options.null_values)
     if options.given:
         scoring: Scoring = ConditionalScoring(options.measure[0], kind, weights=options.weights, missing=missing)
     else:
         pairs = wanted or [(measure, options.method) for measure in options.measure]
         scoring = Scoring(pairs, kind, weights=options.weights, missing=missing)
-    partitioning, route = _cut(table, census, options, scoring, engine)
-    _check_given(table, census, partitioning)
-    notes = [*table.label.notes(census.label), *segment_notes(census, partitioning.sizes, options, scoring)]
+    partitioning, route = _cut(table, label_summary, options, scoring, engine)
+    _check_given(table, label_summary, partitioning)
+    notes = [
+        *table.label.notes(label_summary.label),
+        *segment_notes(label_summary, partitioning.sizes, options, scoring),
+    ]
     if not _has_enough_row_groups(partitioning) and route.group_count > 1:
         notes.append(
-            f"A band has only about {len(partitioning.positions) // route.group_count} row groups. With fewer than "
-            f"{row_group_samples.ROW_GROUPS}, scores can mislead if the rows are sorted. Use --partitioning random."
+            f"A row-group sample has only about {len(partitioning.positions) // route.group_count} row groups. With "
+            f"fewer than {row_group_samples.ROW_GROUPS}, scores can mislead if the rows are sorted. Use "
+            "--partitioning random."
         )
     load = route.workload
     if load.scored_values > max(_SLOW_VALUES, _SLOW_FACTOR * load.values):
@@ -114,7 +123,7 @@ def _plan_for(
             f"{load.decoys:,} decoys make scoring take about {load.scored_values // max(load.values, 1):,} times as "
             "long. A few for each feature are usually enough, and --fdr needs none."
         )
-    return Plan(table, options, census, scoring, partitioning, route, notes)
+    return Plan(table, options, label_summary, scoring, partitioning, route, notes)
 
 
 def constant_given(name: str) -> ScreeningError:
@@ -129,9 +138,9 @@ def most_given(partitioning: Partitioning) -> int:
     return int(sizes[np.searchsorted(np.cumsum(sizes), sizes.sum() / 2)]) // ROWS_FOR_EACH_GIVEN
 
 
-def _check_given(table: Table, census: Census, partitioning: Partitioning) -> None:
+def _check_given(table: Table, label_summary: LabelSummary, partitioning: Partitioning) -> None:
     for column in table.roles.given:
-        low, high = census.given.get(column.name, (0, 0))
+        low, high = label_summary.given.get(column.name, (0, 0))
         if low == high:
             raise constant_given(column.name)
     count = len(table.roles.given) + len(table.roles.given_features)
@@ -144,15 +153,15 @@ def _check_given(table: Table, census: Census, partitioning: Partitioning) -> No
 
 
 def _has_enough_row_groups(partitioning: Partitioning) -> bool:
-    return partitioning.bands is None or len(partitioning.positions) >= row_group_samples.ROW_GROUPS * (
-        len(partitioning.bands) - 1
+    return partitioning.sample_edges is None or len(partitioning.positions) >= row_group_samples.ROW_GROUPS * (
+        len(partitioning.sample_edges) - 1
     )
 
 
 def _cut(
-    table: Table, census: Census, options: Options, scoring: Scoring, engine: Engine
+    table: Table, label_summary: LabelSummary, options: Options, scoring: Scoring, engine: Engine
 ) -> tuple[Partitioning, Route]:
-    partitioning, access = Partitioning.of(census, options, scoring), table.source.access(table.roles)
+    partitioning, access = Partitioning.of(label_summary, options, scoring), table.source.access(table.roles)
     stored, asked = options.partitioning == "stored", options.partitioning == "striped"
     load = Workload(partitioning.sizes, table.roles.width, scoring.width, engine.slots, access, options.repeats, stored)
     labels, given = (
@@ -169,13 +178,13 @@ def _cut(
         )
     if asked or (options.partitioning is None and options.is_random and access.by_row_group and route.shuffled_bytes):
         striped = partitioning.striped(StripedRoute.most_rows(load))
-        banded = StripedRoute(replace(load, sizes=striped.sizes, bands=striped.bands))
-        fits = banded.group_rows <= 1.1 * StripedRoute.most_rows(load)
+        striped_route = StripedRoute(replace(load, sizes=striped.sizes, sample_edges=striped.sample_edges))
+        fits = striped_route.group_rows <= 1.1 * StripedRoute.most_rows(load)
         if asked and not fits:
             raise ScreeningError(
-                f"A band would have {banded.group_rows:,} rows, more than a task can hold. Write smaller row groups, "
-                "give more --segments, or use --partitioning random."
+                f"A row-group sample would have {striped_route.group_rows:,} rows, more than a task can hold. Write "
+                "smaller row groups, give more --segments, or use --partitioning random."
             )
-        if asked or (fits and _has_enough_row_groups(striped) and banded.beats_a_shuffle()):
-            return striped, banded
+        if asked or (fits and _has_enough_row_groups(striped) and striped_route.beats_a_shuffle()):
+            return striped, striped_route
     return partitioning, route

@@ -1,6 +1,6 @@
 """Keep the differences of integers and decimals that have more digits than a double.
 
-Such a column gets an anchor, which sources subtract exactly before they round. That is rare, so it is found
+Such a column gets an offset, which sources subtract exactly before they round. That is rare, so it is found
 from the ranges that a pass gives anyway, and mended by passing again.
 """
 
@@ -20,13 +20,13 @@ ROUNDS = 5
 _EXACT = Context(prec=100)
 
 
-def may_anchor(options: RoleOptions) -> bool:
+def may_subtract_offsets(options: RoleOptions) -> bool:
     if options.event is not None:  # a time is measured from zero
         return False
     return not missing_numbers(options.null_values) and all(measure.shift_invariant for measure in options.measure)
 
 
-def next_anchor(roles: Roles, column: Column, low: float) -> Decimal:
+def next_offset(roles: Roles, column: Column, low: float) -> Decimal:
     """What has been subtracted from this column so far, and `low` too."""
     total = _EXACT.add(roles.conversion.offsets.get(column.name, 0), Decimal(low))
     return _EXACT.quantize(total, Decimal(f"{min(column.step, 1):.0e}"))

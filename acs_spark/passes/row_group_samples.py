@@ -1,7 +1,8 @@
-"""Striped segments: deal whole row groups to bands, then rows to segments inside each band.
+"""--partitioning striped: divide whole Parquet row groups among samples, and then each sample's rows among segments.
 
-Each run of as many row groups as there are bands gives one, at random, to every band. A band is then a stratified
-sample of the table that one task can read by itself. A fixed stride could resonate with periodic data.
+Each run of as many neighbouring row groups as there are samples gives one, at random, to every sample. A row-group
+sample is then a stratified sample of the table, which one task can read by itself. A fixed stride could resonate with
+periodic data.
 """
 
 from __future__ import annotations
@@ -11,24 +12,26 @@ import math
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.randomness import band_lots
+from acs_spark.statistics.randomness import row_group_keys
 
 ROW_GROUPS = 64
-"""With this many in a band, even rows sorted by the label score as in random segments, to about 0.01."""
+"""With this many in a row-group sample, even rows sorted by the label score as in random segments, to about 0.01."""
 
 
-def band_count(row_groups: int, segments: int, rows: int, most_rows: int) -> int:
-    """As many as can have enough row groups, unless a task could not hold such a band."""
+def sample_count(row_groups: int, segments: int, rows: int, most_rows: int) -> int:
+    """As many as can have enough row groups, unless a task could not hold such a row-group sample."""
     return min(max(row_groups // ROW_GROUPS, math.ceil(rows / most_rows)), segments, row_groups)
 
 
-def deal_row_groups(row_groups: int, bands: int, seed: int) -> Array:
-    """The band of each."""
-    lots = band_lots(seed, bands * math.ceil(row_groups / bands))
-    return np.argsort(lots.reshape(-1, bands), axis=1, kind="stable").ravel()[:row_groups]
+def deal_row_groups(row_groups: int, samples: int, seed: int) -> Array:
+    """The row-group sample of each."""
+    random_keys = row_group_keys(seed, samples * math.ceil(row_groups / samples))
+    return np.argsort(random_keys.reshape(-1, samples), axis=1, kind="stable").ravel()[:row_groups]
 
 
-def share_segments(band_rows: Array, segments: int) -> Array:
-    """The first segment of each band, then their number. Bands get one each, and the rest by their rows."""
-    further = np.round(np.cumsum(band_rows) / band_rows.sum() * (segments - len(band_rows))).astype(np.int64)
-    return np.concatenate([[0], further + np.arange(1, len(band_rows) + 1)])
+def share_segments(sample_rows: Array, segments: int) -> Array:
+    """The first segment of each row-group sample, then their number. Row-group samples get one each, and the rest by
+    their rows.
+    """
+    further = np.round(np.cumsum(sample_rows) / sample_rows.sum() * (segments - len(sample_rows))).astype(np.int64)
+    return np.concatenate([[0], further + np.arange(1, len(sample_rows) + 1)])

@@ -75,9 +75,9 @@ class RowReader:
         for batch in batches:
             label, labels = code_any(table.labels, batch)
             labelled = ~np.isnan(label)
-            first = positions.get(batch.piece, range(0)).start + seen[batch.piece]
-            seen[batch.piece] += int(labelled.sum())
-            if seen[batch.piece] > len(positions.get(batch.piece, ())):
+            first = positions.get(batch.split, range(0)).start + seen[batch.split]
+            seen[batch.split] += int(labelled.sum())
+            if seen[batch.split] > len(positions.get(batch.split, ())):
                 raise UnstableInput
             segment = np.zeros(len(label), np.int32)
             if keys is not None:
@@ -106,7 +106,7 @@ class RowReader:
         )
 
     def without_features(self, batches: Iterable[Batch]) -> Rows:
-        """Of consecutive pieces. There may be millions of rows, so only what cannot be derived is gathered."""
+        """Of consecutive splits. There may be millions of rows, so only what cannot be derived is gathered."""
         parts, last = [], -1
         for rows, _ in self.numbered(batches):
             last = max(last, int(rows.position[-1]))

@@ -31,7 +31,7 @@ class Sample(NamedTuple):
 
 
 def sample_pass(plan: Plan, features: Sequence[int], most_rows: int, engine: Engine, step: str = "Sampling") -> Sample:
-    ascending, total = np.unique(features), plan.census.label.labelled
+    ascending, total = np.unique(features), plan.label_summary.label.labelled
     table, shares = plan.table.narrowed(ascending), math.ceil(total / most_rows)
     names = set(table.features) & table.roles.conversion.categories
     texts = (
@@ -63,8 +63,8 @@ def sample_pass(plan: Plan, features: Sequence[int], most_rows: int, engine: Eng
                 ]
                 levels = {
                     code: word
-                    for own in words
-                    for code, word in zip(arrow.level_codes(own), own.to_pylist(), strict=True)
+                    for distinct in words
+                    for code, word in zip(arrow.level_codes(distinct), distinct.to_pylist(), strict=True)
                 }
                 parts.append(Sample(rows.take(chosen), batch.block.dense(0, batch.block.width, chosen), levels))
             yield 0, parts

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.passes.diagnostics import Oddities
+from acs_spark.passes.diagnostics import Diagnostics
 from acs_spark.passes.partitioning import Partitioning
 from acs_spark.passes.rows import Rows
 from acs_spark.statistics.conditional.regression import Given
@@ -35,37 +35,37 @@ class Target(NamedTuple):
     """Among the labels that are read."""
 
 
-class Summary(NamedTuple):
+class BlockSummary(NamedTuple):
     """Of a block, for one label."""
 
     state: State
     decoys: State | None
-    oddities: Oddities
+    diagnostics: Diagnostics
 
 
 class Partial(NamedTuple):
     """One block of features on some of the rows."""
 
-    summaries: list[Summary | None]
+    summaries: list[BlockSummary | None]
     """None for a label that these rows lack."""
     rows: int
     position_sum: int
-    receipt: int = 0
-    """The sum of its packets' receipts. Over a whole shuffle they cancel."""
+    checksum: int = 0
+    """The sum of its shuffle blocks' checksums. Over a whole shuffle they cancel."""
 
 
-class _Divided(NamedTuple):
+class _LabelSegments(NamedTuple):
     partitions: dict[int, Segments]
     """By repeat."""
     position: Array
-    gaps: bytes
+    missing_pattern: bytes
     """Labels that agree in this have the same segments."""
 
 
-class Division(NamedTuple):
+class SegmentedRows(NamedTuple):
     """Some rows in segments, for each label."""
 
-    labels: list[_Divided | None]
+    labels: list[_LabelSegments | None]
     rows: int
     position_sum: int
 
@@ -86,52 +86,65 @@ class Scorer:
     def result_bytes(self, features: int) -> int:
         return 8 * (features + len(self.decoy_keys)) * sum(target.scoring.width for target in self.targets)
 
-    def rehearse(self) -> None:
+    def warm_up(self) -> None:
         if self.targets[0].scoring.takes_sparse:  # a measure of the user's own has no kernels
-            self.targets[0].scoring.rehearse()
+            self.targets[0].scoring.warm_up()
 
-    def divide(self, rows: Rows, chosen: Array, repeats: Iterable[int]) -> Division:
+    def divide(self, rows: Rows, chosen: Array, repeats: Iterable[int]) -> SegmentedRows:
         """`chosen` lists the rows that have a label, in order of position."""
         repeats = list(repeats)
-        labels: list[_Divided | None] = []
+        labels: list[_LabelSegments | None] = []
         for scoring, partitioning, place in self.targets:
-            label, own, position = rows.label if rows.labels is None else rows.labels[:, place], chosen, rows.position
+            label, present, position = (
+                rows.label if rows.labels is None else rows.labels[:, place],
+                chosen,
+                rows.position,
+            )
             missing = np.zeros(0, bool) if rows.labels is None else np.isnan(label[chosen])
             if missing.any():
-                own = chosen[~missing]
-                if len(own) == partitioning.sizes.sum():  # all its rows are here, so they can take their own positions
+                present = chosen[~missing]
+                if (
+                    len(present) == partitioning.sizes.sum()
+                ):  # all its rows are here, so they can take their own positions
                     position = np.zeros_like(position)
-                    position[own] = np.arange(len(own))
-            if not len(own):
+                    position[present] = np.arange(len(present))
+            if not len(present):
                 labels.append(None)
                 continue
             partitions: dict[int, Segments] = {}
             for repeat in repeats:
                 if scoring.is_centralized and not len(self.decoy_keys):
-                    partitions[repeat] = partitions.get(repeats[0]) or Segments(label, None, own)
+                    partitions[repeat] = partitions.get(repeats[0]) or Segments(label, None, present)
                     continue
                 segment = partitioning.segments(position, rows.segment, repeat)
                 if isinstance(scoring, ConditionalScoring):
                     given = Given.of(rows.given.T, self.given_categories, rows.hazard, scoring.missing)
-                    partitions[repeat] = ConditionalSegments(label, segment, own, given)
+                    partitions[repeat] = ConditionalSegments(label, segment, present, given)
                 else:
-                    partitions[repeat] = Segments(label, segment, own)
-            labels.append(_Divided(partitions, position, np.packbits(missing).tobytes()))
-        return Division(labels, len(repeats) * len(chosen), len(repeats) * int(rows.position[chosen].sum()))
+                    partitions[repeat] = Segments(label, segment, present)
+            labels.append(_LabelSegments(partitions, position, np.packbits(missing).tobytes()))
+        return SegmentedRows(labels, len(repeats) * len(chosen), len(repeats) * int(rows.position[chosen].sum()))
 
-    def score(self, span: range, block: Block, division: Division) -> Partial:
+    def score(self, span: range, block: Block, segmented: SegmentedRows) -> Partial:
         """`block` holds the features `span`."""
         orders: dict[tuple[bytes, int], SharedOrders] = {}
-        gaps = [divided.gaps for divided in division.labels if divided]
-        summaries: list[Summary | None] = []
-        for (scoring, *_), divided in zip(self.targets, division.labels, strict=True):
-            if divided and gaps.count(divided.gaps) > 1 and scoring.sorts and block.size <= _SHARED_VALUES:
+        missing_pattern = [divided.missing_pattern for divided in segmented.labels if divided]
+        summaries: list[BlockSummary | None] = []
+        for (scoring, *_), divided in zip(self.targets, segmented.labels, strict=True):
+            if (
+                divided
+                and missing_pattern.count(divided.missing_pattern) > 1
+                and scoring.sorts
+                and block.size <= _SHARED_VALUES
+            ):
                 for repeat, segments in divided.partitions.items():
-                    segments.orders = orders.setdefault((divided.gaps, repeat), SharedOrders(segments.height))
+                    segments.orders = orders.setdefault(
+                        (divided.missing_pattern, repeat), SharedOrders(segments.height)
+                    )
             summaries.append(divided and self._summary(span, block, scoring, divided))
-        return Partial(summaries, division.rows, division.position_sum)
+        return Partial(summaries, segmented.rows, segmented.position_sum)
 
-    def _summary(self, span: range, block: Block, scoring: Scoring, divided: _Divided) -> Summary:
+    def _summary(self, span: range, block: Block, scoring: Scoring, divided: _LabelSegments) -> BlockSummary:
         kinds, states = self.are_categories[span.start : span.stop], []
         for repeat, segments in divided.partitions.items():
             if self.places is None:
@@ -149,19 +162,21 @@ class Scorer:
             decoys = first.summarize(permuted, scoring, kinds[sources])
         state = reduce(scoring.merge, states)
         counted = kinds & (0 in divided.partitions)  # levels are counted in one partition
-        return Summary(
-            state, decoys, Oddities.of(block, state.moments, counted, segments.rows, divided.position, scoring.missing)
+        return BlockSummary(
+            state,
+            decoys,
+            Diagnostics.of(block, state.moments, counted, segments.rows, divided.position, scoring.missing),
         )
 
     def merge(self, left: Partial, right: Partial) -> Partial:
-        def merged(target: Target, one: Summary | None, other: Summary | None) -> Summary | None:
+        def merged(target: Target, one: BlockSummary | None, other: BlockSummary | None) -> BlockSummary | None:
             if one is None or other is None:
                 return one or other
             merge = target.scoring.merge
             decoys = merge(one.decoys, other.decoys) if one.decoys and other.decoys else one.decoys or other.decoys
-            return Summary(merge(one.state, other.state), decoys, one.oddities.merge(other.oddities))
+            return BlockSummary(merge(one.state, other.state), decoys, one.diagnostics.merge(other.diagnostics))
 
         summaries = list(map(merged, self.targets, left.summaries, right.summaries))
         return Partial(
-            summaries, left.rows + right.rows, left.position_sum + right.position_sum, left.receipt + right.receipt
+            summaries, left.rows + right.rows, left.position_sum + right.position_sum, left.checksum + right.checksum
         )

@@ -21,6 +21,7 @@ from acs_spark.passes.table import with_offsets
 from acs_spark.statistics.randomness import choose_decoys
 
 _RECOUNTS = 3
+"""How often a DataFrame may be found cut into other partitions, as when executors join, before the run fails."""
 Result = TypeVar("Result")
 
 
@@ -37,14 +38,14 @@ def scoring_pass(plans: Plans, engine: Engine) -> list[Outcome]:
     step = np.zeros(len(low))
     step[rounded] = [columns[roles.array.column if roles.array else table.features[index]].step for index in rounded]
     rounded = np.flatnonzero(precision.are_lost(low, high, step))
-    if len(rounded) and not (precision.may_anchor(options) and roles.array is None):
+    if len(rounded) and not (precision.may_subtract_offsets(options) and roles.array is None):
         outcomes[0].notes.append(precision.warning([table.features[index] for index in rounded]))
         return outcomes
     for _ in range(precision.ROUNDS):
         if len(rounded):
             lows = {table.features[index]: low[index] for index in rounded}
             roles = with_offsets(
-                roles, {name: precision.next_anchor(roles, columns[name], lows[name]) for name in lows}
+                roles, {name: precision.next_offset(roles, columns[name], lows[name]) for name in lows}
             )
             plans = plans.with_roles(roles)
             outcomes = _score_labels(plans, engine)
@@ -55,10 +56,12 @@ def scoring_pass(plans: Plans, engine: Engine) -> list[Outcome]:
 
 
 def _shares_the_pass(plan: Plan, shared: Plan) -> bool:
-    """A label with gaps has random segments of its own, which only a task that holds all the rows can work out."""
-    if plan.census.label.labelled == shared.census.label.labelled:
+    """A label with missing values has random segments of its own, which only a task that holds all the rows can work
+    out.
+    """
+    if plan.label_summary.label.labelled == shared.label_summary.label.labelled:
         return np.array_equal(plan.partitioning.sizes, shared.partitioning.sizes)
-    is_striped = plan.partitioning.bands is not None or shared.partitioning.bands is not None
+    is_striped = plan.partitioning.sample_edges is not None or shared.partitioning.sample_edges is not None
     return plan.partitioning.keys is not None or (shared.route.group_count == 1 and not is_striped)
 
 
@@ -96,19 +99,19 @@ def score(
 
     def attempt() -> list[Outcome]:
         route, load, owners = plan.route, plan.route.workload, labels or [plan]
-        targets = [Target(own.scoring, own.partitioning, table.labels.index(own.table.label)) for own in owners]
+        targets = [Target(owner.scoring, owner.partitioning, table.labels.index(owner.table.label)) for owner in owners]
         reader = RowReader(table, plan.partitioning, given)
-        outcomes = [Outcome(own) for own in owners]
-        complete = receipts = 0
+        outcomes = [Outcome(owner) for owner in owners]
+        complete = checksums = 0
         every_row_once = load.repeats * load.rows, load.repeats * math.comb(load.rows, 2)
         scorer = Scorer(targets, kinds, given_kinds, *decoys, step, places)
         with contextlib.closing(route.run(reader, scorer, engine)) as partials:  # Ctrl-C here must stop the tasks too
             for index, partial in partials:
                 complete += (partial.rows, partial.position_sum) == every_row_once
-                receipts += partial.receipt
+                checksums += partial.checksum
                 for outcome, summary in zip(outcomes, partial.summaries, strict=True):
                     outcome.add(route.span(index), summary)
-        if complete != route.blocks or receipts % 2**64:
+        if complete != route.blocks or checksums % 2**64:
             raise UnstableInput
         return outcomes
 

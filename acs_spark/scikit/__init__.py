@@ -1,4 +1,7 @@
-"""A score function for scikit-learn's univariate selectors. Only `selector.py` imports scikit-learn."""
+"""scikit-learn's two interfaces: `score_func` here, and `ACSSelect` in `selector.py`, which alone imports it.
+
+Both call `screen` through `columns.py`, so read that first.
+"""
 
 from __future__ import annotations
 

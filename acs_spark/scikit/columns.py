@@ -56,7 +56,7 @@ def screen_columns(X: Any, y: Any, options: Mapping[str, Any], *, sets_nothing_a
     by_feature = first.groupby("feature", sort=False)
     p_values = (by_feature["p_value"].min() * by_feature["p_value"].count()).clip(upper=1.0)  # Bonferroni's bound
     return ByColumn(
-        result, names, *(own.reindex(names).to_numpy(copy=True) for own in (by_feature["score"].max(), p_values))
+        result, names, *(values.reindex(names).to_numpy(copy=True) for values in (by_feature["score"].max(), p_values))
     )
 
 
@@ -66,7 +66,7 @@ def _columns_of(X: Any, y: Any, options: Mapping[str, Any]) -> list[Column]:
     label = y if isinstance(y, str) and is_path(X) else ""
     with contextlib.closing(open_table(X, label, opening, sessions, engine_for(X, opening, sessions, False))) as source:
         sessions.hand_over()
-        return [column for column in source.columns if column.aside != ANNOTATION]
+        return [column for column in source.columns if column.excluded_as != ANNOTATION]
 
 
 def _by_position(X: Any, y: Any) -> Any:

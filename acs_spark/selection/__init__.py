@@ -1,1 +1,1 @@
-"""Decide which features to keep."""
+"""Decide which features to keep. Read `rules.py` first; `joint.py` is the search behind --joint."""

@@ -27,11 +27,15 @@ from acs_spark.statistics.conditional.scoring import ConditionalScoring
 LEVEL = 0.05
 """The chance of admitting any feature that adds nothing, shared among all the features."""
 POOL = 50
+"""Candidates that a pass brings to the driver. `python jobs/reproduce.py joint` checks this and the limits below."""
 MOST_ROUNDS = 10
 MOST_MEMBERS = 50
 _UNRELATED = 0.2
+"""Features with a smaller correlation than this may enter in one round."""
 _OPENERS = 5
+"""How many features are tried as the first half of a product."""
 _COMPARED_VALUES = 2**23
+"""The most that are brought to the driver to find what each member stands for: 64 MB."""
 _MOST_REDUNDANT = 5000
 
 

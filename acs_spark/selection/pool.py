@@ -23,6 +23,7 @@ _ALIKE = 0.7
 _BETTER_FIT = 2.0
 """By this many residual variances, for it to do so."""
 _RIVALS = 8
+"""How many of the features most like a member are tried in its place."""
 
 
 class Pool:
@@ -32,7 +33,7 @@ class Pool:
         self.fixed = list(plan.table.roles.given_features)
         self.are_categories = plan.table.are_categories()
         self.values: dict[int, Array] = {}
-        self.is_whole = plan.census.label.labelled <= SAMPLE_ROWS
+        self.is_whole = plan.label_summary.label.labelled <= SAMPLE_ROWS
 
     def fetch(self, features: Sequence[int], step: str) -> None:
         if new := [feature for feature in [*self.fixed, *features] if feature not in self.values]:
@@ -50,7 +51,7 @@ class Pool:
     def _segments(self, members: Sequence[int]) -> ConditionalSegments:
         rows, partitioning = self.rows, self.plan.partitioning
         every = np.arange(len(rows.label))
-        if partitioning.keys is not None or (self.is_whole and partitioning.bands is None):
+        if partitioning.keys is not None or (self.is_whole and partitioning.sample_edges is None):
             segment = partitioning.segments(rows.position, rows.segment, 0)
         else:
             segment = every % math.ceil(len(every) / DEFAULT_SEGMENT_ROWS)

@@ -9,6 +9,7 @@ from acs_spark.statistics.conditional.regression import Given, basis_of, residua
 
 NOBODY = -1
 _BY_CHANCE = 1e-3
+"""The chance that an unrelated feature is said to resemble some member."""
 
 
 def owners(values: Array, are_categories: Array, members: int) -> Array:
@@ -25,7 +26,9 @@ def owners(values: Array, are_categories: Array, members: int) -> Array:
 
 
 def _comparable(values: Array, are_categories: Array) -> Array:
-    """Each feature centred, with length 1 and gaps at its mean. A category is taken by the shares of its levels."""
+    """Each feature centred, with length 1 and missing values at its mean. A category is taken by the shares of its
+    levels.
+    """
     values = values.copy()
     for feature in np.flatnonzero(are_categories):
         _, level, counts = np.unique(values[feature], return_inverse=True, return_counts=True)

@@ -107,7 +107,7 @@ def describe_all(schema: pa.Schema, written_schema: bytes | None = None) -> list
 
     def as_declared(column: Column) -> Column:
         return column._replace(
-            aside=INDEX if column.name in index else "",
+            excluded_as=INDEX if column.name in index else "",
             is_coded=column.is_coded or column.name in coded,
             is_nominal=column.is_nominal or (column.name in nominal and column.kind == "number"),
         )
@@ -129,12 +129,12 @@ def plain(values: pa.Array | pa.ChunkedArray) -> pa.Array:
     return pc.run_end_decode(values) if pa.types.is_run_end_encoded(values.type) else values
 
 
-def to_floats(values: pa.Array | pa.ChunkedArray, anchor: decimal.Decimal | None = None) -> Array:
-    """Nulls become NaN. An `anchor` is subtracted exactly, before rounding."""
+def to_floats(values: pa.Array | pa.ChunkedArray, offset: decimal.Decimal | None = None) -> Array:
+    """Nulls become NaN. An `offset` is subtracted exactly, before rounding."""
     values = plain(values)
     kind = values.type
-    if anchor is not None:
-        return _from_anchor(values, anchor)
+    if offset is not None:
+        return _from_offset(values, offset)
     if _is_time(kind):
         ticks = to_floats(values.view(pa.int32() if kind.bit_width == 32 else pa.int64()))
         return ticks * (86_400.0 if kind == pa.date32() else _SECONDS[getattr(kind, "unit", "ms")])
@@ -203,13 +203,13 @@ def copy_table(table: pa.Table, out: Array) -> bool:
     return True
 
 
-def _from_anchor(values: pa.Array, anchor: decimal.Decimal) -> Array:
-    def offset(value: Any) -> float:
+def _from_offset(values: pa.Array, offset: decimal.Decimal) -> Array:
+    def difference(value: Any) -> float:
         if isinstance(value, str) and not _MORE_THAN_A_DOUBLE.fullmatch(value):
             value = float(value)
-        return float(_EXACT.subtract(decimal.Decimal(value), anchor))
+        return float(_EXACT.subtract(decimal.Decimal(value), offset))
 
-    return np.array([np.nan if value is None else offset(value) for value in values.to_pylist()], float)
+    return np.array([np.nan if value is None else difference(value) for value in values.to_pylist()], float)
 
 
 def _lengths(values: pa.Array) -> Array:
@@ -304,9 +304,9 @@ def columns_block(columns: Mapping[str, Any], names: Sequence[str], conversion: 
 
 
 def to_batch(
-    piece: Any, input_partition: Hashable, columns: Mapping[str, Any], roles: Roles, *, features: bool
+    split: Any, input_partition: Hashable, columns: Mapping[str, Any], roles: Roles, *, features: bool
 ) -> Batch:
-    batch = Batch(piece, input_partition, {name: columns[name] for name in roles.non_features}, None)
+    batch = Batch(split, input_partition, {name: columns[name] for name in roles.non_features}, None)
     if not (features and batch.height):
         return batch
     if roles.array is None:

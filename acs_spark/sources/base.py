@@ -26,7 +26,7 @@ class Column(NamedTuple):
     kind: Kind
     step: float = 0.0
     """The spacing of its values, if it can hold more digits than a double: 1 for 64-bit integers."""
-    aside: str = ""
+    excluded_as: str = ""
     """What it is, if it is no feature unless --features names it, such as "a saved index"."""
     ordered: bool = False
     """Whether it is text whose dictionary lists its levels in order."""
@@ -120,10 +120,10 @@ class Roles:
 
 
 class Batch(NamedTuple):
-    """Consecutive rows of one piece of the input."""
+    """Consecutive rows of one split of the input."""
 
-    piece: Any
-    """Sorting pieces by this key puts all rows in an order that does not depend on the number of cores."""
+    split: Any
+    """Sorting splits by this key puts all rows in an order that does not depend on the number of cores."""
     input_partition: Hashable
     """The file or Spark partition."""
     columns: Mapping[str, pa.Array | pa.ChunkedArray]
@@ -170,15 +170,15 @@ class Access(NamedTuple):
     by_column: bool = False
     """Whether reading some features without the others is possible and worthwhile."""
     by_partition: bool = False
-    """Whether each of its stores is read by one task."""
+    """Whether each of its input partitions is read by one task."""
     reader_bytes: int = 0
     """What a task that reads by column holds besides the blocks."""
-    sweep_values: int = 0
+    scan_values: int = 0
     """If not 0, opening the files is dear, and a task reads this many values each time that it does."""
     by_row_group: bool = False
-    """Whether a task can read any choice of pieces."""
+    """Whether a task can read any choice of splits."""
     whole_rows: bool = False
-    """Whether reading any feature of a piece means decoding them all."""
+    """Whether reading any feature of a split means decoding them all."""
     density: float = 1.0
     """The share of the features' values that are stored."""
     reason: str = ""
@@ -239,7 +239,7 @@ class Source(ABC, Generic[Report]):
         return None
 
     def read_whole_files(self) -> None:
-        """Stop cutting files into pieces, after `SplitInsideQuotes`."""
+        """Stop cutting files into splits, after `SplitInsideQuotes`."""
 
     def close(self) -> None:
         """Release what the run held."""
@@ -250,6 +250,6 @@ class ColumnSource(Source[Report]):
 
     @abstractmethod
     def by_column(
-        self, pieces: Sequence[Any], roles: Roles, choices: Sequence[Array]
+        self, splits: Sequence[Any], roles: Roles, choices: Sequence[Array]
     ) -> tuple[Iterator[Batch], Iterator[Block]]:
-        """The labels of `pieces`, to be read first; then all their rows for each ascending choice of features."""
+        """The labels of `splits`, to be read first; then all their rows for each ascending choice of features."""

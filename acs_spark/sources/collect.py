@@ -1,4 +1,4 @@
-"""Read a small table into the driver's memory: a sample sheet, or a matrix that is to be transposed."""
+"""Read a small table into the driver's memory: a table of sample metadata, or a matrix that is to be transposed."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def read_whole(source: Source, roles_of: Callable[[], Roles], engine: Engine) ->
         for found, report in [task(range(work.total))] if isinstance(work, Items) else engine.collect(work, task):
             batches += [batch for batch in found if batch.height]
             merged.add(report)
-        return sorted(batches, key=lambda batch: batch.piece), merged
+        return sorted(batches, key=lambda batch: batch.split), merged
 
     while True:
         try:
@@ -44,13 +44,15 @@ def read_columns(
     """In the types that they are stored in. It is empty if there are no rows."""
 
     def roles_of() -> Roles:
-        columns = [Column(own.name, "text") if as_text else own for own in source.columns if own.name in wanted]
+        columns = [
+            Column(column.name, "text") if as_text else column for column in source.columns if column.name in wanted
+        ]
         return Roles(extra=columns)
 
     wanted = set(names)
     batches = read_whole(source, roles_of, engine)[1]
     parts = {name: [batch.columns[name] for batch in batches] for name in names if batches}
-    return {name: _joined(own) for name, own in parts.items()}
+    return {name: _joined(chunks) for name, chunks in parts.items()}
 
 
 def _joined(parts: list[pa.Array | pa.ChunkedArray]) -> pa.ChunkedArray:

@@ -25,7 +25,7 @@ from acs_spark.sources.memory.containers import as_table
 from acs_spark.sources.memory.genes import SAMPLE, from_anndata, is_anndata, read_h5ad, transposed, transposed_object
 from acs_spark.sources.memory.tables import InMemory, Matrix, open_memory
 from acs_spark.sources.parquet.source import ParquetSource
-from acs_spark.sources.sample_metadata import with_sheet
+from acs_spark.sources.sample_metadata import with_sample_metadata
 from acs_spark.sources.spark.frame import FrameSource, quoted
 from acs_spark.sources.spark.plain_scan import open_frame
 from acs_spark.sources.text.delimited import CsvSource
@@ -33,7 +33,16 @@ from acs_spark.sources.text.libsvm import LibsvmSource
 from acs_spark.storage.locations import locate, without_secrets
 
 _LISTED_FORMATS = ("parquet", "csv", "tsv", "libsvm")
-_SHEET_OPTIONS = ("io", "no_default_nulls", "null_values", "categorical", "segment_by", "labels", "label_type", "event")
+_METADATA_OPTIONS = (
+    "io",
+    "no_default_nulls",
+    "null_values",
+    "categorical",
+    "segment_by",
+    "labels",
+    "label_type",
+    "event",
+)
 _MOST_SHIPPED_VALUES = 2**24
 
 
@@ -72,9 +81,11 @@ def open_source(
     if options.label_file is not None:
         if source.added:
             raise ScreeningError("With --label-file, the label must be the name of one of its columns.")
-        kept = {option: getattr(options, option) for option in _SHEET_OPTIONS}
+        kept = {option: getattr(options, option) for option in _METADATA_OPTIONS}
         plain = replace(Options.of({}), **kept, engine=options.engine if is_stored else "local")
-        source = with_sheet(source, _open_path(options.label_file, name or "", plain, sessions), name, options, engine)
+        source = with_sample_metadata(
+            source, _open_path(options.label_file, name or "", plain, sessions), name, options, engine
+        )
     return Opened(source, name, options, engine)
 
 
@@ -174,7 +185,7 @@ def _open_path(path: str, label: str, options: Options, sessions: Sessions) -> S
     else:
         declared = _check_footers(ParquetSource(listing)) if chosen == "parquet" else []
         source = frame = _read_with_spark(location.shown, chosen, options, sessions, listing)
-        frame.set_aside({column.name for column in declared if column.aside})
+        frame.set_aside({column.name for column in declared if column.excluded_as})
         frame.set_nominal({column.name for column in declared if column.is_nominal})
     source.notes[:0] = [*location.notes, *listing.notes]
     source.details.update(path=location.shown, location=without_secrets(location.uri_of(location.path)))

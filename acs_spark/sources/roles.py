@@ -161,7 +161,7 @@ def _array_column(candidates: list[Column], names: Names, columns: list[Column],
             )
         return column.name
     arrays = [column.name for column in candidates if column.kind == "array"]
-    if any(column.kind in NUMERIC and not _aside(column) for column in candidates):
+    if any(column.kind in NUMERIC and not _excluded_as(column) for column in candidates):
         return None
     if len(arrays) > 1:
         raise ScreeningError(f"Any of {listing(arrays)} could hold the features. Choose one with --features-col.")
@@ -174,8 +174,8 @@ def _array_features(column: str, names: list[str], given: Sequence[int], options
     return Assignment(Roles(array=array), [names[entry] for entry in entries], (), [])
 
 
-def _aside(column: Column) -> str:
-    return INDEX if _INDEX_NAME.fullmatch(column.name) else column.aside
+def _excluded_as(column: Column) -> str:
+    return INDEX if _INDEX_NAME.fullmatch(column.name) else column.excluded_as
 
 
 def _plain_features(
@@ -184,12 +184,16 @@ def _plain_features(
     chosen, named = names.chosen(options)
     columns = [column for column in map(every_column.__getitem__, chosen) if column.name not in taken]
     asked_for, notes = {names.names[index] for index in named}, []
-    suspects = (column for column in columns if column.aside or column.name[:1] in "_U")  # the pattern is slow
-    aside = {column.name: _aside(column) for column in suspects if _aside(column) and column.name not in asked_for}
-    for reason in sorted(set(aside.values()) - {ANNOTATION}):
-        left_out = listing([name for name in aside if aside[name] == reason])
+    suspects = (column for column in columns if column.excluded_as or column.name[:1] in "_U")  # the pattern is slow
+    excluded_as = {
+        column.name: _excluded_as(column)
+        for column in suspects
+        if _excluded_as(column) and column.name not in asked_for
+    }
+    for reason in sorted(set(excluded_as.values()) - {ANNOTATION}):
+        left_out = listing([name for name in excluded_as if excluded_as[name] == reason])
         notes.append(f"Left out {left_out} as {reason}. To screen such a column, name it in --features.")
-    columns = [column for column in columns if column.name not in aside] if aside else columns
+    columns = [column for column in columns if column.name not in excluded_as] if excluded_as else columns
     skipped = {
         column.name: column.kind for column in columns if column.kind not in NUMERIC and column.name not in categories
     }
@@ -202,5 +206,5 @@ def _plain_features(
         hint += " To screen text as categories, give --categorical auto." * ("text" in skipped.values())
         notes.append(f"Skipped {counted(len(skipped), 'non-numeric column')}: {listing(list(skipped), 20)}.{hint}")
     features = [column.name for column in columns if column.name not in skipped]
-    not_columns = {name for name in aside if aside[name] in (INDEX, ANNOTATION)}
+    not_columns = {name for name in excluded_as if excluded_as[name] in (INDEX, ANNOTATION)}
     return Assignment(Roles(features=features, skipped=list(skipped)), features, not_columns, notes)

@@ -1,4 +1,4 @@
-"""Give a source the columns of a sample sheet. Rows are matched by key, never by position."""
+"""Give a source the columns of a table of sample metadata. Rows are matched by key, never by position."""
 
 from __future__ import annotations
 
@@ -29,8 +29,10 @@ def _keys(values: pa.Array | pa.ChunkedArray) -> pa.Array:
     return pc.utf8_trim_whitespace(arrow.to_texts(values))
 
 
-def _read(sheet: Source, names: Sequence[str], engine: Engine, *, as_text: bool = False) -> dict[str, pa.ChunkedArray]:
-    if not (columns := read_columns(sheet, names, engine, as_text=as_text)):
+def _read(
+    metadata: Source, names: Sequence[str], engine: Engine, *, as_text: bool = False
+) -> dict[str, pa.ChunkedArray]:
+    if not (columns := read_columns(metadata, names, engine, as_text=as_text)):
         raise ScreeningError("The --label-file has no rows. Check its path.")
     return columns
 
@@ -73,20 +75,24 @@ def _key_with_names(samples: pa.Array, candidates: dict[str, pa.Array], notes: l
     return best
 
 
-def _find_keys(data: Source, sheet: Source, taken: list[str], options: InputOptions, engine: Engine) -> tuple[str, str]:
-    """The key's name in the data, and in the sheet."""
+def _find_keys(
+    data: Source, metadata: Source, taken: list[str], options: InputOptions, engine: Engine
+) -> tuple[str, str]:
+    """The key's name in the data, and in the sample metadata."""
     ours = [column.name for column in data.columns]
     theirs = [
-        column.name for column in sheet.columns if column.name not in taken and column.kind not in ("array", "other")
+        column.name for column in metadata.columns if column.name not in taken and column.kind not in ("array", "other")
     ]
 
     def keys_of(names: list[str]) -> dict[str, pa.Array]:
-        return {name: _keys(values) for name, values in _read(sheet, names, engine, as_text=True).items()}
+        return {name: _keys(values) for name, values in _read(metadata, names, engine, as_text=True).items()}
 
     if options.id is not None:
         key = theirs[Names(theirs).find(options.id, "--id column of the --label-file")]
         unnamed = [
-            column.name for column in data.columns if column.name == SAMPLE or column.aside not in ("", ANNOTATION)
+            column.name
+            for column in data.columns
+            if column.name == SAMPLE or column.excluded_as not in ("", ANNOTATION)
         ]
         return (unnamed[0] if unnamed and key not in ours else ours[Names(ours).find(key, "--id column")]), key
     shared = [name for name in theirs if name in ours]
@@ -108,17 +114,19 @@ def _find_keys(data: Source, sheet: Source, taken: list[str], options: InputOpti
 
 
 def _check_clashes(data: Source, taken: list[str]) -> None:
-    """The sheet's columns take the place of any in the data that have their names."""
+    """The sample metadata's columns take the place of any in the data that have their names."""
     hidden = [column for column in data.columns if column.name in taken]
-    if isinstance(data, Matrix) and (genes := [column.name for column in hidden if not column.aside]):
+    if isinstance(data, Matrix) and (genes := [column.name for column in hidden if not column.excluded_as]):
         raise ScreeningError(f"{listing(genes)} is both a gene and a column of the --label-file. Rename one of them.")
     if hidden:
         names = listing([column.name for column in hidden])
         data.notes.append(f"Both the input and the --label-file have {names}. The input's is left out.")
 
 
-def with_sheet(data: Source, sheet: Source, label: str | None, options: InputOptions, engine: Engine) -> Source:
-    names = Names([column.name for column in sheet.columns])
+def with_sample_metadata(
+    data: Source, metadata: Source, label: str | None, options: InputOptions, engine: Engine
+) -> Source:
+    names = Names([column.name for column in metadata.columns])
     labels = (
         [names.find(label, "Label column of the --label-file")]
         if label is not None
@@ -127,17 +135,17 @@ def with_sheet(data: Source, sheet: Source, label: str | None, options: InputOpt
     others = names.all_of([*filter(None, [options.event, options.segment_by]), *options.given], None)
     taken = [names.names[index] for index in dict.fromkeys(labels + others)]
     _check_clashes(data, taken)
-    own_key, key = _find_keys(data, sheet, taken, options, engine)
-    keys = _keys(_read(sheet, [key], engine, as_text=True)[key])
+    own_key, key = _find_keys(data, metadata, taken, options, engine)
+    keys = _keys(_read(metadata, [key], engine, as_text=True)[key])
     if repeated := [name for name, count in Counter(keys.drop_null().to_pylist()).items() if count > 1]:
         raise ScreeningError(
             f"The key {key!r} of the --label-file repeats {listing(repeated)}. Give each sample one row."
         )
-    columns = _read(sheet, taken, engine)
-    data.notes += list(dict.fromkeys(sheet.notes))
-    data.details["label_file"] = {"path": sheet.details["path"], "key": key}
+    columns = _read(metadata, taken, engine)
+    data.notes += list(dict.fromkeys(metadata.notes))
+    data.details["label_file"] = {"path": metadata.details["path"], "key": key}
     return WithSampleMetadata(
-        data, own_key, keys, [column for column in sheet.columns if column.name in columns], columns
+        data, own_key, keys, [column for column in metadata.columns if column.name in columns], columns
     )
 
 
@@ -166,8 +174,11 @@ class WithSampleMetadata(ColumnSource[JoinReport]):
         return JoinReport(of_data=self.data.new_report())
 
     def _describe(self) -> None:
-        own = [column._replace(aside=ANNOTATION) if column.name == self.key else column for column in self.data.columns]
-        self.columns = [column for column in own if column.name not in self.values] + self.joined
+        of_data = [
+            column._replace(excluded_as=ANNOTATION) if column.name == self.key else column
+            for column in self.data.columns
+        ]
+        self.columns = [column for column in of_data if column.name not in self.values] + self.joined
 
     def _inner(self, roles: Roles) -> Roles:
         """What the data itself must supply."""
@@ -198,10 +209,10 @@ class WithSampleMetadata(ColumnSource[JoinReport]):
         return self._joined(batches, None if features else report)
 
     def by_column(
-        self, pieces: Sequence[Any], roles: Roles, choices: Sequence[Array]
+        self, splits: Sequence[Any], roles: Roles, choices: Sequence[Array]
     ) -> tuple[Iterator[Batch], Iterator[Block]]:
         assert isinstance(self.data, ColumnSource)
-        labels, blocks = self.data.by_column(pieces, self._inner(roles), choices)
+        labels, blocks = self.data.by_column(splits, self._inner(roles), choices)
         return self._joined(labels), blocks
 
     def review(self, report: JoinReport, roles: Roles) -> None:
@@ -240,7 +251,7 @@ class WithSampleMetadata(ColumnSource[JoinReport]):
         matched = [key for row, key in enumerate(keys) if report.matches[row]]
         sides = self.keys, pa.array([*matched, *spellings.values()], pa.string())
         is_clear = len(spellings) == len(found) and not any(report.matches[row] for row in spellings)
-        if not (is_clear and _is_unique(_unpadded(self.keys)) and any(_unpadded(own).equals(own) for own in sides)):
+        if not (is_clear and _is_unique(_unpadded(self.keys)) and any(_unpadded(side).equals(side) for side in sides)):
             return False
         row = min(spellings)
         self.notes.append(f"Matched the keys as numbers, such as {spellings[row]!r} with {keys[row]!r}.")

@@ -16,7 +16,7 @@ from acs_spark.statistics.tiles.tile import Cells
 
 _FEISTEL_ROUNDS = 8
 """Twice the four that make a Feistel network a good permutation, since its halves can be only a bit or two long."""
-_PARTITION_STREAM, _DECOY_STREAM, _BAND_STREAM = range(3)
+_PARTITION_STREAM, _DECOY_STREAM, _ROW_GROUP_STREAM = range(3)
 
 
 def _keys(seed: int, stream: int, index: int, count: int) -> Array:
@@ -32,8 +32,8 @@ def random_segments(positions: Array, *, rows: int, segments: int, seed: int, re
     return out
 
 
-def band_lots(seed: int, count: int) -> Array:
-    return _keys(seed, _BAND_STREAM, 0, count)
+def row_group_keys(seed: int, count: int) -> Array:
+    return _keys(seed, _ROW_GROUP_STREAM, 0, count)
 
 
 def choose_decoys(count: int, features: int, seed: int) -> tuple[Array, Array]:
@@ -69,7 +69,7 @@ class Decoys(DenseBlock):
         """`rows` must list whole segments."""
         bounds = np.flatnonzero(np.diff(self.segment[rows], prepend=-1, append=-1))
         draws = np.empty((stop - start, len(rows)))
-        shuffling.lots(self.position[rows], self.keys[start:stop], draws)
+        shuffling.random_keys(self.position[rows], self.keys[start:stop], draws)
         moves = Cells(draws, bounds).order + np.repeat(bounds[:-1], np.diff(bounds))
         pairs = zip(self.sources[start:stop], moves, strict=True)
         return np.concatenate([self.block.dense(source, source + 1, rows[move]) for source, move in pairs])

@@ -111,7 +111,7 @@ class Scoring:
             moments = (n, tile.infinite, *tile.ranges, *central)
         return pool(State(Moments(*np.broadcast_arrays(*moments)), averages), self.transforms)
 
-    def rehearse(self) -> None:
+    def warm_up(self) -> None:
         """Score a tiny tile that needs no sorting, which compiles or loads the kernels of the measures alone."""
         values, bounds = np.arange(8.0)[None], np.array([0, 8])
         label = Cells(values // 4, bounds, is_sorted=True)

@@ -1,1 +1,1 @@
-"""Paths, and the file systems of pyarrow and Hadoop."""
+"""Paths, and the file systems of pyarrow and Hadoop. Read `locations.py` first."""

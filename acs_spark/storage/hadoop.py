@@ -28,8 +28,8 @@ def configures(settings: Any, uri: str) -> bool:
     parts = urlsplit(uri)
     scheme, host = parts.scheme.lower(), re.escape(parts.netloc.rpartition("@")[2])
     if scheme in ("s3", "s3a", "s3n"):
-        own = r"(endpoint|access\.key|secret\.key|session\.token|assumed\.role\.arn|aws\.credentials\.provider)"
-        pattern = rf"^fs\.(s3a\.(bucket\.{host}\.)?{own}|s3n?\.awsAccessKeyId|s3a?\.security\.credential\..*)$"
+        s3_settings = r"(endpoint|access\.key|secret\.key|session\.token|assumed\.role\.arn|aws\.credentials\.provider)"
+        pattern = rf"^fs\.(s3a\.(bucket\.{host}\.)?{s3_settings}|s3n?\.awsAccessKeyId|s3a?\.security\.credential\..*)$"
     elif scheme in ("abfs", "abfss", "wasb", "wasbs"):
         pattern = (
             rf"^fs\.azure\.(account\.(key|auth\.type|oauth.*)|sas\..*)(\.{host})?(?<!\.net)$|^fs\.azure\..*\.{host}$"

@@ -1,1 +1,4 @@
-"""The paper's models and experiments. The screening job never imports this package."""
+"""Simulation studies that check the statistics, and the paper's experiments. `jobs/reproduce.py` runs them.
+
+Read `base.py` first. `reproduce.py` lists the studies.
+"""

@@ -96,7 +96,7 @@ def test_scores_survive_the_loss_of_an_executor(submit, data, monkeypatch):
 def test_packets_from_two_different_attempts_fail_loudly(tmp_path, monkeypatch):
     """As after a retry on an unstable input: every count is right, but rows are lost and repeated."""
     TABLE.to_csv(tmp_path / "t.csv", index=False)
-    monkeypatch.setattr("acs_spark.passes.routes.shuffle.UNIT_VALUES", 2000)
+    monkeypatch.setattr("acs_spark.passes.routes.shuffle.WORK_ITEM_VALUES", 2000)
     pack = ShuffleRoute.pack
 
     def two_attempts(self, reader, items):

@@ -41,7 +41,7 @@ def test_each_label_scores_as_it_does_alone(options):
 
 
 def test_on_every_source_even_when_the_labels_need_segments_of_their_own(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("acs_spark.passes.routes.shuffle.UNIT_VALUES", 500)
+    monkeypatch.setattr("acs_spark.passes.routes.shuffle.WORK_ITEM_VALUES", 500)
     for data, options in sources_of(TABLE, tmp_path, spark):
         assert_each_as_if_alone(screen(data, labels=LABELS, segments=3, **options), segments=3)
 

@@ -54,9 +54,9 @@ def test_every_source_and_spelling_of_the_event(spark, tmp_path):
 def test_very_many_times_are_binned_in_the_same_way_in_any_order(monkeypatch):
     monkeypatch.setattr(risk_table, "MOST_TIMES", 300)
     time, event = np.random.default_rng(0).exponential(size=3000), np.arange(3000) % 3 > 0
-    whole = risk_table.Timetable.of(time, event * 1.0)
-    merged = risk_table.Timetable.of(time[:100], event[:100] * 1.0).merge(
-        risk_table.Timetable.of(time[100:], event[100:] * 1.0)
+    whole = risk_table.RiskTable.of(time, event * 1.0)
+    merged = risk_table.RiskTable.of(time[:100], event[:100] * 1.0).merge(
+        risk_table.RiskTable.of(time[100:], event[100:] * 1.0)
     )
     assert len(whole.times) <= 300
     assert (merged.hazard_at(time) == whole.hazard_at(time)).all()

@@ -11,7 +11,7 @@ TABLE = signal_table(300, 3).sort_values("y", ignore_index=True)
 
 @pytest.fixture(params=["memory", "parquet", "csv"])
 def warnings_of(request, tmp_path, monkeypatch):
-    monkeypatch.setattr("acs_spark.passes.routes.shuffle.UNIT_VALUES", 600)
+    monkeypatch.setattr("acs_spark.passes.routes.shuffle.WORK_ITEM_VALUES", 600)
 
     def warnings_of(table, **options):
         folder = tmp_path / str(len(list(tmp_path.iterdir())))

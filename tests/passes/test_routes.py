@@ -58,7 +58,7 @@ def inputs(spark, tmp_path_factory):
 @pytest.fixture
 def small_units(monkeypatch):
     """Several groups and blocks, so that treeAggregate has more than five partitions and shuffles."""
-    monkeypatch.setattr(shuffle, "UNIT_VALUES", 400)
+    monkeypatch.setattr(shuffle, "WORK_ITEM_VALUES", 400)
     monkeypatch.setattr(columns, "_BLOCK_VALUES", 200)
     monkeypatch.setattr(columns, "_LONG_BLOCK_VALUES", 200)
     monkeypatch.setattr(columns, "_TASK_VALUES", 100)

@@ -32,9 +32,9 @@ def test_striped_segments_match_the_oracle(spark, tmp_path, monkeypatch, engine)
     table = awkward_table().drop(columns="site")
     folder = write_parts(table, tmp_path / "in", [30, 50])
     result = screen(folder, "y", measure=ALL, partitioning="striped", segments=4, repeats=2, engine=engine)
-    band, partitions = row_group_samples.deal_row_groups(9, 2, 0)[np.arange(90) // 10], np.zeros((2, 90))
+    sample, partitions = row_group_samples.deal_row_groups(9, 2, 0)[np.arange(90) // 10], np.zeros((2, 90))
     for number, repeat in np.ndindex(2, 2):
-        own = np.flatnonzero((band == number) & table["y"].notna())
+        own = np.flatnonzero((sample == number) & table["y"].notna())
         partitions[repeat, own] = 2 * number + random_segments(
             np.arange(len(own)), rows=len(own), segments=2, seed=0, repeat=repeat
         )
@@ -48,14 +48,14 @@ def test_stripes_replace_the_shuffle_and_tolerate_sorted_rows(many, monkeypatch)
     assert [result.run["plan"]["route"] for result in (striped, exact)] == ["striped", "shuffle"]
     assert_allclose(striped.scores["score"], screen(SORTED, "y").scores["score"], atol=0.01)
     assert_same_scores(exact, screen(SORTED, "y", segments=8))
-    monkeypatch.setattr(columns, "COLUMN_ROWS", 300)  # bands this small would have too few row groups
+    monkeypatch.setattr(columns, "COLUMN_ROWS", 300)  # row-group samples this small would have too few row groups
     assert "Route:           shuffle" in screen(many, "y", segments=32, engine="local", explain=True)
     assert "fewer than 64" in screen(many, "y", segments=32, engine="local", partitioning="striped").warnings[0]
 
 
 def test_an_array_column_is_striped_as_plain_columns_are(tmp_path, monkeypatch):
     monkeypatch.setattr(row_group_samples, "ROW_GROUPS", 4)
-    monkeypatch.setattr(source, "SWEEP_VALUES", 150)
+    monkeypatch.setattr(source, "SCAN_VALUES", 150)
     monkeypatch.setattr(columns, "_BLOCK_VALUES", 100)
     monkeypatch.setattr(columns, "_LONG_BLOCK_VALUES", 100)
     table = signal_table(120, 6)

@@ -10,7 +10,7 @@ from acs_spark.passes.routes import shuffle
 
 folder = Path(sys.argv[2])
 spark = SparkSession.builder.remote(sys.argv[1]).getOrCreate()
-shuffle.UNIT_VALUES = 4000
+shuffle.WORK_ITEM_VALUES = 4000
 frame = spark.read.parquet(str(folder / "in"))
 options = {"measure": "pearson,kendall,sirs,dcor", "segments": 6, "top_k": 2}
 result = screen(frame, "y", output=folder / "frame", **options)

@@ -16,7 +16,12 @@ from acs_spark.passes.routes import columns, shuffle
 folder = Path(sys.argv[1])
 spark = SparkSession.builder.getOrCreate()
 # More than five tasks, so that treeAggregate shuffles on every route.
-shuffle.UNIT_VALUES, columns._BLOCK_VALUES, columns._LONG_BLOCK_VALUES, columns._TASK_VALUES = 2000, 1200, 1200, 1000
+shuffle.WORK_ITEM_VALUES, columns._BLOCK_VALUES, columns._LONG_BLOCK_VALUES, columns._TASK_VALUES = (
+    2000,
+    1200,
+    1200,
+    1000,
+)
 row_group_samples.ROW_GROUPS = 20
 
 

@@ -1,4 +1,7 @@
-"""One file for each way that rows reach the tasks that score them."""
+"""One file for each way that rows reach the tasks that score them.
+
+Read `stored.py` first: it is the algorithm in plain Spark. `columns.py` is the usual route for Parquet.
+"""
 
 from __future__ import annotations
 

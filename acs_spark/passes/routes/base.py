@@ -38,8 +38,8 @@ class Workload:
     repeats: int = 1
     stored: bool = False
     """Whether the segments are the source's own files or Spark partitions."""
-    bands: Array | None = None
-    """If the segments are striped, the first of each band, then their number."""
+    sample_edges: Array | None = None
+    """If the segments are striped, the first of each row-group sample, then their number."""
     labels: int = 1
     given: int = 0
     """How many given columns a pass may carry."""
@@ -88,7 +88,7 @@ class Workload:
 
 
 class Route(ABC):
-    """It cuts the table into groups of whole segments and blocks of features. A unit is one of each."""
+    """It cuts the table into groups of whole segments and blocks of features. A work item is one of each."""
 
     name: str
     summary: str
@@ -134,7 +134,7 @@ class Route(ABC):
         return self.group_count
 
     def _even_width(self, widest: int) -> int:
-        """The width of equal blocks no wider than `widest`, whose units keep every core busy."""
+        """The width of equal blocks no wider than `widest`, whose work items keep every core busy."""
         features, multiple = self.workload.features, math.ceil(self.workload.slots / self.group_count)
         widest = max(1, min(widest, STATE_VALUES // self.workload.feature_state_width))
         return math.ceil(features / (math.ceil(features / widest / multiple) * multiple))

@@ -18,8 +18,10 @@ from acs_spark.sources.base import ColumnSource
 COLUMN_ROWS = 11_000_000
 """The most rows, times repeats, whose segments one task works out for itself."""
 _BLOCK_VALUES = 2**20
+"""A block of 8 MB stays near the cache. `python -m benchmarks.on_spark` and `benchmarks.scale` check these sizes."""
 _LONG_BLOCK_VALUES = 2**25
 _TASK_VALUES = 2**27
+"""A few seconds of scoring: long beside a task's start, and short enough to balance the cores."""
 
 
 class ColumnsRoute(Route):
@@ -28,8 +30,8 @@ class ColumnsRoute(Route):
 
     @classmethod
     def applies(cls, workload: Workload) -> bool:
-        if workload.access.in_memory or workload.bands is not None:
-            return workload.bands is None
+        if workload.access.in_memory or workload.sample_edges is not None:
+            return workload.sample_edges is None
         if workload.stored:
             return (
                 workload.access.by_row_group
@@ -56,12 +58,12 @@ class ColumnsRoute(Route):
         if not load.stored or load.access.in_memory:
             return np.array([0, len(load.sizes)])
         # Many files are shared among the tasks, so that each is opened by few of them.
-        return group_edges(load.sizes, min(COLUMN_ROWS // 8, load.access.sweep_values // load.features or load.rows))
+        return group_edges(load.sizes, min(COLUMN_ROWS // 8, load.access.scan_values // load.features or load.rows))
 
     def _data_bytes(self) -> int:
         load = self.workload
         share = math.ceil(load.features * self.group_count / self.tasks) * self.group_rows
-        values = max(self.block_width * self.group_rows, min(share, load.access.sweep_values)) * load.density
+        values = max(self.block_width * self.group_rows, min(share, load.access.scan_values)) * load.density
         return load.access.reader_bytes + int(8 * values) + int((24 + 16 * load.row_cost) * self.group_rows)
 
     def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Running:
@@ -73,16 +75,16 @@ class ColumnsRoute(Route):
         assert isinstance(source, ColumnSource)
         for task in tasks:
             if task == 1 and not self.workload.access.in_memory:
-                scorer.rehearse()  # on a first run, while task 0 compiles the sort; they share the cache
+                scorer.warm_up()  # on a first run, while task 0 compiles the sort; they share the cache
             group, share = divmod(task, shares)
             indices = Items(self.blocks, shares).of_task(share)
-            pieces = reader.partitioning.pieces_of(*self.groups[group : group + 2])
+            splits = reader.partitioning.splits_of(*self.groups[group : group + 2])
             choices = [np.arange(span.start, span.stop) for span in map(self.span, indices)]
             given = [reader.given_choice] if reader.given_features else []
-            labels, blocks = source.by_column(pieces, reader.table.roles, given + choices)
+            labels, blocks = source.by_column(splits, reader.table.roles, given + choices)
             rows = reader.without_features(labels)
             rows = reader.with_given(rows, next(blocks)) if given else rows
-            division = scorer.divide(rows, rows.labelled(), range(self.workload.repeats))
+            segmented = scorer.divide(rows, rows.labelled(), range(self.workload.repeats))
             del rows
             for index in indices:
-                yield index, scorer.score(self.span(index), next(blocks), division)
+                yield index, scorer.score(self.span(index), next(blocks), segmented)

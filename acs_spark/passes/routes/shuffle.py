@@ -1,4 +1,6 @@
-"""Tasks pack their rows into a packet for each unit, and a shuffle brings each unit's packets together."""
+"""Tasks pack their rows into a shuffle block for each work item, and a shuffle brings each work item's shuffle blocks
+together.
+"""
 
 from __future__ import annotations
 
@@ -18,10 +20,11 @@ from acs_spark.passes.rows import RowReader, Rows
 from acs_spark.passes.scorer import Scorer
 from acs_spark.statistics.tiles.blocks import Block
 
-UNIT_VALUES = 2**23
+WORK_ITEM_VALUES = 2**23
+"""64 MB. With its copies in Arrow and pandas, a task then stays under 1 GB; `python -m benchmarks.scale` checks it."""
 PACK_VALUES = 2**22
-"""What a task gathers before it cuts packets, at most."""
-_PACKET_VALUES = 2**15
+"""What a task gathers before it cuts shuffle blocks, at most."""
+_SHUFFLE_BLOCK_VALUES = 2**15
 
 
 class ShuffleRoute(Route):
@@ -34,16 +37,16 @@ class ShuffleRoute(Route):
 
     def __init__(self, workload: Workload) -> None:
         super().__init__(workload)
-        self.block_width = self._even_width(int(UNIT_VALUES / (self.group_rows * workload.density)))
+        self.block_width = self._even_width(int(WORK_ITEM_VALUES / (self.group_rows * workload.density)))
         self.tasks = self.partials * self.blocks
         # Each block also carries every row's label, position and segment.
         self.shuffled_bytes = 8 * workload.values + 20 * workload.repeats * workload.rows * self.blocks
 
     def _groups(self) -> Array:
         load = self.workload
-        unit_values = min(UNIT_VALUES, math.ceil(load.rows * (load.features * load.density + 3) / load.slots))
+        work_item_values = min(WORK_ITEM_VALUES, math.ceil(load.rows * (load.features * load.density + 3) / load.slots))
         # Blocks of at least 256 features keep the labels a small part of the shuffle.
-        return group_edges(load.sizes, unit_values // (min(math.ceil(load.features * load.density), 256) + 3))
+        return group_edges(load.sizes, work_item_values // (min(math.ceil(load.features * load.density), 256) + 3))
 
     @property
     def partials(self) -> int:
@@ -59,14 +62,14 @@ class ShuffleRoute(Route):
         return engine.aggregate(self._job(tasks, scorer))
 
     def pack(self, reader: RowReader, items: Iterable[Any]) -> Iterator[tuple[int, bytes]]:
-        # Little at a time stays in the cache, but packets should not be tiny.
-        for rows, block in reader.with_features(items, min(PACK_VALUES, _PACKET_VALUES * self.tasks)):
+        # Little at a time stays in the cache, but shuffle blocks should not be tiny.
+        for rows, block in reader.with_features(items, min(PACK_VALUES, _SHUFFLE_BLOCK_VALUES * self.tasks)):
             for repeat in range(self.workload.repeats):
                 dealt = rows._replace(segment=reader.partitioning.segments(rows.position, rows.segment, repeat))
-                yield from _with_receipts(list(self._packets(dealt, block, repeat)))
+                yield from _with_checksums(list(self._shuffle_blocks(dealt, block, repeat)))
 
-    def _packets(self, rows: Rows, block: Block, repeat: int) -> Iterator[tuple[int, bytes]]:
-        """The rows are put in order of group once, so that each packet is a slice."""
+    def _shuffle_blocks(self, rows: Rows, block: Block, repeat: int) -> Iterator[tuple[int, bytes]]:
+        """The rows are put in order of group once, so that each shuffle block is a slice."""
         labelled = rows.labelled()
         group_of = np.searchsorted(self.groups, rows.segment[labelled], side="right") - 1
         order = labelled[
@@ -83,23 +86,25 @@ class ShuffleRoute(Route):
 
     def _score(self, reader: RowReader, scorer: Scorer, payloads: Iterable[bytes]) -> Keyed:
         if payloads := list(payloads):
-            index, repeat = divmod(shuffle_blocks.unit_of(payloads[0]) // self.group_count, self.workload.repeats)
-            receipt = sum(int.from_bytes(payload[-8:], "little") for payload in payloads)
+            index, repeat = divmod(shuffle_blocks.work_item_of(payloads[0]) // self.group_count, self.workload.repeats)
+            checksum = sum(int.from_bytes(payload[-8:], "little") for payload in payloads)
             rows, block = shuffle_blocks.unpack(payloads, len(self.span(index)), reader.no_rows())
             del payloads
-            division = scorer.divide(rows, rows.by_position(), [repeat])
-            yield index, scorer.score(self.span(index), block, division)._replace(receipt=receipt)
+            segmented = scorer.divide(rows, rows.by_position(), [repeat])
+            yield index, scorer.score(self.span(index), block, segmented)._replace(checksum=checksum)
 
 
-def _with_receipts(made: list[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:
-    """Append to each packet a number drawn from the content of them all, such that the numbers sum to zero.
+def _with_checksums(made: list[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:
+    """Append to each shuffle block a number drawn from the content of them all, such that the numbers sum to zero.
 
-    If a retried task cuts its rows differently, and the units get some packets from each attempt, rows are
-    lost and repeated though every count is right. The receipts then no longer cancel.
+    If a retried task cuts its rows differently, and the work items get some shuffle blocks from each attempt, rows are
+    lost and repeated though every count is right. The checksums then no longer cancel.
     """
     if made:
-        receipts = np.random.SeedSequence([zlib.crc32(packet) for _, packet in made]).generate_state(
+        checksums = np.random.SeedSequence([zlib.crc32(shuffle_block) for _, shuffle_block in made]).generate_state(
             len(made), np.uint64
         )
-        for (unit, packet), receipt in zip(made, (receipts - np.roll(receipts, 1)).tolist(), strict=True):
-            yield unit, packet + receipt.to_bytes(8, "little")
+        for (work_item, shuffle_block), checksum in zip(
+            made, (checksums - np.roll(checksums, 1)).tolist(), strict=True
+        ):
+            yield work_item, shuffle_block + checksum.to_bytes(8, "little")

@@ -1,4 +1,4 @@
-"""The bytes that carry some rows of one block through a shuffle. A packet costs a few slices, however small."""
+"""The bytes that carry some rows of one block through a shuffle. A shuffle block costs a few slices, however small."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from acs_spark.passes.rows import Rows
 from acs_spark.statistics.tiles.blocks import Block, RowMajor, Sparse
 
 _HEADER = struct.Struct("<qqq?7x")
-"""The unit, the bytes of the rows and of their values, and whether those are sparse."""
+"""The work item, the bytes of the rows and of their values, and whether those are sparse."""
 _ENTRY = np.dtype([("feature", np.int32), ("row", np.int32), ("value", np.float64)])
 Body = tuple[bool, Any]
 
@@ -51,20 +51,20 @@ def pack_block(block: Block, order: Array, edges: Sequence[int]) -> list[Body]:
     return [(True, part) for part in _slices(entries[np.argsort(run, kind="stable")], starts)]
 
 
-def join(unit: int, head: Any, body: Body) -> bytes:
-    return b"".join((_HEADER.pack(unit, len(head), len(body[1]), body[0]), head, body[1]))
+def join(work_item: int, head: Any, body: Body) -> bytes:
+    return b"".join((_HEADER.pack(work_item, len(head), len(body[1]), body[0]), head, body[1]))
 
 
-def unit_of(packet: bytes) -> int:
-    return _HEADER.unpack_from(packet)[0]
+def work_item_of(shuffle_block: bytes) -> int:
+    return _HEADER.unpack_from(shuffle_block)[0]
 
 
-def unpack(packets: Sequence[bytes], width: int, like: Rows) -> tuple[Rows, Block]:
+def unpack(shuffle_blocks: Sequence[bytes], width: int, like: Rows) -> tuple[Rows, Block]:
     """`like` shows which arrays the rows have."""
     heads, bodies, are_sparse = [], [], []
-    for packet in packets:
-        _, head, body, is_sparse = _HEADER.unpack_from(packet)
-        content = memoryview(packet)[_HEADER.size :]
+    for shuffle_block in shuffle_blocks:
+        _, head, body, is_sparse = _HEADER.unpack_from(shuffle_block)
+        content = memoryview(shuffle_block)[_HEADER.size :]
         heads.append(content[:head])
         bodies.append(content[head : head + body])
         are_sparse.append(is_sparse)

@@ -27,6 +27,7 @@ from acs_spark.passes.scorer import Scorer
 from acs_spark.statistics.tiles.blocks import stack
 
 PARTITION_VALUES = 2**26
+"""512 MB, the most that a task holds of one Spark partition."""
 _BLOCK_VALUES = 2**22
 
 
@@ -88,7 +89,7 @@ class StoredRoute(Route):
         rows, heights = joined([rows for rows, _ in parts]), [len(rows.label) for rows, _ in parts]
         segment = scorer.divide(rows, rows.by_position(), [0])
         for index, span in enumerate(map(self.span, range(self.blocks))):
-            pieces = [
+            chosen = [
                 block.choose(np.array(span)).copy(height) for (_, block), height in zip(parts, heights, strict=True)
             ]
-            yield index, scorer.score(span, stack(pieces, heights), segment)
+            yield index, scorer.score(span, stack(chosen, heights), segment)

@@ -1,4 +1,6 @@
-"""Each task reads the row groups of one band, by blocks of columns. `passes/row_group_samples.py` makes the bands."""
+"""Each task reads the row groups of one row-group sample, by blocks of columns. `passes/row_group_samples.py` makes the
+row-group samples.
+"""
 
 from __future__ import annotations
 
@@ -9,26 +11,27 @@ from acs_spark.passes.routes import columns
 from acs_spark.passes.routes.base import Workload
 
 _MOST_DECODINGS = 4
+"""A shuffle costs about as much as decoding the table this many times."""
 
 
 class StripedRoute(columns.ColumnsRoute):
     name = "striped"
-    summary = "each task reads a band of row groups from all over the table; nothing is shuffled"
+    summary = "each task reads a row-group sample of row groups from all over the table; nothing is shuffled"
 
     @classmethod
     def applies(cls, workload: Workload) -> bool:
-        return workload.bands is not None
+        return workload.sample_edges is not None
 
     @staticmethod
     def most_rows(workload: Workload) -> int:
-        """Of a band."""
+        """Of a row-group sample."""
         return max(1, int(columns.COLUMN_ROWS / workload.row_cost))
 
     def _groups(self) -> Array:
-        return np.asarray(self.workload.bands)
+        return np.asarray(self.workload.sample_edges)
 
     def beats_a_shuffle(self) -> bool:
         """An array column is decoded whole, again for each share of its features that memory can hold."""
         load = self.workload
         values = self.group_rows * load.features * load.density
-        return not load.access.whole_rows or values <= _MOST_DECODINGS * load.access.sweep_values
+        return not load.access.whole_rows or values <= _MOST_DECODINGS * load.access.scan_values

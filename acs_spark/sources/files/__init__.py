@@ -1,0 +1,1 @@
+"""Find the data files behind a path, their format and their partition values. Read `listing.py` first."""

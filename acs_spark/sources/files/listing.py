@@ -123,11 +123,11 @@ class Listing:
     def _keep_committed(self, log: str, *, is_whole: bool) -> None:
         """A streaming sink leaves the files of failed tasks beside those in its log."""
         live, folder = table_formats.committed_files(self.location.filesystem, log), posixpath.dirname(log) + "/"
-        own = {file: table_formats.tail_of(file.path) for file in self.files if file.path.startswith(folder)}
-        if is_whole and (lost := sorted(live - set(own.values()))):
+        in_folder = {file: table_formats.tail_of(file.path) for file in self.files if file.path.startswith(folder)}
+        if is_whole and (lost := sorted(live - set(in_folder.values()))):
             raise ScreeningError(f"The log {log} lists {listing(lost, 3)}, which cannot be found. Restore those files.")
-        if stale := sum(name not in live for name in own.values()):
-            self.files = [file for file in self.files if file not in own or own[file] in live]
+        if stale := sum(name not in live for name in in_folder.values()):
+            self.files = [file for file in self.files if file not in in_folder or in_folder[file] in live]
             self.notes.append(f"Left out {counted(stale, 'stale file')} that the streaming log {log} does not list.")
 
     def keep_format(self, wanted: str | None) -> str:
@@ -199,9 +199,9 @@ def literally(uri: str) -> str:
     return re.sub(r"([][*?{}\\])", r"\\\1", uri)
 
 
-def split_work(pieces: int, size: int, engine: Engine) -> Items:
-    """Small pieces share a task."""
-    return Items(pieces, min(pieces, max(engine.slots, size // _TASK_BYTES)))
+def split_work(splits: int, size: int, engine: Engine) -> Items:
+    """Small splits share a task."""
+    return Items(splits, min(splits, max(engine.slots, size // _TASK_BYTES)))
 
 
 def check_same_columns(path: str, names: Sequence[str], first_path: str, first_names: Sequence[str]) -> None:

@@ -72,8 +72,8 @@ def with_arrays(source: InMemory, data: Any, label: Any, options: Options, array
     def name_for(values: Any, name: str, role: str) -> str:
         return source.name_of(values := column_of(values)) or source.add_column(name, values, role)
 
-    labels = tuple(source.add_column(name, own, "label", may_reuse=True) for name, own in arrays.labels.items())
-    named: dict[str, Any] = {option: name_for(own, option, option) for option, own in arrays.by_option.items()}
+    labels = tuple(source.add_column(name, values, "label", may_reuse=True) for name, values in arrays.labels.items())
+    named: dict[str, Any] = {option: name_for(values, option, option) for option, values in arrays.by_option.items()}
     return name_for(label, "label", "label"), replace(options, labels=labels or options.labels, **named)
 
 

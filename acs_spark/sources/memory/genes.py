@@ -60,7 +60,9 @@ def distinct_names(symbols: Iterable[Any]) -> tuple[list[str], list[str]]:
     symbols = list(symbols)
     given = names_of(symbols)
     blank = [
-        at for at, own in enumerate(symbols) if not given[at].strip() or (pd.api.types.is_scalar(own) and pd.isna(own))
+        at
+        for at, symbol in enumerate(symbols)
+        if not given[at].strip() or (pd.api.types.is_scalar(symbol) and pd.isna(symbol))
     ]
     names = list(given)
     for at in blank:
@@ -130,9 +132,9 @@ def transposed_object(data: Any) -> Matrix:
 def transposed(source: Source, engine: Engine) -> Matrix:
     def roles_of() -> Roles:
         # Parquet keeps pandas' index last.
-        first = next((column for column in source.columns if column.aside), source.columns[0])
+        first = next((column for column in source.columns if column.excluded_as), source.columns[0])
         others = [column for column in source.columns if column is not first]
-        samples = [column.name for column in others if column.kind in NUMERIC and not column.aside]
+        samples = [column.name for column in others if column.kind in NUMERIC and not column.excluded_as]
         skipped = [column.name for column in others if column.kind not in NUMERIC]
         return Roles(extra=[Column(first.name, "text")], features=samples, skipped=skipped, row_names=first.name)
 

@@ -107,7 +107,7 @@ class InMemory(ColumnSource[ScanReport]):
         copies = [at for at in candidates if _are_equal(self._column(at), values)]
         is_named = isinstance(name, str) and name in self.index and name not in self.ambiguous
         for position in copies + ([self.index[name]] if is_named else []):
-            self.columns[position] = self.columns[position]._replace(aside=f"the {role} itself")
+            self.columns[position] = self.columns[position]._replace(excluded_as=f"the {role} itself")
 
     def _starting_with(self, head: Array) -> Iterable[int]:
         """The numeric columns whose first values are these."""
@@ -142,9 +142,9 @@ class InMemory(ColumnSource[ScanReport]):
         return Access(in_memory=True, by_column=True)
 
     def by_column(
-        self, pieces: Sequence[Any], roles: Roles, choices: Sequence[Array]
+        self, splits: Sequence[Any], roles: Roles, choices: Sequence[Array]
     ) -> tuple[Iterator[Batch], Iterator[Block]]:
-        return self.batches(pieces, roles, features=False, report=ScanReport()), self._blocks(roles, choices)
+        return self.batches(splits, roles, features=False, report=ScanReport()), self._blocks(roles, choices)
 
     def _blocks(self, roles: Roles, choices: Sequence[Array]) -> Iterator[Block]:
         if roles.array is not None:
@@ -176,7 +176,7 @@ class Matrix(InMemory):
         self.annotations = []
         for name, values in (annotations or {}).items():
             self.annotations.append(_to_arrow_or_text(values, name))
-            columns.append(describe_values(name, values, self.annotations[-1])._replace(aside=ANNOTATION))
+            columns.append(describe_values(name, values, self.annotations[-1])._replace(excluded_as=ANNOTATION))
         super().__init__(columns, matrix.shape[0])
 
     def access(self, roles: Roles) -> Access:
@@ -244,7 +244,7 @@ class _ArrowTable(InMemory):
     def __init__(self, table: pa.Table) -> None:
         self.table = table
         super().__init__(arrow.describe_all(table.schema), table.num_rows)
-        self.saved_index = [at for at, column in enumerate(self.columns) if column.aside]
+        self.saved_index = [at for at, column in enumerate(self.columns) if column.excluded_as]
 
     def _has_rows(self, index: pd.Index) -> bool:
         levels = [self._column(at).to_pandas() for at in self.saved_index]

@@ -1,7 +1,7 @@
-"""Read some row groups of Parquet files by column. A sweep visits each file once, for some of the features.
+"""Read some row groups of Parquet files by column. A scan visits each file once, for some of the features.
 
-With a few files, the task keeps them open and sweeps for one block at a time, which stays near the cache. With
-many, it sweeps for as many blocks as memory allows, and takes the labels along the first time.
+With a few files, the task keeps them open and scans for one block at a time, which stays near the cache. With
+many, it scans for as many blocks as memory allows, and takes the labels along the first time.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from acs_spark.sources.files.listing import File, reading
 from acs_spark.sources.parquet.footers import Opener, ParquetFile
 from acs_spark.statistics.tiles.blocks import Block, Columns, stack
 
-Piece = tuple[int, int]
+Split = tuple[int, int]
 _READ_VALUES = 2**22
 _LONG_ROWS = 2**21
 """Dealing more rows than this to segments takes so much memory that no features are held meanwhile."""
@@ -36,75 +36,75 @@ class ParquetFiles(Protocol):
     files: list[File]
     stored: dict[str, Column]
     partitions: Partitions
-    heights: dict[Piece, int]
+    heights: dict[Split, int]
     density: float
 
     def holds_footers(self, files: int) -> bool: ...
 
     def opener(self, names: Sequence[str], **settings: Any) -> Opener: ...
 
-    def batches_of(self, file: ParquetFile, piece: Piece, roles: Roles, *, features: bool) -> Iterator[Batch]: ...
+    def batches_of(self, file: ParquetFile, split: Split, roles: Roles, *, features: bool) -> Iterator[Batch]: ...
 
 
-class Sweeps:
+class ColumnScans:
     def __init__(
-        self, source: ParquetFiles, pieces: Sequence[Piece], roles: Roles, choices: Sequence[Array], most_values: int
+        self, source: ParquetFiles, splits: Sequence[Split], roles: Roles, choices: Sequence[Array], most_values: int
     ) -> None:
         self.source, self.roles = source, roles
-        self.pieces = {file: list(own) for file, own in itertools.groupby(pieces, key=lambda piece: piece[0])}
-        self.rows = sum(source.heights[piece] for piece in pieces)
-        self.holds = source.holds_footers(len(self.pieces)) and roles.array is None
+        self.splits = {file: list(of_file) for file, of_file in itertools.groupby(splits, key=lambda split: split[0])}
+        self.rows = sum(source.heights[split] for split in splits)
+        self.holds = source.holds_footers(len(self.splits)) and roles.array is None
         self.held: dict[int, ParquetFile] = {}
         most_width = 0 if self.holds else most_values / (self.rows * source.density)
-        self.sweeps: list[list[Array]] = []
+        self.scans: list[list[Array]] = []
         for choice in choices:
-            if not self.sweeps or sum(map(len, self.sweeps[-1])) + len(choice) > most_width:
-                self.sweeps.append([])
-            self.sweeps[-1].append(choice)
+            if not self.scans or sum(map(len, self.scans[-1])) + len(choice) > most_width:
+                self.scans.append([])
+            self.scans[-1].append(choice)
         self.ready: list[Block] = []
 
     def labels(self) -> Iterator[Batch]:
         is_apart = self.holds or (self.rows > _LONG_ROWS and self.roles.array is None)
-        return self._sweep([] if is_apart else self.sweeps.pop(0), with_labels=True)
+        return self._scan([] if is_apart else self.scans.pop(0), with_labels=True)
 
     def blocks(self) -> Iterator[Block]:
-        while self.ready or self.sweeps:
+        while self.ready or self.scans:
             if not self.ready:
-                list(self._sweep(self.sweeps.pop(0), with_labels=False))
+                list(self._scan(self.scans.pop(0), with_labels=False))
             yield self.ready.pop(0)
 
-    def _files(self, names: list[str]) -> Iterator[tuple[ParquetFile, list[Piece]]]:
+    def _files(self, names: list[str]) -> Iterator[tuple[ParquetFile, list[Split]]]:
         source, is_array = self.source, self.roles.array is not None
         is_remote = not isinstance(source.filesystem, fs.LocalFileSystem)
         wanted = list(source.stored) if self.holds or is_array else [*self.roles.non_features, *names]
         opener = source.opener(wanted, pre_buffer=is_remote and not is_array, buffer_size=2**20 * is_array)
-        for index, pieces in self.pieces.items():
+        for index, splits in self.splits.items():
             file = self.held.get(index) or opener.open(source.files[index].path)
             if self.holds:
                 self.held[index] = file
-            yield file, pieces
+            yield file, splits
 
-    def _sweep(self, choices: list[Array], *, with_labels: bool) -> Iterator[Batch]:
+    def _scan(self, choices: list[Array], *, with_labels: bool) -> Iterator[Batch]:
         """Fills `ready`."""
         source, roles, is_array = self.source, self.roles, self.roles.array is not None
         names = [] if is_array else [roles.features[index] for choice in choices for index in choice]
         values, filled = np.empty((len(names), self.rows)), 0
         parts: list[list[Block]] = []
         heights = []
-        for file, pieces in self._files(names):
-            if pieces[-1][1] >= file.metadata.num_row_groups:
+        for file, splits in self._files(names):
+            if splits[-1][1] >= file.metadata.num_row_groups:
                 raise UnstableInput
-            for piece in pieces if with_labels or is_array else ():
-                for batch in source.batches_of(file, piece, roles, features=is_array):
+            for split in splits if with_labels or is_array else ():
+                for batch in source.batches_of(file, split, roles, features=is_array):
                     if batch.block is not None:
                         parts.append([batch.block.choose(choice).copy(batch.height) for choice in choices])
                         heights.append(batch.height)
                     yield batch._replace(block=None)
-            rows = sum(source.heights[piece] for piece in pieces)
+            rows = sum(source.heights[split] for split in splits)
             step = max(1, _READ_VALUES // rows)
             for start in range(0, len(names), step):
                 self._read(
-                    file, pieces, names[start : start + step], values[start : start + step, filled : filled + rows]
+                    file, splits, names[start : start + step], values[start : start + step, filled : filled + rows]
                 )
             filled += rows
         if is_array:
@@ -113,17 +113,17 @@ class Sweeps:
             edges = np.cumsum([0, *map(len, choices)])
             self.ready = [Columns(values[start:stop]) for start, stop in itertools.pairwise(edges)]
 
-    def _read(self, file: ParquetFile, pieces: list[Piece], names: list[str], out: Array) -> None:
+    def _read(self, file: ParquetFile, splits: list[Split], names: list[str], out: Array) -> None:
         roles, rows = self.roles, out.shape[1]
         with reading(file.path, is_open=True):
             table = file.reader.read_row_groups(
-                [piece[1] for piece in pieces], file.layout.leaves(names), use_threads=False
+                [split[1] for split in splits], file.layout.leaves(names), use_threads=False
             )
             if table.num_rows != rows and table.num_columns:
                 raise OSError(f"it has {table.num_rows:,} rows where {rows:,} were expected")
         if table.num_columns == len(names) > 8 and roles.conversion.is_plain(names) and arrow.copy_table(table, out):
             return
         columns = dict(zip(table.schema.names, table.columns, strict=True))
-        self.source.partitions.fill(columns, names, pieces[0][0], rows)
+        self.source.partitions.fill(columns, names, splits[0][0], rows)
         for name, target in zip(names, out, strict=True):
             arrow.copy_floats(columns.get(name, pa.nulls(rows)), name, roles.conversion, target)

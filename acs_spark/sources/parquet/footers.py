@@ -138,4 +138,4 @@ def common_column(ours: Column, other: Column, first_path: str, path: str) -> Co
             f"{other.kind} there and {ours.kind} in the other. Rewrite it with one type, or leave the file out."
         )
     wider = max(ours, other, key=lambda column: (column.kind != "empty", column.step))
-    return wider._replace(aside=ours.aside, is_nominal=ours.is_nominal or other.is_nominal)
+    return wider._replace(excluded_as=ours.excluded_as, is_nominal=ours.is_nominal or other.is_nominal)

@@ -1,4 +1,4 @@
-"""Parquet files, read with pyarrow inside the tasks. A piece is a file's number and one of its row groups.
+"""Parquet files, read with pyarrow inside the tasks. A split is a file's number and one of its row groups.
 
 The driver parses only the first footer. The label pass opens every file anyway, and reports what the others hold.
 """
@@ -16,11 +16,12 @@ from acs_spark.sources import arrow
 from acs_spark.sources.base import Access, Batch, Column, ColumnSource, Roles, ScanReport
 from acs_spark.sources.files.hive_partitions import Partitions
 from acs_spark.sources.files.listing import Listing, check_same_columns, reading, split_work
-from acs_spark.sources.parquet.column_scans import Sweeps
+from acs_spark.sources.parquet.column_scans import ColumnScans
 from acs_spark.sources.parquet.footers import Opener, ParquetFile, common_column
 from acs_spark.statistics.tiles.blocks import Block
 
-SWEEP_VALUES = 56_000_000
+SCAN_VALUES = 56_000_000
+"""What a task reads in one visit to each file: 450 MB, which keeps it under 1 GB."""
 _BATCH_VALUES = 2**22
 _PART_BYTES = 128 * 2**20
 _LABEL_TASK_BYTES = 2**31
@@ -38,7 +39,7 @@ _MOST_FILES = 5000
 @dataclass
 class ParquetReport(ScanReport):
     heights: dict[tuple[int, int], int] = field(default_factory=dict)
-    """The rows of each piece."""
+    """The rows of each split."""
     wider_columns: set[tuple[Column, str]] = field(default_factory=set)
     """Those whose type in a later file is wider than in the first, with that file's path."""
 
@@ -93,7 +94,7 @@ class ParquetSource(ColumnSource[ParquetReport]):
         return bool(found)
 
     def _as_known(self, column: Column) -> Column:
-        return self.stored.get(column.name, column)._replace(aside=column.aside)
+        return self.stored.get(column.name, column)._replace(excluded_as=column.excluded_as)
 
     def review(self, report: ParquetReport, roles: Roles) -> None:
         self.density = report.density(roles)
@@ -120,21 +121,21 @@ class ParquetSource(ColumnSource[ParquetReport]):
         # Labels are small. Yet executors may still be starting, so their number alone is no guide.
         return Items(count, min(count, max(engine.slots, size // _LABEL_TASK_BYTES, count // _LABEL_TASK_FILES)))
 
-    def read(self, file: ParquetFile, piece: tuple[int, int], names: list[str], rows: int) -> Iterator[dict[str, Any]]:
+    def read(self, file: ParquetFile, split: tuple[int, int], names: list[str], rows: int) -> Iterator[dict[str, Any]]:
         with reading(file.path, is_open=True):
             count = 0
-            for batch in file.reader.iter_batches(rows, [piece[1]], file.layout.leaves(names), use_threads=False):
+            for batch in file.reader.iter_batches(rows, [split[1]], file.layout.leaves(names), use_threads=False):
                 columns, count = dict(zip(batch.schema.names, batch.columns, strict=True)), count + batch.num_rows
-                yield self.partitions.fill(columns, names, piece[0], batch.num_rows)
-            if count != file.heights[piece[1]]:
-                raise OSError(f"a row group has {count:,} rows, but claims {file.heights[piece[1]]:,}")
+                yield self.partitions.fill(columns, names, split[0], batch.num_rows)
+            if count != file.heights[split[1]]:
+                raise OSError(f"a row group has {count:,} rows, but claims {file.heights[split[1]]:,}")
 
-    def batches_of(self, file: ParquetFile, piece: tuple[int, int], roles: Roles, *, features: bool) -> Iterator[Batch]:
+    def batches_of(self, file: ParquetFile, split: tuple[int, int], roles: Roles, *, features: bool) -> Iterator[Batch]:
         row_values = 8 + int(features * roles.values_in_a_row * self.density)
         names = roles.columns_to_read(features=features)
-        for columns in self.read(file, piece, names, max(1, _BATCH_VALUES // row_values)):
+        for columns in self.read(file, split, names, max(1, _BATCH_VALUES // row_values)):
             try:
-                yield arrow.to_batch(piece, piece[0], columns, roles, features=features)
+                yield arrow.to_batch(split, split[0], columns, roles, features=features)
             except ScreeningError as error:
                 raise ScreeningError(f"{file.path}: {error}") from None
 
@@ -168,14 +169,14 @@ class ParquetSource(ColumnSource[ParquetReport]):
         return Access(
             by_column=roles.array is None and self._chunks(files) <= _MOST_CHUNKS and files <= _MOST_FILES,
             reader_bytes=self._chunks(files if is_held else 1) * _CHUNK_FOOTER_BYTES,
-            sweep_values=0 if is_held else SWEEP_VALUES,
+            scan_values=0 if is_held else SCAN_VALUES,
             by_row_group=True,
             whole_rows=roles.array is not None,
             density=self.density,
         )
 
     def by_column(
-        self, pieces: Sequence[Any], roles: Roles, choices: Sequence[Array]
+        self, splits: Sequence[Any], roles: Roles, choices: Sequence[Array]
     ) -> tuple[Iterator[Batch], Iterator[Block]]:
-        sweeps = Sweeps(self, pieces, roles, choices, SWEEP_VALUES)
-        return sweeps.labels(), sweeps.blocks()
+        scans = ColumnScans(self, splits, roles, choices, SCAN_VALUES)
+        return scans.labels(), scans.blocks()

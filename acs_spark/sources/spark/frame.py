@@ -60,7 +60,7 @@ def quoted(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
 
 
-def pieces_of(batch: pa.RecordBatch, most_rows: int = 2**31) -> Iterator[tuple[tuple[str, int], pa.RecordBatch]]:
+def splits_of(batch: pa.RecordBatch, most_rows: int = 2**31) -> Iterator[tuple[tuple[str, int], pa.RecordBatch]]:
     """Split a batch where its `file` or `start` changes, and into parts of `most_rows`."""
     origin = batch.column("file"), batch.column("start")
     changes = sum(pc.not_equal(column[1:], column[:-1]).to_numpy(zero_copy_only=False) for column in origin)
@@ -82,8 +82,8 @@ def _block(rows: pa.RecordBatch, roles: Roles) -> Block:
 
 @dataclass
 class FrameReport(ScanReport):
-    pieces: set[tuple[Any, int]] = field(default_factory=set)
-    """Each piece that was read, with the Spark partition that held it."""
+    splits: set[tuple[Any, int]] = field(default_factory=set)
+    """Each split that was read, with the Spark partition that held it."""
 
 
 class FrameSource(Source[FrameReport]):
@@ -93,7 +93,9 @@ class FrameSource(Source[FrameReport]):
         super().__init__()
         self.fields = frame.schema.fields
         self.columns = [_describe(spark_field.name, spark_field.dataType) for spark_field in self.fields]
-        self.set_nominal({name for name, own in self.ml_attributes().items() if arrow.declares_no_order(own)})
+        self.set_nominal(
+            {name for name, attributes in self.ml_attributes().items() if arrow.declares_no_order(attributes)}
+        )
         # Only these positional names ever enter SQL.
         self.alias = {column.name: f"c{index}" for index, column in enumerate(self.columns)}
         self.given, self.persisted = frame, None
@@ -109,7 +111,9 @@ class FrameSource(Source[FrameReport]):
         return self.given.toDF(*(f"c{index}" for index in range(len(self.columns))))
 
     def set_aside(self, index: set[str]) -> None:
-        self.columns = [column._replace(aside=INDEX) if column.name in index else column for column in self.columns]
+        self.columns = [
+            column._replace(excluded_as=INDEX) if column.name in index else column for column in self.columns
+        ]
 
     def set_nominal(self, names: set[str]) -> None:
         self.columns = [
@@ -190,7 +194,7 @@ class FrameSource(Source[FrameReport]):
 
     def revise(self, report: FrameReport) -> bool:
         """If a file is listed twice, its name no longer says where a row stands."""
-        if len({piece for piece, _ in report.pieces}) == len(report.pieces):
+        if len({split for split, _ in report.splits}) == len(report.splits):
             return False
         self.origin = _NO_ORIGIN
         return True
@@ -248,11 +252,11 @@ class FrameSource(Source[FrameReport]):
                 stored = item.column("stored").fill_null(-1).to_numpy()
                 report.stored_values += int(np.where(stored < 0, roles.values_in_a_row, stored).sum())
                 report.rows += item.num_rows
-            for origin, rows in pieces_of(item, slice_rows):
-                piece = (*origin, 0 if origin[0] else partition)
-                report.pieces.add((piece, partition))
+            for origin, rows in splits_of(item, slice_rows):
+                split = (*origin, 0 if origin[0] else partition)
+                report.splits.add((split, partition))
                 columns = {name: rows.column(f"column{at}") for at, name in enumerate(roles.non_features)}
-                yield Batch(piece, partition, columns, _block(rows, roles) if features else None)
+                yield Batch(split, partition, columns, _block(rows, roles) if features else None)
 
     def close(self) -> None:
         if self.persisted is not None:

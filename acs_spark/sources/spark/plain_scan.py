@@ -143,9 +143,10 @@ def open_frame(frame: Any, options: InputOptions) -> Source:
 
 def _parquet_relation(step: Any) -> Any:
     relation = step.relation() if kind_of(step) == "LogicalRelation" else None
-    is_files = relation is not None and kind_of(relation) == "HadoopFsRelation"
+    if relation is None or kind_of(relation) != "HadoopFsRelation":
+        return None
     # Not a subclass: Delta's and Hudi's apply deletion vectors and column mappings.
-    return relation if is_files and kind_of(relation.fileFormat()) == "ParquetFileFormat" else None  # type: ignore[union-attr]
+    return relation if kind_of(relation.fileFormat()) == "ParquetFileFormat" else None
 
 
 def _listing(uris: list[str], session: Any, io: str) -> Listing:
@@ -170,7 +171,7 @@ def _believe_footer(frame: Any, in_jvm: FrameSource, options: InputOptions) -> N
                 declared = ParquetSource(_listing([unquote(files[0])], frame.sparkSession, options.io), Partitions({}))
             except ScreeningError:
                 return  # Spark reports a file that it cannot read either
-            in_jvm.set_aside({column.name for column in declared.columns if column.aside})
+            in_jvm.set_aside({column.name for column in declared.columns if column.excluded_as})
             nominal = {column.name for column in declared.columns if column.is_nominal}
             places = {column.name: at for at, column in enumerate(in_jvm.columns) if column.name in nominal}
             output, stored = plan.output(), step.outputSet()  # a computed column may have taken the name

@@ -13,7 +13,7 @@ from acs_spark.engines.base import Engine, Frame, Work
 from acs_spark.errors import ScreeningError
 from acs_spark.sources.base import Report, Roles, Source
 from acs_spark.sources.files.listing import File, Listing, literally, split_work
-from acs_spark.sources.spark.frame import FILE_ORIGIN, pieces_of
+from acs_spark.sources.spark.frame import FILE_ORIGIN, splits_of
 from acs_spark.sources.text import lines
 
 _LINE_VALUES = 2**12
@@ -22,7 +22,7 @@ _LINE_VALUES = 2**12
 
 class Stream(NamedTuple):
     key: Any
-    piece: lines.Piece
+    split: lines.Split
     data: Iterable[bytes]
 
 
@@ -33,10 +33,10 @@ class TextSource(Source[Report]):
         self.files, self.through_spark = files, location.through_spark
         self.filesystem = None if self.through_spark else location.filesystem
         self.uris = [location.uri_of(file.path) for file in files] if self.through_spark else []
-        self.pieces: list[lines.Piece] = []
+        self.splits: list[lines.Split] = []
         if not self.through_spark:
             for index, (file, may_split) in enumerate(zip(files, splittable, strict=True)):
-                self.pieces += lines.split(self.filesystem, index, file, splittable=may_split)
+                self.splits += lines.splits_of_file(self.filesystem, index, file, splittable=may_split)
         elif not all(splittable):
             self.read_whole_files()
 
@@ -46,31 +46,31 @@ class TextSource(Source[Report]):
                 "Spark reads text line by line, so it cannot read UTF-16, or line breaks inside quotes. Copy the "
                 "input to a place that pyarrow can open, or convert it to Parquet."
             )
-        self.pieces = [lines.Piece(index) for index in range(len(self.files))]
+        self.splits = [lines.Split(index) for index in range(len(self.files))]
 
     def work(self, roles: Roles | None, engine: Engine, *, features: bool) -> Work:
         if not self.through_spark:
-            return split_work(len(self.pieces), sum(file.size for file in self.files), engine)
+            return split_work(len(self.splits), sum(file.size for file in self.files), engine)
         text = engine.session.read.text(list(map(literally, self.uris)))
         return Frame(text.selectExpr(*FILE_ORIGIN, "binary(value) AS line"), max(len(self.columns), _LINE_VALUES))
 
     def streams(self, items: Iterable[Any]) -> Iterator[Stream]:
         if not self.through_spark:
-            for piece in map(self.pieces.__getitem__, items):
-                yield Stream(piece[:2], piece, lines.raw_bytes(self.filesystem, self.files[piece.file].path, piece))
+            for split in map(self.splits.__getitem__, items):
+                yield Stream(split[:2], split, lines.raw_bytes(self.filesystem, self.files[split.file].path, split))
             return
         numbers = {
             urlsplit(uri.replace("#", "%23").replace("?", "%3F")).path: index for index, uri in enumerate(self.uris)
         }
-        parts = (part for batch in items for part in pieces_of(batch))
+        parts = (part for batch in items for part in splits_of(batch))
         for (uri, start), group in itertools.groupby(parts, key=lambda part: part[0]):
             file = numbers[unquote(urlsplit(uri).path)]
-            yield Stream((file, start), lines.Piece(file, start), (_joined(rows.column("line")) for _, rows in group))
+            yield Stream((file, start), lines.Split(file, start), (_joined(rows.column("line")) for _, rows in group))
 
-    def lines_before(self, piece: lines.Piece) -> int | None:
+    def lines_before(self, split: lines.Split) -> int | None:
         if self.through_spark:
-            return None if piece.start else 0
-        return lines.lines_before(self.filesystem, self.files[piece.file].path, piece)
+            return None if split.start else 0
+        return lines.lines_before(self.filesystem, self.files[split.file].path, split)
 
 
 def _joined(column: pa.Array) -> bytes:

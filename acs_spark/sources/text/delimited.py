@@ -27,8 +27,8 @@ _MOST_NOTES = 10
 _LATE_VALUES = 50
 
 
-def _column(name: str, kind: Kind, aside: str) -> Column:
-    return Column(name, kind, float(kind == "number"), aside)
+def _column(name: str, kind: Kind, excluded_as: str) -> Column:
+    return Column(name, kind, float(kind == "number"), excluded_as)
 
 
 class CsvSource(TextSource[CsvReport]):
@@ -93,7 +93,7 @@ class CsvSource(TextSource[CsvReport]):
         for place, column in enumerate(self.columns):
             contents = contents_of(late[column.name], 1, self.options) if column.name in late else None
             if contents is not None and contents.kinds != ["empty"]:
-                self.columns[place], revised = _column(column.name, contents.kinds[0], column.aside), True
+                self.columns[place], revised = _column(column.name, contents.kinds[0], column.excluded_as), True
                 mark = numbers.decimal_mark(contents.of_numbers())
                 for dialect in self.dialects:
                     dialect.units.update((column.name, unit) for unit in contents.units.values())
@@ -110,22 +110,22 @@ class CsvSource(TextSource[CsvReport]):
         late = [column.name for column in self.columns if column.kind == "empty" and column.name in used]
         texts.update(late)
         wanted += [name for name in late if name not in wanted]
-        for key, piece, data in self.streams(items):
-            dialect, path = self.dialects[piece.file], self.files[piece.file].path
+        for key, split, data in self.streams(items):
+            dialect, path = self.dialects[split.file], self.files[split.file].path
             stored = set(dialect.names)
             # The label pass also looks through the columns that were set aside on the sample's evidence.
             watched = [] if features else [name for name in [*roles.skipped, *dialect.blank] if name in stored]
             numeric = [name for name in wanted if name in stored and name not in texts]
             text = [name for name in wanted if name in stored and name in texts] + watched
-            parser = Parser(dialect, path, self.options, roles, partial(self.lines_before, piece))
+            parser = Parser(dialect, path, self.options, roles, partial(self.lines_before, split))
             chunks = lines.chunks(
                 lines.as_utf8(data, dialect.encoding, path),
                 path,
                 lines.Quoting(dialect.quote, dialect.delimiter),
-                skip_lines=0 if piece.start else dialect.data_line,
-                is_last=piece.stop is None and not self.through_spark,
+                skip_lines=0 if split.start else dialect.data_line,
+                is_last=split.stop is None and not self.through_spark,
             )
-            for chunk in lines.marking_the_end(chunks) if piece.stop is None else chunks:
+            for chunk in lines.marking_the_end(chunks) if split.stop is None else chunks:
                 columns, rows = parser.parse(chunk, numeric, text, report)
                 if rows:
                     for name in watched:
@@ -135,8 +135,8 @@ class CsvSource(TextSource[CsvReport]):
                     columns.update((column.name, pa.nulls(rows)) for column in keys if column.kind == "empty")
                     yield arrow.to_batch(
                         key,
-                        piece.file,
-                        self.partitions.fill(columns, wanted, piece.file, rows),
+                        split.file,
+                        self.partitions.fill(columns, wanted, split.file, rows),
                         roles,
                         features=features,
                     )

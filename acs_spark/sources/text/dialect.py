@@ -128,9 +128,9 @@ def _ends_with_sums(cells: pa.Array, width: int, style: numbers.Style) -> bool:
     # A column with few values, or none but zeros, can equal its sum by chance.
     telling = ~np.isnan(values[-1]) & ((np.nan_to_num(values[:-1]) != 0).sum(axis=0) >= 4)
     with np.errstate(invalid="ignore", over="ignore"):
-        gaps, sizes = np.abs(np.nansum(values[:-1], axis=0) - values[-1]), np.nansum(np.abs(values[:-1]), axis=0)
+        differences, sizes = np.abs(np.nansum(values[:-1], axis=0) - values[-1]), np.nansum(np.abs(values[:-1]), axis=0)
         is_far = np.abs(values[-1]) > np.abs(np.nan_to_num(values[:-1])).max(axis=0)
-        return bool(telling.sum() >= 2 and (gaps <= 1e-4 * sizes)[telling].all() and is_far[telling].any())
+        return bool(telling.sum() >= 2 and (differences <= 1e-4 * sizes)[telling].all() and is_far[telling].any())
 
 
 def _has_line_breaks(header: Header) -> bool:

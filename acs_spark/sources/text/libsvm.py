@@ -36,7 +36,7 @@ class LibsvmSource(TextSource[ScanReport]):
     def __init__(self, listing: Listing, options: TextOptions) -> None:
         files = [file for file in listing.files if file.size]
         starts = (
-            next(lines.raw_bytes(listing.location.filesystem, file.path, lines.Piece(0), 4096), b"") for file in files
+            next(lines.raw_bytes(listing.location.filesystem, file.path, lines.Split(0), 4096), b"") for file in files
         )
         self.encodings = [
             options.encoding or detect_encoding(start, file.path, [])[0]
@@ -77,12 +77,12 @@ class LibsvmSource(TextSource[ScanReport]):
                 block = None
                 if features and roles.array is not None:
                     block = arrow.sparse_block(indices - self.first_index, rows, values, len(label), roles.array)
-                yield Batch(stream.key, stream.piece.file, {"label": label}, block)
+                yield Batch(stream.key, stream.split.file, {"label": label}, block)
 
     def _parse(self, stream: Stream) -> Iterator[_Entries]:
-        path = self.files[stream.piece.file].path
+        path = self.files[stream.split.file].path
         for chunk in lines.chunks(
-            lines.as_utf8(stream.data, self.encodings[stream.piece.file], path), path, lines.Quoting()
+            lines.as_utf8(stream.data, self.encodings[stream.split.file], path), path, lines.Quoting()
         ):
             text = chunk.text
             if b"#" in text or b"qid:" in text:
@@ -96,7 +96,7 @@ class LibsvmSource(TextSource[ScanReport]):
             def refuse(
                 row: int, problem: str, chunk: lines.Chunk = chunk, line_of_row: Array = line_of_row
             ) -> ScreeningError:
-                before = self.lines_before(stream.piece)
+                before = self.lines_before(stream.split)
                 line = "" if before is None else f", line {before + chunk.lines_before + line_of_row[row] + 1:,}"
                 return ScreeningError(
                     f"{path}{line}: {problem}. Correct that line or, if this is not libsvm, give --format."

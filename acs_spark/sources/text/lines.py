@@ -1,4 +1,4 @@
-"""Read text files as UTF-8 chunks of whole records, and cut big files into pieces for parallel reading."""
+"""Read text files as UTF-8 chunks of whole records, and cut big files into splits for parallel reading."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ from acs_spark import limits
 from acs_spark.errors import ScreeningError, SplitInsideQuotes
 from acs_spark.sources.files.listing import File, is_compressed, open_stream, reading
 
-PIECE_BYTES = 32 * 2**20
+SPLIT_BYTES = 32 * 2**20
 CHUNK_BYTES = 8 * 2**20
 _STEP_BYTES = 2**16
 _LINE_END = re.compile(rb"\r\n|\r|\n")
 
 
-class Piece(NamedTuple):
+class Split(NamedTuple):
     """The lines of a file that begin after byte `start` and at or before `stop`; from 0, also the first."""
 
     file: int
@@ -30,7 +30,7 @@ class Piece(NamedTuple):
 class Chunk(NamedTuple):
     text: bytes
     lines_before: int
-    """Within its piece."""
+    """Within its split."""
     ends_file: bool = False
 
 
@@ -64,11 +64,11 @@ def can_split(encoding: str) -> bool:
     return not encoding.startswith(("utf-16", "utf-32", "utf-7", "iso2022"))
 
 
-def split(filesystem: fs.FileSystem, index: int, file: File, *, splittable: bool) -> list[Piece]:
-    if file.size <= PIECE_BYTES or not splittable or is_compressed(filesystem, file.path):
-        return [Piece(index)]
-    starts: Sequence[int] = range(0, file.size, PIECE_BYTES)
-    return [Piece(index, start, stop) for start, stop in zip(starts, [*starts[1:], None], strict=True)]
+def splits_of_file(filesystem: fs.FileSystem, index: int, file: File, *, splittable: bool) -> list[Split]:
+    if file.size <= SPLIT_BYTES or not splittable or is_compressed(filesystem, file.path):
+        return [Split(index)]
+    starts: Sequence[int] = range(0, file.size, SPLIT_BYTES)
+    return [Split(index, start, stop) for start, stop in zip(starts, [*starts[1:], None], strict=True)]
 
 
 def too_long(path: str) -> ScreeningError:
@@ -78,10 +78,10 @@ def too_long(path: str) -> ScreeningError:
     )
 
 
-def raw_bytes(filesystem: fs.FileSystem, path: str, piece: Piece, step: int = 0) -> Iterator[bytes]:
+def raw_bytes(filesystem: fs.FileSystem, path: str, split: Split, step: int = 0) -> Iterator[bytes]:
     step = step or CHUNK_BYTES
     with reading(path):
-        if piece.start == 0 and piece.stop is None:
+        if split.start == 0 and split.stop is None:
             with open_stream(filesystem, path) as stream:
                 yield from iter(lambda: stream.read(step), b"")
             return
@@ -96,8 +96,8 @@ def raw_bytes(filesystem: fs.FileSystem, path: str, piece: Piece, step: int = 0)
                         return start + end.end()
                 raise too_long(path)
 
-            start = line_after(piece.start) if piece.start else 0
-            stop = file.size() if piece.stop is None else line_after(piece.stop)
+            start = line_after(split.start) if split.start else 0
+            stop = file.size() if split.stop is None else line_after(split.stop)
             for offset in range(start, stop, step):
                 yield file.read_at(min(step, stop - offset), offset)
 
@@ -159,6 +159,6 @@ def marking_the_end(parts: Iterable[Chunk]) -> Iterator[Chunk]:
         yield previous._replace(ends_file=True)
 
 
-def lines_before(filesystem: fs.FileSystem, path: str, piece: Piece) -> int:
-    """For error messages alone: it reads the file up to the piece."""
-    return sum(map(count_lines, raw_bytes(filesystem, path, Piece(piece.file, 0, piece.start)))) if piece.start else 0
+def lines_before(filesystem: fs.FileSystem, path: str, split: Split) -> int:
+    """For error messages alone: it reads the file up to the split."""
+    return sum(map(count_lines, raw_bytes(filesystem, path, Split(split.file, 0, split.start)))) if split.start else 0

@@ -43,10 +43,21 @@ class CsvReport(ScanReport):
 
 class Parser:
     def __init__(
-        self, dialect: Dialect, path: str, options: TextOptions, roles: Roles, piece_line: Callable[[], int | None]
+        self,
+        dialect: Dialect,
+        path: str,
+        options: TextOptions,
+        roles: Roles,
+        lines_before_split: Callable[[], int | None],
     ) -> None:
-        """`piece_line` gives the number of lines before this piece, if that can be known."""
-        self.dialect, self.path, self.options, self.roles, self.piece_line = (dialect, path, options, roles, piece_line)
+        """`lines_before_split` gives the number of lines before this split, if that can be known."""
+        self.dialect, self.path, self.options, self.roles, self.lines_before_split = (
+            dialect,
+            path,
+            options,
+            roles,
+            lines_before_split,
+        )
         self.missing = numbers.missing_words(options, numeric=True)
 
     def parse(
@@ -173,10 +184,10 @@ class Parser:
 
     def _without_units(self, chunk: Chunk, cells: pa.Array, names: Sequence[str], rows: int) -> pa.Array:
         """Zero needs no unit, and accounts show their currency only now and then."""
-        own = [self.dialect.units.get(name) for name in names]
-        expected = pa.array(own, pa.string()).take(np.repeat(np.arange(len(names)), rows))
+        column_units = [self.dialect.units.get(name) for name in names]
+        expected = pa.array(column_units, pa.string()).take(np.repeat(np.arange(len(names)), rows))
         bare, found = units.split(pc.if_else(expected.is_valid(), cells, None))
-        is_money = np.repeat([unit is not None and units.is_currency(unit) for unit in own], rows)
+        is_money = np.repeat([unit is not None and units.is_currency(unit) for unit in column_units], rows)
         excused = numbers.matching(found, "^$") & (is_money | numbers.matching(bare, r"^[-+]?[0.,]+$"))
         wrong = pc.not_equal(found, expected).fill_null(False).to_numpy(zero_copy_only=False) & ~excused
         if wrong.any():
@@ -193,7 +204,7 @@ class Parser:
 
     def _find(self, chunk: Chunk, is_wanted: Callable[[Record], bool]) -> tuple[str, Record | None]:
         found = next(filter(is_wanted, records(chunk.text.decode(), self.dialect.delimiter, self.dialect.quote)), None)
-        before = self.piece_line()
+        before = self.lines_before_split()
         if found is None or before is None:
             return self.path, found
         return f"{self.path}, line {before + chunk.lines_before + found.lines_before + 1:,}", found

@@ -63,7 +63,7 @@ def _first_text(filesystem: fs.FileSystem, path: str, options: TextOptions, labe
     """Returns the text, its encoding, whether that is a guess, and whether the text is the whole file."""
     parts: list[bytes] = []
     size, line_count, hashes, whole = 0, 0, 0, True
-    for data in lines.raw_bytes(filesystem, path, lines.Piece(0), SAMPLE_BYTES):
+    for data in lines.raw_bytes(filesystem, path, lines.Split(0), SAMPLE_BYTES):
         if (
             line_count - hashes >= _SAMPLE_LINES + (options.skip_rows or 0)
             or size > 2 * limits.LINE_BYTES

@@ -16,6 +16,7 @@ from acs_spark.statistics.scaling import reciprocal, unit_of
 from acs_spark.statistics.tiles.tile import Cells, Tile
 
 _CELL_ROWS = 40
+"""The least in a cell, unless the segment has under 160 rows. `python jobs/reproduce.py echoes` checks these two."""
 _MOST_CUTS = 6
 _ECHO = 1e-3
 """A feature with less than this share of its variance left is a function of the given columns."""
@@ -27,9 +28,9 @@ def _cut(given: Given) -> tuple[Array, Array]:
     for turn in range(min(_MOST_CUTS, max(2, columns)) if columns else 0):
         values, halves = np.nan_to_num(given.values[turn % columns], nan=np.inf), []
         for rows in cells:
-            own = values[rows]
-            median = np.partition(own, len(rows) // 2)[len(rows) // 2]
-            low = min(own < median, own <= median, key=lambda side: abs(2 * side.sum() - len(side)))
+            in_cell = values[rows]
+            median = np.partition(in_cell, len(rows) // 2)[len(rows) // 2]
+            low = min(in_cell < median, in_cell <= median, key=lambda side: abs(2 * side.sum() - len(side)))
             halves += (
                 [rows[low], rows[~low]] if min(low.sum(), (~low).sum()) >= min(_CELL_ROWS, max(n // 4, 20)) else [rows]
             )
@@ -44,21 +45,23 @@ class View(NamedTuple):
     response: Response
 
     def response_at(self, tile: Tile) -> Response:
-        """A feature with gaps has the residuals of its own rows."""
+        """A feature with missing values has the residuals of its own rows."""
         if tile.y is self.places:
             return self.response
-        places, sizes, spread = tile.y.values.astype(np.int64), np.diff(tile.bounds), self.response.modelled_spread
+        places, sizes, variance = tile.y.values.astype(np.int64), np.diff(tile.bounds), self.response.modelled_variance
         present = self.places.places < np.repeat(tile.count, sizes, axis=1)
-        own = self.response.columns[:, 0, places] * present
-        return _centred(own, tile.bounds, tile.count, None if spread is None else spread[0, places] * present, present)
+        left = self.response.columns[:, 0, places] * present
+        return _centred(
+            left, tile.bounds, tile.count, None if variance is None else variance[0, places] * present, present
+        )
 
 
 def _centred(
-    columns: Array, bounds: Array, count: Array, spread: Array | None, present: Array | bool = True
+    columns: Array, bounds: Array, count: Array, variance: Array | None, present: Array | bool = True
 ) -> Response:
     means = np.add.reduceat(columns, bounds[:-1], axis=-1) / np.maximum(count, 1)
     centred = (columns - np.repeat(means, np.diff(bounds), axis=-1)) * present
-    return Response(np.ascontiguousarray(centred), bounds, count, spread)
+    return Response(np.ascontiguousarray(centred), bounds, count, variance)
 
 
 class Adjustment:
@@ -71,15 +74,15 @@ class Adjustment:
         self.fitted_share = (len(self.basis) - 1) / max(len(label) - 1, 1)
         if (self.residuals**2).sum() < 1e-12 * len(label) * columns.var(axis=1).sum() or self.fitted_share > 0.8:
             self.residuals[:] = 0.0  # nothing is left to explain, or no rows to explain it with
-        spread = kind.modelled_variance(columns, self.residuals)
-        self.views = [self._view(np.arange(len(label)), np.array([0, len(label)]), spread)]
+        variance = kind.modelled_variance(columns, self.residuals)
+        self.views = [self._view(np.arange(len(label)), np.array([0, len(label)]), variance)]
         if len((cells := _cut(given))[1]) > 2:
-            self.views.append(self._view(*cells, spread))
+            self.views.append(self._view(*cells, variance))
 
-    def _view(self, order: Array, bounds: Array, spread: Array | None) -> View:
+    def _view(self, order: Array, bounds: Array, variance: Array | None) -> View:
         places = Cells(np.arange(len(order), dtype=float)[None], bounds, is_sorted=True)
-        own_spread = None if spread is None else spread[None, order]
-        return View(order, places, _centred(self.residuals[:, None, order], bounds, places.count, own_spread))
+        view_variance = None if variance is None else variance[None, order]
+        return View(order, places, _centred(self.residuals[:, None, order], bounds, places.count, view_variance))
 
 
 def _in_view(tile: Tile, view: View, low: Array, high: Array) -> Tile:

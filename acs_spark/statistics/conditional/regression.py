@@ -78,12 +78,12 @@ def basis_of(given: Given) -> Array:
 
 
 def residuals(values: Array, basis: Array) -> Array:
-    """Of each row of `values`, on the rows where it is present. Its gaps stay as they are."""
-    gaps = ~np.isfinite(values)
-    filled = np.where(gaps, 0.0, values) if (has_gaps := gaps.any(axis=1)).any() else values
+    """Of each row of `values`, on the rows where it is present. Its missing values stay as they are."""
+    is_missing = ~np.isfinite(values)
+    filled = np.where(is_missing, 0.0, values) if (has_missing := is_missing.any(axis=1)).any() else values
     coefficients = filled @ basis.T
-    for feature in np.flatnonzero(has_gaps):
-        lost = basis[:, gaps[feature]]
+    for feature in np.flatnonzero(has_missing):
+        lost = basis[:, is_missing[feature]]
         coefficients[feature] = np.linalg.solve(
             (1 + _COLLINEAR) * np.eye(len(basis)) - lost @ lost.T, coefficients[feature]
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.inference.null_moments import Shape
+from acs_spark.statistics.inference.null_moments import NullMoments
 from acs_spark.statistics.scaling import reciprocal
 from acs_spark.statistics.tiles.lazy import lazy
 from acs_spark.statistics.tiles.tile import Cells, shared
@@ -16,13 +16,15 @@ from acs_spark.statistics.tiles.tile import Cells, shared
 
 @dataclass(eq=False)
 class Response:
-    """As with a tile's label, there is one for all features, or one for each if they have gaps. Absent rows are 0."""
+    """As with a tile's label, there is one for all features, or one for each if they have missing values. Absent rows
+    are 0.
+    """
 
     columns: Array
     """By column, feature and row."""
     bounds: Array
     count: Array
-    modelled_spread: Array | None = None
+    modelled_variance: Array | None = None
     """Each row's variance, where a model knows it."""
 
     def total(self, values: Array) -> Array:
@@ -34,8 +36,8 @@ class Response:
         return np.einsum("kfr,kfr->fr", self.columns, self.columns)
 
     @property
-    def spread(self) -> Array:
-        return self.squares if self.modelled_spread is None else self.modelled_spread
+    def variance(self) -> Array:
+        return self.squares if self.modelled_variance is None else self.modelled_variance
 
     @lazy
     def sum_of_squares(self) -> Array:
@@ -50,24 +52,26 @@ class Response:
         return np.array([self.total(column * self.columns) for column in self.columns])
 
     @lazy
-    def mean_pair_spread(self) -> Array:
+    def mean_pair_variance(self) -> Array:
         """The mean of wᵢwⱼ over distinct rows."""
-        pairs = self.total(self.spread) ** 2 - self.total(self.spread**2)
+        pairs = self.total(self.variance) ** 2 - self.total(self.variance**2)
         return pairs * reciprocal(self.count * (self.count - 1.0))
 
     @lazy
-    def shape(self) -> Shape:
+    def null_moments(self) -> NullMoments:
         y, n, starts = self.columns, self.count, self.bounds[:-1]
         if len(y) == 1:
             ends = np.maximum.reduceat(y[0], starts, axis=1), -np.minimum.reduceat(y[0], starts, axis=1)
-            return Shape.of_moments(self.sum_of_squares / n, self.total(y[0] ** 3) / n, self.sum_of_fourths / n, *ends)
+            return NullMoments.of_moments(
+                self.sum_of_squares / n, self.total(y[0] ** 3) / n, self.sum_of_fourths / n, *ends
+            )
         covariance, sizes = self.gram / n, np.diff(self.bounds)
         rows: Any = sum(
             y[k] * np.einsum("lfr,lfr->fr", np.repeat(covariance[k], sizes, axis=-1), y) for k in range(len(y))
         )
         cubes: Any = sum((self.total(left * right * y) ** 2).sum(axis=0) for left in y for right in y) / n**2
         trace = np.einsum("klfs,lmfs,mkfs->fs", covariance, covariance, covariance)
-        return Shape.of_matrix(
+        return NullMoments.of_matrix(
             self.total(rows) / n, trace, cubes, self.total(rows**2) / n, np.maximum.reduceat(rows, starts, axis=1)
         )
 

@@ -27,7 +27,9 @@ from acs_spark.statistics.tiles.blocks import Block
 from acs_spark.statistics.tiles.tile import Tile
 
 _KEPT_VALUES = 2**24
+"""The regression bases that a task keeps for its next block: 128 MB."""
 _INTERACTS = math.log(1e-4)
+"""The score is that of the cells only if their p-value is under this. Otherwise it would be a maximum of noise."""
 _IN_CELLS = "in cells: "
 
 
@@ -41,19 +43,19 @@ class ConditionalScoring(Scoring):
         self.transforms |= {_IN_CELLS + key: transform for key, transform in self.plain.items()}
         self.width *= 2
 
-    def rehearse(self) -> None:
+    def warm_up(self) -> None:
         """Its kernels are few."""
 
     def of_views(self, tiles: list[Tile], *, first_partition: bool) -> State:
         whole, *in_cells = (self.summarize(tile, first_partition=first_partition) for tile in tiles)
         # A segment that is too small to cut takes no part in that view.
         cells = (in_cells[0] if in_cells else combine(lambda arrays: np.zeros_like(arrays[0]), [whole])).averages
-        return State(whole.moments, whole.averages | {_IN_CELLS + key: own for key, own in cells.items()})
+        return State(whole.moments, whole.averages | {_IN_CELLS + key: average for key, average in cells.items()})
 
     def finish(self, state: State, repeats: int = 1) -> dict[tuple[str, str], Scores]:
         ((key, whole),) = super().finish(state, repeats).items()
         cells = super().finish(
-            state._replace(averages={own: state.averages[_IN_CELLS + own] for own in self.plain}), repeats
+            state._replace(averages={name: state.averages[_IN_CELLS + name] for name in self.plain}), repeats
         )[key]
         log_p = np.where(
             np.isnan(cells.log_p), whole.log_p, np.minimum(np.minimum(whole.log_p, cells.log_p) + math.log(2), 0.0)

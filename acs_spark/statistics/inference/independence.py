@@ -1,4 +1,11 @@
-"""Tests of independence. Each segment gives a statistic and its law under permutation, and the terms add up."""
+"""Tests of independence, which approximate permuting the labels inside each segment.
+
+A segment of n rows gives a statistic Sₛ whose mean is zero under permutation, and the test uses T = Σ nₛSₛ. Segments
+are permuted independently, so the cumulants of T are sums of theirs. A test's `terms` are those summands, which merge
+like any other component, and `log_p` turns their totals into a tail probability.
+
+The constants below were set by simulation. `python jobs/reproduce.py calibration` checks the level that they give.
+"""
 
 from __future__ import annotations
 
@@ -10,18 +17,29 @@ import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.inference import tails
-from acs_spark.statistics.inference.null_moments import ROUNDING, Shape
-from acs_spark.statistics.inference.tails import Law
+from acs_spark.statistics.inference.null_moments import ROUNDING, NullMoments
+from acs_spark.statistics.inference.tails import NullDistribution
 from acs_spark.statistics.scaling import reciprocal
 from acs_spark.statistics.state import Components, Degree, Moments, Transform
 from acs_spark.statistics.tiles.tile import Tile
 
+_UNEQUAL_EIGENVALUES = 0.25
+"""A few unequal eigenvalues have a heavier tail than equal ones with the same skewness. This widens the χ² for them."""
+_VERY_SKEWED = 1.2
+"""The widening beyond which the plain χ² is a floor: a very skewed χ² is seldom above its mean, but T often is."""
 
-def law_of(x: Shape, y: Shape, n: Array) -> Law:
-    """Of Σxᵢyᵢ when n rows are paired at random. The skewness and kurtosis are exact (Pitman, 1937)."""
+
+def null_distribution(x: NullMoments, y: NullMoments, n: Array) -> NullDistribution:
+    """Of the standardized Σxᵢyᵢ when n rows are paired at random. Both moments are exact (Pitman, 1937):
+
+        skewness = γₓγᵧ·√(n − 1) / (n − 2)
+        excess kurtosis = (KₓKᵧ·(n − 1) / (n(n − 2)(n − 3)) − 6) / (n + 1),   with K = (n + 1)(κ − 3) + 6
+
+    γ and κ are each side's skewness and kurtosis.
+    """
     root, excess_x, excess_y = np.sqrt(n), (n + 1) * (x.kurtosis - 3) + 6, (n + 1) * (y.kurtosis - 3) + 6
     above, below = y.above / root, y.below / root  # the label's factors come first, since features share them
-    return Law(
+    return NullDistribution(
         skew=y.skew * np.sqrt(n - 1) * reciprocal(n - 2) * x.skew,
         kurtosis=(excess_y * (n - 1) * reciprocal(n * (n - 2) * (n - 3)) * excess_x - 6) / (n + 1),
         rise=np.maximum(x.above * above, x.below * below),
@@ -55,11 +73,14 @@ class IndependenceTest(ABC):
 
 @dataclass(frozen=True)
 class LinearTest(IndependenceTest):
-    """Two-sided, for a statistic that is linear in each variable's scores. Cumulants add over segments."""
+    """Two-sided, for a statistic that is linear in each variable's scores, such as a rank correlation.
 
-    shapes: Callable[[Tile], tuple[Shape, Shape]]
+    p = P(|Z| ≥ |T| / sd(T)), where Z has the skewness, kurtosis and greatest jumps of T / sd(T). See `tails.outside`.
+    """
+
+    null_moments: Callable[[Tile], tuple[NullMoments, NullMoments]]
     lightness: float = 1.0
-    """The share of a correlation's negative kurtosis that the statistic has."""
+    """On normal data a correlation has the excess kurtosis −6 / n. The statistic has this share of that."""
 
     @property
     def transform(self) -> Transform:
@@ -68,39 +89,44 @@ class LinearTest(IndependenceTest):
 
     def terms(self, tile: Tile) -> tuple[float, Components]:
         (statistic, variance), n = self.local(tile), tile.common_n
-        law, variance = law_of(*self.shapes(tile), n), n * n * variance
+        null, variance = null_distribution(*self.null_moments(tile), n), n * n * variance
         deviation = np.sqrt(variance)
         return 1.0, {
             "statistic": n * statistic,
             "variance": variance,
-            "third": law.skew * variance * deviation,
-            "fourth": law.kurtosis * variance * variance,
-            "rise": law.rise * deviation,
-            "fall": law.fall * deviation,
-            "step": law.step * deviation,
+            "third": null.skew * variance * deviation,
+            "fourth": null.kurtosis * variance * variance,
+            "rise": null.rise * deviation,
+            "fall": null.fall * deviation,
+            "step": null.step * deviation,
         }
 
     def log_p(self, weight: Array, means: Components, moments: Moments) -> Array:
         variance = weight * means["variance"]
         deviation = np.sqrt(variance)
         z = np.abs(weight * means["statistic"]) / deviation
-        law = Law(
+        null = NullDistribution(
             weight * means["third"] / variance / deviation,
             weight * means["fourth"] / variance / variance,
             *(means[name] / deviation for name in ("rise", "fall", "step")),
         )
-        return np.where(variance == 0, 0.0, tails.outside(law, z, z, moments.n / self.lightness))
+        return np.where(variance == 0, 0.0, tails.outside(null, z, z, moments.n / self.lightness))
 
 
 @dataclass(frozen=True)
 class QuadraticTest(IndependenceTest):
-    """One-sided, for Σ AᵢⱼBᵢⱼ over distinct rows, with centred matrices.
+    """One-sided, for Σ AᵢⱼBᵢⱼ over distinct rows, with centred matrices, such as a distance covariance.
 
-    The sum over segments is taken as some copies of w·(Z² − γZ − 1), where Z is a linear statistic with skewness γ.
-    That is exact for two-valued variables. Were Z normal, it would be a χ² with the right skewness.
+    With many rows T tends to Σλₖ(Zₖ² − 1) for independent normal Zₖ (Székely, Rizzo and Bakirov, 2007). We replace that
+    by ν copies of w·(Z² − γZ − 1), where Z is a linear statistic with skewness γ. Matching Σλ² and Σλ³ gives
+
+        w = Σλ³ / Σλ²,   ν = (Σλ²)³ / (Σλ³)²
+
+    For normal Z that is the three-cumulant χ² approximation. For two-valued variables the form is exact. p is the χ²
+    tail for all the copies rising together, plus what the non-normal tail of Z adds when one rises alone.
     """
 
-    shapes: Callable[[Tile], tuple[Shape, Shape]]
+    null_moments: Callable[[Tile], tuple[NullMoments, NullMoments]]
 
     @property
     def transform(self) -> Transform:
@@ -108,18 +134,19 @@ class QuadraticTest(IndependenceTest):
         return Transform(degrees, peaks=("reach",))
 
     def terms(self, tile: Tile) -> tuple[float, Components]:
-        (statistic, variance), (x, y), n = self.local(tile), self.shapes(tile), tile.common_n
-        law, variance = law_of(x.of_pairs(n), y.of_pairs(n), n), n * n * variance
+        (statistic, variance), (x, y), n = self.local(tile), self.null_moments(tile), tile.common_n
+        null, variance = null_distribution(x.of_pairs(n), y.of_pairs(n), n), n * n * variance
         scale = np.sqrt(variance / 2)
         cube = scale * variance / 2
         return 1.0, {
             "statistic": n * statistic,
             "variance": variance,
+            # Σλ³. The rest are properties of Z, weighted by its cube to be averaged over segments.
             "trace": cube * x.concentration * y.concentration,
-            "jumps": cube * law.skew**2,
-            "fourth": cube * law.kurtosis,
-            "reach": scale * np.maximum(law.rise, law.fall) ** 2,
-            "step": cube * law.step**2,
+            "jumps": cube * null.skew**2,
+            "fourth": cube * null.kurtosis,
+            "reach": scale * np.maximum(null.rise, null.fall) ** 2,
+            "step": cube * null.step**2,
             "rows": cube * x.concentration * y.concentration * n,
         }
 
@@ -127,23 +154,22 @@ class QuadraticTest(IndependenceTest):
         from scipy import special
 
         trace = means["trace"]
-        size = 2 * trace / means["variance"]
+        size = 2 * trace / means["variance"]  # w, since the variance is 2Σλ²
         copies = np.maximum(weight * means["variance"] / (2 * size * size) - ROUNDING, 1.0)
         excess, square_skew = weight * means["statistic"] / size, means["jumps"] / trace
         # All the copies rise together: a χ² with the skewness that their jumps add.
-        # A few unequal eigenvalues have a heavier tail than equal ones with the same skewness, hence the 0.25.
-        stretch = 1 + (square_skew / 2 + 0.25 / copies) * (1 - 1 / copies)
+        stretch = 1 + (square_skew / 2 + _UNEQUAL_EIGENVALUES / copies) * (1 - 1 / copies)
         freedom = copies / stretch**2
         together = tails.chi_square(freedom + excess / stretch, freedom)
-        if (stretch > 1.2).any():  # a very skewed χ² is seldom above its mean, but a sum with no jump often is
+        if (stretch > _VERY_SKEWED).any():
             plain = tails.chi_square(copies + excess, copies)
-            together = np.where(stretch > 1.2, np.maximum(together, plain), together)
+            together = np.where(stretch > _VERY_SKEWED, np.maximum(together, plain), together)
         # Or one copy rises alone, while the rest are half a standard deviation up.
         alone = np.maximum(1 + excess - np.sqrt((copies - 1) / 2), 0.0)
         skew, reach = np.sqrt(square_skew), np.sqrt(means["reach"] / size)
-        law = Law(skew, means["fourth"] / trace, reach, reach, np.sqrt(means["step"] / trace))
+        null = NullDistribution(skew, means["fourth"] / trace, reach, reach, np.sqrt(means["step"] / trace))
         root = np.sqrt(alone + square_skew / 4)
-        actual = tails.outside(law, root + skew / 2, root - skew / 2, copies * means["rows"] / trace)
+        actual = tails.outside(null, root + skew / 2, root - skew / 2, copies * means["rows"] / trace)
         normal = np.log(2) + special.log_ndtr(-np.sqrt(alone))
         surplus = np.log(copies) + actual + np.log(-np.expm1(np.minimum(normal - actual, 0.0)))
         log_p = np.logaddexp(together + np.minimum(actual - normal, 0.0) / copies, surplus)

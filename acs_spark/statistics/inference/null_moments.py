@@ -1,4 +1,10 @@
-"""How far from normal the scores of x, or of y, are in each cell. A test's far tail depends on both."""
+"""How far from normal the scores of x, or of y, are in each cell. A test's null distribution follows from both sides'.
+
+A linear statistic's scores are values or ranks. A quadratic one has a centred matrix A, whose moments stand in for
+those of scores u as if Aᵢⱼ = uᵢuⱼ: then E A³ = (E u³)² and E r² = E u⁴, where rᵢ = Eⱼ Aᵢⱼ².
+
+The constants below were set by simulation. `python jobs/reproduce.py calibration` checks the level that they give.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +19,16 @@ from acs_spark.statistics.tiles.tile import Cells, shared
 
 ROUNDING = 1e-12
 """Taken off what may be exactly zero, since a square root would magnify its rounding error."""
+_LATTICE_KURTOSIS = 0.75
+"""Two-valued scores have kurtosis = skew² + 1. This much above that, they count as a continuum."""
+_LATTICE_CONCENTRATION = 20
+"""So does a matrix whose `concentration` is one part in this many below 1."""
+_PAIR_CORRECTION, _MOST_PAIR_CORRECTION = 1.2, 0.6
+"""Leaving out the diagonal takes about 1 / k from k rare rows' pairs. The first adds a margin, and the second a cap."""
 
 
-class Shape(NamedTuple):
-    """Of standardized scores u. A centred matrix A is described as if it were uᵢuⱼ."""
+class NullMoments(NamedTuple):
+    """Of one side's standardized scores."""
 
     skew: Array
     kurtosis: Array
@@ -27,13 +39,13 @@ class Shape(NamedTuple):
     """Σλ³ / (Σλ²)^1.5 over the matrix's eigenvalues: 1 if it has only one."""
 
     @classmethod
-    def of_moments(cls, variance: Array, third: Array, fourth: Array, above: Array, below: Array) -> Shape:
+    def of_moments(cls, variance: Array, third: Array, fourth: Array, above: Array, below: Array) -> NullMoments:
         precision = reciprocal(variance)
         scale = np.sqrt(precision)
         return cls(third * precision * scale, fourth * precision * precision, above * scale, below * scale)
 
     @classmethod
-    def of_matrix(cls, squares: Array, trace: Array, cubes: Array, fourths: Array, greatest: Array) -> Shape:
+    def of_matrix(cls, squares: Array, trace: Array, cubes: Array, fourths: Array, greatest: Array) -> NullMoments:
         """With rᵢ = Eⱼ Aᵢⱼ²: from E r, tr A³, E A³, E r² and the greatest r."""
         precision = reciprocal(squares)
         per_cube = precision * np.sqrt(precision)
@@ -46,14 +58,20 @@ class Shape(NamedTuple):
     def step(self) -> Array:
         """The distance between two-valued scores. It fades to zero as the scores become a continuum."""
         square = self.skew**2
-        smoothness = (self.kurtosis - square - 1) / 0.75 + 20 * (1 - self.concentration)
+        smoothness = (self.kurtosis - square - 1) / _LATTICE_KURTOSIS + _LATTICE_CONCENTRATION * (
+            1 - self.concentration
+        )
         return np.sqrt(square + 4) * np.clip(1 - smoothness, 0.0, 1.0)
 
-    def of_pairs(self, n: Array) -> Shape:
+    def of_pairs(self, n: Array) -> NullMoments:
         """Without the diagonal. k rare rows make k(k − 1) pairs, not k², so each pair is rarer and counts for more."""
-        factor = 1 / np.sqrt(1 - np.minimum(1.2 * self.skew**2 / n, 0.6))  # skew² is about n / k
+        factor = 1 / np.sqrt(
+            1 - np.minimum(_PAIR_CORRECTION * self.skew**2 / n, _MOST_PAIR_CORRECTION)
+        )  # skew² is about n / k
         root = np.sqrt(factor)
-        return Shape(self.skew * root, self.kurtosis * factor, self.above * root, self.below * root, self.concentration)
+        return NullMoments(
+            self.skew * root, self.kurtosis * factor, self.above * root, self.below * root, self.concentration
+        )
 
 
 class Ties(NamedTuple):
@@ -77,39 +95,39 @@ def ties(cells: Cells) -> Ties:
 
 
 @shared
-def of_values(cells: Cells) -> Shape:
+def of_values(cells: Cells) -> NullMoments:
     low, high, mean, variance, third, fourth, _ = cells.moments
-    return Shape.of_moments(variance, third, fourth, (high - low) * cells.per_unit - mean, mean)
+    return NullMoments.of_moments(variance, third, fourth, (high - low) * cells.per_unit - mean, mean)
 
 
 @shared
-def of_ranks(cells: Cells) -> Shape:
+def of_ranks(cells: Cells) -> NullMoments:
     tied, n = ties(cells), cells.count.astype(float)
     untied = n * n * n - n
     squares = (untied - tied.triples) / 3 - tied.pairs
     fourths = untied * (3 * n * n - 7) / 15 - tied.fourths
-    return Shape.of_moments(
+    return NullMoments.of_moments(
         squares / n, -tied.thirds / n, fourths / n, n - 1 - tied.with_greatest, n - 1 - tied.with_least
     )
 
 
-def of_line(cells: Cells, points: Array, per_unit: Array, absent: Array) -> Shape:
+def of_line(cells: Cells, points: Array, per_unit: Array, absent: Array) -> NullMoments:
     """Of the distances between ascending `points`, one for each of the cells' stored values."""
     stored = cells.stored
     out, scratch = np.zeros((5, *stored.count.shape)), np.empty((4, distance_moments.SKETCH_GAPS))
     distance_moments.line_moments(
         points, stored.bounds, stored.count, per_unit.reshape(stored.count.shape), absent, scratch, out
     )
-    return Shape.of_matrix(*out.reshape(5, *cells.count.shape))
+    return NullMoments.of_matrix(*out.reshape(5, *cells.count.shape))
 
 
 @shared
-def of_distances(cells: Cells) -> Shape:
+def of_distances(cells: Cells) -> NullMoments:
     return of_line(cells, cells.stored.ascending, cells.per_unit, cells.absent)
 
 
 @shared
-def of_classes(cells: Cells, by_rarity: bool) -> Shape:
+def of_classes(cells: Cells, by_rarity: bool) -> NullMoments:
     """Of 1(same class) or, `by_rarity`, of that over the class's share. A class of one row adds to no U-statistic."""
     sizes, n = cells.through - cells.below, np.repeat(cells.count, np.diff(cells.bounds), axis=1)
     starts = cells.bounds[:-1]
@@ -123,11 +141,11 @@ def of_classes(cells: Cells, by_rarity: bool) -> Shape:
     if by_rarity:
         classes, rarity = over_classes(0), over_classes(-1)
         rank = np.maximum(classes - 1, classes > 0)
-        return Shape.of_matrix(rank, rank, rarity - 3 * classes + 2, rarity - 2 * classes + 1, 1 / least - 1)
+        return NullMoments.of_matrix(rank, rank, rarity - 3 * classes + 2, rarity - 2 * classes + 1, 1 / least - 1)
     return of_class_shares(over_classes(2), over_classes(3), over_classes(4), over_classes(5), least)
 
 
-def of_class_shares(m2: Array, m3: Array, m4: Array, m5: Array, least: Array) -> Shape:
+def of_class_shares(m2: Array, m3: Array, m4: Array, m5: Array, least: Array) -> NullMoments:
     """Of 1(same class), from the sums of the shares' powers. Centred, it is δᵣₛ − pᵣ − pₛ + m₂."""
     squares = m2 - 2 * m3 + m2**2
     trace = m3 - 3 * m4 + 3 * m2 * m3 - m2**3
@@ -136,4 +154,4 @@ def of_class_shares(m2: Array, m3: Array, m4: Array, m5: Array, least: Array) ->
     slope, constant = 1 + 2 * m2, m3 - m2**2
     fourths = slope**2 * m3 - 6 * slope * m4 + 9 * m5 + 2 * constant * (slope * m2 - 3 * m3) + constant**2
     greatest = np.maximum(least * (slope - 3 * least) + constant, fourths * reciprocal(squares))
-    return Shape.of_matrix(squares, trace, cubes, fourths, greatest)
+    return NullMoments.of_matrix(squares, trace, cubes, fourths, greatest)

@@ -1,6 +1,17 @@
-"""The far tail of a standardized sum of products, when one side is permuted. docs/measures.md has the method.
+"""The far tail of a standardized sum of products, when one side is permuted.
+
+A sparse feature against a rare class gives a sum of a few large jumps, whose tail is far heavier than the normal's.
+So the sum Z is modelled as two centred Poisson counts, with jumps of sizes jₖ that carry shares sₖ of the variance:
+
+    K(t) = log E exp(tZ) = Σ sₖ·(exp(t·jₖ) − 1 − t·jₖ) / jₖ²
+
+Its tail at z comes from Barndorff-Nielsen's form of the saddlepoint approximation, with the lattice correction of
+Daniels (1987) for values that are h apart. With K′(t) = z,
+
+    r = √(2(tz − K(t))),   u = √K″(t)·(1 − exp(−th)) / h,   P(Z ≥ z) ≈ Φ(−r − log(u / r) / r)
 
 These run on the driver, so SciPy is imported only when one is called. Probabilities are natural logarithms.
+`python jobs/reproduce.py calibration` checks the constants that were set by simulation.
 """
 
 from __future__ import annotations
@@ -12,12 +23,21 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 
 _NEWTON_STEPS = 4
+"""For K′(t) = z. They start from an upper bound that is exact for one size of jump."""
+_SMALLEST_Z = 0.01
+"""The formula is 0 / 0 at z = 0. Here the tail is already a half."""
+_LIGHTEST_TAIL = 0.6
+"""Counts cannot fall below zero, so a tail made of negative jumps would end. Their size is held to this share of what
+would end it at z. Set by simulation."""
+_NEAR_THE_CENTRE = 3
+"""Below this z², Student's tail is heavier than the normal's, and `bounded` may lower the deviate."""
 _NEGLIGIBLE = 1e-4
 """A jump this small, in standard deviations, is as good as normal noise. The formulas would lose their digits."""
 _UNDERFLOW = 1e-290
+"""Below this, a χ² tail comes from the first term of its asymptotic series."""
 
 
-class Law(NamedTuple):
+class NullDistribution(NamedTuple):
     """What is known of a statistic with mean 0 and variance 1."""
 
     skew: Array
@@ -37,15 +57,14 @@ def _beyond_linear(x: Array) -> Array:
 
 
 def _normal_quantile(z: Array, skew: Array, heaviness: Array, reach: Array, step: Array) -> Array:
-    """The normal deviate with the tail that the statistic has at z, by a saddlepoint.
+    """The normal deviate with the tail that the statistic has at z.
 
-    The statistic is taken to be a sum of Poisson counts with two sizes of jump. One size is `reach`; the other, and
-    the shares of the variance, match the skewness and kurtosis. No jumps within reach give a heavier tail.
+    The `far` jump is `reach`, the greatest possible. The `near` one and the shares solve Σsj = skew and Σsj² = excess
+    kurtosis; `heaviness` is that kurtosis less skew². No other jumps within reach give a heavier tail.
     """
-    z, distance = np.maximum(z, 0.01), np.maximum(reach - skew, _NEGLIGIBLE)
+    z, distance = np.maximum(z, _SMALLEST_Z), np.maximum(reach - skew, _NEGLIGIBLE)
     far_share = heaviness / (heaviness + distance**2)
-    # A count cannot fall below zero, so a light tail would end. It is left a little heavier.
-    near = np.maximum(skew - heaviness / distance, -0.6 * (1 - far_share) / z)
+    near = np.maximum(skew - heaviness / distance, -_LIGHTEST_TAIL * (1 - far_share) / z)
     near, far = np.where(np.abs(near) < _NEGLIGIBLE, _NEGLIGIBLE, near), np.maximum(skew + distance, _NEGLIGIBLE)
     jumps = (near, 1 - far_share), (far, far_share)
     tilt = np.minimum(*(np.log1p(z * size / share) / size for size, share in jumps))
@@ -61,24 +80,30 @@ def _normal_quantile(z: Array, skew: Array, heaviness: Array, reach: Array, step
     return root + np.log(np.sqrt(variance) * -np.expm1(-tilt * step) / step / root) / root
 
 
-def outside(law: Law, up: Array, down: Array, rows: Array | float = np.inf) -> Array:
-    """log P(Z ≥ up or Z ≤ −down). A light-tailed law gets the tails of Student's test, on `rows` rows or more."""
+def outside(null: NullDistribution, up: Array, down: Array, rows: Array | float = np.inf) -> Array:
+    """log P(Z ≥ up or Z ≤ −down).
+
+    A negative excess kurtosis is matched by a correlation on ν rows, which has −6 / (ν + 1). ν is at least `rows`.
+    """
     from scipy import special
 
-    excess = law.kurtosis - law.skew**2
+    excess = null.kurtosis - null.skew**2
     heaviness = np.maximum(excess, 0.0)
     rows = np.maximum(6 / np.maximum(-excess, 1e-12) - 1, np.minimum(rows, 1e13))
-    sides = (up, law.skew, law.rise), (down, -law.skew, law.fall)
-    deviates = (bounded(_normal_quantile(z, skew, heaviness, reach, law.step), rows) for z, skew, reach in sides)
+    sides = (up, null.skew, null.rise), (down, -null.skew, null.fall)
+    deviates = (bounded(_normal_quantile(z, skew, heaviness, reach, null.step), rows) for z, skew, reach in sides)
     return np.minimum(np.logaddexp(*(special.log_ndtr(-deviate) for deviate in deviates)), 0.0)
 
 
 def bounded(z: Array, rows: Array) -> Array:
-    """The normal deviate for z = r·√(rows − 1), if r is the correlation of normal values (Wallace's formula)."""
+    """The normal deviate for z = r·√(rows − 1), if r is the correlation of normal values.
+
+    With f = rows − 2, it is √(−f·log(1 − r²))·(8f + 1) / (8f + 3) (Wallace, 1959).
+    """
     freedom = np.maximum(rows - 2, 1.0)
     explained = np.minimum(z * z / (freedom + 1), 1 - 1 / (freedom + 2) ** 2)
     deviate = np.sqrt(-freedom * np.log1p(-explained)) * (8 * freedom + 1) / (8 * freedom + 3)
-    return np.where(z > 0, np.maximum(deviate, np.where(z * z > 3, z, 0.0)), z)
+    return np.where(z > 0, np.maximum(deviate, np.where(z * z > _NEAR_THE_CENTRE, z, 0.0)), z)
 
 
 def chi_square(quantile: Array, freedom: Array) -> Array:

@@ -78,6 +78,6 @@ def category_tile(
         return tile
     # Distances are 1, so ranges must pool to the unit 1. A cell of one level gets a point from 0 to 1 that names it.
     point = (low.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(11)) / 2.0**53
-    ends = (np.select([high > low, high == low], [edge, point], own) for edge, own in ((0.0, low), (1.5, high)))
+    ends = (np.select([high > low, high == low], [edge, point], actual) for edge, actual in ((0.0, low), (1.5, high)))
     tile.ranges = *ends, *plain.ranges[2:]
     return tile

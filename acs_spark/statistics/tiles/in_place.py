@@ -43,17 +43,17 @@ def _row_major_sums(block: RowMajor, label: Cells) -> Array | None:
     strips, table = range(first, stop, moments.STRIP), read_only(block.table)
     sums = np.zeros((len(label.bounds) - 1, len(strips), 8, moments.STRIP))
     for segment, (start, end) in enumerate(itertools.pairwise(label.bounds.tolist())):
-        for own, column in zip(sums[segment], strips, strict=True):
+        for strip_sums, column in zip(sums[segment], strips, strict=True):
             sample = table[
                 np.linspace(start, end - 1, _GUESSES).astype(int), column : min(stop, column + moments.STRIP)
             ]
-            own[:3, : sample.shape[1]] = np.sort(sample, axis=0)[_GUESSES // 2]
-            moments.row_major_sums(table, column, sample.shape[1], label.centred[0], start, end, own.ravel())
+            strip_sums[:3, : sample.shape[1]] = np.sort(sample, axis=0)[_GUESSES // 2]
+            moments.row_major_sums(table, column, sample.shape[1], label.centred[0], start, end, strip_sums.ravel())
     sums = np.ascontiguousarray(sums.transpose(2, 1, 3, 0).reshape(8, -1, len(sums))[:, as_slice(block.chosen - first)])
     (low, high, point, off, second), n = sums[:5], label.count
     with np.errstate(invalid="ignore", over="ignore"):
         is_scaled = (high == low) | ((high - low < _SAFE_RANGE) & (high - low > 1 / _SAFE_RANGE))
-        if not (is_scaled & (off * off <= 0.9 * n * second)).all():  # also false for a gap
+        if not (is_scaled & (off * off <= 0.9 * n * second)).all():  # also false for a missing value
             return None
     per_unit = reciprocal(unit_of(low, high))
     sums[2] = (point - low) * per_unit

@@ -105,7 +105,7 @@ class SparseCells(Cells):
 
 
 class SparseTile(Tile):
-    """Its features have no gaps, so `y` has one column."""
+    """Its features have no missing values, so `y` has one column."""
 
     x: SparseCells
 

@@ -182,7 +182,7 @@ def _centred(cells: Cells) -> Array:
 class Tile:
     """Features `x` and label `y`, with each segment's rows in ascending order of the label.
 
-    `y` has one column that broadcasts against the features. If any feature has gaps, it has one column for
+    `y` has one column that broadcasts against the features. If any feature has missing values, it has one column for
     each feature instead, holding the labels of the rows where that feature is present.
     """
 
@@ -210,7 +210,7 @@ class Tile:
             return Tile(x, label)
         values = values if values.flags.writeable else values.copy()
         count, labels, infinite = np.empty_like(x.count), np.zeros_like(values), x.per_cell()
-        layout.close_gaps(values, label.values[0], label.bounds, count, labels, infinite)
+        layout.pack_present(values, label.values[0], label.bounds, count, labels, infinite)
         y = Cells(labels, label.bounds, count, is_sorted=label.is_sorted)
         return Tile(Cells(values, label.bounds, count, partner=y if with_moments else None), y, infinite)
 

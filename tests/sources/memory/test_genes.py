@@ -1,4 +1,4 @@
-"""Features in rows, sample sheets and AnnData."""
+"""Features in rows, sample metadata and AnnData."""
 
 import csv
 import gzip

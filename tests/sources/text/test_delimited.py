@@ -87,24 +87,24 @@ def read(tmp_path):
 
 
 @pytest.fixture
-def tiny_pieces(monkeypatch):
-    """A small file then has rows beyond the sample, and is read in many pieces."""
-    monkeypatch.setattr(lines, "PIECE_BYTES", 301)
+def tiny_splits(monkeypatch):
+    """A small file then has rows beyond the sample, and is read in many splits."""
+    monkeypatch.setattr(lines, "SPLIT_BYTES", 301)
     monkeypatch.setattr(lines, "CHUNK_BYTES", 97)
     monkeypatch.setattr(sample, "SAMPLE_BYTES", 64)
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("in_pieces", [False, True])
-def test_every_form_gives_the_scores_of_the_clean_table(read, form, in_pieces, request):
-    if in_pieces:
-        request.getfixturevalue("tiny_pieces")
+@pytest.mark.parametrize("in_splits", [False, True])
+def test_every_form_gives_the_scores_of_the_clean_table(read, form, in_splits, request):
+    if in_splits:
+        request.getfixturevalue("tiny_splits")
     result = read(FORMS[form], segments=3)
     assert_same_scores(result, screen(CLEAN, "y", measure=PAPER, segments=3), tolerance=0)
     assert result.run["sizes"]["rows_dropped"] == 0
 
 
-def test_spark_reads_pieces_in_parallel_and_gives_the_same_numbers(spark, read, tiny_pieces):
+def test_spark_reads_pieces_in_parallel_and_gives_the_same_numbers(spark, read, tiny_splits):
     assert_same_scores(*(read(FORMS["thousands point"], segments=3, engine=engine) for engine in ("spark", "local")))
     with pytest.raises(ScreeningError, match=r"'y'.* 'oops' \(.*table.csv, line 26\)"):
         read(TEXT + "1,2,3,4,oops\n", engine="spark")
@@ -137,7 +137,7 @@ def test_no_header(read):
 
 
 @pytest.mark.parametrize("row", [2, 23])
-def test_a_stray_word_is_named_with_its_flag(read, tiny_pieces, row):
+def test_a_stray_word_is_named_with_its_flag(read, tiny_splits, row):
     text = "\n".join([HEADER, *ROWS[:row], "1,pending,2,3,1", *ROWS[row:]])
     with pytest.raises(
         ScreeningError, match=rf"'price'.*'pending'.*line {row + 2}\).*--null-values 'pending'.*--exclude"
@@ -147,7 +147,7 @@ def test_a_stray_word_is_named_with_its_flag(read, tiny_pieces, row):
     assert "price" not in set(read(text, exclude="price").scores["feature"])
 
 
-def test_a_column_that_turns_numeric_after_the_sample_is_reported(read, tiny_pieces):
+def test_a_column_that_turns_numeric_after_the_sample_is_reported(read, tiny_splits):
     rows = [f"{i},{'soon' if i < 40 else i},{i % 3}" for i in range(200)]
     with pytest.raises(ScreeningError, match=r"'b' starts with text such as 'soon'.*--null-values"):
         read("\n".join(["a,b,y", *rows]))
@@ -224,10 +224,10 @@ NOTICED = {
 
 
 @pytest.mark.parametrize("form", NOTICED)
-@pytest.mark.parametrize("in_pieces", [False, True])
-def test_tables_as_people_write_them(read, form, in_pieces, request):
-    if in_pieces:
-        request.getfixturevalue("tiny_pieces")
+@pytest.mark.parametrize("in_splits", [False, True])
+def test_tables_as_people_write_them(read, form, in_splits, request):
+    if in_splits:
+        request.getfixturevalue("tiny_splits")
     text, notice = NOTICED[form]
     result = read(text, segments=3)
     assert_same_scores(result, screen(CLEAN, "y", measure=PAPER, segments=3), tolerance=0)
@@ -259,7 +259,7 @@ def test_no_header_with_a_text_label(read):
 
 
 @pytest.mark.parametrize(("usual", "stray"), [("{} kg", "500 g"), ("{}%", "0.5"), ("${}", "€5"), ("{}", "5 kg")])
-def test_mixed_units_are_an_error(read, tiny_pieces, usual, stray):
+def test_mixed_units_are_an_error(read, tiny_splits, usual, stray):
     text = with_signs(price=usual) + f"1,{stray},2,3,1\n"
     with pytest.raises(ScreeningError, match=r"'price'.*line 26.*--exclude 'price'") as caught:
         read(text)
@@ -273,7 +273,7 @@ def test_codes_that_start_with_a_digit_are_text(read):
 
 
 @pytest.mark.parametrize("engine", ["local", "spark"])
-def test_columns_whose_first_values_come_late(spark, read, tiny_pieces, engine):
+def test_columns_whose_first_values_come_late(spark, read, tiny_splits, engine):
     i = np.arange(120)
     late = pd.DataFrame({"word": np.array(["Ex", "Gd"])[i % 2], "half": i % 7 / 2, "share": i % 5, "y": i % 3 == 0})
     table = late.assign(y=late["y"].map({True: "yes", False: "no"}))[i >= 80].reindex(i).assign(x=i % 9, never=np.nan)
@@ -317,7 +317,7 @@ def test_ambiguous_marks_are_not_guessed(read):
         assert_same_scores(read(text, **options), screen(pd.DataFrame({"x": x}), [1, 2, 4, 3], measure=PAPER))
 
 
-def test_a_quoted_line_break_beyond_the_sample(read, tiny_pieces):
+def test_a_quoted_line_break_beyond_the_sample(read, tiny_splits):
     table = pd.DataFrame({"x": np.arange(80) % 7, "note": "plain", "y": np.arange(80) % 5})
     table.loc[60, "note"] = "1,fake,2\n" * 60
     assert_same_scores(read(table.to_csv(index=False), segments=2), screen(table, "y", measure=PAPER, segments=2))
@@ -410,7 +410,7 @@ def test_generated_libsvm_round_trips(tmp_path_factory, seed, zero_based):
     assert_same_scores(screen(sparse.csr_matrix(x), y, measure=PAPER, segments=2), expected)
 
 
-def test_libsvm_on_spark(spark, read, tiny_pieces):
+def test_libsvm_on_spark(spark, read, tiny_splits):
     x, y = CLEAN.fillna(0).to_numpy()[:, :4], CLEAN["y"]
     result = read(libsvm_text(x, y, zero_based=False), "label", "t.libsvm", engine="spark", segments=2, exclude="2")
     assert_same_scores(result, screen(x, y, measure=PAPER, segments=2, exclude="x1"), names=False)

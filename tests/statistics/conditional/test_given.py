@@ -53,7 +53,7 @@ def test_every_source_and_route_agrees(spark, tmp_path, monkeypatch):
     table = echo_table(400).assign(kind=list("abcd") * 100)
     options = {"given": "s,kind", "segments": 3, "repeats": 2, "auxiliary": 5}
     expected = screen(table, "y", **options)
-    monkeypatch.setattr("acs_spark.passes.routes.shuffle.UNIT_VALUES", 1500)
+    monkeypatch.setattr("acs_spark.passes.routes.shuffle.WORK_ITEM_VALUES", 1500)
     for data, more in sources_of(table, tmp_path, spark):
         assert_same_scores(screen(data, "y", **options, **more), expected, tolerance=1e-9)
     halves = spark.createDataFrame(table).coalesce(2)

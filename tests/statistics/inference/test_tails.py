@@ -13,7 +13,7 @@ from tables import ALL, awkward_table
 from acs_spark import screen
 from acs_spark.measures import BUILT_IN
 from acs_spark.statistics.inference import null_moments
-from acs_spark.statistics.inference.independence import law_of
+from acs_spark.statistics.inference.independence import null_distribution
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.tiles.tile import Cells, Tile
 
@@ -40,8 +40,8 @@ def test_skewness_and_kurtosis_are_those_over_all_permutations(scores):
     x, y = np.array([0, 0, 0, 0, 1, 1, 5, -2.0]), np.array([0, 0, 1, 2, 2, 2, 9, 30.0])
     a, b = (side if scores is null_moments.of_values else stats.rankdata(side) for side in (x, y))
     sums = np.array(list(itertools.permutations(a))) @ b
-    law = law_of(scores(cells_of(x)), scores(cells_of(y)), np.array(8.0))
-    assert_allclose([law.skew.item(), law.kurtosis.item()], [stats.skew(sums), stats.kurtosis(sums)], rtol=1e-10)
+    null = null_distribution(scores(cells_of(x)), scores(cells_of(y)), np.array(8.0))
+    assert_allclose([null.skew.item(), null.kurtosis.item()], [stats.skew(sums), stats.kurtosis(sums)], rtol=1e-10)
 
 
 @pytest.mark.parametrize(("matrix", "rows", "tolerance"), [

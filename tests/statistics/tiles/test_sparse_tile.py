@@ -11,12 +11,13 @@ from scipy import sparse
 from tables import ALL, assert_matches_oracle, assert_same_scores, random_partitions
 
 from acs_spark import screen
+from acs_spark.statistics import feature_kinds
 
 
 @pytest.fixture(autouse=True, scope="module")
 def at_any_density():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(segments, "_SPARSE_SHARE", 1)
+        patch.setattr(feature_kinds, "_SPARSE_SHARE", 1)
         yield
 
 

@@ -93,7 +93,8 @@ def run_screening(
         note(_row_counters(result, outcomes, screened))
         result._effects = _effects(result, outcomes, screened, engine, now=plans.shared.route.workload.access.in_memory)
         if target is not None:
-            folder.publish(target, serialization.to_files(result._contents()), overwrite=overwrite, inputs=inputs)
+            contents = result._contents()  # for files, this reads a sample of the rows for the charts
+            folder.publish(target, serialization.to_files(contents), overwrite=overwrite, inputs=inputs)
     return result
 
 
@@ -137,17 +138,21 @@ def _effects(
     def take(name: str) -> Callable[[], list[Any]]:
         plan, features = outcomes[name].plan, screened[records[name]["retained_indices"][:shown]].tolist()
         if not features or list(outcomes).index(name) >= report.LABELS:
-            return list
+            return _no_charts
         try:
             sample = sample_pass(plan, features, effects.SAMPLE_ROWS, engine, "Drawing")
         except Exception:  # the table or its session may be gone by now; the report says that it has no charts
             _log.warning("The rows for the charts of %r could not be read.", name, exc_info=True)
-            return list
+            return _no_charts
         return partial(effects.effects_of, effects.Subject.of(plan, features), sample)
 
     if now:
         return partial(_drawn, {name: take(name) for name in outcomes})
     return lambda: _drawn({name: take(name) for name in outcomes})
+
+
+def _no_charts() -> list[Any]:
+    return []
 
 
 def _drawn(taken: dict[str, Callable[[], list[Any]]]) -> dict[str, list[Any]]:

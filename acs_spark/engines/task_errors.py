@@ -35,11 +35,12 @@ def carrying_errors(function: Callable[[Any], Iterator[Any]]) -> Callable[[Any],
 
 @contextlib.contextmanager
 def unwrapping_errors() -> Iterator[None]:
+    """On the driver, turn the failures that we know into a `ScreeningError`. Any other is raised as it is."""
     try:
         yield
     except ScreeningError:
         raise
-    except Exception as error:  # Py4J, classic and Connect errors share no base class; others are raised again
+    except Exception as error:  # Py4J, classic and Connect errors share no base class
         text = str(error)
         if carried := _CARRIED.search(text):
             raise _KINDS.get(carried[1], ScreeningError)(unquote(carried[2])) from None

@@ -10,6 +10,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 LANES = 16
+"""The children of a node in the prefix-sum trees of `trees.py`: one vector holds them all."""
 
 
 @intrinsic
@@ -49,14 +50,14 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [address.type, int32, int32, int32])
         builder.call(
             cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
-            [address, int32(0), int32(2), int32(1)],
+            [address, int32(0), int32(2), int32(1)],  # for reading, with moderate locality, into the data cache
         )
         return context.get_dummy_value()
 
     return types.void(array, types.int64), generate
 
 
-def _add_later(builder: Any, pointer: Any, position: Any, amount: Any) -> Any:
+def _add_to_higher(builder: Any, pointer: Any, position: Any, amount: Any) -> Any:
     """Add `amount` to the vector's lanes after `position` mod 16, with no branch. Returns the old vector."""
     int32, vector = ir.IntType(32), ir.VectorType(amount.type, LANES)
     rows = [vector([amount.type(int(lane > row)) for lane in range(LANES)]) for row in range(LANES)]
@@ -78,12 +79,12 @@ def _add_later(builder: Any, pointer: Any, position: Any, amount: Any) -> Any:
 
 
 @intrinsic
-def add_to_later_lanes(typing_context: Any, array: Any, index: Any, amount: Any) -> Any:
+def add_to_higher_lanes(typing_context: Any, array: Any, index: Any, amount: Any) -> Any:
     """Add `amount` to the entries after `index` in its aligned group of 16."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data, (position, value) = context.make_array(array)(context, builder, arguments[0]).data, arguments[1:]
-        _add_later(builder, builder.gep(data, [builder.and_(position, position.type(-LANES))]), position, value)
+        _add_to_higher(builder, builder.gep(data, [builder.and_(position, position.type(-LANES))]), position, value)
         return context.get_dummy_value()
 
     return types.void(array, types.int64, array.dtype), generate
@@ -102,10 +103,10 @@ def new_lanes(typing_context: Any, like: Any) -> Any:
 
 
 @intrinsic
-def read_then_add_later(typing_context: Any, lanes: Any, lane: Any, amount: Any) -> Any:
+def read_then_add_to_higher(typing_context: Any, lanes: Any, lane: Any, amount: Any) -> Any:
     """Return one of `new_lanes`, and add `amount` to those after it."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.extract_element(_add_later(builder, *arguments), arguments[1])
+        return builder.extract_element(_add_to_higher(builder, *arguments), arguments[1])
 
     return lanes.dtype(lanes, types.int64, lanes.dtype), generate

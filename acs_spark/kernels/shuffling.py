@@ -19,7 +19,7 @@ def _mix(word: int) -> int:
 
 
 @kernel
-def deal(positions: Array, rows: int, segments: int, keys: Array, out: Array) -> None:
+def deal(positions: Array, rows: int, segments: int, round_keys: Array, out: Array) -> None:
     """Permute 0 … rows−1 with a Feistel network, and deal the result round the segments like cards."""
     bits = max(2, 64 - leading_zeros(rows - 1))
     low_bits = bits // 2
@@ -28,9 +28,9 @@ def deal(positions: Array, rows: int, segments: int, keys: Array, out: Array) ->
         place = positions[k]
         while True:
             high, low = place >> low_bits, place & low_mask
-            for step in range(0, len(keys), 2):
-                high = (high + _mix(low + keys[step])) & high_mask
-                low = (low + _mix(high + keys[step + 1])) & low_mask
+            for step in range(0, len(round_keys), 2):
+                high = (high + _mix(low + round_keys[step])) & high_mask
+                low = (low + _mix(high + round_keys[step + 1])) & low_mask
             place = (high << low_bits) | low
             # The network permutes a power of two; walking on until back in range permutes the rows.
             if place < rows:
@@ -39,8 +39,8 @@ def deal(positions: Array, rows: int, segments: int, keys: Array, out: Array) ->
 
 
 @kernel
-def random_keys(positions: Array, keys: Array, out: Array) -> None:
-    """A random number for each key and row. Sorting rows by them gives a uniform permutation."""
-    for index in range(len(keys)):
+def random_keys(positions: Array, seeds: Array, out: Array) -> None:
+    """A random number for each decoy's seed and row. Sorting rows by them gives a uniform permutation."""
+    for index in range(len(seeds)):
         for k in range(len(positions)):
-            out[index, k] = _mix(_mix(positions[k]) + keys[index]) >> 11
+            out[index, k] = _mix(_mix(positions[k]) + seeds[index]) >> 11  # 53 bits, which a float64 holds exactly

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.kernels.intrinsics import add_to_later_lanes, popcount, read_then_add_later
+from acs_spark.kernels.intrinsics import add_to_higher_lanes, popcount, read_then_add_to_higher
 from acs_spark.kernels.jit import helper
 
 _CACHE_LINE = 64
@@ -48,7 +48,7 @@ def clear_tree(tree: Array, last: int) -> int:
 @helper
 def _step(tree: Array, index: int, amount: float) -> float:
     total = tree[np.uint64(index)]
-    add_to_later_lanes(tree, index, amount)
+    add_to_higher_lanes(tree, index, amount)
     return total
 
 
@@ -58,7 +58,7 @@ def sum_then_add(tree: Array, root: Any, depth: int, position: int, amount: floa
 
     Every update passes through the `root`, so it is kept in `new_lanes`, where none waits for memory.
     """
-    total = read_then_add_later(root, position >> depth, amount)
+    total = read_then_add_to_higher(root, position >> depth, amount)
     leaf = position + (16 << depth)
     # The usual depths are written out: a loop this short costs as much as its body.
     if depth > 0:

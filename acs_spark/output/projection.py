@@ -1,4 +1,4 @@
-"""Keep a result's retained features in another table: any that `screen` takes, and in the same kind."""
+"""`transform`: keep the retained features of another table. A table keeps its type, and a path is read."""
 
 from __future__ import annotations
 
@@ -159,7 +159,7 @@ def _keep_entries(table: Any, column: str, entries: list[int], length: int) -> A
 
 def _entries_of(row: Any, column: str, length: int) -> Array:
     """Of a list, an array or an ML vector. Read from Parquet, a vector is a dict of its fields."""
-    if isinstance(row, dict) and row["type"] == 0:
+    if isinstance(row, dict) and row["type"] == 0:  # Spark's VectorUDT: 0 is sparse, and 1 dense
         values = np.zeros(int(row["size"]))
         values[row["indices"]] = row["values"]
     else:

@@ -53,7 +53,9 @@ class Plan:
         ):
             return False
         self.label_summary = label_summary
-        self.partitioning, self.route = _cut(self.table, label_summary, self.options, self.scoring, engine)
+        self.partitioning, self.route = _segments_and_route(
+            self.table, label_summary, self.options, self.scoring, engine
+        )
         return True
 
     def narrowed(self, features: Array, scoring: Scoring) -> Plan:
@@ -89,7 +91,12 @@ def make_plan(
         return Plans(plans, shared, notes + shared.notes)
     scoring = max((plan.scoring for plan in plans), key=lambda scoring: scoring.width)
     shared = Plan(
-        table, options, label_summaries[-1], scoring, *_cut(table, label_summaries[-1], options, scoring, engine), []
+        table,
+        options,
+        label_summaries[-1],
+        scoring,
+        *_segments_and_route(table, label_summaries[-1], options, scoring, engine),
+        [],
     )
     return Plans(
         plans, shared, notes + [f"{plan.table.label.column.name}: {note}" for plan in plans for note in plan.notes]
@@ -105,7 +112,7 @@ def _plan_for(
     else:
         pairs = wanted or [(measure, options.method) for measure in options.measure]
         scoring = Scoring(pairs, kind, weights=options.weights, missing=missing)
-    partitioning, route = _cut(table, label_summary, options, scoring, engine)
+    partitioning, route = _segments_and_route(table, label_summary, options, scoring, engine)
     _check_given(table, label_summary, partitioning)
     notes = [
         *table.label.notes(label_summary.label),
@@ -147,8 +154,7 @@ def _check_given(table: Table, label_summary: LabelSummary, partitioning: Partit
     if count > most_given(partitioning):
         raise ScreeningError(
             f"{count:,} given columns are more than the rows can support: a segment needs {ROWS_FOR_EACH_GIVEN} rows "
-            "for "
-            f"each, which allows {most_given(partitioning):,}. Give fewer columns, or use fewer segments."
+            f"for each, which allows {most_given(partitioning):,}. Give fewer columns, or use fewer segments."
         )
 
 
@@ -158,11 +164,11 @@ def _has_enough_row_groups(partitioning: Partitioning) -> bool:
     )
 
 
-def _cut(
+def _segments_and_route(
     table: Table, label_summary: LabelSummary, options: Options, scoring: Scoring, engine: Engine
 ) -> tuple[Partitioning, Route]:
     partitioning, access = Partitioning.of(label_summary, options, scoring), table.source.access(table.roles)
-    stored, asked = options.partitioning == "stored", options.partitioning == "striped"
+    stored, wants_striped = options.partitioning == "stored", options.partitioning == "striped"
     load = Workload(partitioning.sizes, table.roles.width, scoring.width, engine.slots, access, options.repeats, stored)
     labels, given = (
         len(table.labels),
@@ -170,21 +176,23 @@ def _cut(
     )
     load = replace(load, state_width=labels * scoring.width, labels=labels, given=given, decoys=options.auxiliary or 0)
     route = choose_route(load)
-    if asked and not access.by_row_group:
+    if wants_striped and not access.by_row_group:
         frame = f" This DataFrame is {access.reason}." if access.reason else ""
         raise ScreeningError(
             "--partitioning striped deals out the row groups of Parquet files that pyarrow reads, and this input is "
             f"not such files.{frame} Leave it out, or write the table to Parquet."
         )
-    if asked or (options.partitioning is None and options.is_random and access.by_row_group and route.shuffled_bytes):
+    if wants_striped or (
+        options.partitioning is None and options.is_random and access.by_row_group and route.shuffled_bytes
+    ):
         striped = partitioning.striped(StripedRoute.most_rows(load))
         striped_route = StripedRoute(replace(load, sizes=striped.sizes, sample_edges=striped.sample_edges))
         fits = striped_route.group_rows <= 1.1 * StripedRoute.most_rows(load)
-        if asked and not fits:
+        if wants_striped and not fits:
             raise ScreeningError(
                 f"A row-group sample would have {striped_route.group_rows:,} rows, more than a task can hold. Write "
                 "smaller row groups, give more --segments, or use --partitioning random."
             )
-        if asked or (fits and _has_enough_row_groups(striped) and striped_route.beats_a_shuffle()):
+        if wants_striped or (fits and _has_enough_row_groups(striped) and striped_route.beats_a_shuffle()):
             return striped, striped_route
     return partitioning, route

@@ -55,8 +55,7 @@ class Partial(NamedTuple):
 
 
 class _LabelSegments(NamedTuple):
-    partitions: dict[int, Segments]
-    """By repeat."""
+    by_repeat: dict[int, Segments]
     position: Array
     missing_pattern: bytes
     """Labels that agree in this have the same segments."""
@@ -111,18 +110,18 @@ class Scorer:
             if not len(present):
                 labels.append(None)
                 continue
-            partitions: dict[int, Segments] = {}
+            by_repeat: dict[int, Segments] = {}
             for repeat in repeats:
                 if scoring.is_centralized and not len(self.decoy_keys):
-                    partitions[repeat] = partitions.get(repeats[0]) or Segments(label, None, present)
+                    by_repeat[repeat] = by_repeat.get(repeats[0]) or Segments(label, None, present)
                     continue
                 segment = partitioning.segments(position, rows.segment, repeat)
                 if isinstance(scoring, ConditionalScoring):
                     given = Given.of(rows.given.T, self.given_categories, rows.hazard, scoring.missing)
-                    partitions[repeat] = ConditionalSegments(label, segment, present, given)
+                    by_repeat[repeat] = ConditionalSegments(label, segment, present, given)
                 else:
-                    partitions[repeat] = Segments(label, segment, present)
-            labels.append(_LabelSegments(partitions, position, np.packbits(missing).tobytes()))
+                    by_repeat[repeat] = Segments(label, segment, present)
+            labels.append(_LabelSegments(by_repeat, position, np.packbits(missing).tobytes()))
         return SegmentedRows(labels, len(repeats) * len(chosen), len(repeats) * int(rows.position[chosen].sum()))
 
     def score(self, span: range, block: Block, segmented: SegmentedRows) -> Partial:
@@ -137,7 +136,7 @@ class Scorer:
                 and scoring.sorts
                 and block.size <= _SHARED_VALUES
             ):
-                for repeat, segments in divided.partitions.items():
+                for repeat, segments in divided.by_repeat.items():
                     segments.orders = orders.setdefault(
                         (divided.missing_pattern, repeat), SharedOrders(segments.height)
                     )
@@ -146,7 +145,7 @@ class Scorer:
 
     def _summary(self, span: range, block: Block, scoring: Scoring, divided: _LabelSegments) -> BlockSummary:
         kinds, states = self.are_categories[span.start : span.stop], []
-        for repeat, segments in divided.partitions.items():
+        for repeat, segments in divided.by_repeat.items():
             if self.places is None:
                 states.append(segments.summarize(block, scoring, kinds, first_partition=repeat == 0))
             else:
@@ -156,12 +155,12 @@ class Scorer:
             segments.orders = None
         copies, decoys = slice(*np.searchsorted(self.decoy_sources, [span.start, span.stop])), None
         # Decoys permuted anew for each repeat would be steadier than real features, and too easy to beat.
-        if 0 in divided.partitions and copies.stop > copies.start:
-            first, sources = divided.partitions[0], self.decoy_sources[copies] - span.start
+        if 0 in divided.by_repeat and copies.stop > copies.start:
+            first, sources = divided.by_repeat[0], self.decoy_sources[copies] - span.start
             permuted = Decoys(block, sources, self.decoy_keys[copies], divided.position, first.segment_of_rows())
             decoys = first.summarize(permuted, scoring, kinds[sources])
         state = reduce(scoring.merge, states)
-        counted = kinds & (0 in divided.partitions)  # levels are counted in one partition
+        counted = kinds & (0 in divided.by_repeat)  # levels are counted in the first repeat alone
         return BlockSummary(
             state,
             decoys,

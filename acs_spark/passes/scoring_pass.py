@@ -1,4 +1,4 @@
-"""The scoring pass: run a plan's route, merge the partial results, and apply g."""
+"""The scoring pass: run a plan's route, merge the partial results, and compute the scores from them."""
 
 from __future__ import annotations
 
@@ -27,12 +27,18 @@ Result = TypeVar("Result")
 
 def scoring_pass(plans: Plans, engine: Engine) -> list[Outcome]:
     """One outcome for each label."""
-    table, options = plans.shared.table, plans.shared.options
-    roles, outcomes = table.roles, _score_labels(plans, engine)
+    table, outcomes = plans.shared.table, _score_labels(plans, engine)
     low, high = outcomes[0].ranges[:2]
-    for feature in roles.given_features:
+    for feature in table.roles.given_features:
         if not high[feature] > low[feature]:
             raise constant_given(table.features[feature])
+    return _rescore_columns_that_lost_precision(plans, outcomes, engine)
+
+
+def _rescore_columns_that_lost_precision(plans: Plans, outcomes: list[Outcome], engine: Engine) -> list[Outcome]:
+    """Long integers and decimals that lie close together round to few float64 values. Read them less an offset."""
+    table, options, roles = plans.shared.table, plans.shared.options, plans.shared.table.roles
+    low, high = outcomes[0].ranges[:2]
     rounded = np.flatnonzero(precision.is_offset(low, high))
     columns = {column.name: column for column in table.source.columns} if len(rounded) else {}
     step = np.zeros(len(low))
@@ -103,6 +109,7 @@ def score(
         reader = RowReader(table, plan.partitioning, given)
         outcomes = [Outcome(owner) for owner in owners]
         complete = checksums = 0
+        # The count of the rows, and the sum of their positions 0 … N−1, show any row that was lost or read twice.
         every_row_once = load.repeats * load.rows, load.repeats * math.comb(load.rows, 2)
         scorer = Scorer(targets, kinds, given_kinds, *decoys, step, places)
         with contextlib.closing(route.run(reader, scorer, engine)) as partials:  # Ctrl-C here must stop the tasks too

@@ -23,6 +23,10 @@ _STATE_COPIES = 3
 """A task holds its decoys' state by tile, joined, and pickled."""
 _WORKER_BYTES = 250 * 2**20
 """Python with numpy, pandas, pyarrow and numba loaded."""
+_SCRATCH_BYTES_PER_VALUE = 120
+"""An estimate: about 15 float64 arrays of a tile's size are alive while it is sorted and summed."""
+_LABEL_COST, _GIVEN_COST = 1 / 2, 1 / 4
+"""Estimates of what a further label, and a given column, add to the memory of a row."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,7 @@ class Workload:
     stored: bool = False
     """Whether the segments are the source's own files or Spark partitions."""
     sample_edges: Array | None = None
-    """If the segments are striped, the first of each row-group sample, then their number."""
+    """If the segments are striped, sample i of the row groups holds segments `edges[i]` up to `edges[i + 1]`."""
     labels: int = 1
     given: int = 0
     """How many given columns a pass may carry."""
@@ -48,7 +52,7 @@ class Workload:
     @property
     def row_cost(self) -> float:
         """What a task holds for each row, as a multiple of that with one label and one partition."""
-        return self.repeats * (1 + (self.labels - 1) / 2) + self.given / 4
+        return self.repeats * (1 + (self.labels - 1) * _LABEL_COST) + self.given * _GIVEN_COST
 
     @property
     def density(self) -> float:
@@ -141,7 +145,9 @@ class Route(ABC):
 
     def describe(self) -> str:
         load = self.workload
-        task_bytes = _WORKER_BYTES + self._data_bytes() + 120 * max(TILE_VALUES, load.largest_segment)
+        task_bytes = (
+            _WORKER_BYTES + self._data_bytes() + _SCRATCH_BYTES_PER_VALUE * max(TILE_VALUES, load.largest_segment)
+        )
         task_bytes += _STATE_COPIES * 8 * self.block_width * (load.feature_state_width - load.state_width)
         slower = (
             f"{load.decoys:,}, so scoring takes about {load.scored_values / max(load.values, 1):,.1f} times as long"

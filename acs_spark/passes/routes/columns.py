@@ -64,7 +64,8 @@ class ColumnsRoute(Route):
         load = self.workload
         share = math.ceil(load.features * self.group_count / self.tasks) * self.group_rows
         values = max(self.block_width * self.group_rows, min(share, load.access.scan_values)) * load.density
-        return load.access.reader_bytes + int(8 * values) + int((24 + 16 * load.row_cost) * self.group_rows)
+        row_bytes = 3 * 8 + 2 * 8 * load.row_cost  # position, label and index; then its segment and place, by repeat
+        return load.access.reader_bytes + int(8 * values) + int(row_bytes * self.group_rows)
 
     def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Running:
         tasks = Tasks(Items(self.tasks, self.tasks), partial(self._score, reader, scorer))

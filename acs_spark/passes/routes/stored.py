@@ -49,7 +49,8 @@ class StoredRoute(Route):
         return np.arange(len(self.workload.sizes) + 1)
 
     def _data_bytes(self) -> int:
-        return int((8 * self.workload.features * self.workload.density + 36) * self.group_rows) + 16 * _BLOCK_VALUES
+        row_bytes = 8 * self.workload.features * self.workload.density + 36  # its values, and about five indices
+        return int(row_bytes * self.group_rows) + 2 * 8 * _BLOCK_VALUES  # a block, and its copy in segment order
 
     def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Running:
         from pyspark.sql.pandas.types import to_arrow_schema

@@ -1,4 +1,4 @@
-"""A label as centred columns, whose mean a feature may move: the label itself, or what a regression leaves of it."""
+"""The centred label, or its residuals from a regression, with the moments that `mdc` and its test need."""
 
 from __future__ import annotations
 
@@ -16,19 +16,19 @@ from acs_spark.statistics.tiles.tile import Cells, shared
 
 @dataclass(eq=False)
 class Response:
-    """As with a tile's label, there is one for all features, or one for each if they have missing values. Absent rows
-    are 0.
-    """
+    """Each feature has its own copy if features have missing values, and its missing rows are 0 there."""
 
     columns: Array
-    """By column, feature and row."""
+    """Shaped (columns of the label, 1 or features, rows)."""
     bounds: Array
+    """The first row of each segment, then the number of rows."""
     count: Array
+    """The rows that are present, by feature and segment."""
     modelled_variance: Array | None = None
     """Each row's variance, where a model knows it."""
 
     def total(self, values: Array) -> Array:
-        """Of each cell."""
+        """The sum for each feature and segment."""
         return np.add.reduceat(values, self.bounds[:-1], axis=-1)
 
     @lazy
@@ -53,12 +53,13 @@ class Response:
 
     @lazy
     def mean_pair_variance(self) -> Array:
-        """The mean of wᵢwⱼ over distinct rows."""
+        """The mean of variance[i]·variance[j] over i ≠ j, in each segment."""
         pairs = self.total(self.variance) ** 2 - self.total(self.variance**2)
         return pairs * reciprocal(self.count * (self.count - 1.0))
 
     @lazy
     def null_moments(self) -> NullMoments:
+        """Of the matrix Aᵢⱼ = yᵢ·yⱼ: the mean of Aᵢⱼ² in each row, the mean of Aᵢⱼ³, and tr Σ³ for y's covariance Σ."""
         y, n, starts = self.columns, self.count, self.bounds[:-1]
         if len(y) == 1:
             ends = np.maximum.reduceat(y[0], starts, axis=1), -np.minimum.reduceat(y[0], starts, axis=1)
@@ -66,13 +67,17 @@ class Response:
                 self.sum_of_squares / n, self.total(y[0] ** 3) / n, self.sum_of_fourths / n, *ends
             )
         covariance, sizes = self.gram / n, np.diff(self.bounds)
-        rows: Any = sum(
+        row_squares: Any = sum(
             y[k] * np.einsum("lfr,lfr->fr", np.repeat(covariance[k], sizes, axis=-1), y) for k in range(len(y))
         )
         cubes: Any = sum((self.total(left * right * y) ** 2).sum(axis=0) for left in y for right in y) / n**2
         trace = np.einsum("klfs,lmfs,mkfs->fs", covariance, covariance, covariance)
         return NullMoments.of_matrix(
-            self.total(rows) / n, trace, cubes, self.total(rows**2) / n, np.maximum.reduceat(rows, starts, axis=1)
+            self.total(row_squares) / n,
+            trace,
+            cubes,
+            self.total(row_squares**2) / n,
+            np.maximum.reduceat(row_squares, starts, axis=1),
         )
 
 

@@ -28,13 +28,16 @@ def screen(
     explain: bool = False,
     measure: str | Measure | list[str | Measure] | list[str] | None = None,
     top_k: int | None = None,
+    rank_by: Literal["score", "p-value"] = "score",
     threshold: float | None = None,
     fdr: float | None = None,
     fdr_method: Literal["bh", "by"] = "bh",
     auxiliary: int | None = None,
     joint: bool = False,
+    missingness: bool = False,
     labels: Names | None = None,
     event: Any = None,
+    groups: Any = None,
     given: Names | None = None,
     categorical: Names | None = None,
     features: Names | None = None,
@@ -83,15 +86,20 @@ def screen(
             "spearman" (monotone), "mdc" (any effect on the label's mean), "sirs" (uses only the label's order) and
             "mv" (for classes), or a measure from `define_measure`. Default "dcor", or "mdc" with `given` or `event`.
         top_k: keep this many. With no rule, N / ln N features are kept, for N rows.
+        rank_by: what the ranks and `top_k` go by: "score" (the default), or "p-value", which suits columns with
+            many missing values.
         threshold: keep the features that score at least this.
         fdr: keep a list of which, on average, at most this share is noise. Above 0 and at most 1.
         fdr_method: "bh" for Benjamini-Hochberg (the default), or "by" for the stricter Benjamini-Yekutieli.
         auxiliary: also score this many shuffled copies of features, and keep what beats them all.
         joint: choose a small set in which every feature adds something to the others; with `top_k`, of that size.
             Default False.
+        missingness: a feature's p-value also counts the evidence of which rows it is missing in. Default False.
         labels: several label columns, which are screened in one pass.
         event: for a survival time as the label, the column that is 1 for an event and 0 for censoring. For data in
             memory, it may be an array.
+        groups: the column whose value is shared by rows that are not independent, such as a patient's. The p-values
+            allow for that. For data in memory, it may be an array.
         given: columns to adjust for. Each feature is scored for what it adds to them.
         categorical: columns to screen as categories in no order. "auto" means every text column.
         features: the columns to screen. By default, every numeric one.

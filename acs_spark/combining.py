@@ -23,11 +23,13 @@ from acs_spark.output.run_record import ComponentFacts, RunRecord, Sizes, only
 from acs_spark.result import ScreeningResult, load
 from acs_spark.statistics import state as states
 from acs_spark.statistics.conditional.scoring import ConditionalScoring
+from acs_spark.statistics.contrasts.tests import Design
 from acs_spark.statistics.label_kinds import Classes, LabelKind
 from acs_spark.statistics.measure import Measure
 from acs_spark.statistics.scoring import Scoring
 
-_SAME = ("measure", "method", "weights", "repeats")
+_SAME = ("measure", "method", "weights", "repeats", "missingness")
+_FIRST_POOLED_FORMAT = 3
 Path = str | os.PathLike[str]
 
 
@@ -67,6 +69,7 @@ def combine(
     threshold: float | None = None,
     fdr: float | None = None,
     fdr_method: Literal["bh", "by"] = "bh",
+    rank_by: Literal["score", "p-value"] = "score",
     **others: Any,
 ) -> ScreeningResult:
     """Merge results from different rows into the one that a run on all the rows would give, with the same segments.
@@ -74,7 +77,7 @@ def combine(
     Args:
         results: results or output folders, made with `keep_components=True`. Features are matched by name.
         output: a new folder to write the result to.
-        top_k, threshold, fdr, fdr_method: the rule, as for `screen`.
+        top_k, threshold, fdr, fdr_method, rank_by: the rule, as for `screen`.
         **others: any other option of `screen` needs the rows, and is refused with that reason.
 
     Returns:
@@ -87,7 +90,7 @@ def combine(
         >>> acs_spark.combine(sites, top_k=1).retained_features
         ['x2']
     """
-    rule = {"top_k": top_k, "threshold": threshold, "fdr": fdr, "fdr_method": fdr_method, **others}
+    rule = {"top_k": top_k, "threshold": threshold, "fdr": fdr, "fdr_method": fdr_method, "rank_by": rank_by, **others}
     result = combine_results(
         [results] if isinstance(results, str | os.PathLike | ScreeningResult) else list(results), rule
     )
@@ -103,7 +106,7 @@ def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, A
         time.perf_counter(),
         Options.of({name: value for name, value in rule.items() if name != "keep_components"}),
     )
-    if others := [flag(name) for name in rule if name not in (*RULES[:-1], "fdr_method", "keep_components")]:
+    if others := [flag(name) for name in rule if name not in (*RULES[:-1], "fdr_method", "rank_by", "keep_components")]:
         raise ScreeningError(
             f"--combine reads no rows, so {' and '.join(others)} cannot apply. It takes only --top-k, --threshold or "
             "--fdr."
@@ -116,7 +119,9 @@ def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, A
             first, other = (next(iter(by_name.values())) for by_name in (by_label[0], sites))
             _refuse(first, other, "label", list(by_label[0]), list(sites))
     notes: list[str] = []
-    merged = {label: _merged(label, [sites[label] for sites in by_label], notes) for label in by_label[0]}
+    merged = {
+        label: _merged(label, [sites[label] for sites in by_label], options.rank_by, notes) for label in by_label[0]
+    }
     data = components.to_parquet({label: kept for label, (kept, _) in merged.items()})
     shared: RunRecord = {
         "warnings": list(dict.fromkeys(map(printable, notes))),
@@ -154,7 +159,7 @@ def _check(sites: list[_Site]) -> None:
     seen: dict[str, str] = {}
     for site in sites:
         for option in _SAME:
-            ours, theirs = (each.run["options"][option] for each in (first, site))
+            ours, theirs = (each.run["options"].get(option, False) for each in (first, site))
             if (sorted(ours) != sorted(theirs)) if option == "measure" else ours != theirs:
                 _refuse(first, site, flag(option), ours, theirs)
         if site.about["given"] != first.about["given"]:
@@ -180,16 +185,18 @@ def _kind_of(site: _Site, any_has_classes: bool) -> str:
     return "numbers with more than two values"
 
 
-def _merged(label: str, sites: list[_Site], notes: list[str]) -> tuple[Components, per_label.Part]:
+def _merged(label: str, sites: list[_Site], rank_by: str, notes: list[str]) -> tuple[Components, per_label.Part]:
     site = first = sites[0]
     try:
         _check(sites)
-        options = Options.of({name: first.run["options"][name] for name in _SAME} | {"measure": first.measures})
+        options = Options.of({name: first.run["options"].get(name) for name in _SAME} | {"measure": first.measures})
         classes = sorted({name for each in sites for name in each.classes or ()})
         kind = (Classes if first.about["nominal"] else LabelKind)(np.arange(float(len(classes))) if classes else None)
-        scoring = Scoring([(measure, options.method) for measure in options.measure], kind, weights=options.weights)
+        design = Design(pools=True, missingness=options.missingness)
+        pairs = [(measure, options.method) for measure in options.measure]
+        scoring = Scoring(pairs, kind, weights=options.weights, design=design)
         if first.about["given"]:
-            scoring = ConditionalScoring(options.measure[0], kind, weights=options.weights)
+            scoring = ConditionalScoring(options.measure[0], kind, weights=options.weights, design=design)
         by_class = [
             f"{each.name} {options.method}"
             for each in options.measure
@@ -219,9 +226,17 @@ def _merged(label: str, sites: list[_Site], notes: list[str]) -> tuple[Component
                 f"{site.name} lacks {counted(len(lacking), 'feature')}, which the others' rows score: "
                 f"{listing(lacking)}."
             )
+    if old := [
+        site.name for site in sites if site.run["format_version"] < _FIRST_POOLED_FORMAT and scoring.contrasts.of_values
+    ]:
+        notes.append(
+            f"An earlier release made {listing(old)}, with no evidence pooled over segments. The p-values are valid, "
+            "but can miss weak effects. Screen those rows again to find them."
+        )
     state = reduce(scoring.merge, aligned)
-    scores = record.score_table(features, scoring.finish(state, options.repeats), np.arange(len(features)))
+    scores = record.score_table(features, scoring.finish(state, options.repeats), np.arange(len(features)), rank_by)
     run = _record(sites, features, classes, categories, is_aligned=features == kept[0].features)
+    run["options"] = run["options"] | {"rank_by": rank_by}
     run["components"] |= {"anchors": offsets, "parts": [mark for each in sites for mark in each.about["parts"]]}
     return Components(features, state), (scores, run)
 
@@ -235,10 +250,12 @@ def _aligned(
 
     def in_common_order(arrays: Sequence[Array]) -> Array:
         values = np.where(rows < 0, 0.0, arrays[0][..., rows])
-        if values.ndim == 1:
+        if values.ndim == 1 or not site.classes or (values.ndim == 3 and not site.about["nominal"]):
             return values
-        by_class = np.zeros((len(classes), len(features)))
-        by_class[[classes.index(name) for name in site.classes or ()]] = values
+        if values.shape[-2] < len(site.classes):  # of two classes, the residuals of the second say all
+            return values if len(classes) == 2 else np.zeros((2, len(classes), len(features)))
+        by_class = np.zeros((*values.shape[:-2], len(classes), len(features)))
+        by_class[..., [classes.index(name) for name in site.classes], :] = values
         return by_class
 
     def moved(name: str) -> float:

@@ -8,3 +8,5 @@ SEGMENT_ROWS = 20_000_000
 CLASSES = 10_000
 DECOYS = 1_000_000
 ENUMERATED_SUBSETS = 5_000_000
+CONTRASTED_CLASSES = 256
+"""With more classes, none has a test of its own, and --groups is refused."""

@@ -18,6 +18,7 @@ from acs_spark.api import screen
 from acs_spark.errors import ScreeningError, ScreeningWarning, listing, naming_unknown_options, suggestion
 from acs_spark.options import Options
 from acs_spark.output import serialization
+from acs_spark.output.choice import with_q_values
 from acs_spark.output.vectors import slice_column
 from acs_spark.selection.rules import Rule
 from acs_spark.sources.names import names_at
@@ -44,6 +45,9 @@ _OPTIONS = {
     "seed": "seed",
     "weights": "weights",
     "censorCol": "event",
+    "groupsCol": "groups",
+    "rankBy": "rank_by",
+    "missingness": "missingness",
     "nullValues": "null_values",
 }
 _PART_BYTES = 2**20
@@ -91,6 +95,9 @@ class _SelectorParams(HasFeaturesCol, HasLabelCol, HasOutputCol):
     censorCol = _param(
         "censorCol", "1 for an event and 0 for censoring, as in AFTSurvivalRegression; the label is a time"
     )
+    groupsCol = _param("groupsCol", "rows that share this column's value are not independent")
+    rankBy = _param("rankBy", "score or p-value: what numTopFeatures and percentile go by")
+    missingness = _param("missingness", "being missing counts as evidence too", TypeConverters.toBoolean)
     nullValues = _param("nullValues", "numbers or words that mean missing", _to_names)
     labelType = _param("labelType", "continuous, or categorical for classes in no order")
     measure = _param("measure", "a measure's name, or module:attribute")
@@ -133,8 +140,9 @@ class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultPara
         labelType: "continuous" (the default), or "categorical" for classes in no order.
         categorical, given: as for `screen`, or positions in the vector, or a boolean mask.
         censorCol: `screen`'s `event`, under the name that AFTSurvivalRegression has for it.
-        measure, joint, method, segments, partitioning, segmentBy, repeats, seed, weights, fdrMethod, nullValues: as
-            for `screen`, with one measure.
+        groupsCol: `screen`'s `groups`.
+        measure, joint, method, segments, partitioning, segmentBy, repeats, seed, weights, fdrMethod, nullValues,
+            rankBy, missingness: as for `screen`, with one measure.
 
     Example:
         >>> from pyspark.ml.linalg import Vectors
@@ -169,6 +177,9 @@ class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultPara
         weights: str | None = None,
         fdrMethod: str | None = None,
         nullValues: Any = None,
+        groupsCol: str | None = None,
+        rankBy: str | None = None,
+        missingness: bool | None = None,
     ) -> None:
         params = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
@@ -233,7 +244,9 @@ class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultPara
             )
         result = screen(dataset, self.getLabelCol(), **options)
         scores, steps, layout = result.scores, result.steps, result.run["input"]
-        scores = scores if self.getJoint() else scores.assign(retained=_retained(scores, mode, level, fdr_method))
+        if not self.getJoint():
+            retained = _retained(scores, mode, level, fdr_method, result.run["options"]["rank_by"])
+            scores = with_q_values(scores.assign(retained=retained), fdr_method)
         if len(scores) < layout["width"]:
             entries = entries or FrameSource(dataset).entry_names(self.getFeaturesCol())
             positions = np.array(layout["feature_positions"] or range(len(scores)))
@@ -256,7 +269,7 @@ def _for_every_entry(scores: pd.DataFrame, positions: Any, entries: list[str]) -
     )
 
 
-def _retained(scores: pd.DataFrame, mode: str, level: float, fdr_method: str) -> Any:
+def _retained(scores: pd.DataFrame, mode: str, level: float, fdr_method: str, rank_by: str) -> Any:
     """MLlib's modes, as rules. Only fpr and fwe are not among `screen`'s."""
     values, ranks, p_values = (scores[name].to_numpy() for name in ("score", "rank", "p_value"))
     if mode in ("fpr", "fwe"):
@@ -264,7 +277,7 @@ def _retained(scores: pd.DataFrame, mode: str, level: float, fdr_method: str) ->
     if mode == "auxiliary":  # `screen` has applied it
         return scores["retained"]
     counts = {"numTopFeatures": int(level), "percentile": int(level * len(scores))}
-    rule = Rule("top_k", counts[mode]) if mode in counts else Rule(mode, level, fdr_method)
+    rule = Rule("top_k", counts[mode], rank_by=rank_by) if mode in counts else Rule(mode, level, fdr_method)
     return rule.keeps(values, ranks, p_values, None)
 
 

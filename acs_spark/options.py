@@ -58,6 +58,12 @@ class ColumnOptions:
     event: str | None = _option(
         "columns", str, "for a survival time as the label: 1 for an event, 0 for censoring", value="COLUMN"
     )
+    groups: str | None = _option(
+        "columns",
+        str,
+        "rows that share this value, such as a patient's, are not independent; p-values allow for that",
+        value="COLUMN",
+    )
     given: tuple[str, ...] = _option(
         "columns", list, "adjust for these columns: score what each feature adds to them", (), value="NAMES"
     )
@@ -162,6 +168,12 @@ class RuleOptions:
     top_k: int | None = _option(
         "selection", int, "keep the K best (default: N / ln N, for N rows)", value="K", within=(1, math.inf)
     )
+    rank_by: str = _option(
+        "selection",
+        ("score", "p-value"),
+        "what the ranks and --top-k go by; p-value suits columns with many gaps",
+        "score",
+    )
     threshold: float | None = _option("selection", float, "keep the features that score at least this", value="SCORE")
     fdr: float | None = _option(
         "selection",
@@ -207,6 +219,9 @@ class Options(RuleOptions, RoleOptions, InputOptions):
     seed: int = _option("segments", int, "seed of the random segments and of the decoys", 0, value="S")
     weights: str = _option(
         "segments", ("size", "equal", "inverse-variance"), "what each segment counts by, when they differ", "size"
+    )
+    missingness: bool = _option(
+        "measures", bool, "a feature's p-value also counts the evidence of which rows it is missing in", False
     )
     keep_components: bool = _option(
         "running", bool, "store the sums behind the scores, so that --combine can merge this result with others", False
@@ -261,6 +276,13 @@ class Options(RuleOptions, RoleOptions, InputOptions):
         for measure in self.measure:
             if not measure.has_test and self.fdr is not None:
                 yield f"Measure {measure.name!r} has no p-values, so --fdr cannot apply. Use --auxiliary D."
+            asked = {
+                "--groups": self.groups is not None,
+                "--missingness": self.missingness,
+                "--rank-by p-value": self.rank_by != "score",
+            }
+            for option in (option for option, is_set in asked.items() if is_set and not measure.has_test):
+                yield f"Measure {measure.name!r} has no p-values, so {option} cannot apply. Use a built-in measure."
             if not measure.has_test and self.weights == "inverse-variance":
                 yield f"Measure {measure.name!r} has no variance formula. Use --weights size or equal."
         if self.engine == "local" and self.io == "spark":
@@ -273,6 +295,13 @@ class Options(RuleOptions, RoleOptions, InputOptions):
             yield "--id names the key of a --label-file. Give that too, or leave it out."
         if self.event is not None and self.labels:
             yield "--event belongs to one time. Give that with --label, not --labels."
+        if self.groups is not None and self.auxiliary is not None:
+            yield "Decoys are shuffled row by row, which ignores --groups and makes them too easy to beat. Use --fdr."
+        if self.groups is not None and self.keep_components:
+            yield (
+                "--combine could not tell whether two results share a group, so results with --groups cannot be "
+                "combined. Leave out --keep-components."
+            )
         yield from self._measure_conflicts()
         yield from self._joint_conflicts()
 

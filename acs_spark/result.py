@@ -35,6 +35,8 @@ class ScreeningResult:
         (6, 500)
     """
 
+    scores: pd.DataFrame
+    run: RunRecord
     steps: pd.DataFrame | None = None
     _components: bytes | None = None
     _effects: Callable[[], dict[str, list[Any]]] | None = None
@@ -47,7 +49,12 @@ class ScreeningResult:
         steps: pd.DataFrame | None = None,
         components: bytes | None = None,
     ) -> None:
-        self.scores, self.run, self.steps, self._components = scores, run, steps, components
+        self.__setstate__({"scores": scores, "run": run, "steps": steps, "_components": components})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "q_value" not in self.scores:  # format versions 1 and 2
+            self.scores = choice.with_q_values(self.scores, self.run["options"].get("fdr_method", "bh"))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_effects"}

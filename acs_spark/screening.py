@@ -13,16 +13,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from acs_spark.engines.base import Engine
 from acs_spark.engines.session import Sessions
-from acs_spark.errors import listing, printable
+from acs_spark.errors import printable
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
-from acs_spark.output import choice, components, effects, folder, per_label, record, report, serialization
+from acs_spark.output import cautions, choice, components, effects, folder, per_label, record, serialization
+from acs_spark.output.best_features import BestFeatures
 from acs_spark.output.run_record import RunRecord
+from acs_spark.passes.given_pass import given_pass
 from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.plan import make_plan
-from acs_spark.passes.sample_pass import sample_pass
+from acs_spark.passes.repeated_rows import repeated_rows
+from acs_spark.passes.sample_pass import Sample
 from acs_spark.passes.scoring_pass import scoring_pass
 from acs_spark.result import ScreeningResult
 from acs_spark.selection.joint import JointSet, joint_search
@@ -79,9 +81,13 @@ def run_screening(
         note(plans.notes)
         if explain:
             return plans.shared.route.describe()
+        if options.given:
+            with timed("given_pass_seconds"):
+                note(given_pass(plans, engine))
         with timed("scoring_pass_seconds"):
             outcomes = {outcome.plan.table.label.column.name: outcome for outcome in scoring_pass(plans, engine)}
         note(finding for outcome in outcomes.values() for finding in outcome.findings())
+        note(repeated_rows(next(iter(outcomes.values())).plan, engine))
         screened, sets = record.screened_of(list(outcomes.values())), {}
         if options.joint:
             with timed("joint_seconds"):
@@ -90,8 +96,13 @@ def run_screening(
         result = _result(
             outcomes, sets, screened, partial(record.run_record, engine=engine.name, notes=notes, timings=timings)
         )
-        note(_row_counters(result, outcomes, screened))
-        result._effects = _effects(result, outcomes, screened, engine, now=plans.shared.route.workload.access.in_memory)
+        samples = BestFeatures(result.run, outcomes, screened, engine)
+        note(_cautions(result, outcomes, screened, samples))
+        # Data in memory may change, and the result must not keep it alive, so its rows are taken at once.
+        is_in_memory = plans.shared.route.workload.access.in_memory
+        result._effects = (
+            partial(_drawn, samples.for_charts()) if is_in_memory else lambda: _drawn(samples.for_charts())
+        )
         if target is not None:
             contents = result._contents()  # for files, this reads a sample of the rows for the charts
             folder.publish(target, serialization.to_files(contents), overwrite=overwrite, inputs=inputs)
@@ -104,7 +115,7 @@ def _result(
     chosen, steps, kept = {}, [], {}
     for name, outcome in outcomes.items():
         names, options = outcome.plan.table.features, outcome.plan.options
-        scores, run = record.score_table(names, outcome.scores, screened), record_of(outcome, screened)
+        scores, run = record.score_table(names, outcome.scores, screened, options.rank_by), record_of(outcome, screened)
         if options.keep_components:
             kept[name], run["components"] = components.kept_of(outcome, screened)
         if name in sets:
@@ -119,41 +130,17 @@ def _result(
     return ScreeningResult(scores, run, pd.concat(steps, ignore_index=True) if steps else None, data)
 
 
-def _row_counters(result: ScreeningResult, outcomes: dict[str, Outcome], screened: Array) -> Iterator[str]:
+def _cautions(
+    result: ScreeningResult, outcomes: dict[str, Outcome], screened: Array, samples: BestFeatures
+) -> Iterator[str]:
     counts_rows = np.any([outcome.counts_rows for outcome in outcomes.values()], axis=0)[screened]
-    if counters := [result.retained_features[place] for place in np.flatnonzero(counts_rows[result.retained_indices])]:
-        yield (
-            f"Retained {listing(counters)}, which just counts the rows. It shows that the table is in some order, and "
-            "is unlikely to help on new rows. Leave it out with --exclude."
-        )
+    yield from cautions.row_counters(result.retained_features, counts_rows[result.retained_indices])
+    for name, (scores, run) in per_label.split(result.scores, result.run).items():
+        yield from cautions.nearly_empty(scores, run)
+        features = samples.features[name]
+        if cautions.may_leak(outcomes[name], features) and (sample := samples.of(name)):
+            yield from cautions.leakage(outcomes[name], features, sample)
 
 
-def _effects(
-    result: ScreeningResult, outcomes: dict[str, Outcome], screened: Array, engine: Engine, *, now: bool
-) -> Callable[[], dict[str, list[Any]]]:
-    """`now` takes the rows at once. Data in memory may change, and the result must not keep it alive."""
-    records = result.run.get("labels") or dict.fromkeys(outcomes, result.run)
-    shown = effects.FEATURES if len(outcomes) == 1 else effects.FEATURES // 3
-
-    def take(name: str) -> Callable[[], list[Any]]:
-        plan, features = outcomes[name].plan, screened[records[name]["retained_indices"][:shown]].tolist()
-        if not features or list(outcomes).index(name) >= report.LABELS:
-            return _no_charts
-        try:
-            sample = sample_pass(plan, features, effects.SAMPLE_ROWS, engine, "Drawing")
-        except Exception:  # the table or its session may be gone by now; the report says that it has no charts
-            _log.warning("The rows for the charts of %r could not be read.", name, exc_info=True)
-            return _no_charts
-        return partial(effects.effects_of, effects.Subject.of(plan, features), sample)
-
-    if now:
-        return partial(_drawn, {name: take(name) for name in outcomes})
-    return lambda: _drawn({name: take(name) for name in outcomes})
-
-
-def _no_charts() -> list[Any]:
-    return []
-
-
-def _drawn(taken: dict[str, Callable[[], list[Any]]]) -> dict[str, list[Any]]:
-    return {name: draw() for name, draw in taken.items()}
+def _drawn(taken: dict[str, tuple[effects.Subject, Sample] | None]) -> dict[str, list[Any]]:
+    return {name: effects.effects_of(*rows) if rows else [] for name, rows in taken.items()}

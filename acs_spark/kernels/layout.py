@@ -42,17 +42,23 @@ def gather_row_major(table: Array, columns: Array, rows: Array, out: Array) -> N
 
 
 @kernel
-def pack_present(values: Array, label: Array, bounds: Array, count: Array, labels: Array, infinite: Array) -> None:
-    """Move each cell's finite values to its front, and their labels to the same places in `labels`."""
+def pack_present(
+    values: Array, label: Array, bounds: Array, count: Array, labels: Array, rows: Array, infinite: Array
+) -> None:
+    """Move each cell's finite values to its front, and their labels to the same places in `labels`.
+
+    `rows` gets the place in the cell that each came from, and after them the places of the missing values.
+    """
     for feature in range(values.shape[0]):
-        x, y = values[feature], labels[feature]
+        x, y, origin = values[feature], labels[feature], rows[feature]
         for segment in range(len(bounds) - 1):
-            kept = bounds[segment]
+            kept, last = bounds[segment], bounds[segment + 1] - 1
             infinities = 0
             for k in range(bounds[segment], bounds[segment + 1]):
                 value = x[k]
                 x[kept] = value
                 y[kept] = label[k]
+                origin[kept] = origin[last - (k - kept)] = k - bounds[segment]
                 kept += abs(value) < np.inf
                 infinities += abs(value) == np.inf
             count[feature, segment] = kept - bounds[segment]

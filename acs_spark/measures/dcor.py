@@ -171,6 +171,8 @@ def null_moments_of(tile: Tile, distance: Distance) -> tuple[NullMoments, NullMo
 class DistanceCorrelation(Measure):
     name = "dcor"
     needs_order = False
+    is_quadratic = True
+    feature_scores = 2
     takes_categories = True
 
     def distance(self, label: LabelKind) -> Distance:

@@ -108,6 +108,7 @@ class UnequalVarianceTest(QuadraticTest):
 
     @property
     def transform(self) -> Transform:
+        # Stored components use these names: the robust variance, and its square times the feature's kurtosis over n.
         plain = super().transform
         return replace(plain, degrees={**plain.degrees, **self._powers(own_variance=2, crowding=4)})
 
@@ -140,6 +141,7 @@ class UnequalVarianceTest(QuadraticTest):
 
 class MartingaleDifference(dcor.DistanceCorrelation):
     name = "mdc"
+    tests_mean = True
 
     def distance(self, label: LabelKind) -> dcor.Distance:
         return dcor.BETWEEN_CLASSES if label.nominal and not label.is_residual else SQUARED

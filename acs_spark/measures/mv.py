@@ -15,6 +15,7 @@ import numpy as np
 
 from acs_spark.kernels import pivots
 from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.contrasts.label_scores import class_numbers
 from acs_spark.statistics.inference import null_moments
 from acs_spark.statistics.inference.independence import IndependenceTest, QuadraticTest
 from acs_spark.statistics.inference.null_moments import NullMoments
@@ -42,18 +43,12 @@ class ClassSums(NamedTuple):
     squared_pair_weights: Array
 
 
-@shared
-def class_numbers(label: Cells, kind: LabelKind) -> Array:
-    assert kind.classes is not None
-    return np.searchsorted(kind.classes[:-1], label.values).astype(np.uint32)
-
-
 class _Descent(NamedTuple):
     """Each cell from its greatest x down, since 1(x ≤ t) covaries as 1(x > t) does."""
 
     above: Array
     classes: Array
-    amounts: Array
+    row_counts: Array
     """How many rows each entry stands for."""
     bounds: Array
     entries: Array
@@ -75,23 +70,27 @@ def _descent(tile: Tile, label: LabelKind) -> _Descent:
 
 
 def _sparse_descent(tile: SparseTile, label: LabelKind) -> _Descent:
-    """The zeros of each class are one entry."""
-    x, stored, kinds, numbers = tile.x, tile.x.stored, label.class_count, class_numbers(tile.y, label)[0]
-    bounds, entry_classes = stored.bounds + kinds * np.arange(len(stored.bounds)), numbers[x.ascending_rows]
+    """A cell lists its positive values, then one entry for the zeros of each class, then its negative values."""
+    x, stored, class_count, numbers = tile.x, tile.x.stored, label.class_count, class_numbers(tile.y, label)[0]
+    bounds, entry_classes = stored.bounds + class_count * np.arange(len(stored.bounds)), numbers[x.ascending_rows]
     above, classes = np.empty((2, 1, bounds[-1]), np.uint32)
-    amounts, is_negative, sizes = np.ones(bounds[-1]), stored.ascending[0] < 0, stored.count[0]
-    place = bounds[x.cell] + sizes[x.cell] - 1 - (np.arange(len(entry_classes)) - x.first_entry) + kinds * is_negative
+    row_counts, is_negative, sizes = np.ones(bounds[-1]), stored.ascending[0] < 0, stored.count[0]
+    place = (
+        bounds[x.cell] + sizes[x.cell] - 1 - (np.arange(len(entry_classes)) - x.first_entry) + class_count * is_negative
+    )
     above[0, place], classes[0, place] = (
         sizes[x.cell] - stored.through[0] + x.by_entry(x.zeros) * is_negative,
         entry_classes,
     )
     positive = sizes - x.absent[0, 0].astype(np.int64)
-    place = (bounds[:-1] + positive)[:, None] + np.arange(kinds)
+    place = (bounds[:-1] + positive)[:, None] + np.arange(class_count)
     segment = np.repeat(np.arange(len(tile.bounds) - 1), np.diff(tile.bounds))
-    in_segments = np.tile(np.bincount(segment * kinds + numbers, minlength=x.count.shape[1] * kinds), len(x.count))
-    above[0, place], classes[0, place] = positive[:, None], np.arange(kinds)
-    amounts[place.ravel()] = in_segments - np.bincount(x.cell * kinds + entry_classes, minlength=place.size)
-    return _Descent(above, classes, amounts, bounds, stored.count + kinds)
+    in_segments = np.tile(
+        np.bincount(segment * class_count + numbers, minlength=x.count.shape[1] * class_count), len(x.count)
+    )
+    above[0, place], classes[0, place] = positive[:, None], np.arange(class_count)
+    row_counts[place.ravel()] = in_segments - np.bincount(x.cell * class_count + entry_classes, minlength=place.size)
+    return _Descent(above, classes, row_counts, bounds, stored.count + class_count)
 
 
 @shared
@@ -135,7 +134,7 @@ def under_permutation(tile: Tile, label: LabelKind) -> tuple[Array, Array]:
 
 
 def null_moments_of(tile: Tile) -> tuple[NullMoments, NullMoments]:
-    """Centred, w is the distance in the number of pivots between two rows."""
+    """Up to a factor, w is the U-centred matrix of how many values of x lie between two rows."""
     x = tile.x if isinstance(tile, SparseTile) else _tie_pattern(tile.x)
     below, absent = x.stored.below.astype(float), x.absent[[0, 1, 0]]
     if isinstance(x, SparseCells):
@@ -146,6 +145,8 @@ def null_moments_of(tile: Tile) -> tuple[NullMoments, NullMoments]:
 class MeanVariance(Measure):
     name = "mv"
     needs_order = False
+    is_quadratic = True
+    feature_scores = 2
     needs_classes = True
 
     def estimator(self, method: str, label: LabelKind) -> Estimator:

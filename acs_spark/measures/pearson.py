@@ -6,16 +6,19 @@ x and y are measured from the mean of the rows pooled so far.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.inference import tails
 from acs_spark.statistics.inference.independence import IndependenceTest, null_distribution
 from acs_spark.statistics.inference.null_moments import NullMoments
-from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.label_kinds import LabelKind, Survival
 from acs_spark.statistics.measure import Estimator, Measure, correlation, positive, simple_average
 from acs_spark.statistics.scaling import reciprocal, unit_of
 from acs_spark.statistics.state import Components, Moments, Transform
+from acs_spark.statistics.tiles.sparse_tile import SparseCells
 from acs_spark.statistics.tiles.tile import Tile
 
 COMPONENTS = {"product": (1, 1), "mean_x": (1, 0), "mean_y": (0, 1), "square_x": (2, 0), "square_y": (0, 2)}
@@ -64,7 +67,7 @@ def under_permutation(tile: Tile) -> tuple[Array, Array]:
 
 
 def _shift_powers(theta: Components, dx: Array, dy: Array) -> Components:
-    moved = {}
+    moved = dict(theta)
     for side, d in (("x", dx), ("y", dy)):
         first, second, third, fourth = (theta[f"{side}{power}"] for power in range(1, 5))
         moved[f"{side}1"] = first + d
@@ -106,18 +109,48 @@ class CorrelationTest(IndependenceTest):
         x = moments_of("x", moments.low_x, moments.high_x, moments.mean_x)
         y = moments_of("y", moments.low_y, moments.high_y, moments.mean_y)
         z = np.abs(correlation(moments.covariance, moments.variance_x, moments.variance_y)) * np.sqrt(moments.n - 1)
+        z = z / np.sqrt(self._inflation(means))
         return tails.outside(null_distribution(x, y, moments.n), z, z, moments.n)
+
+    def _inflation(self, means: Components) -> Array | float:
+        return 1.0
+
+
+class RobustCorrelationTest(CorrelationTest):
+    """A feature that affects censoring changes the variance of log-rank scores, which permutation does not allow for.
+
+    So the variance is the larger of the permutation's and White's (1980), which is Σ x²y² for centred x and y.
+    """
+
+    @property
+    def transform(self) -> Transform:
+        plain = super().transform
+        return replace(plain, degrees={**plain.degrees, "x2y2": (2, 2)})
+
+    def terms(self, tile: Tile) -> tuple[Array, Components]:
+        (weight, terms), x, squares = super().terms(tile), tile.x, tile.y.centred**2
+        if isinstance(x, SparseCells):
+            stored = x.scaled * (x.scaled - 2 * x.by_entry(x.scaled_mean)) * squares[0, x.rows]
+            mean = x.total(stored) / tile.n + x.scaled_mean**2 * tile.y.moments.variance
+        else:
+            is_present = x.places < np.repeat(tile.count, np.diff(tile.bounds), axis=1)
+            mean = np.add.reduceat(np.where(is_present, x.centred**2 * squares, 0.0), tile.bounds[:-1], axis=1) / tile.n
+        return weight, terms | {"x2y2": mean}
+
+    def _inflation(self, means: Components) -> Array | float:
+        return np.maximum(means["x2y2"] * reciprocal(means["x2"] * means["y2"]), 1.0)
 
 
 class Pearson(Measure):
     name = "pearson"
+    tests_mean = True
     sorts = False
     needs_moments = True
 
     def estimator(self, method: str, label: LabelKind) -> Estimator:
         if method == "sas":
             return simple_average(2, local_score)
-        return Estimator(1, COMPONENTS, local, g, signed=r, shift=shift, is_centralized=True)
+        return Estimator(1, COMPONENTS, local, g, signed=r, shift=shift, is_centralized=not isinstance(label, Survival))
 
     def test(self, label: LabelKind) -> IndependenceTest:
-        return CorrelationTest(1, (1, 1), under_permutation)
+        return (RobustCorrelationTest if isinstance(label, Survival) else CorrelationTest)(1, (1, 1), under_permutation)

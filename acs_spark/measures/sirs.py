@@ -1,10 +1,13 @@
-"""SIRS: the paper's example 3.
+"""Sure independent ranking and screening (SIRS; Zhu, Li, Li and Zhu, 2011): the paper's example 3.
+
+It is the mean, over a pivot y₃, of cov(x, 1(y < y₃))².
 
 θ₁ = E x₁x₂·1(y₁<y₃)·1(y₂<y₃) for a standardized x. The mean μ and variance σ² are those of all the feature's
 rows. The kernel is quadratic in μ, so two more components let `shift` follow the mean as segments are pooled,
 and g = θ₁ / σ² needs no second pass.
 
-`centered` removes the mean inside each segment instead, with the degree-5 kernel in `kernels/pivots.py`.
+`centered` removes the mean inside each segment instead, with the degree-5 kernel in `kernels/pivots.py`. Its sum is
+Σ xᵢxⱼWᵢⱼ, where W depends on the label's ranks alone and is U-centred: its rows sum to zero, with a zero diagonal.
 """
 
 from __future__ import annotations
@@ -63,7 +66,7 @@ def _pivots_above(label: Cells) -> tuple[Array, Array]:
 
 
 def _sparse_pivot_sums(tile: SparseTile) -> PivotSums:
-    """Sums over the non-zero values u, which are then moved to x = u − mean. W needs no moving: it is centred."""
+    """Sums over the non-zero values u, which are then moved to x = u − mean. A shift of x leaves ΣxᵢxⱼWᵢⱼ alone."""
     x, u, mean, starts = tile.x, tile.x.scaled, tile.x.scaled_mean, tile.bounds[:-1]
     (above, shared_pivots), earlier = _pivots_above(tile.y), x.before(u)
     pairs, linear = np.add.reduceat(shared_pivots, starts), x.total(u * shared_pivots[x.rows])
@@ -119,6 +122,7 @@ def under_permutation(tile: Tile) -> tuple[Array, Array]:
     """The centred component is Σaᵢⱼwᵢⱼ with aᵢⱼ = xᵢxⱼ and a U-centred w, so its variance is 2⟨a,a⟩·Σwᵢⱼ²."""
     n, quintuples = tile.common_n, tile.tuples(5)
     squares, fourths = n * tile.x.moments.variance, n * tile.x.moments.fourth
+    # Over i ≠ j, Σaᵢⱼ² = (Σx²)² − Σx⁴. Since Σx = 0, row i of a sums to −xᵢ², and all of it to −Σx².
     self_product = beyond_rounding(u_product(squares**2 - fourths, fourths, squares**2, n), tile.x.moments.variance**2)
     variance = 2 * self_product * pair_weights(tile.y)[1] / quintuples**2
     return unless_degenerate(pivot_sums(tile).centred_products / quintuples, variance)
@@ -126,12 +130,13 @@ def under_permutation(tile: Tile) -> tuple[Array, Array]:
 
 @shared
 def pivot_moments(label: Cells) -> NullMoments:
-    """Centred, w is the distance in the number of pivots between two rows."""
+    """Up to a factor, W is the U-centred matrix of how many pivots lie between two rows."""
     return null_moments.of_line(label, label.through.astype(float), 1 / label.count, label.absent)
 
 
 class Sirs(Measure):
     name = "sirs"
+    is_quadratic = True
     sorts = False
     needs_moments = True
 

@@ -12,13 +12,24 @@ from acs_spark.errors import counted
 from acs_spark.options import RULES, Options
 from acs_spark.output.per_label import Part
 from acs_spark.output.run_record import RunRecord, only
-from acs_spark.selection.rules import Rule, false_discovery_rule
+from acs_spark.selection.rules import Rule, false_discovery_rule, q_values
 
 _USUAL_FDR = 0.1
 
 
+def with_q_values(scores: pd.DataFrame, method: str = "bh") -> pd.DataFrame:
+    """Each measure, and each label, is a family of tests."""
+    p_values, found = scores["p_value"].to_numpy(), np.empty(len(scores))
+    for rows in scores.groupby([name for name in ("measure", "label") if name in scores], sort=False).indices.values():
+        found[rows] = q_values(p_values[rows], method)
+    return scores.assign(q_value=found)
+
+
 def by_rule(scores: pd.DataFrame, run: RunRecord, options: Options) -> Part:
-    rule, retained = Rule.of(options, run["sizes"]["rows"]), np.zeros(len(scores), bool)
+    rule, retained = (
+        Rule.of(options, run["sizes"]["rows"], run["options"].get("rank_by", "score")),
+        np.zeros(len(scores), bool),
+    )
     columns = {
         name: scores[name].to_numpy() for name in ("measure", "score", "rank", "p_value", "feature_index", "feature")
     }
@@ -37,7 +48,7 @@ def by_rule(scores: pd.DataFrame, run: RunRecord, options: Options) -> Part:
     rows = rows[np.lexsort((columns["feature_index"][rows], columns["rank"][rows]))]
     best_first = dict(zip(columns["feature_index"][rows].tolist(), columns["feature"][rows].tolist(), strict=True))
     chosen = {name: getattr(options, name) for name in (*RULES, "fdr_method", "joint") if name in run["options"]}
-    return scores.assign(retained=retained), only(run, without=("joint",)) | {
+    return with_q_values(scores.assign(retained=retained), options.fdr_method), only(run, without=("joint",)) | {
         "retained_indices": list(best_first),
         "retained_features": list(best_first.values()),
         "selection": {
@@ -58,7 +69,7 @@ def by_steps(scores: pd.DataFrame, run: RunRecord, steps: pd.DataFrame) -> Part:
         else ["The joint search retains nothing: no feature moves the label's mean significantly. Try --top-k."]
     )
     description = "a set in which each adds something" if size is None else f"the {size:,} that add most together"
-    return scores.assign(retained=scores["feature_index"].isin(steps["feature_index"])), run | {
+    return with_q_values(scores.assign(retained=scores["feature_index"].isin(steps["feature_index"]))), run | {
         "retained_indices": steps["feature_index"].tolist(),
         "retained_features": steps["feature"].tolist(),
         "selection": {"rule": "joint", "value": size, "description": description, "notes": notes},

@@ -26,14 +26,14 @@ class Components(NamedTuple):
 
 
 def kept_of(outcome: Outcome, screened: Array) -> tuple[Components, ComponentFacts]:
-    """Also returns what the record needs to reconcile them with another run's."""
+    """The components to store, and what the record needs to reconcile them with another run's."""
     plan, state = outcome.plan, combine(lambda arrays: arrays[0][..., screened], [outcome.state])
     table, kind = plan.table, plan.scoring.label
     features, by_class = (
         [table.features[index] for index in screened],
         any(each.needs_classes for each in plan.options.measure),
     )
-    # The same rows give the same mark, though the order of merging moves the last digits.
+    # A fingerprint catches one run that is given twice. Rounding hides the order of merging, and + 0.0 a zero's sign.
     scores = [np.round(np.nan_to_num(found.score[screened]), 7) + 0.0 for found in outcome.scores.values()]
     facts = np.array([state.moments.n, state.moments.low_x, state.moments.high_x, *scores])
     return Components(features, state), {
@@ -55,7 +55,7 @@ def to_parquet(labels: Mapping[str, Components]) -> bytes:
         for key, (weight, means) in state.averages.items():
             columns[f"{key}: weight"] = weight
             for name, values in means.items():
-                columns[f"{key}: {name}"] = values if values.ndim == 1 else list(values.T)
+                columns[f"{key}: {name}"] = values if values.ndim == 1 else list(values.reshape(-1, len(features)).T)
         tables.append(pd.DataFrame(columns))
     sink = pa.BufferOutputStream()
     table = pa.Table.from_pandas(pd.concat(tables), preserve_index=False).replace_schema_metadata()
@@ -80,4 +80,10 @@ def from_parquet(data: bytes, label: str, scoring: Scoring, by_class: Sequence[s
         )
         for key, transform in scoring.transforms.items()
     }
+    # Sums of contrasts are there only for a feature that has them, and never before format version 3.
+    for key in scoring.contrasts.transforms:
+        if f"{key}: weight" in table.column_names and not table[f"{key}: weight"].null_count:
+            names = [name.removeprefix(f"{key}: ") for name in table.column_names if name.startswith(f"{key}: ")]
+            sums = {name: column(f"{key}: {name}", True).reshape(2, -1, len(table)) for name in names[1:]}
+            averages[key] = Average(column(f"{key}: weight"), sums)
     return Components(table["feature"].to_pylist(), State(Moments(*map(column, Moments._fields)), averages))

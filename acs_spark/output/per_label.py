@@ -16,6 +16,7 @@ _FOR_EACH_LABEL = (
     "selection",
     "label_coding",
     "sizes",
+    "groups",
     "decoys",
     "effects",
     "joint",
@@ -42,6 +43,7 @@ def join(parts: Mapping[str, Part]) -> Part:
     if not first["options"].get("labels"):
         return scores, first
     scores = pd.concat([of_label.assign(label=name) for name, (of_label, _) in parts.items()], ignore_index=True)
+    scores["q_value"] = scores.pop("q_value")  # columns stand in the order of the releases that added them
     # The union, in order of each feature's best place in any label's list.
     places = sorted(
         (place, index, name)

@@ -45,11 +45,13 @@ def steps_table(chosen: JointSet, names: Sequence[str], screened: Array) -> pd.D
     return pd.DataFrame(columns)
 
 
-def score_table(names: Sequence[str], found: Mapping[tuple[str, str], Scores], screened: Array) -> pd.DataFrame:
+def score_table(
+    names: Sequence[str], found: Mapping[tuple[str, str], Scores], screened: Array, rank_by: str
+) -> pd.DataFrame:
     features, parts = np.array(names, object)[screened], []
     for (measure, _), every in found.items():
         scores = Scores(*(values[screened] for values in every))
-        score, rank = ranked(scores.score)
+        score, rank = ranked(scores.score, scores.log_p if rank_by == "p-value" else None)
         columns = {
             "feature_index": np.arange(len(features)),
             "feature": features,
@@ -127,6 +129,7 @@ def run_record(
             "segments": len(load.sizes),
             "largest_segment": load.largest_segment,
         },
+        "groups": plan.label_summary.groups.count if plan.label_summary.groups else None,
         "plan": {"route": route.name, "feature_blocks": route.blocks, "tasks": route.tasks}
         | ({"dataframe": load.access.reason} if load.access.reason else {}),
         "decoys": decoys,

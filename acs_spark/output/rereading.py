@@ -25,7 +25,7 @@ from acs_spark.sources.spark.frame import FrameSource
 from acs_spark.sources.text.libsvm import LibsvmSource
 
 _READING = ("transpose", "format", "io", "null_values", "no_default_nulls", "no_header", *TEXT_OPTIONS)
-_TYPING = ("categorical", "segment_by", "labels", "label_type", "event")
+_TYPING = ("categorical", "segment_by", "groups", "labels", "label_type", "event")
 """They decide which columns of a text file are read as text."""
 
 

@@ -52,6 +52,8 @@ class RunRecord(TypedDict, total=False):
     """What the source says of itself, and where the features stand in it."""
     label_coding: dict[str, int] | None
     sizes: Sizes
+    groups: int | None
+    """How many --groups makes. Beyond 1,024 it is an estimate."""
     plan: dict[str, Any]
     decoys: dict[str, DecoyScores]
     """By measure."""

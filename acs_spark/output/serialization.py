@@ -37,8 +37,7 @@ SCHEMA = pa.schema(
         ("p_value", pa.float64()),
     ]
 )
-
-
+_LATER_FIELDS = pa.schema([("label", pa.string()), ("q_value", pa.float64())])
 _STEPS_SCHEMA = pa.schema(
     [
         ("step", pa.int64()),
@@ -58,10 +57,8 @@ class Contents(NamedTuple):
 
 
 def _to_parquet(table: pd.DataFrame, schema: pa.Schema) -> bytes:
-    sink, schema = (
-        pa.BufferOutputStream(),
-        schema.append(pa.field("label", pa.string())) if "label" in table else schema,
-    )
+    sink = pa.BufferOutputStream()
+    schema = pa.schema([*schema, *(field for field in _LATER_FIELDS if field.name in table)])
     pq.write_table(
         pa.Table.from_pandas(table, schema, preserve_index=False).replace_schema_metadata(),
         sink,

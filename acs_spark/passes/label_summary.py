@@ -13,6 +13,7 @@ from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import Reading
 from acs_spark.labels.counts import LabelCounts, LabelVariance
+from acs_spark.passes.groups import GroupCounts, group_codes
 from acs_spark.passes.sites import site_codes
 from acs_spark.sources.base import Batch, Roles
 
@@ -27,23 +28,27 @@ class LabelSummary:
     segment_classes: Counter[tuple[Any, Any]] = field(default_factory=Counter)
     given: dict[str, tuple[float, float]] = field(default_factory=dict)
     """The range of each given column."""
+    groups: GroupCounts | None = None
 
     @classmethod
     def of(cls, batch: Batch, reading: Reading, roles: Roles, *, by_segment: bool) -> LabelSummary:
         counts, labelled, values, names = reading
         label_summary = cls(counts, Counter({batch.split: len(values)}))
+        keys: list[Any] = [batch.input_partition if by_segment else None]
+        segment = np.zeros(len(values), np.int64)
         if by_segment and len(values):
-            keys: list[Any] = [batch.input_partition]
-            segment = np.zeros(len(labelled), int)
             if roles.site is not None:
                 keys, segment = site_codes(batch.columns[roles.site.name])
+                segment = segment[labelled].astype(np.int64)
             _check_segment_count(len(keys))
-            segment = segment[labelled].astype(np.int64)
             label_summary.segments = _variances(keys, segment, values)
             if names is not None:
                 cells, sizes = np.unique(segment * len(names) + values, return_counts=True)
                 for cell, size in zip(cells.tolist(), sizes.tolist(), strict=True):
                     label_summary.segment_classes[keys[cell // len(names)], names[cell % len(names)]] += size
+        if roles.group is not None and len(values):
+            codes = group_codes(batch.columns[roles.group.name], roles.conversion.null_values)
+            label_summary.groups = GroupCounts.of(codes[labelled], keys, segment)
         return label_summary
 
     def widen_range(self, name: str, values: Any) -> None:
@@ -54,6 +59,7 @@ class LabelSummary:
     def add(self, other: LabelSummary) -> LabelSummary:
         self.label.add(other.label)
         self.splits.update(other.splits)
+        self.groups = self.groups.merge(other.groups) if self.groups and other.groups else self.groups or other.groups
         for name, ends in other.given.items():
             self.widen_range(name, ends)
         if self.label.values is not None:

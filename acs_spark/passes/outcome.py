@@ -14,6 +14,8 @@ from acs_spark.statistics.state import State, side_by_side
 
 Key = tuple[str, str]
 """A measure's name and a method."""
+_GAPS_LEVEL = 1e-3
+"""The chance of a warning about gaps that mean nothing, shared among the features that have gaps."""
 
 
 class Outcome:
@@ -25,7 +27,7 @@ class Outcome:
         self.decoys: dict[Key, list[Array]] = {key: [np.empty(0)] for key in self.scores}
         self.ranges = np.empty((4, count))
         """As `missing_codes.notes` takes them."""
-        self.infinite = np.empty(count)
+        self.infinite, self.gaps_log_p = np.empty((2, count))
         self.counts_rows, self.is_identifier = np.empty((2, count), bool)
         self.notes: list[str] = []
         self._states: dict[int, State] = {}
@@ -34,6 +36,8 @@ class Outcome:
         if summary is None:
             raise UnstableInput
         plan, span, (state, decoys, diagnostics) = self.plan, slice(features.start, features.stop), summary
+        state = plan.scoring.contrasts.condensed(state)
+        self.gaps_log_p[span] = plan.scoring.contrasts.gaps_log_p(plan.options.measure[0].name, state)
         moments, counts = state.moments, plan.label_summary.label
         self.ranges[:, span] = moments.low_x, moments.high_x, diagnostics.usual_low, diagnostics.usual_high
         self.infinite[span] = moments.infinite / plan.options.repeats
@@ -62,4 +66,12 @@ class Outcome:
         if self.is_identifier.any():
             identifiers = listing([names[index] for index in np.flatnonzero(self.is_identifier)])
             notes.append(f"Skipped {identifiers} as an identifier: nearly every row has a value of its own.")
+        level = _GAPS_LEVEL / max(np.isfinite(self.gaps_log_p).sum(), 1)
+        telling = np.argsort(self.gaps_log_p)[: (self.gaps_log_p < np.log(level)).sum()]
+        if len(telling) and not self.plan.options.missingness:
+            notes.append(
+                f"Being missing predicts {self.plan.table.label.column.name!r} in "
+                f"{listing([names[at] for at in telling])}. Scores use only the values that are present. To count the "
+                "gaps as evidence, give --missingness."
+            )
         return notes

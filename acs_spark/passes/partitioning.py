@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.labels.counts import LabelVariance
 from acs_spark.options import Options
 from acs_spark.passes import row_group_samples
+from acs_spark.passes.groups import BUCKETS, SEGMENT_GROUPS, bucket_of
 from acs_spark.passes.label_summary import LabelSummary
 from acs_spark.statistics.randomness import random_segments
 from acs_spark.statistics.scoring import Scoring
@@ -37,18 +38,23 @@ class Partitioning:
     """The positions of each split's labelled rows, among all labelled rows."""
     seed: int = 0
     sample_edges: Array | None = None
-    """If striped, the first segment of each row-group sample, then their number. A row-group sample's positions are
-    consecutive.
+    """If striped, sample i of the row groups holds segments `edges[i]` up to `edges[i + 1]`, and consecutive positions.
     """
+    deals_groups: bool = False
+    """Whether whole groups go to random segments. The `sizes` are then those of the first repeat."""
 
     @classmethod
     def of(cls, label_summary: LabelSummary, options: Options, scoring: Scoring) -> Partitioning:
-        return cls(
-            *_sizes(label_summary, options, scoring), _positions(sorted(label_summary.splits.items())), options.seed
-        )
+        groups, positions = label_summary.groups, _positions(sorted(label_summary.splits.items()))
+        whole = cls(*_sizes(label_summary, options, scoring), positions, options.seed)
+        if groups is not None and groups.few_codes is None and options.is_random:
+            count = min(len(whole.sizes), groups.count // SEGMENT_GROUPS, BUCKETS)
+            segment = random_segments(np.arange(BUCKETS), rows=BUCKETS, segments=count, seed=options.seed, repeat=0)
+            whole = replace(whole, sizes=np.bincount(segment, groups.bucket_rows).astype(np.int64), deals_groups=True)
+        return whole
 
     def striped(self, most_rows: int) -> Partitioning:
-        """As many segments, in row-group samples of about `most_rows` rows at the most."""
+        """As many segments, in random samples of the row groups, of about `most_rows` rows at the most."""
         splits = [(split, len(span)) for split, span in self.positions.items()]
         count = row_group_samples.sample_count(len(splits), len(self.sizes), int(self.sizes.sum()), most_rows)
         sample = row_group_samples.deal_row_groups(len(splits), count, self.seed)
@@ -64,14 +70,18 @@ class Partitioning:
         return np.concatenate([[0], np.cumsum(self.sizes)])
 
     def splits_of(self, first_segment: int, stop_segment: int) -> list[Any]:
-        """Of all segments, of a row-group sample's, or of some stored ones."""
+        """Of all segments, of one sample's, or of some stored ones."""
         rows = range(self._starts[first_segment], self._starts[stop_segment])
         return [split for split, span in self.positions.items() if span.start in rows]
 
-    def segments(self, positions: Array, fixed: Array, repeat: int) -> Array:
-        """Of each row: its `fixed` one, or one at random. If striped, the rows are one row-group sample's."""
+    def segments(self, positions: Array, fixed: Array, groups: Array | None, repeat: int) -> Array:
+        """Of each row: its `fixed` one, or one at random. If striped, the rows are of one sample."""
         if self.keys is not None:
             return fixed
+        if self.deals_groups and groups is not None:
+            return random_segments(
+                bucket_of(groups), rows=BUCKETS, segments=len(self.sizes), seed=self.seed, repeat=repeat
+            )
         first, stop = 0, len(self.sizes)
         if self.sample_edges is not None:
             sample = np.searchsorted(self._starts[self.sample_edges], positions.max(), side="right") - 1

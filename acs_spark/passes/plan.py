@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +14,19 @@ from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options, missing_numbers
 from acs_spark.passes import row_group_samples
+from acs_spark.passes.groups import check_groups
 from acs_spark.passes.label_pass import label_pass, read_labels
 from acs_spark.passes.label_summary import LabelSummary
-from acs_spark.passes.partitioning import Partitioning, segment_notes
+from acs_spark.passes.partitioning import DEFAULT_SEGMENT_ROWS, Partitioning, segment_notes
 from acs_spark.passes.routes import choose_route
 from acs_spark.passes.routes.base import Route, Workload
 from acs_spark.passes.routes.striped import StripedRoute
 from acs_spark.passes.table import Table
 from acs_spark.sources.base import Roles, Source
+from acs_spark.statistics.conditional.extra_terms import ExtraTerms
 from acs_spark.statistics.conditional.regression import ROWS_FOR_EACH_GIVEN
 from acs_spark.statistics.conditional.scoring import ConditionalScoring
+from acs_spark.statistics.contrasts.tests import Design
 from acs_spark.statistics.measure import Measure
 from acs_spark.statistics.scoring import Scoring
 
@@ -43,6 +47,8 @@ class Plan:
     partitioning: Partitioning
     route: Route
     notes: list[str]
+    terms: ExtraTerms = field(default_factory=ExtraTerms)
+    """What the regression on the given columns needs besides their splines. `given_pass.py` chooses them."""
 
     def recount(self, engine: Engine) -> bool:
         """Spark cuts a frame by the number of cores. If the same rows now come in other splits, plan for those."""
@@ -107,20 +113,33 @@ def _plan_for(
     table: Table, label_summary: LabelSummary, options: Options, engine: Engine, wanted: Sequence[tuple[Measure, str]]
 ) -> Plan:
     kind, missing = table.label.check(label_summary.label, options.measure), missing_numbers(options.null_values)
+    counts, groups = label_summary.label, label_summary.groups
+    group_notes = list(check_groups(groups, table, kind, options)) if groups else []
+    is_cut = not options.is_random or (options.segments or math.ceil(counts.labelled / DEFAULT_SEGMENT_ROWS)) > 1
+    design = Design(
+        pools=is_cut or options.keep_components,
+        missingness=options.missingness,
+        label_range=1.0 if table.label.has_hazard or not counts.high > counts.low else counts.high - counts.low,
+        has_groups=groups is not None,
+        group_codes=groups.few_codes if groups else None,
+    )
     if options.given:
-        scoring: Scoring = ConditionalScoring(options.measure[0], kind, weights=options.weights, missing=missing)
+        scoring: Scoring = ConditionalScoring(
+            options.measure[0], kind, weights=options.weights, missing=missing, design=design
+        )
     else:
         pairs = wanted or [(measure, options.method) for measure in options.measure]
-        scoring = Scoring(pairs, kind, weights=options.weights, missing=missing)
+        scoring = Scoring(pairs, kind, weights=options.weights, missing=missing, design=design)
     partitioning, route = _segments_and_route(table, label_summary, options, scoring, engine)
     _check_given(table, label_summary, partitioning)
     notes = [
-        *table.label.notes(label_summary.label),
+        *table.label.notes(counts),
+        *group_notes,
         *segment_notes(label_summary, partitioning.sizes, options, scoring),
     ]
     if not _has_enough_row_groups(partitioning) and route.group_count > 1:
         notes.append(
-            f"A row-group sample has only about {len(partitioning.positions) // route.group_count} row groups. With "
+            f"Each task has only about {len(partitioning.positions) // route.group_count} row groups. With "
             f"fewer than {row_group_samples.ROW_GROUPS}, scores can mislead if the rows are sorted. Use "
             "--partitioning random."
         )
@@ -182,6 +201,8 @@ def _segments_and_route(
             "--partitioning striped deals out the row groups of Parquet files that pyarrow reads, and this input is "
             f"not such files.{frame} Leave it out, or write the table to Parquet."
         )
+    if partitioning.deals_groups:
+        return partitioning, route
     if wants_striped or (
         options.partitioning is None and options.is_random and access.by_row_group and route.shuffled_bytes
     ):
@@ -190,8 +211,8 @@ def _segments_and_route(
         fits = striped_route.group_rows <= 1.1 * StripedRoute.most_rows(load)
         if wants_striped and not fits:
             raise ScreeningError(
-                f"A row-group sample would have {striped_route.group_rows:,} rows, more than a task can hold. Write "
-                "smaller row groups, give more --segments, or use --partitioning random."
+                f"A sample of the row groups would have {striped_route.group_rows:,} rows, more than a task can hold. "
+                "Write smaller row groups, give more --segments, or use --partitioning random."
             )
         if wants_striped or (fits and _has_enough_row_groups(striped) and striped_route.beats_a_shuffle()):
             return striped, striped_route

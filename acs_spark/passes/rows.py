@@ -12,6 +12,7 @@ import numpy as np
 from acs_spark.errors import UnstableInput
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.several import code_any
+from acs_spark.passes.groups import group_codes
 from acs_spark.passes.partitioning import Partitioning
 from acs_spark.passes.sites import site_numbers
 from acs_spark.passes.table import Table
@@ -35,6 +36,8 @@ class Rows(NamedTuple):
     """A column for each label, if there are several."""
     hazard: Array | None = None
     """The cumulative hazard, if the label is a survival time."""
+    group: Array | None = None
+    """The code of its group, with --groups."""
 
     def labelled(self) -> Array:
         return np.flatnonzero(~np.isnan(self.label))
@@ -66,32 +69,41 @@ class RowReader:
     partitioning: Partitioning
     given_features: Sequence[int] = ()
 
+    def unnumbered(self, batch: Batch) -> Rows:
+        """Positions count from the batch's first row, and no segment is set."""
+        labels, roles = self.table.labels, self.table.roles
+        label, several = code_any(labels, batch)
+        given = [numbers_of(batch.columns[name], name, roles.conversion) for name, *_ in roles.given]
+        return Rows(
+            position=np.cumsum(~np.isnan(label), dtype=np.int64) - 1,
+            label=label,
+            segment=np.zeros(len(label), np.int32),
+            given=np.reshape(given, (len(given), len(label))).T,
+            labels=several,
+            hazard=labels[0].hazard(batch),
+            group=None
+            if roles.group is None
+            else group_codes(batch.columns[roles.group.name], roles.conversion.null_values),
+        )
+
     def numbered(self, batches: Iterable[Batch]) -> Iterator[tuple[Rows, Batch]]:
         """Also checks that the rows are those that the label pass saw."""
-        table, positions, keys = self.table, self.partitioning.positions, self.partitioning.keys
-        roles = table.roles
+        positions, keys, site = self.partitioning.positions, self.partitioning.keys, self.table.roles.site
         seen: Counter[Any] = Counter()
         numbers = {key: index for index, key in enumerate(keys or [])}
-        for batch in batches:
-            label, labels = code_any(table.labels, batch)
-            labelled = ~np.isnan(label)
+        for batch in (batch for batch in batches if batch.height):
+            rows = self.unnumbered(batch)
             first = positions.get(batch.split, range(0)).start + seen[batch.split]
-            seen[batch.split] += int(labelled.sum())
+            seen[batch.split] += int(rows.position[-1]) + 1
             if seen[batch.split] > len(positions.get(batch.split, ())):
                 raise UnstableInput
-            segment = np.zeros(len(label), np.int32)
             if keys is not None:
-                site = None if roles.site is None else batch.columns[roles.site.name]
-                segment[:] = numbers.get(batch.input_partition, -1) if site is None else site_numbers(site, numbers)
-                if (segment[labelled] < 0).any():
+                partition = numbers.get(batch.input_partition, -1)
+                rows.segment[:] = partition if site is None else site_numbers(batch.columns[site.name], numbers)
+                if (rows.segment[rows.labelled()] < 0).any():
                     raise UnstableInput
-            if len(label):
-                given = [numbers_of(batch.columns[name], name, roles.conversion) for name, *_ in roles.given]
-                position, given_columns = (
-                    first + np.cumsum(labelled, dtype=np.int64) - 1,
-                    np.reshape(given, (-1, len(label))).T,
-                )
-                yield Rows(position, label, segment, given_columns, labels, table.labels[0].hazard(batch)), batch
+            rows.position[:] += first
+            yield rows, batch
 
     def no_rows(self) -> Rows:
         """Empty arrays of the right types and widths."""
@@ -103,6 +115,7 @@ class RowReader:
             given=np.empty((0, given)),
             labels=np.empty((0, len(labels))) if len(labels) > 1 else None,
             hazard=np.empty(0) if labels[0].has_hazard else None,
+            group=np.empty(0) if self.table.roles.group else None,
         )
 
     def without_features(self, batches: Iterable[Batch]) -> Rows:

@@ -15,6 +15,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.passes.plan import Plan
 from acs_spark.passes.rows import RowReader, Rows, joined
 from acs_spark.passes.scoring_pass import with_recounts
+from acs_spark.passes.table import Table
 from acs_spark.sources import arrow
 from acs_spark.sources.base import Batch, ColumnSource
 from acs_spark.statistics.randomness import random_segments
@@ -30,6 +31,15 @@ class Sample(NamedTuple):
     """The text that each code of a category stands for."""
 
 
+def batches_of(table: Table, items: Iterable[Any], *, features: bool) -> Iterator[Batch]:
+    """A table in memory comes as one batch, which needs no copy."""
+    source, roles = table.source, table.roles
+    if isinstance(source, ColumnSource) and source.access(roles).in_memory:
+        labels, blocks = source.by_column([0], roles, [np.arange(roles.width)] if features else [])
+        return (batch._replace(block=next(blocks, None)) for batch in labels)
+    return source.batches(items, roles, features=features, report=source.new_report())
+
+
 def sample_pass(plan: Plan, features: Sequence[int], most_rows: int, engine: Engine, step: str = "Sampling") -> Sample:
     ascending, total = np.unique(features), plan.label_summary.label.labelled
     table, shares = plan.table.narrowed(ascending), math.ceil(total / most_rows)
@@ -41,18 +51,12 @@ def sample_pass(plan: Plan, features: Sequence[int], most_rows: int, engine: Eng
     table = replace(table, roles=roles)
     source, seed, missing = table.source, plan.options.seed, plan.scoring.missing
 
-    def batches_of(items: Iterable[Any]) -> Iterator[Batch]:
-        if isinstance(source, ColumnSource) and source.access(roles).in_memory:
-            labels, blocks = source.by_column([0], roles, [np.arange(len(ascending))])
-            return (batch._replace(block=next(blocks)) for batch in labels)
-        return source.batches(items, roles, features=True, report=source.new_report())
-
     def attempt() -> list[Sample]:
         reader = RowReader(table, plan.partitioning)
 
         def task(items: Iterable[Any]) -> Keyed:
             parts = []
-            for rows, batch in reader.numbered(batches_of(items)):
+            for rows, batch in reader.numbered(batches_of(table, items, features=True)):
                 assert batch.block is not None
                 chosen = rows.labelled()
                 chosen = chosen[

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
@@ -13,8 +13,9 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.passes.diagnostics import Diagnostics
 from acs_spark.passes.partitioning import Partitioning
 from acs_spark.passes.rows import Rows
+from acs_spark.statistics.conditional.extra_terms import ExtraTerms
 from acs_spark.statistics.conditional.regression import Given
-from acs_spark.statistics.conditional.scoring import ConditionalScoring, ConditionalSegments
+from acs_spark.statistics.conditional.scoring import ConditionalScoring, ConditionalSegments, Member
 from acs_spark.statistics.randomness import Decoys
 from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.segments import Segments
@@ -33,6 +34,7 @@ class Target(NamedTuple):
     partitioning: Partitioning
     place: int
     """Among the labels that are read."""
+    terms: ExtraTerms
 
 
 class BlockSummary(NamedTuple):
@@ -59,6 +61,8 @@ class _LabelSegments(NamedTuple):
     position: Array
     missing_pattern: bytes
     """Labels that agree in this have the same segments."""
+    is_whole: bool
+    """Whether these are all the label's rows."""
 
 
 class SegmentedRows(NamedTuple):
@@ -79,8 +83,8 @@ class Scorer:
     decoy_sources: Array
     decoy_keys: Array
     step: str = "Scoring"
-    places: Array | None = None
-    """If set, every feature is also given, at this place, and is scored given the others."""
+    members: Sequence[Member] = ()
+    """If there are any, every feature is also a given column, and is scored given the others."""
 
     def result_bytes(self, features: int) -> int:
         return 8 * (features + len(self.decoy_keys)) * sum(target.scoring.width for target in self.targets)
@@ -93,20 +97,14 @@ class Scorer:
         """`chosen` lists the rows that have a label, in order of position."""
         repeats = list(repeats)
         labels: list[_LabelSegments | None] = []
-        for scoring, partitioning, place in self.targets:
-            label, present, position = (
-                rows.label if rows.labels is None else rows.labels[:, place],
-                chosen,
-                rows.position,
-            )
+        for scoring, partitioning, place, terms in self.targets:
+            label, position = rows.label if rows.labels is None else rows.labels[:, place], rows.position
             missing = np.zeros(0, bool) if rows.labels is None else np.isnan(label[chosen])
-            if missing.any():
-                present = chosen[~missing]
-                if (
-                    len(present) == partitioning.sizes.sum()
-                ):  # all its rows are here, so they can take their own positions
-                    position = np.zeros_like(position)
-                    position[present] = np.arange(len(present))
+            present = chosen[~missing] if missing.any() else chosen
+            is_whole = len(present) == partitioning.sizes.sum()
+            if missing.any() and is_whole:  # its rows can then take their own positions
+                position = np.zeros_like(position)
+                position[present] = np.arange(len(present))
             if not len(present):
                 labels.append(None)
                 continue
@@ -115,13 +113,13 @@ class Scorer:
                 if scoring.is_centralized and not len(self.decoy_keys):
                     by_repeat[repeat] = by_repeat.get(repeats[0]) or Segments(label, None, present)
                     continue
-                segment = partitioning.segments(position, rows.segment, repeat)
+                segment = partitioning.segments(position, rows.segment, rows.group, repeat)
                 if isinstance(scoring, ConditionalScoring):
                     given = Given.of(rows.given.T, self.given_categories, rows.hazard, scoring.missing)
-                    by_repeat[repeat] = ConditionalSegments(label, segment, present, given)
+                    by_repeat[repeat] = ConditionalSegments(label, segment, present, rows.group, given, terms)
                 else:
-                    by_repeat[repeat] = Segments(label, segment, present)
-            labels.append(_LabelSegments(by_repeat, position, np.packbits(missing).tobytes()))
+                    by_repeat[repeat] = Segments(label, segment, present, rows.group)
+            labels.append(_LabelSegments(by_repeat, position, np.packbits(missing).tobytes(), is_whole))
         return SegmentedRows(labels, len(repeats) * len(chosen), len(repeats) * int(rows.position[chosen].sum()))
 
     def score(self, span: range, block: Block, segmented: SegmentedRows) -> Partial:
@@ -146,12 +144,12 @@ class Scorer:
     def _summary(self, span: range, block: Block, scoring: Scoring, divided: _LabelSegments) -> BlockSummary:
         kinds, states = self.are_categories[span.start : span.stop], []
         for repeat, segments in divided.by_repeat.items():
-            if self.places is None:
+            if not self.members:
                 states.append(segments.summarize(block, scoring, kinds, first_partition=repeat == 0))
             else:
                 assert isinstance(segments, ConditionalSegments)
-                places = self.places[span.start : span.stop].tolist()
-                states.append(segments.summarize_members(block, scoring, places, first_partition=repeat == 0))
+                members = self.members[span.start : span.stop]
+                states.append(segments.summarize_members(block, scoring, members, first_partition=repeat == 0))
             segments.orders = None
         copies, decoys = slice(*np.searchsorted(self.decoy_sources, [span.start, span.stop])), None
         # Decoys permuted anew for each repeat would be steadier than real features, and too easy to beat.
@@ -160,6 +158,7 @@ class Scorer:
             permuted = Decoys(block, sources, self.decoy_keys[copies], divided.position, first.segment_of_rows())
             decoys = first.summarize(permuted, scoring, kinds[sources])
         state = reduce(scoring.merge, states)
+        state = scoring.contrasts.condensed(state) if divided.is_whole else state
         counted = kinds & (0 in divided.by_repeat)  # levels are counted in the first repeat alone
         return BlockSummary(
             state,

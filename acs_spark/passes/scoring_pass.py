@@ -11,13 +11,13 @@ import numpy as np
 
 from acs_spark.engines.base import Engine
 from acs_spark.errors import UnstableInput
-from acs_spark.kernels.arrays import Array
 from acs_spark.passes import precision
 from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.plan import Plan, Plans, constant_given
 from acs_spark.passes.rows import RowReader
 from acs_spark.passes.scorer import Scorer, Target
 from acs_spark.passes.table import with_offsets
+from acs_spark.statistics.conditional.scoring import Member
 from acs_spark.statistics.randomness import choose_decoys
 
 _RECOUNTS = 3
@@ -95,23 +95,28 @@ def score(
     labels: Sequence[Plan] = (),
     *,
     step: str = "Scoring",
-    each_given_the_others: bool = False,
+    members: Sequence[Member] = (),
 ) -> list[Outcome]:
-    """One pass by the plan's route, for its own label or for some of those that it reads. `given` lists features."""
+    """One pass by the plan's route, for its own label or for some of those that it reads. `given` lists features.
+
+    With `members`, each feature is that given column, and is scored given the others.
+    """
     table, options = plan.table, plan.options
     kinds, given_kinds = table.are_categories(), table.given_are_categories(given)
-    places: Array | None = len(table.roles.given) + np.argsort(given) if each_given_the_others else None
     decoys = choose_decoys(options.auxiliary or 0, len(table.features), options.seed)
 
     def attempt() -> list[Outcome]:
         route, load, owners = plan.route, plan.route.workload, labels or [plan]
-        targets = [Target(owner.scoring, owner.partitioning, table.labels.index(owner.table.label)) for owner in owners]
+        targets = [
+            Target(owner.scoring, owner.partitioning, table.labels.index(owner.table.label), owner.terms)
+            for owner in owners
+        ]
         reader = RowReader(table, plan.partitioning, given)
         outcomes = [Outcome(owner) for owner in owners]
         complete = checksums = 0
         # The count of the rows, and the sum of their positions 0 … N−1, show any row that was lost or read twice.
         every_row_once = load.repeats * load.rows, load.repeats * math.comb(load.rows, 2)
-        scorer = Scorer(targets, kinds, given_kinds, *decoys, step, places)
+        scorer = Scorer(targets, kinds, given_kinds, *decoys, step, members)
         with contextlib.closing(route.run(reader, scorer, engine)) as partials:  # Ctrl-C here must stop the tasks too
             for index, partial in partials:
                 complete += (partial.rows, partial.position_sum) == every_row_once

@@ -46,6 +46,8 @@ def screen_columns(X: Any, y: Any, options: Mapping[str, Any], *, sets_nothing_a
         # A pattern matches any column, and only a name overrules a reason to set one aside.
         chosen.setdefault("features", ["*", *(column.name for column in columns if column.kind in NUMERIC)])
         chosen["features"] = [name for name in chosen["features"] if name not in chosen.get("exclude", ())]
+    if options.get("groups") is not None:
+        chosen["groups"] = _by_position(X, options["groups"])
     result = screen(X, _by_position(X, y), **{**options, **chosen})
     first = result.scores[result.scores["measure"] == result.run["options"]["measure"][0]]
     if (array := result.run["input"]["features_col"]) is not None:

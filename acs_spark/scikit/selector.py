@@ -29,7 +29,8 @@ class ACSSelect(SelectorMixin, BaseEstimator):
 
     Args:
         measure, top_k, threshold, fdr, fdr_method, auxiliary, joint, event, label_type, method, segments,
-            partitioning, segment_by, repeats, weights, seed, features_col, null_values, layer: as for `screen`.
+            partitioning, segment_by, repeats, weights, seed, features_col, null_values, layer, rank_by,
+            missingness: as for `screen`.
         given, categorical, features, exclude: as for `screen`, or positions, or a boolean mask. Given columns are not
             screened, and so not kept.
 
@@ -48,6 +49,7 @@ class ACSSelect(SelectorMixin, BaseEstimator):
     partitioning: str | None = None
     features_col: str | None = None
     layer: str | None = None
+    rank_by, missingness = "score", False
     segment_by = event = features = exclude = null_values = None
 
     def __init__(
@@ -76,6 +78,8 @@ class ACSSelect(SelectorMixin, BaseEstimator):
         features_col: str | None = None,
         null_values: Any = None,
         layer: str | None = None,
+        rank_by: str = "score",
+        missingness: bool = False,
     ) -> None:
         self.measure, self.method, self.segments, self.repeats = measure, method, segments, repeats
         self.top_k, self.threshold, self.fdr, self.fdr_method = top_k, threshold, fdr, fdr_method
@@ -83,7 +87,7 @@ class ACSSelect(SelectorMixin, BaseEstimator):
         self.label_type, self.weights, self.seed = label_type, weights, seed
         self.partitioning, self.segment_by, self.event = partitioning, segment_by, event
         self.features, self.exclude, self.features_col = features, exclude, features_col
-        self.null_values, self.layer = null_values, layer
+        self.null_values, self.layer, self.rank_by, self.missingness = null_values, layer, rank_by, missingness
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -91,14 +95,14 @@ class ACSSelect(SelectorMixin, BaseEstimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def fit(self, X: Any, y: Any = None) -> ACSSelect:
-        """Screen X against y, which are any table and label that `screen` takes. Returns the selector."""
+    def fit(self, X: Any, y: Any = None, groups: Any = None) -> ACSSelect:
+        """Screen X against y, with any table, label and `groups` that `screen` takes. Returns the selector."""
         if y is None:
             raise ScreeningError("ACSSelect requires y to be passed, but the target y is None.")
         X = as_table(X)
         if _is_matrix(X):
             X = _checked_matrix(X)
-        found = screen_columns(X, y, self.get_params())
+        found = screen_columns(X, y, self.get_params() | {"groups": groups})
         self.result_, self.scores_, self.pvalues_ = found.result, found.scores, found.p_values
         self.support_ = pd.Index(found.names).isin(self.result_.retained_features)
         self.n_features_in_ = len(found.names)

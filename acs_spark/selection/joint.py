@@ -22,7 +22,8 @@ from acs_spark.passes.sample_pass import sample_pass
 from acs_spark.passes.scoring_pass import score
 from acs_spark.selection.pool import Pool
 from acs_spark.selection.resemblance import NOBODY, owners
-from acs_spark.statistics.conditional.scoring import ConditionalScoring
+from acs_spark.statistics.conditional.extra_terms import ExtraTerms
+from acs_spark.statistics.conditional.scoring import ConditionalScoring, Member
 
 LEVEL = 0.05
 """The chance of admitting any feature that adds nothing, shared among all the features."""
@@ -70,7 +71,9 @@ class _Search:
         plan, self.engine, self.alone = marginal.plan, engine, _least_log_p(marginal)
         self.eligible = screened[~np.isnan(self.alone[screened])]
         self.bar = math.log(LEVEL / max(len(self.eligible), 1))
-        scoring = ConditionalScoring(BUILT_IN["mdc"], plan.scoring.label, missing=plan.scoring.missing)
+        scoring = ConditionalScoring(
+            BUILT_IN["mdc"], plan.scoring.label, missing=plan.scoring.missing, design=plan.scoring.design
+        )
         # Tests use the first partition alone, so further ones would add nothing.
         load = replace(plan.route.workload, repeats=1, state_width=scoring.width)
         self.plan = replace(
@@ -94,6 +97,11 @@ class _Search:
             compared, stand_ins = list(members), self._stand_ins(members, latest)
         if self.wanted is not None:
             members = self._resized(members, latest, self.wanted)
+            if len(members) > self.room:
+                self.notes.append(
+                    f"Only the first {self.room} of the {len(members):,} features were chosen jointly, which is the "
+                    "most that the search adjusts for. The others are the best alone, and may repeat each other."
+                )
         log_p = self._members_log_p(members)
         while self.wanted is None and len(members) and log_p.max() >= self.bar:
             del members[int(log_p.argmax())]
@@ -165,8 +173,9 @@ class _Search:
             log_p[self.eligible] = self.pool.log_p(self.eligible.tolist(), members)
             return log_p
         step = f"Round {self.rounds}, {len(members)} chosen"
+        plan = replace(self.plan, terms=self.pool.terms(members))
         return np.nan_to_num(
-            _least_log_p(score(self.plan, self.engine, [*self.pool.fixed, *members], step=step)[0]), nan=0.0
+            _least_log_p(score(plan, self.engine, [*self.pool.fixed, *members], step=step)[0]), nan=0.0
         )
 
     def _too_weak_for_the_sample(self, members: list[int], candidates: list[int], latest: Array) -> list[int]:
@@ -189,7 +198,11 @@ class _Search:
         read = np.sort(given)
         places = np.searchsorted(read, given).tolist()
         narrow = self.plan.narrowed(read, self.plan.scoring)
-        (outcome,) = score(narrow, self.engine, places, step="Testing the set", each_given_the_others=True)
+        fixed = [Member(len(self.plan.table.roles.given) + at, ExtraTerms()) for at in range(len(self.pool.fixed))]
+        each = [*fixed, *self.pool.each_given_the_others(tested)]
+        (outcome,) = score(
+            narrow, self.engine, places, step="Testing the set", members=[each[at] for at in np.argsort(given)]
+        )
         return np.concatenate([np.nan_to_num(_least_log_p(outcome)[places[len(self.pool.fixed) :]], nan=0.0), untested])
 
     def _resized(self, members: list[int], latest: Array, size: int) -> list[int]:
@@ -199,7 +212,7 @@ class _Search:
         """
         members = list(members)
         while len(members) > size:
-            del members[int(self.pool.members_log_p(members).argmax())]
+            del members[int(self.pool.members_log_p(members, with_terms=False).argmax())]
         if len(members) < size:
             candidates = list(dict.fromkeys([*self._best(latest, members), *self._best(self.alone, members)]))
             self.pool.fetch(candidates, "Filling the set")

@@ -12,8 +12,9 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.passes.partitioning import DEFAULT_SEGMENT_ROWS
 from acs_spark.passes.plan import Plan
 from acs_spark.passes.sample_pass import sample_pass
-from acs_spark.statistics.conditional.regression import Given, basis_of, residuals
-from acs_spark.statistics.conditional.scoring import ConditionalSegments
+from acs_spark.statistics.conditional.extra_terms import ExtraTerms, choose_terms
+from acs_spark.statistics.conditional.regression import Given, basis_of
+from acs_spark.statistics.conditional.scoring import ConditionalSegments, Member
 from acs_spark.statistics.state import State
 from acs_spark.statistics.tiles.blocks import Columns
 
@@ -22,6 +23,8 @@ _ALIKE = 0.7
 """The correlation from which one feature may take another's place."""
 _BETTER_FIT = 2.0
 """By this many residual variances, for it to do so."""
+_FEW_MEMBERS = 10
+"""While a larger set is searched, its members are tested with splines alone, which halves the time."""
 _RIVALS = 8
 """How many of the features most like a member are tried in its place."""
 
@@ -48,14 +51,25 @@ class Pool:
         values = np.vstack([self.rows.given.T, self._matrix(features)])
         return Given.of(values, self.plan.table.given_are_categories(features), self.rows.hazard, self.scoring.missing)
 
-    def _segments(self, members: Sequence[int]) -> ConditionalSegments:
+    def terms(self, members: Sequence[int]) -> ExtraTerms:
+        """What the regression on the members needs besides their splines."""
+        return choose_terms(self.rows.label, self.given(members), self.scoring.label, self.rows.group)
+
+    def each_given_the_others(self, members: Sequence[int], *, with_terms: bool = True) -> list[Member]:
+        first = self.rows.given.shape[1] + len(self.fixed)
+        return [
+            Member(first + at, self.terms([*members[:at], *members[at + 1 :]]) if with_terms else ExtraTerms())
+            for at in range(len(members))
+        ]
+
+    def _segments(self, members: Sequence[int], terms: ExtraTerms) -> ConditionalSegments:
         rows, partitioning = self.rows, self.plan.partitioning
         every = np.arange(len(rows.label))
         if partitioning.keys is not None or (self.is_whole and partitioning.sample_edges is None):
-            segment = partitioning.segments(rows.position, rows.segment, 0)
-        else:
-            segment = every % math.ceil(len(every) / DEFAULT_SEGMENT_ROWS)
-        return ConditionalSegments(rows.label, segment, every, self.given(members))
+            segment = partitioning.segments(rows.position, rows.segment, rows.group, 0)
+        else:  # groups must stay whole
+            segment = every % (math.ceil(len(every) / DEFAULT_SEGMENT_ROWS) if rows.group is None else 1)
+        return ConditionalSegments(rows.label, segment, every, rows.group, self.given(members), terms)
 
     def _log_p(self, state: State) -> Array:
         (scores,) = self.scoring.finish(state).values()
@@ -64,13 +78,15 @@ class Pool:
     def log_p(self, candidates: Sequence[int], members: Sequence[int]) -> Array:
         """Of what each candidate adds to the members."""
         block, kinds = Columns(self._matrix(candidates)), self.are_categories[list(candidates)]
-        return self._log_p(self._segments(members).summarize(block, self.scoring, kinds))
+        return self._log_p(self._segments(members, self.terms(members)).summarize(block, self.scoring, kinds))
 
-    def members_log_p(self, members: Sequence[int]) -> Array:
+    def members_log_p(self, members: Sequence[int], *, with_terms: bool = True) -> Array:
         """Of what each member adds to the others."""
-        segments = self._segments(members)
-        places = range(len(segments.given.values) - len(members), len(segments.given.values))
-        return self._log_p(segments.summarize_members(Columns(self._matrix(members)), self.scoring, places))
+        segments, each = (
+            self._segments(members, ExtraTerms()),
+            self.each_given_the_others(members, with_terms=with_terms),
+        )
+        return self._log_p(segments.summarize_members(Columns(self._matrix(members)), self.scoring, each))
 
     def search(
         self, members: list[int], candidates: Sequence[int], bar: float, most: int, kept: Collection[int]
@@ -83,7 +99,8 @@ class Pool:
                 break
             members.append(others[int(log_p.argmin())])
             while len(members) > 1:
-                log_p = np.where([member in kept for member in members], -np.inf, self.members_log_p(members))
+                log_p = self.members_log_p(members, with_terms=len(members) <= _FEW_MEMBERS)
+                log_p[[member in kept for member in members]] = -np.inf
                 if log_p.max() < bar:
                     break
                 del members[int(log_p.argmax())]
@@ -97,7 +114,7 @@ class Pool:
         values = self._matrix(features)
         with np.errstate(all="ignore"):
             values = values / np.abs(np.nan_to_num(values)).max(axis=1, keepdims=True)
-            left = np.nan_to_num(residuals(values, basis_of(self.given(members))))
+            left = np.nan_to_num(basis_of(self.given(members)).residuals(values))
             left[self.are_categories[list(features)]] = 0.0
             left = np.nan_to_num(left / np.linalg.norm(left, axis=1, keepdims=True))
         return np.abs(left @ left.T)
@@ -112,7 +129,7 @@ class Pool:
         )
 
         def unexplained(features: list[int]) -> float:
-            return float((residuals(columns, basis_of(self.given(features))) ** 2).sum())
+            return float((basis_of(self.given(features)).residuals(columns) ** 2).sum())
 
         for place, member in enumerate(members):
             closeness = alike[known.index(member)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.conditional.regression import Given, basis_of, residuals
+from acs_spark.statistics.conditional.regression import Given, basis_of
 
 NOBODY = -1
 _BY_CHANCE = 1e-3
@@ -18,9 +18,9 @@ def owners(values: Array, are_categories: Array, members: int) -> Array:
 
     targets, rows = _comparable(values[members:], are_categories[members:]), values.shape[1]
     bases = [basis_of(Given(values[[place]], are_categories[[place]])) for place in range(members)]
-    terms = np.array([[len(basis)] for basis in bases])
+    terms = np.array([[1 + basis.fitted_share * (rows - 1)] for basis in bases])
     # Between unrelated features, this is about χ² with as many degrees of freedom as the basis has terms.
-    explained = rows * np.array([((targets - residuals(targets, basis)) ** 2).sum(axis=1) for basis in bases])
+    explained = rows * np.array([((targets - basis.residuals(targets)) ** 2).sum(axis=1) for basis in bases])
     is_related = (explained > special.chdtri(terms, _BY_CHANCE / members)).any(axis=0)
     return np.where(is_related, (explained - terms).argmax(axis=0), NOBODY)
 

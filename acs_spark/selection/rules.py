@@ -14,8 +14,9 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.options import RULES, RuleOptions
 
 
-def ranked(scores: Array) -> tuple[Array, Array]:
-    """Returns the scores and their ranks from 1. Ties go to the lower index, and NaN ranks last.
+def ranked(scores: Array, log_p: Array | None = None) -> tuple[Array, Array]:
+    """Returns the scores and their ranks from 1, by `log_p` first if it is given. Ties go to the lower index, and NaN
+    ranks last.
 
     Equal columns in different blocks can differ in the last bits, with the order of merging. Scores that
     close are made equal, so that their order does not change from run to run.
@@ -26,20 +27,27 @@ def ranked(scores: Array) -> tuple[Array, Array]:
     starts_tie = -np.diff(descending, prepend=np.inf) > rounding
     scores[order] = descending[starts_tie][np.cumsum(starts_tie) - 1]
     ranks = np.empty(len(scores), np.int64)
-    ranks[np.argsort(-scores, kind="stable")] = np.arange(1, len(scores) + 1)
+    # Single precision hides the last bits of log p in the same way.
+    ranks[np.lexsort((-scores,) if log_p is None else (-scores, log_p.astype(np.float32)))] = np.arange(
+        1, len(scores) + 1
+    )
     return scores, ranks
 
 
-def false_discovery_rule(p_values: Array, level: float, method: str = "bh") -> Array:
-    """Benjamini–Hochberg or Benjamini–Yekutieli, over the features that have a p-value.
+def q_values(p_values: Array, method: str = "bh") -> Array:
+    """The least level at which Benjamini–Hochberg, or Benjamini–Yekutieli, retains each feature that has a p-value.
 
     SciPy's `false_discovery_control` is the same, as a test checks, but `scipy.stats` takes most of a second to import.
     """
-    ascending = np.sort(p_values[~np.isnan(p_values)])
-    steps = np.arange(1, len(ascending) + 1)
+    order = np.argsort(p_values)[: np.isfinite(p_values).sum()]
+    steps, found = np.arange(1, len(order) + 1), np.full(len(p_values), np.nan)
     penalty = (1 / steps).sum() if method == "by" else 1.0
-    passing = ascending[ascending * len(ascending) * penalty <= level * steps]
-    return p_values <= passing.max(initial=-1)
+    found[order] = np.minimum.accumulate((p_values[order] * len(order) * penalty / steps)[::-1])[::-1]
+    return np.minimum(found, 1.0)
+
+
+def false_discovery_rule(p_values: Array, level: float, method: str = "bh") -> Array:
+    return q_values(p_values, method) <= level
 
 
 @dataclass(frozen=True)
@@ -47,18 +55,19 @@ class Rule:
     name: str
     value: float
     fdr_method: str = "bh"
+    rank_by: str = "score"
 
     @classmethod
-    def of(cls, options: RuleOptions, rows: int) -> Rule:
+    def of(cls, options: RuleOptions, rows: int, rank_by: str = "score") -> Rule:
         for name in RULES:
             if (value := getattr(options, name)) is not None:
-                return cls(name, value, options.fdr_method)
-        return cls("default", math.floor(rows / math.log(rows)))
+                return cls(name, value, options.fdr_method, rank_by)
+        return cls("default", math.floor(rows / math.log(rows)), rank_by=rank_by)
 
     def __str__(self) -> str:
         return {
             "default": f"the default rule, top N / ln N = {self.value:,}",
-            "top_k": f"top {self.value:,}",
+            "top_k": f"top {self.value:,}" + " by p-value" * (self.rank_by != "score"),
             "threshold": f"score at least {self.value:g}",
             "fdr": f"false discovery rate {self.value:g}, "
             f"Benjamini-{'Yekutieli' if self.fdr_method == 'by' else 'Hochberg'}",
@@ -71,7 +80,7 @@ class Rule:
         if self.name == "fdr":
             return false_discovery_rule(p_values, self.value, self.fdr_method)
         if self.name != "auxiliary":
-            return (ranks <= self.value) & ~np.isnan(scores)
+            return (ranks <= self.value) & ~np.isnan(scores if self.rank_by == "score" else p_values)
         if decoys is None or decoys["count"] != self.value:
             raise ScreeningError(
                 f"This result was not scored with {self.value} decoys. Screen again with --auxiliary {self.value}."

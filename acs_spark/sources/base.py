@@ -74,6 +74,8 @@ class Roles:
     event: Column | None = None
     site: Column | None = None
     """That of --segment-by."""
+    group: Column | None = None
+    """That of --groups."""
     given: Sequence[Column] = ()
     extra: Sequence[Column] = ()
     """Any others that are wanted as they are stored, such as a key."""
@@ -106,7 +108,7 @@ class Roles:
     @property
     def non_features(self) -> dict[str, Column]:
         """The columns that every batch holds, by name."""
-        columns = [*self.labels, self.event, self.site, *self.given, *self.extra]
+        columns = [*self.labels, self.event, self.site, self.group, *self.given, *self.extra]
         return {column.name: column for column in columns if column is not None}
 
     def columns_to_read(self, *, features: bool) -> list[str]:

@@ -39,6 +39,7 @@ _METADATA_OPTIONS = (
     "null_values",
     "categorical",
     "segment_by",
+    "groups",
     "labels",
     "label_type",
     "event",
@@ -114,7 +115,7 @@ def open_table(data: Any, label: str, options: Options, sessions: Sessions, engi
     if is_path(data):
         reading = options
         if options.transpose:  # the samples' names can be numbers, and the options' names are those of rows
-            by_rows = {"categorical": (), "segment_by": None, "label_type": "auto"}
+            by_rows = {"categorical": (), "segment_by": None, "groups": None, "label_type": "auto"}
             reading = replace(options, no_header=bool(options.no_header), **by_rows)  # type: ignore[arg-type]
         source = _open_path(os.fspath(data), label, reading, sessions)
     elif options.engine == "local":

@@ -1,4 +1,4 @@
-"""Decide what each column is for: label, event, site, given column, feature, or none of these."""
+"""Decide what each column is for: label, event, site, group, given column, feature, or none of these."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
     check_width(len(columns))
     names = Names([column.name for column in columns])
     check_unique(names.names)
-    outcomes = _label_event_and_site(columns, names, label, options)
+    outcomes = _label_event_site_and_group(columns, names, label, options)
     taken = {*outcomes.non_features, *(names.names[index] for index in names.all_of(options.given, None))}
     if clashing := sorted(taken & set(source.ambiguous)):
         raise ScreeningError(f"{listing(clashing)} is both a gene and a column of obs. Rename one of them.")
@@ -82,13 +82,16 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
         labels=outcomes.labels,
         event=outcomes.event,
         site=outcomes.site,
+        group=outcomes.group,
         given=given,
         conversion=conversion,
     )
     return found._replace(roles=roles, notes=found.notes + notes)
 
 
-def _label_event_and_site(columns: list[Column], names: Names, label: str | None, options: ColumnOptions) -> Roles:
+def _label_event_site_and_group(
+    columns: list[Column], names: Names, label: str | None, options: ColumnOptions
+) -> Roles:
     indices = (
         [names.find(label, "Label column")] if label is not None else names.all_of(options.labels, "--labels name")
     )
@@ -96,25 +99,29 @@ def _label_event_and_site(columns: list[Column], names: Names, label: str | None
     event = None if options.event is None else columns[names.find(options.event, "--event column")]
     if event == labels[0]:
         raise ScreeningError("--event names the label itself. Give the time as --label, and the status as --event.")
-    site = None if options.segment_by is None else columns[names.find(options.segment_by, "--segment-by column")]
-    if site is not None and (site in (*labels, event) or site.kind == "array"):
-        raise ScreeningError(
-            f"--segment-by cannot use {site.name!r}. Give a plain column other than the label, such as a site."
-        )
-    return Roles(labels, event, site and Column(site.name, "text"))
+
+    def key(option: str, name: str | None, example: str) -> Column | None:
+        column = None if name is None else columns[names.find(name, f"{option} column")]
+        if column is not None and (column in (*labels, event) or column.kind == "array"):
+            raise ScreeningError(
+                f"{option} cannot use {column.name!r}. Give a plain column other than the label, such as {example}."
+            )
+        return column and Column(column.name, "text")
+
+    return Roles(
+        labels,
+        event,
+        key("--segment-by", options.segment_by, "a site"),
+        key("--groups", options.groups, "a patient's id"),
+    )
 
 
 def _checked_given(given: list[Column], outcomes: Roles) -> list[Column]:
+    reasons = dict.fromkeys(outcomes.non_features, "is the label")
+    reasons |= {outcomes.group.name: "makes the groups"} if outcomes.group else {}
+    reasons |= {outcomes.site.name: "makes the segments"} if outcomes.site else {}
     for column in given:
-        if column.name in outcomes.non_features or column.kind in _NOT_PLAIN:
-            is_site = outcomes.site is not None and column.name == outcomes.site.name
-            why = (
-                "is not a plain column"
-                if column.kind in _NOT_PLAIN
-                else "makes the segments"
-                if is_site
-                else "is the label"
-            )
+        if why := "is not a plain column" if column.kind in _NOT_PLAIN else reasons.get(column.name):
             raise ScreeningError(f"--given column {column.name!r} {why}. Leave it out of --given.")
     return given
 

@@ -132,7 +132,7 @@ def with_sample_metadata(
         if label is not None
         else names.all_of(options.labels, "--labels name")
     )
-    others = names.all_of([*filter(None, [options.event, options.segment_by]), *options.given], None)
+    others = names.all_of([*filter(None, [options.event, options.segment_by, options.groups]), *options.given], None)
     taken = [names.names[index] for index in dict.fromkeys(labels + others)]
     _check_clashes(data, taken)
     own_key, key = _find_keys(data, metadata, taken, options, engine)

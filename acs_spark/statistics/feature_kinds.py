@@ -89,7 +89,7 @@ class SparseNumbers(DenseNumbers):
                 lambda view: sparse_tile(part.cut(0, part.width, rows[view.order]), view.places), adjustment
             )
 
-        for start, stop in self._spans(_SPARSE_TILE_CELLS // len(adjustment.views[-1].places.bounds)):
+        for start, stop in self._spans(_SPARSE_TILE_CELLS // adjustment.sums_for_each_feature):
             yield tiles_of(self.block.choose(np.arange(start, stop)))
 
 

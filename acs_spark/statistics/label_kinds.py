@@ -9,11 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from acs_spark import limits
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.conditional.regression import Given, martingale_residuals
+from acs_spark.statistics.conditional.regression import Basis, Given, martingale_residuals
 
-_MOST_CLASSES = 12
-"""The commonest are regressed. A test's null moments cost the cube of this number."""
 _LEAST_SHARE = 0.1
 """A class's fitted share is kept above this part of its overall share, since a linear fit can reach zero."""
 
@@ -42,12 +41,12 @@ class LabelKind:
         share = ((np.cumsum(counts) - counts / 2) / len(label))[place]
         return 4.91 * (share**0.14 - (1 - share) ** 0.14)[None]  # Tukey's lambda approximation needs no SciPy
 
-    def to_regress(self, label: Array, given: Given, basis: Array) -> Array:
+    def to_regress(self, label: Array, given: Given, basis: Basis) -> Array:
         """The columns whose least-squares residuals are scored."""
         return self.as_columns(label)
 
     def modelled_variance(self, columns: Array, residuals: Array) -> Array | None:
-        """Each row's variance, where its fitted mean implies one."""
+        """Each entry's variance, where its fitted mean implies one."""
         return None
 
 
@@ -57,17 +56,18 @@ class Classes(LabelKind):
     nominal = True
 
     def as_columns(self, label: Array) -> Array:
-        """Indicators."""
-        levels, place, counts = np.unique(label, return_inverse=True, return_counts=True)
-        if len(levels) <= 2:
-            return place[None].astype(float)
-        return (place == np.argsort(-counts, kind="stable")[:_MOST_CLASSES, None]).astype(float)
+        """Indicators. Of two classes, one says all. Beyond the limit, classes share columns."""
+        assert self.classes is not None
+        place = np.searchsorted(self.classes, label) % limits.CONTRASTED_CLASSES
+        return (
+            place == np.arange(self.class_count == 2, min(self.class_count, limits.CONTRASTED_CLASSES))[:, None]
+        ) + 0.0
 
     def modelled_variance(self, columns: Array, residuals: Array) -> Array:
-        """Σ p(1 − p) over the fitted shares p. It is known even where a rare class has not been seen."""
+        """p(1 − p) for the fitted shares p. It is known even where a rare class has not been seen."""
         least = np.minimum(columns.mean(axis=1), 1 - columns.mean(axis=1))[:, None] / (1 / _LEAST_SHARE)
         share = np.clip(columns - residuals, least, 1 - least)
-        return (share * (1 - share)).sum(axis=0)
+        return share * (1 - share)
 
 
 class Survival(LabelKind):
@@ -78,6 +78,6 @@ class Survival(LabelKind):
     def as_columns(self, label: Array) -> Array:
         return label[None].copy()
 
-    def to_regress(self, label: Array, given: Given, basis: Array) -> Array:
+    def to_regress(self, label: Array, given: Given, basis: Basis) -> Array:
         assert given.hazard is not None
         return martingale_residuals(label, given.hazard, basis)[None]

@@ -46,6 +46,12 @@ class Measure(ABC):
     """Whether it uses means and variances. They stay zero in `Moments` unless some measure does."""
     shift_invariant = True
     has_test = True
+    is_quadratic = False
+    """Whether its test squares each segment's evidence, and so gains from `statistics/contrasts/pooled.py`."""
+    feature_scores = 1
+    """How many of a feature's scores its contrasts use: 1 for a trend, and 2 for a U shape too."""
+    tests_mean = False
+    """Whether its contrasts use the label's values, and not their ranks."""
     sorts = True
     needs_stable_order = False
     """Whether tied values must be in order of label."""

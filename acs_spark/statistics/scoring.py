@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.contrasts.tests import ContrastTests, Design
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Estimator, Measure
 from acs_spark.statistics.scaling import reciprocal
@@ -51,17 +52,21 @@ class Scoring:
         *,
         weights: str = "size",
         missing: Sequence[float] = (),
+        design: Design | None = None,
     ) -> None:
         """`missing` lists numbers that stand for a missing value."""
         self.label, self.weights, self.missing = label, weights, missing
         self.estimators = {(measure.name, method): measure.estimator(method, label) for measure, method in wanted}
         self.tests = {measure.name: test for measure, _ in wanted if (test := measure.test(label))}
+        self.design = design = design or Design()
+        self.contrasts = ContrastTests([measure for measure, _ in wanted], label, design)
         self.needs_moments = any(measure.needs_moments for measure, _ in wanted)
         self.needs_numbers = not all(measure.takes_categories for measure, _ in wanted)
         self.sorts = any(measure.sorts for measure, _ in wanted)
         self.needs_stable_order = any(measure.needs_stable_order for measure, _ in wanted)
         self.takes_sparse = all(measure.takes_sparse for measure, _ in wanted) and 0 not in missing
         self.is_centralized = weights == "size" and all(each.is_centralized for each in self.estimators.values())
+        self.is_centralized &= not (design.has_groups or design.missingness)
         self.transforms: dict[str, Transform] = {}
         for (name, method), estimator in self.estimators.items():
             weight_degree = SCALE_FREE
@@ -75,6 +80,7 @@ class Scoring:
         by_class = sum(2 * label.class_count for measure, _ in wanted if measure.needs_classes)
         # How many numbers the state has for a feature.
         self.width = len(Moments._fields) + sum(len(t.degrees) + 1 for t in self.transforms.values()) + by_class
+        self.width += self.contrasts.width
 
     def _min_rows(self, name: str, estimator: Estimator) -> int:
         if self.weights == "inverse-variance":
@@ -86,6 +92,11 @@ class Scoring:
 
     def summarize(self, tile: Tile, *, first_partition: bool) -> State:
         """Pool the tile's segments. Tests and row counts use one partition, since repeats are correlated."""
+        state = self._measured(tile, first_partition)
+        with np.errstate(all="ignore"):
+            return State(state.moments, state.averages | (self.contrasts.summarize(tile) if first_partition else {}))
+
+    def _measured(self, tile: Tile, first_partition: bool) -> State:
         with np.errstate(all="ignore"):  # formulas also run on cells too small for them, which get no weight
             n, x, y = tile.n, tile.x, tile.y
             averages = {}
@@ -121,10 +132,19 @@ class Scoring:
                 test.terms(tile)
 
     def merge(self, left: State, right: State) -> State:
-        return merge(left, right, self.transforms)
+        return merge(left, right, self.transforms | self.contrasts.transforms)
 
     def finish(self, state: State, repeats: int = 1) -> dict[tuple[str, str], Scores]:
-        """Apply each g, and say why a feature has no score."""
+        """Apply each g, find the p-values, and say why a feature has no score."""
+        state = self.contrasts.condensed(state)
+        with np.errstate(all="ignore"):
+            return {
+                key: scores._replace(log_p=self.contrasts.log_p(key[0], state, scores.log_p))
+                for key, scores in self._scores(state, repeats).items()
+            }
+
+    def _scores(self, state: State, repeats: int) -> dict[tuple[str, str], Scores]:
+        """With each measure's own p-value."""
         moments = state.moments._replace(n=state.moments.n / repeats)
         constant = (moments.low_x == moments.high_x) & (moments.n > 1)
         label_varies = moments.high_y > moments.low_y

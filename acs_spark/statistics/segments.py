@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.contrasts.grouped import SegmentGroups
 from acs_spark.statistics.feature_kinds import SPARSE_TILE_ROWS, TILE_ROWS, TILE_VALUES, DenseNumbers, by_kind
 from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.state import State, in_order, side_by_side
@@ -19,6 +20,8 @@ from acs_spark.statistics.tiles.tile import Cells, Tile
 
 _TILE_STATE = 2**21
 """The most numbers in a tile's state before its segments are pooled. Many tiny segments would fill memory."""
+_TILE_GROUPS = 2**17
+"""The most groups in a tile, times its features and the label's scores. Each has about 30 numbers."""
 
 # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise every tile would pay for
 # fresh pages. The block is never touched, so it costs nothing.
@@ -32,11 +35,12 @@ class Segments:
     """
 
     _kept: tuple[Any, Any] = None, None
+    groups: SegmentGroups | None = None
     orders: SharedOrders | None = None
     """Set while a block is scored for several labels that have these same segments."""
 
-    def __init__(self, label: Array, segment: Array | None, rows: Array) -> None:
-        """`rows` lists, in order of position, which entries of `label`, `segment` and of later blocks to use.
+    def __init__(self, label: Array, segment: Array | None, rows: Array, groups: Array | None = None) -> None:
+        """`rows` lists, in order of position, which entries of the other arguments, and of later blocks, to use.
 
         With no `segment`, the statistics do not depend on one. Rows then stay where they are, and need no gathering.
         """
@@ -56,14 +60,18 @@ class Segments:
             cells = Cells(label[self.rows[span]][None] + 0.0, bounds)
             self.label[span] = cells.ascending[0]
             self.rows[span] = self.rows[span][cells.order[0] + np.repeat(bounds[:-1], np.diff(bounds))]
+        if groups is not None:
+            self.groups = SegmentGroups.of(groups[self.rows], self.bounds)
 
     def _labels(self, span: slice, bounds: Array) -> Cells:
         """What the measures work out for the label of a short table serves all its blocks."""
-        if self.height > SPARSE_TILE_ROWS:
-            return Cells(self.label[span][None], bounds, is_sorted=self.is_sorted)
-        if self._kept[0] != span:
-            self._kept = span, Cells(self.label[span][None], bounds, is_sorted=self.is_sorted)
-        return self._kept[1]
+        if self._kept[0] == span:
+            return self._kept[1]
+        label = Cells(self.label[span][None], bounds, is_sorted=self.is_sorted)
+        label.groups = self.groups and self.groups.part(span)
+        if self.height <= SPARSE_TILE_ROWS:
+            self._kept = span, label
+        return label
 
     def _runs(self, most_rows: int, most_segments: int) -> Iterator[tuple[slice, Array]]:
         """Runs of consecutive segments: their rows, and their bounds from the start of the run."""
@@ -96,11 +104,19 @@ class Segments:
         def summarize_run(span: slice, bounds: Array) -> State:
             label, rows = self._labels(span, bounds), self.rows[span]
             states: list[State] = []
-            for tile in features.tiles(rows, label, most_cells // (len(bounds) - 1)):
+            most_features = most_cells // (len(bounds) - 1)
+            if label.groups is not None:
+                most_features = min(
+                    most_features, _TILE_GROUPS // len(label.groups.codes) // scoring.contrasts.label_scores
+                )
+            for tile in features.tiles(rows, label, most_features):
                 if self.orders is not None and type(tile) is Tile and tile.y is label:
                     key = span.start, len(states), tile.count.shape, block.width
                     self.orders.lend(key, tile.x, rows, scoring.needs_stable_order)
                 states.append(scoring.summarize(tile, first_partition=first_partition))
             return side_by_side(states)
 
-        return reduce(scoring.merge, (summarize_run(*run) for run in self._runs(features.most_rows, most_cells)))
+        most_rows = features.most_rows
+        if self.groups is not None:  # each class then has a column of its own
+            most_rows = min(most_rows, _TILE_STATE // scoring.contrasts.label_scores)
+        return reduce(scoring.merge, (summarize_run(*run) for run in self._runs(most_rows, most_cells)))

@@ -54,6 +54,8 @@ class Transform:
     shift: Callable[[Components, Array, Array], Components] | None = None
     peaks: Sequence[str] = ()
     """The components that merge to their greatest value, not to their mean."""
+    are_sums: bool = False
+    """Whether the other components are sums with no unit, which just add. A state may then lack the `Average`."""
 
 
 class State(NamedTuple):
@@ -63,13 +65,18 @@ class State(NamedTuple):
     averages: dict[str, Average]
 
 
+def _zeros(like: Average, features: tuple[int, ...]) -> Average:
+    means = {name: np.zeros(values.shape[: -len(features)] + features) for name, values in like.means.items()}
+    return Average(np.zeros(features), means)
+
+
 def combine(operation: Callable[[Sequence[Array]], Array], states: Sequence[State]) -> State:
     """Apply `operation` to the corresponding arrays of several states."""
     moments = Moments(*map(operation, zip(*(state.moments for state in states), strict=True)))
     averages = {}
-    for key, first in states[0].averages.items():
-        parts = [state.averages[key] for state in states]
-        means = {name: operation([part.means[name] for part in parts]) for name in first.means}
+    for key, some in {key: average for state in states for key, average in state.averages.items()}.items():
+        parts = [state.averages.get(key) or _zeros(some, state.moments.n.shape) for state in states]
+        means = {name: operation([part.means[name] for part in parts]) for name in some.means}
         averages[key] = Average(operation([part.weight for part in parts]), means)
     return State(moments, averages)
 
@@ -109,6 +116,17 @@ def _power(values: Array, exponent: float) -> Array | float:
     return values**exponent if exponent else 1.0
 
 
+def summed(terms: Components, peaks: Sequence[str], axis: int = -1) -> Components:
+    """Add along an axis, but take the greatest of the `peaks`."""
+    fold = {True: np.maximum, False: np.add}
+    return {
+        name: functools.reduce(fold[name in peaks], np.moveaxis(values, axis, 0))
+        if values.shape[axis] <= 2  # NumPy is slow to reduce a short axis
+        else fold[name in peaks].reduce(values, axis=axis)
+        for name, values in terms.items()
+    }
+
+
 def pool(parts: State, transforms: Mapping[str, Transform]) -> State:
     """Combine along the last axis. Parts with no weight must hold zeros."""
     local = parts.moments
@@ -144,6 +162,9 @@ def pool(parts: State, transforms: Mapping[str, Transform]) -> State:
         averages = {}
         for key, (weight, means) in parts.averages.items():
             transform = transforms[key]
+            if transform.are_sums:
+                averages[key] = Average(weight.sum(axis=-1), summed(means, transform.peaks))
+                continue
             if transform.weight_degree != SCALE_FREE:
                 weight = np.where(weight > 0, rescaled(weight, transform.weight_degree), 0.0)
             means = {name: rescaled(values, transform.degrees[name]) for name, values in means.items()}

@@ -20,6 +20,12 @@ COLUMN_ROWS = 11_000_000
 _BLOCK_VALUES = 2**20
 """A block of 8 MB stays near the cache. `python -m benchmarks.on_spark` and `benchmarks.scale` check these sizes."""
 _LONG_BLOCK_VALUES = 2**25
+_LEAST_BLOCK_WIDTH = 8
+"""A few features to a block, even when they are long, share the work on the label."""
+_CHEAP_BLOCK_FACTOR = 4
+"""Blocks that are sparse, or already in memory, are not decoded, so they can be larger."""
+_STATES_FOR_A_TASK = 4
+"""A task returns at most this many full states: 64 MB."""
 _TASK_VALUES = 2**27
 """A few seconds of scoring: long beside a task's start, and short enough to balance the cores."""
 
@@ -44,12 +50,13 @@ class ColumnsRoute(Route):
     def __init__(self, workload: Workload) -> None:
         super().__init__(workload)
         column_values = math.ceil(self.group_rows * workload.density)
-        # A few features to a block, even when they are long, share the work on the label.
-        block_values = _BLOCK_VALUES * (4 if workload.density < 1 or workload.access.in_memory else 1)
+        block_values = _BLOCK_VALUES * (_CHEAP_BLOCK_FACTOR if workload.density < 1 or workload.access.in_memory else 1)
         self.block_width = self._even_width(
-            max(block_values // column_values, min(8, _LONG_BLOCK_VALUES // column_values))
+            max(block_values // column_values, min(_LEAST_BLOCK_WIDTH, _LONG_BLOCK_VALUES // column_values))
         )
-        least_tasks = max(workload.scored_values / _TASK_VALUES, workload.state_bytes / 8 / STATE_VALUES / 4)
+        least_tasks = max(
+            workload.scored_values / _TASK_VALUES, workload.state_bytes / (8 * STATE_VALUES * _STATES_FOR_A_TASK)
+        )
         shares = math.ceil(workload.slots * math.ceil(least_tasks / workload.slots) / self.group_count)
         self.tasks = self.group_count * min(self.blocks, shares)
 

@@ -65,7 +65,9 @@ class ShuffleRoute(Route):
         # Little at a time stays in the cache, but shuffle blocks should not be tiny.
         for rows, block in reader.with_features(items, min(PACK_VALUES, _SHUFFLE_BLOCK_VALUES * self.tasks)):
             for repeat in range(self.workload.repeats):
-                dealt = rows._replace(segment=reader.partitioning.segments(rows.position, rows.segment, repeat))
+                dealt = rows._replace(
+                    segment=reader.partitioning.segments(rows.position, rows.segment, rows.group, repeat)
+                )
                 yield from _with_checksums(list(self._shuffle_blocks(dealt, block, repeat)))
 
     def _shuffle_blocks(self, rows: Rows, block: Block, repeat: int) -> Iterator[tuple[int, bytes]]:

@@ -1,6 +1,4 @@
-"""Each task reads the row groups of one row-group sample, by blocks of columns. `passes/row_group_samples.py` makes the
-row-group samples.
-"""
+"""Each task reads a random sample of the row groups, by blocks of columns. See `passes/row_group_samples.py`."""
 
 from __future__ import annotations
 
@@ -16,7 +14,7 @@ _MOST_DECODINGS = 4
 
 class StripedRoute(columns.ColumnsRoute):
     name = "striped"
-    summary = "each task reads a row-group sample of row groups from all over the table; nothing is shuffled"
+    summary = "each task reads a sample of row groups from all over the table; nothing is shuffled"
 
     @classmethod
     def applies(cls, workload: Workload) -> bool:

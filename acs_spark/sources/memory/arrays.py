@@ -1,4 +1,4 @@
-"""Labels, events and sites that are passed as arrays beside a table in memory. They become columns of it."""
+"""Labels, events, sites and groups that are passed as arrays beside a table in memory. They become columns of it."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from acs_spark.options import Options, flag
 from acs_spark.sources.memory.containers import as_columns, is_polars, one_column
 from acs_spark.sources.memory.tables import InMemory
 
-_ARRAY_OPTIONS = ("event", "segment_by")
+_ARRAY_OPTIONS = ("event", "segment_by", "groups")
 
 
 class Arrays(NamedTuple):

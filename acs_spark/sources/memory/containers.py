@@ -84,7 +84,7 @@ def as_columns(values: Any) -> dict[str, Any]:
     else:
         if isinstance(values, list) and values and isinstance(values[0], list | tuple | np.ndarray):
             values = np.array(values, object)
-        if not (isinstance(values, np.ndarray) or hasattr(values, "tocsc")) or values.ndim != 2:
+        if not (isinstance(values, np.ndarray) or hasattr(type(values), "tocsc")) or values.ndim != 2:
             return {}
         matrix = values.toarray() if hasattr(values, "tocsc") else np.ma.asarray(values)
         columns = [np.ma.ravel(matrix[:, at]) for at in range(matrix.shape[1])]

@@ -106,7 +106,9 @@ class PlainScan(ParquetSource):
         for column in (column for column in self.columns if column.name in used and column.kind in ("time", "other")):
             stored = self.stored.get(column.name)
             only_groups_rows = (
-                roles.site == Column(column.name, "text") and stored is not None and stored.kind == "time"
+                Column(column.name, "text") in (roles.site, roles.group)
+                and stored is not None
+                and stored.kind == "time"
             )
             if column.name not in self.partitions.values and not only_groups_rows:
                 raise _NotPlain(f"Spark may apply a calendar or a time zone to {column.name!r}")

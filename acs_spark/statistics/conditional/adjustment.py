@@ -9,17 +9,26 @@ import numpy as np
 
 from acs_spark.kernels import layout
 from acs_spark.kernels.arrays import Array, read_only
-from acs_spark.statistics.conditional.regression import Given, basis_of, residuals
+from acs_spark.statistics.conditional.extra_terms import ExtraTerms
+from acs_spark.statistics.conditional.regression import Given, basis_of
 from acs_spark.statistics.conditional.response import Response
+from acs_spark.statistics.contrasts.grouped import SegmentGroups
+from acs_spark.statistics.contrasts.label_scores import Residuals
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.scaling import reciprocal, unit_of
+from acs_spark.statistics.tiles.lazy import lazy
 from acs_spark.statistics.tiles.tile import Cells, Tile
 
 _CELL_ROWS = 40
 """The least in a cell, unless the segment has under 160 rows. `python jobs/reproduce.py echoes` checks these two."""
 _MOST_CUTS = 6
-_ECHO = 1e-3
-"""A feature with less than this share of its variance left is a function of the given columns."""
+_MOST_COLUMNS = 12
+"""Of the label, for `mdc`, whose null moments cost the cube of this number. Further classes are folded into them."""
+_ROUNDING = 1e-12
+"""A feature with less than this share of its variance left is in the span of the basis, to single precision."""
+_MISFIT, _SMOOTH = 0.05, 0.8
+"""One with less than the first share left is a function of the given columns too, if the second share of what is left
+follows them from row to row. Then it is only what the splines missed."""
 
 
 def _cut(given: Given) -> tuple[Array, Array]:
@@ -64,20 +73,54 @@ def _centred(
     return Response(np.ascontiguousarray(centred), bounds, count, variance)
 
 
+def _folded(columns: Array) -> Array:
+    """A sketch with the same products of rows on average: each further column is added to one with a random sign."""
+    if len(columns) <= _MOST_COLUMNS:
+        return columns
+    places, sketch = np.arange(len(columns)), np.zeros((_MOST_COLUMNS, len(columns)))
+    sketch[places % _MOST_COLUMNS, places] = np.where(np.random.SeedSequence(0).generate_state(len(columns)) & 1, 1, -1)
+    return sketch @ columns
+
+
 class Adjustment:
     """What one segment's features share: the basis, and the label's residuals in each view."""
 
-    def __init__(self, label: Array, given: Given, kind: LabelKind) -> None:
-        self.basis = basis_of(given)
+    def __init__(
+        self, label: Array, given: Given, kind: LabelKind, terms: ExtraTerms, groups: SegmentGroups | None
+    ) -> None:
+        self.given, self.basis = given, basis_of(given, terms.of(given), None if groups is None else groups.number)
         columns = kind.to_regress(label, given, self.basis)
-        self.residuals = residuals(columns, self.basis)
-        self.fitted_share = (len(self.basis) - 1) / max(len(label) - 1, 1)
-        if (self.residuals**2).sum() < 1e-12 * len(label) * columns.var(axis=1).sum() or self.fitted_share > 0.8:
-            self.residuals[:] = 0.0  # nothing is left to explain, or no rows to explain it with
-        variance = kind.modelled_variance(columns, self.residuals)
+        left, self.fitted_share = self.basis.residuals(columns), self.basis.fitted_share
+        if (left**2).sum() < 1e-12 * len(label) * columns.var(axis=1).sum() or self.fitted_share > 0.8:
+            left[:] = 0.0  # nothing is left to explain, or no rows to explain it with
+        by_column, self.residuals = kind.modelled_variance(columns, left), _folded(left)
+        variance = None if by_column is None else by_column.sum(axis=0)
         self.views = [self._view(np.arange(len(label)), np.array([0, len(label)]), variance)]
-        if len((cells := _cut(given))[1]) > 2:
+        self.views[0].places.residuals, self.views[0].places.groups = Residuals(left, by_column, self.basis), groups
+        if groups is None and len((cells := _cut(given))[1]) > 2:  # the test in cells takes rows to be independent
             self.views.append(self._view(*cells, variance))
+
+    @property
+    def sums_for_each_feature(self) -> int:
+        """About how many cells, groups and classes a tile must hold sums for."""
+        whole = self.views[0].places
+        return len(self.views[-1].places.bounds) + len(whole.residuals.columns) * (
+            len(whole.groups.codes) if whole.groups else 1
+        )
+
+    @lazy
+    def _orders(self) -> list[Array]:
+        numbers = self.given.values[~self.given.is_category]
+        return [np.argsort(values, kind="stable") for values in numbers if len(np.unique(values)) > 2]
+
+    def is_misfit(self, left: Array) -> bool:
+        """Whether these residuals are a smooth function of the given columns, by von Neumann's ratio along each."""
+        follows = 0.0
+        for order in self._orders:
+            ordered = left[order][np.isfinite(left[order])]
+            share = 1 - np.mean(np.diff(ordered) ** 2) / (2 * ordered.var())
+            follows += share * (share > 3 / np.sqrt(len(ordered)))
+        return follows > _SMOOTH
 
     def _view(self, order: Array, bounds: Array, variance: Array | None) -> View:
         places = Cells(np.arange(len(order), dtype=float)[None], bounds, is_sorted=True)
@@ -111,8 +154,11 @@ def regressed_tiles(values: Array, adjustment: Adjustment, missing: Sequence[flo
     smooth, per_unit = np.flatnonzero(shares < 0.5), raw.per_unit
     with np.errstate(invalid="ignore"):
         scaled = (values[smooth] - raw.low[smooth]) * per_unit[smooth]
-        left = residuals(scaled, adjustment.basis)
-        is_echo = _variance(left) <= _ECHO * _variance(scaled)
+        left = adjustment.basis.residuals(scaled)
+        share_left = _variance(left) * reciprocal(_variance(scaled))
+        is_echo = share_left <= _ROUNDING
+        for feature in np.flatnonzero(~is_echo & (share_left < _MISFIT)):
+            is_echo[feature] = adjustment.is_misfit(left[feature])
         left[is_echo] *= 0.0
         values[smooth] = np.where(np.isinf(values[smooth]), np.inf, left * unit_of(raw.low, raw.high)[smooth] + 0.0)
     tiles = [Tile.of(values.take(view.order, axis=1), view.places, with_moments=False) for view in adjustment.views]

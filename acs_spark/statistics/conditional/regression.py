@@ -1,4 +1,4 @@
-"""Regress on given columns inside one segment, by an additive basis of linear splines."""
+"""Regress on given columns inside one segment, by linear splines and any extra terms that the label needs."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ from acs_spark.kernels.arrays import Array
 
 ROWS_FOR_EACH_GIVEN = 5
 _MOST_PIECES = 12
-_MOST_LEVELS = 40
+MOST_LEVELS = 40
+"""A category with more has its levels' means subtracted, which costs the same for any number of them."""
+_SWEEPS = 12
+"""Of subtracting means in turn, when there are several such categories or a feature has gaps."""
 _COLLINEAR = 1e-9
 _COX_STEPS = 12
 
@@ -35,72 +38,119 @@ class Given(NamedTuple):
         return Given(np.delete(self.values, column, axis=0), np.delete(self.is_category, column), self.hazard)
 
 
-def _terms(values: Array, is_category: bool, pieces: int, most_levels: int) -> Iterator[Array]:
+def knots_of(values: Array, pieces: int) -> Array:
+    """They go where the values are. A value that most rows share would take them all, so it gets just one."""
+    ascending = np.sort(values[np.isfinite(values)])
+    if not len(ascending):
+        return ascending
+    median = ascending[len(ascending) // 2]
+    others = ascending[ascending != median]
+    spread = others if 0 < 2 * len(others) < len(ascending) else ascending
+    inner = spread[(np.arange(1, pieces) * len(spread)) // pieces].tolist()
+    return np.unique([ascending[0], *inner, *[median] * (spread is others and pieces > 1), ascending[-1]])
+
+
+def spline(values: Array, knots: Array) -> list[Array]:
+    return [np.clip((values - low) / (high - low), 0.0, 1.0) for low, high in itertools.pairwise(knots)]
+
+
+def _terms(values: Array, is_category: bool, pieces: int) -> Iterator[Array]:
     """That a value is missing is a term too, so that no row is lost."""
     present = np.isfinite(values)
     if not present.all():
         yield ~present
     if is_category:
-        levels, counts = np.unique(values[present], return_counts=True)
-        yield from (values == levels[at] for at in np.argsort(-counts, kind="stable")[:most_levels] if counts[at] > 1)
-        return
-    ascending = np.sort(values[present])
-    if not len(ascending) or ascending[0] == ascending[-1]:
-        return
-    median = ascending[len(ascending) // 2]
-    filled = np.where(present, values, median)
-    # Knots go where the values are. A value that most rows share would take them all, so it gets just one.
-    others = ascending[ascending != median]
-    spread = others if 2 * len(others) < len(ascending) else ascending
-    inner = spread[(np.arange(1, pieces) * len(spread)) // pieces].tolist() + [median] * (
-        spread is others and pieces > 1
-    )
-    knots = np.unique([ascending[0], *inner, ascending[-1]])
-    for low, high in itertools.pairwise(knots):
-        yield np.clip((filled - low) / (high - low), 0.0, 1.0)
+        yield from (values == level for level in np.unique(values[present]))
+    elif present.any():
+        middle = present.sum() // 2
+        filled = values if present.all() else np.where(present, values, np.partition(values[present], middle)[middle])
+        yield from spline(filled, knots_of(values, pieces))
 
 
-def basis_of(given: Given) -> Array:
-    """Orthonormal rows that span the constant and the terms. With few rows for each column, a term is a line."""
-    columns, n = given.values.shape
+def pieces_for(n: int, columns: int) -> int:
+    """Of each column's spline, with n independent rows. With few rows for each column, it is a line."""
     afforded = n // (2 * ROWS_FOR_EACH_GIVEN * max(columns, 1))
-    pieces = max(1, min(_MOST_PIECES, round(1.5 * n**0.25), afforded)) if n >= 100 else 1
-    terms = [
-        term
-        for values, is_category in zip(given.values, given.is_category, strict=True)
-        for term in _terms(values, is_category, pieces, min(_MOST_LEVELS, max(2, 2 * afforded)))
-    ]
-    centred = np.array(terms, float).reshape(len(terms), n)
+    return max(1, min(_MOST_PIECES, round(1.5 * n**0.25), afforded)) if n >= 100 else 1
+
+
+def _less_means(values: Array, absorbed: Sequence[Array]) -> Array:
+    """Subtract each level's mean from each row of `values`, in place. Missing values stay as they are."""
+    for row in values if absorbed else ():
+        present = np.isfinite(row)
+        rows = slice(None) if present.all() else present
+        by_category = [(levels[rows], np.maximum(np.bincount(levels[rows]), 1)) for levels in absorbed]
+        for levels, sizes in by_category * (_SWEEPS if len(absorbed) > 1 else 1):
+            row[rows] -= (np.bincount(levels, row[rows]) / sizes)[levels]
+    return values
+
+
+class Basis(NamedTuple):
+    rows: Array
+    """Orthonormal, with the constant first. The others have mean zero in every absorbed level."""
+    absorbed: list[Array]
+    """For each category with many levels, the number of each row's level."""
+
+    @property
+    def fitted_share(self) -> float:
+        """Of the degrees of freedom that centred rows have."""
+        taken = len(self.rows) - 1 + sum(int(levels.max()) for levels in self.absorbed)
+        return taken / max(self.rows.shape[1] - 1, 1)
+
+    def residuals(self, values: Array) -> Array:
+        """Of each row of `values`, on the rows where it is present. Its missing values stay as they are."""
+        if not self.absorbed:
+            return self._projected(values)
+        for _ in range(1 if np.isfinite(values).all() else 3):  # with gaps, the two steps disturb each other a little
+            values = self._projected(_less_means(values.copy(), self.absorbed))
+        return values
+
+    def _projected(self, values: Array) -> Array:
+        is_missing, basis = ~np.isfinite(values), self.rows
+        filled = np.where(is_missing, 0.0, values) if (has_missing := is_missing.any(axis=1)).any() else values
+        coefficients = filled @ basis.T
+        for feature in np.flatnonzero(has_missing):
+            lost = basis[:, is_missing[feature]]
+            coefficients[feature] = np.linalg.solve(
+                (1 + _COLLINEAR) * np.eye(len(basis)) - lost @ lost.T, coefficients[feature]
+            )
+        return values - coefficients @ basis
+
+
+def basis_of(given: Given, extra: Sequence[Array] = (), groups: Array | None = None) -> Basis:
+    """It spans the constant, each column's terms, and the `extra` ones. `groups` numbers the rows' groups from 0."""
+    (columns, n), terms, absorbed = given.values.shape, list(extra), []
+    for values, is_category in zip(given.values, given.is_category, strict=True):
+        if is_category and (levels := np.unique(values, return_inverse=True)[1]).max() >= MOST_LEVELS:
+            absorbed.append(levels)
+            continue
+        # A column that is constant in each group has only as many observations as there are groups.
+        observations = n
+        if groups is not None:
+            one_of_each = np.empty(int(groups.max()) + 1)
+            one_of_each[groups] = values
+            observations = len(one_of_each) if np.array_equal(one_of_each[groups], values, equal_nan=True) else n
+        pieces = pieces_for(n, columns)
+        if observations < n:
+            pieces = max(1, min(pieces, observations // (2 * ROWS_FOR_EACH_GIVEN * columns)))
+        terms += _terms(values, is_category, pieces)
+    centred = _less_means(np.array(terms, float).reshape(len(terms), n), absorbed)
     centred -= centred.mean(axis=1, keepdims=True)
     sizes, directions = np.linalg.eigh(centred @ centred.T)
     kept = sizes > _COLLINEAR * sizes.max(initial=1.0)
-    return np.vstack([np.full(n, n**-0.5), (directions[:, kept] / np.sqrt(sizes[kept])).T @ centred])
+    return Basis(np.vstack([np.full(n, n**-0.5), (directions[:, kept] / np.sqrt(sizes[kept])).T @ centred]), absorbed)
 
 
-def residuals(values: Array, basis: Array) -> Array:
-    """Of each row of `values`, on the rows where it is present. Its missing values stay as they are."""
-    is_missing = ~np.isfinite(values)
-    filled = np.where(is_missing, 0.0, values) if (has_missing := is_missing.any(axis=1)).any() else values
-    coefficients = filled @ basis.T
-    for feature in np.flatnonzero(has_missing):
-        lost = basis[:, is_missing[feature]]
-        coefficients[feature] = np.linalg.solve(
-            (1 + _COLLINEAR) * np.eye(len(basis)) - lost @ lost.T, coefficients[feature]
-        )
-    return values - coefficients @ basis
-
-
-def martingale_residuals(scores: Array, hazard: Array, basis: Array) -> Array:
+def martingale_residuals(scores: Array, hazard: Array, basis: Basis) -> Array:
     """Events less those that a Cox model on the basis expects.
 
     A linear regression of log-rank scores would not do: how far a risk moves a score depends on how long the row was
     watched, so a feature that affects only censoring would seem to add something.
     """
     events, time = np.round(scores + hazard), np.unique(hazard, return_inverse=True)[1]
-    terms, at_time = basis[1:] * np.sqrt(len(scores)), np.bincount(time, events)
-    coefficients = np.zeros(len(terms))
+    terms, at_time = basis.rows[1:] * np.sqrt(len(scores)), np.bincount(time, events)
+    coefficients, offset = np.zeros(len(terms)), np.zeros(len(scores))
     for _ in range(_COX_STEPS):
-        risk = np.exp(np.clip(coefficients @ terms, -20, 20))
+        risk = np.exp(np.clip(coefficients @ terms + offset, -20, 20))
         at_risk = np.cumsum(np.bincount(time, risk)[::-1])[::-1]
         expected = risk * np.cumsum(at_time / at_risk)[time]  # Breslow's baseline
         later = np.array([np.cumsum(np.bincount(time, risk * term)[::-1])[::-1] for term in terms]).reshape(
@@ -109,7 +159,10 @@ def martingale_residuals(scores: Array, hazard: Array, basis: Array) -> Array:
         # A light ridge keeps a term finite even where its rows have no event.
         information = (terms * expected) @ terms.T - (later * at_time / at_risk**2) @ later.T + np.eye(len(terms))
         step = np.linalg.solve(information, terms @ (events - expected) - coefficients)
-        if np.abs(step).max(initial=0) < 1e-6:
+        for levels in basis.absorbed:  # half an event keeps a level with none finite
+            ratio = (np.bincount(levels, events) + 0.5) / (np.bincount(levels, expected) + 0.5)
+            offset += np.log(ratio)[levels] / len(basis.absorbed)
+        if np.abs(step).max(initial=0) < 1e-6 and not basis.absorbed:
             break
         coefficients += step / max(1.0, np.linalg.norm(step))
     return events - expected

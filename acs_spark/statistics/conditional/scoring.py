@@ -11,12 +11,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.conditional.adjustment import Adjustment
+from acs_spark.statistics.conditional.extra_terms import ExtraTerms
 from acs_spark.statistics.conditional.regression import Given
+from acs_spark.statistics.contrasts.tests import Design
 from acs_spark.statistics.feature_kinds import DenseNumbers
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Measure
@@ -33,28 +36,48 @@ _INTERACTS = math.log(1e-4)
 _IN_CELLS = "in cells: "
 
 
+class Member(NamedTuple):
+    """A given column that is to be scored given all the others."""
+
+    place: int
+    terms: ExtraTerms
+    """Of those others."""
+
+
 class ConditionalScoring(Scoring):
     def __init__(
-        self, measure: Measure, label: LabelKind, *, weights: str = "size", missing: Sequence[float] = ()
+        self,
+        measure: Measure,
+        label: LabelKind,
+        *,
+        weights: str = "size",
+        missing: Sequence[float] = (),
+        design: Design | None = None,
     ) -> None:
         # Each segment has a regression of its own, so its products must be centred inside it.
-        super().__init__([(measure, "centered")], replace(label, is_residual=True), weights=weights, missing=missing)
+        super().__init__(
+            [(measure, "centered")], replace(label, is_residual=True), weights=weights, missing=missing, design=design
+        )
         self.plain = dict(self.transforms)
         self.transforms |= {_IN_CELLS + key: transform for key, transform in self.plain.items()}
-        self.width *= 2
+        self.width = 2 * self.width - self.contrasts.width
 
     def warm_up(self) -> None:
         """Its kernels are few."""
 
     def of_views(self, tiles: list[Tile], *, first_partition: bool) -> State:
-        whole, *in_cells = (self.summarize(tile, first_partition=first_partition) for tile in tiles)
+        whole = self.summarize(tiles[0], first_partition=first_partition)
         # A segment that is too small to cut takes no part in that view.
-        cells = (in_cells[0] if in_cells else combine(lambda arrays: np.zeros_like(arrays[0]), [whole])).averages
+        if len(tiles) > 1:
+            cells = self._measured(tiles[1], first_partition).averages
+        else:
+            plain = State(whole.moments, {key: whole.averages[key] for key in self.plain})
+            cells = combine(lambda arrays: np.zeros_like(arrays[0]), [plain]).averages
         return State(whole.moments, whole.averages | {_IN_CELLS + key: average for key, average in cells.items()})
 
-    def finish(self, state: State, repeats: int = 1) -> dict[tuple[str, str], Scores]:
-        ((key, whole),) = super().finish(state, repeats).items()
-        cells = super().finish(
+    def _scores(self, state: State, repeats: int) -> dict[tuple[str, str], Scores]:
+        ((key, whole),) = super()._scores(state, repeats).items()
+        cells = super()._scores(
             state._replace(averages={name: state.averages[_IN_CELLS + name] for name in self.plain}), repeats
         )[key]
         log_p = np.where(
@@ -70,22 +93,25 @@ class ConditionalScoring(Scoring):
 class ConditionalSegments(Segments):
     """Segments whose label and features are regressed on the given columns before they are scored."""
 
-    def __init__(self, label: Array, segment: Array, rows: Array, given: Given) -> None:
-        super().__init__(label, segment, rows)
-        self.given = given
+    def __init__(
+        self, label: Array, segment: Array, rows: Array, groups: Array | None, given: Given, terms: ExtraTerms
+    ) -> None:
+        super().__init__(label, segment, rows, groups)
+        self.given, self.terms = given, terms
         self.adjustments: dict[int, Adjustment] = {}
 
-    def without(self, column: int) -> ConditionalSegments:
+    def without(self, column: int, terms: ExtraTerms) -> ConditionalSegments:
         other = copy.copy(self)
-        other.given, other.adjustments = self.given.without(column), {}
+        other.given, other.terms, other.adjustments = self.given.without(column), terms, {}
         return other
 
     def _adjustment(self, start: int, stop: int, kind: LabelKind) -> Adjustment:
         """Of the segment between these bounds. It serves later blocks too, while memory allows."""
+        rows = slice(start, stop)
         found = self.adjustments.get(start) or Adjustment(
-            self.label[start:stop], self.given.rows(self.rows[start:stop]), kind
+            self.label[rows], self.given.rows(self.rows[rows]), kind, self.terms, self.groups and self.groups.part(rows)
         )
-        if (len(self.adjustments) + 1) * found.basis.size <= _KEPT_VALUES:
+        if (len(self.adjustments) + 1) * found.basis.rows.size <= _KEPT_VALUES:
             self.adjustments[start] = found
         return found
 
@@ -100,11 +126,12 @@ class ConditionalSegments(Segments):
         return reduce(scoring.merge, map(summarize_segment, self.bounds[:-1], self.bounds[1:]))
 
     def summarize_members(
-        self, block: Block, scoring: Scoring, places: Sequence[int], *, first_partition: bool = True
+        self, block: Block, scoring: Scoring, members: Sequence[Member], *, first_partition: bool = True
     ) -> State:
-        """The block's features are the given columns at `places`. Each is scored given all the others."""
+        """The block's features are these given columns. Each is scored given all the others."""
         states = []
-        for feature, place in enumerate(places):
+        for feature, (place, terms) in enumerate(members):
             member, is_category = block.choose(np.array([feature])), self.given.is_category[[place]]
-            states.append(self.without(place).summarize(member, scoring, is_category, first_partition=first_partition))
+            others = self.without(place, terms)
+            states.append(others.summarize(member, scoring, is_category, first_partition=first_partition))
         return side_by_side(states)

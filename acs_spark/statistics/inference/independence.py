@@ -48,6 +48,37 @@ def null_distribution(x: NullMoments, y: NullMoments, n: Array) -> NullDistribut
     )
 
 
+PEAKS = ("rise", "fall", "step")
+"""The terms of a linear statistic that merge to their greatest value. The others add."""
+
+
+def linear_terms(statistic: Array, variance: Array, null: NullDistribution) -> Components:
+    """What one segment adds to a sum of linear statistics: its cumulants, and its greatest jumps."""
+    deviation = np.sqrt(variance)
+    return {
+        "statistic": statistic,
+        "variance": variance,
+        "third": null.skew * variance * deviation,
+        "fourth": null.kurtosis * variance * variance,
+        "rise": null.rise * deviation,
+        "fall": null.fall * deviation,
+        "step": null.step * deviation,
+    }
+
+
+def linear_log_p(totals: Components, rows: Array, inflation: Array | float = 1.0) -> Array:
+    """Two-sided, from the merged `linear_terms`. The statistic's true variance is `inflation` times theirs."""
+    variance = totals["variance"]
+    deviation = np.sqrt(variance)
+    z = np.abs(totals["statistic"]) / deviation / np.sqrt(inflation)
+    null = NullDistribution(
+        totals["third"] / variance / deviation,
+        totals["fourth"] / variance / variance,
+        *(totals[name] / deviation for name in PEAKS),
+    )
+    return np.where(variance == 0, 0.0, tails.outside(null, z, z, rows))
+
+
 @dataclass(frozen=True)
 class IndependenceTest(ABC):
     min_rows: int
@@ -85,32 +116,15 @@ class LinearTest(IndependenceTest):
     @property
     def transform(self) -> Transform:
         degrees = self._powers(statistic=1, variance=2, third=3, fourth=4, rise=1, fall=1, step=1)
-        return Transform(degrees, peaks=("rise", "fall", "step"))
+        return Transform(degrees, peaks=PEAKS)
 
     def terms(self, tile: Tile) -> tuple[float, Components]:
         (statistic, variance), n = self.local(tile), tile.common_n
-        null, variance = null_distribution(*self.null_moments(tile), n), n * n * variance
-        deviation = np.sqrt(variance)
-        return 1.0, {
-            "statistic": n * statistic,
-            "variance": variance,
-            "third": null.skew * variance * deviation,
-            "fourth": null.kurtosis * variance * variance,
-            "rise": null.rise * deviation,
-            "fall": null.fall * deviation,
-            "step": null.step * deviation,
-        }
+        return 1.0, linear_terms(n * statistic, n * n * variance, null_distribution(*self.null_moments(tile), n))
 
     def log_p(self, weight: Array, means: Components, moments: Moments) -> Array:
-        variance = weight * means["variance"]
-        deviation = np.sqrt(variance)
-        z = np.abs(weight * means["statistic"]) / deviation
-        null = NullDistribution(
-            weight * means["third"] / variance / deviation,
-            weight * means["fourth"] / variance / variance,
-            *(means[name] / deviation for name in ("rise", "fall", "step")),
-        )
-        return np.where(variance == 0, 0.0, tails.outside(null, z, z, moments.n / self.lightness))
+        totals = {name: values if name in PEAKS else weight * values for name, values in means.items()}
+        return linear_log_p(totals, moments.n / self.lightness)
 
 
 @dataclass(frozen=True)

@@ -73,6 +73,7 @@ def category_tile(
     """With `as_numbers_too`, a measure that needs an order can score the codes in the same tile."""
     plain = Tile.of(values, label, missing, with_moments=as_numbers_too)
     tile, low, high = CategoryTile(plain.x, plain.y), plain.x.low, plain.x.high
+    tile.label, tile.origins = label, plain.origins
     if as_numbers_too:
         tile.distance = plain.x.per_unit
         return tile

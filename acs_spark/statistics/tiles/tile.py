@@ -56,6 +56,11 @@ class Cells:
     Sums are taken in each cell's own unit, a power of two near its range, so they neither overflow nor vanish.
     """
 
+    groups: Any = None
+    """Of a label's cells, with --groups: the rows' `SegmentGroups`."""
+    residuals: Any = None
+    """Of a label's cells, with given columns: the `Residuals` that stand in for it."""
+
     def __init__(
         self,
         values: Array,
@@ -190,9 +195,13 @@ class Tile:
     """What stands in for the label, if it has been regressed on given columns."""
     fitted_share: Array | float = 0.0
     """The share of the rows' freedom that this regression took from both sides."""
+    origins: Array | None = None
+    """If values are missing: the place in its cell that each value had, and then the places of the missing ones."""
 
     def __init__(self, x: Cells, y: Cells, infinite: Array | None = None) -> None:
         self.x, self.y, self.bounds, self.count = x, y, y.bounds, x.count
+        self.label = y
+        """Of all the rows, even if `y` has a column for each feature."""
         self.n, self.common_n = self.count.astype(np.float64), y.count.astype(np.float64)
         """The same numbers. `common_n` has the label's shape, so work on sizes alone is not done for each feature."""
         self.ranges: tuple[Any, ...] = x.low, x.high, y.low, y.high
@@ -210,9 +219,12 @@ class Tile:
             return Tile(x, label)
         values = values if values.flags.writeable else values.copy()
         count, labels, infinite = np.empty_like(x.count), np.zeros_like(values), x.per_cell()
-        layout.pack_present(values, label.values[0], label.bounds, count, labels, infinite)
+        origins = x.per_value(np.uint32)
+        layout.pack_present(values, label.values[0], label.bounds, count, labels, origins, infinite)
         y = Cells(labels, label.bounds, count, is_sorted=label.is_sorted)
-        return Tile(Cells(values, label.bounds, count, partner=y if with_moments else None), y, infinite)
+        tile = Tile(Cells(values, label.bounds, count, partner=y if with_moments else None), y, infinite)
+        tile.label, tile.origins = label, origins
+        return tile
 
     def tuples(self, size: int) -> Array:
         """n(n−1)…: the number of ordered tuples of distinct rows, which turns a sum into a U-statistic."""

@@ -1,0 +1,81 @@
+"""Warnings about the features that a run has retained."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from acs_spark.errors import listing
+from acs_spark.kernels.arrays import Array
+from acs_spark.output.run_record import RunRecord
+from acs_spark.passes.outcome import Outcome
+from acs_spark.passes.sample_pass import Sample
+
+_NEARLY_EMPTY = 0.2
+"""Of the rows that a better-attested feature has."""
+_STRONG_SCORE, _STRONG_EVIDENCE = 0.5, 0.2
+"""Only a feature with such a score, or such a −2·log p for each row, is looked at for leakage. y = x² has 0.25."""
+_UNEXPLAINED = 0.05
+"""A feature that leaves less than this share of the label's variance all but determines it."""
+_LEAST_ROWS = 100
+"""With fewer, the best of many honest features can separate two classes."""
+
+
+def row_counters(retained: Sequence[str], counts_rows: Array) -> Iterator[str]:
+    if counters := [retained[place] for place in np.flatnonzero(counts_rows).tolist()]:
+        yield (
+            f"Retained {listing(counters)}, which just counts the rows. It shows that the table is in some order, and "
+            "is unlikely to help on new rows. Leave it out with --exclude."
+        )
+
+
+def nearly_empty(scores: pd.DataFrame, run: RunRecord) -> Iterator[str]:
+    """A score from few rows is noisy, so the best of many such columns is high by luck."""
+    if run["selection"]["rule"] not in ("top_k", "default") or run["options"]["rank_by"] != "score":
+        return
+    n, q_values, is_kept = (scores[name].to_numpy() for name in ("n", "q_value", "retained"))
+    passed_over = ~is_kept & (q_values < 0.05)
+    if (
+        passed_over.any()
+        and (is_lucky := is_kept & ~(q_values < 0.05) & (n < _NEARLY_EMPTY * n[passed_over].max())).any()
+    ):
+        lucky, better = (list(dict.fromkeys(scores["feature"][rows])) for rows in (is_lucky, passed_over))
+        yield (
+            f"Retained {listing(lucky, 5)}, with few values and little evidence, in place of {listing(better, 5)}. "
+            "Scores from different numbers of rows do not compare. Give --rank-by p-value."
+        )
+
+
+def may_leak(outcome: Outcome, features: Sequence[int]) -> bool:
+    """Whether any of these is strong enough for its rows to be worth a look."""
+    return any(
+        ((found.n >= _LEAST_ROWS) & ((found.score > _STRONG_SCORE) | (-2 * found.log_p > _STRONG_EVIDENCE * found.n)))[
+            features
+        ].any()
+        for found in outcome.scores.values()
+    )
+
+
+def leakage(outcome: Outcome, features: Sequence[int], sample: Sample) -> Iterator[str]:
+    """Rows that are next to each other in a feature differ in the label only by what it leaves unexplained.
+
+    Half their mean squared difference estimates that variance, whatever the shape of the relation (Rice, 1984).
+    """
+    plan, label = outcome.plan, sample.rows.label
+    shuffled = np.random.default_rng(0).permutation(len(label))  # tied rows must not stay in the table's order
+    is_nominal, leaks = plan.scoring.label.nominal, []
+    scores = label if is_nominal else plan.scoring.label.as_columns(label)[0]
+    for feature, values in zip(features, sample.values, strict=True):
+        rows = shuffled[~np.isnan(values[shuffled])]
+        y = scores[rows[np.argsort(values[rows], kind="stable")]]
+        if len(y) >= max(_LEAST_ROWS, len(label) / 2):
+            near = (y[1:] != y[:-1]).mean() if is_nominal else (np.diff(y) ** 2).mean()
+            far = 1 - ((np.unique(y, return_counts=True)[1] / len(y)) ** 2).sum() if is_nominal else 2 * y.var()
+            leaks += [plan.table.features[feature]] * bool(near < _UNEXPLAINED * far)
+    if leaks:
+        yield (
+            f"{listing(leaks)} all but determines {plan.table.label.column.name!r}. If it is computed from the label, "
+            "or known only afterwards, that is leakage: leave it out with --exclude."
+        )

@@ -1,0 +1,201 @@
+"""Tests for rows that come in groups, such as patients. The groups are independent, and the rows of one need not be.
+
+With a for a feature's score and b for the label's:
+
+- *Between groups,* correlate the groups' means of a and b, as a `LinearTest` does for rows. Small groups have noisier
+  means, so they are weighted as in a random-effects model.
+- *Within groups,* centre b in each group, and let U be the group's Σab. The statistic is T = ΣU. Its variance is the
+  larger of the cluster-robust one (Liang and Zeger, 1986) and the one under permutation inside groups. With s for a
+  group's share of Σb², these are Σ(U − sT)² / (1 − Σs²) and Σ (Σa²)(Σb²) / (size − 1). The tail is Student's, with
+  1 / Σs² − 1 degrees of freedom: one fewer than the groups, if they are alike.
+
+Arrays end in the axes (group, feature). `python jobs/reproduce.py groups` checks the level and the power.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from acs_spark.kernels.arrays import Array
+from acs_spark.kernels.rank_bins import WEIGHTS
+from acs_spark.statistics.conditional.regression import Basis
+from acs_spark.statistics.contrasts import pooled
+from acs_spark.statistics.contrasts.feature_scores import FeatureScores
+from acs_spark.statistics.contrasts.label_scores import LabelScores
+from acs_spark.statistics.inference.independence import PEAKS, linear_terms, null_distribution
+from acs_spark.statistics.inference.null_moments import NullMoments
+from acs_spark.statistics.scaling import reciprocal
+from acs_spark.statistics.state import Components, summed
+from acs_spark.statistics.tiles.tile import Cells, shared
+
+OF_LABEL = ("size", "leverage", "label", "label squares")
+"""The sums that are the same for every feature."""
+_ROUNDING = 1e-20
+"""Scores are of order 1 at most, so a mean square below this is rounding error."""
+_GROUP_LEVEL = 0.25
+"""A direction of the given columns with this share of its variance between groups is regressed out of their means."""
+
+
+class SegmentGroups(NamedTuple):
+    """The groups in some segments. A group that lies in several is listed for each."""
+
+    number: Array
+    """Of each row's group."""
+    bounds: Array
+    """The first group of each segment, then their number."""
+    codes: Array
+
+    @classmethod
+    def of(cls, codes: Array, row_bounds: Array) -> SegmentGroups:
+        found = [np.unique(part, return_inverse=True) for part in np.split(codes, row_bounds[1:-1])]
+        bounds = np.cumsum([0, *(len(distinct) for distinct, _ in found)])
+        number = np.concatenate([place + first for (_, place), first in zip(found, bounds, strict=False)])
+        return cls(number.astype(np.uint32), bounds, np.concatenate([distinct for distinct, _ in found]))
+
+    def part(self, rows: slice) -> SegmentGroups:
+        """Of the whole segments that these rows make."""
+        number = self.number[rows]
+        first, stop = int(number.min()), int(number.max()) + 1
+        bounds = self.bounds[(self.bounds >= first) & (self.bounds <= stop)] - first
+        return SegmentGroups(number - np.uint32(first), bounds, self.codes[first:stop])
+
+    def totals(self, columns: Array) -> Array:
+        return np.array([np.bincount(self.number, column) for column in columns])
+
+
+@shared
+def _label_side(label: Cells, y: LabelScores, count: int) -> tuple[Array, Components]:
+    """The first `count` scores centred in each group, by row and score; and the groups' sums."""
+    groups: SegmentGroups = label.groups
+    size, columns = np.bincount(groups.number).astype(float), y.columns[:count]
+    means = groups.totals(columns) / size
+    within = columns - means[:, groups.number]
+    leverage = size / np.repeat(np.diff(label.bounds), np.diff(groups.bounds))
+    if label.residuals is not None:
+        means, within, leverage = _regressed_apart(means, within, label.residuals.basis, groups, size)
+    squares = groups.totals(within * within)
+    squares[squares < _ROUNDING * size] = 0.0
+    sums = {"size": size, "leverage": leverage * size, "label": means * size, "label squares": squares}
+    return np.ascontiguousarray(within.T), {name: values[..., None] for name, values in sums.items()}
+
+
+def _regressed_apart(
+    means: Array, within: Array, basis: Basis, groups: SegmentGroups, size: Array
+) -> tuple[Array, Array, Array]:
+    """One regression on all rows blends the slopes between and within groups, and so misfits both. Refit each.
+
+    Also returns the degrees of freedom that the regression takes from each group's mean.
+    """
+    basis_means = groups.totals(basis.rows) / size
+    shares, directions = np.linalg.eigh((basis_means * size) @ basis_means.T)
+    varies, is_group_level = shares < 1 - 1e-9, shares > _GROUP_LEVEL
+    inside = (directions[:, varies] / np.sqrt(1 - shares[varies])).T @ (basis.rows - basis_means[:, groups.number])
+    between = np.linalg.qr(basis_means.T @ directions[:, is_group_level])[0]
+    taken = np.where(is_group_level, 1.0, shares).sum()
+    for levels in basis.absorbed:
+        pairs, rows = np.unique(levels * len(size) + groups.number, return_counts=True)
+        taken += (rows * rows / size[pairs % len(size)] / np.bincount(levels)[pairs // len(size)]).sum() - 1
+    return (
+        means - means @ between @ between.T,
+        within - within @ inside.T @ inside,
+        np.full(len(size), taken / len(size)),
+    )
+
+
+def group_sums(scores: FeatureScores, label: Cells, y: LabelScores, count: int) -> Components:
+    """All that the tests need of each group. Those of one group in different segments add."""
+    groups: SegmentGroups = label.groups
+    within, of_label = _label_side(label, y, count)
+    segment = np.repeat(np.arange(len(groups.bounds) - 1), np.diff(groups.bounds))
+    sums = scores.key_sums(groups.number, of_label["size"][:, 0], segment, within)
+    products = sums[WEIGHTS:].reshape(count, 2, *sums.shape[1:]).swapaxes(0, 1)
+    return of_label | {"scores": sums[:2], "squares": sums[2:4], "present": sums[4], "products": products}
+
+
+def in_table_order(sums: Components, codes: Array, table_codes: Array) -> Components:
+    """With one entry for each of the table's groups."""
+    places = np.searchsorted(table_codes, codes)
+    order = np.argsort(places, kind="stable")
+    starts = np.flatnonzero(np.diff(places[order], prepend=-1))
+    features, merged = sums["present"].shape[-1], {}
+    for name, values in sums.items():
+        total = np.zeros((*values.shape[:-2], len(table_codes), values.shape[-1]))
+        total[..., places[order][starts], :] = np.add.reduceat(values[..., order, :], starts, axis=-2)
+        merged[name] = np.broadcast_to(total, (*total.shape[:-1], features))
+    return merged
+
+
+def _between(sums: Components, bounds: Array, tests_mean: bool) -> Components:
+    def total(values: Array) -> Array:
+        return np.add.reduceat(values, bounds[:-1], axis=-2)
+
+    def of_segment(values: Array) -> Array:
+        return values if len(bounds) == 2 else np.repeat(values, np.diff(bounds), axis=-2)
+
+    size, has_values = sums["size"], sums["present"] > 0
+    has_values = has_values[:, :1] if has_values.all() else has_values
+    groups, listed = total(has_values + 0.0), np.diff(bounds)[:, None]
+    mean, per_row = sums["label"] * reciprocal(size), reciprocal(size)
+    noise = total(sums["label squares"]) * reciprocal(total(size) - listed)
+    spread = total((mean - of_segment(total(mean) / listed)) ** 2) * reciprocal(listed - 1.0)
+    signal = np.maximum(spread - noise * total(per_row) / listed, 0.0)
+    weight = has_values * reciprocal(of_segment(signal) + of_segment(noise) * per_row)
+    weight *= of_segment(groups * reciprocal(total(weight)))
+
+    def standardized(values: Array) -> tuple[Array, Array, Array, NullMoments]:
+        values = (values - of_segment(total(weight * values) * reciprocal(groups))) * np.sqrt(weight)
+        squares = values * values
+        moments = [total(power) * reciprocal(groups) for power in (squares, squares * values, squares * squares)]
+        variance = np.where(moments[0] > _ROUNDING, moments[0], 0.0)
+        above, low = (end.reduceat(values, bounds[:-1], axis=-2) for end in (np.maximum, np.minimum))
+        return values, squares, variance, NullMoments.of_moments(variance, moments[1], moments[2], above, -low)
+
+    a, a_squares, a_variance, a_moments = standardized((sums["scores"] * reciprocal(sums["present"]))[:, None])
+    b, _, b_variance, b_moments = standardized(mean)
+    freedom = groups - np.maximum(total(has_values * sums["leverage"] * per_row), 1.0)
+    freedom = np.where(freedom > 0.5, freedom, 0.0)
+    variance = a_variance * b_variance * groups * groups * reciprocal(freedom)
+    statistic = total(a * b) * (variance > 0)
+    terms = linear_terms(statistic, variance, null_distribution(a_moments, b_moments, groups))
+    if tests_mean:
+        left = (b - a * of_segment(statistic * reciprocal(a_variance * groups))) ** 2
+        terms["robust"] = variance * total(a_squares * left) * reciprocal(a_variance * total(left))
+    return summed(terms | {"freedom": freedom * (variance > 0)}, PEAKS, axis=-2)
+
+
+def _within(sums: Components) -> Components:
+    products, squares = sums["products"], sums["label squares"][..., 0]
+    spread = np.maximum(sums["squares"] - sums["scores"] ** 2 * reciprocal(sums["size"]), 0.0)
+    spread *= spread > 1e-12 * sums["squares"]
+    has_values = (sums["present"] > 0) + 0.0
+    return {
+        "within": products.sum(axis=-2),
+        "within squares": np.einsum("skgf,skgf->skf", products, products),
+        "within by weight": np.einsum("skgf,kg->skf", products, squares),
+        "within permuted": (squares * reciprocal(sums["size"][:, 0] - 1)) @ spread,
+        "weight": np.stack([squares @ has_values] * 2),
+        "weight squares": np.stack([(squares * squares) @ has_values] * 2),
+    }
+
+
+def totals_of(sums: Components, bounds: Array, tests_mean: bool) -> Components:
+    """From the sums of whole groups, between the `bounds` of segments. Totals of different groups add."""
+    sums = sums | {name: sums[name][..., :1] for name in OF_LABEL}
+    return _between(sums, bounds, tests_mean) | _within(sums)
+
+
+def log_p(totals: Components) -> Array:
+    """Shaped (between or within, score of the feature, score of the label, feature). NaN where there is no test."""
+    from scipy import special
+
+    statistic, per_weight = totals["within"], reciprocal(totals["weight"])
+    concentration, slope = totals["weight squares"] * per_weight**2, statistic * per_weight
+    robust = totals["within squares"] - slope * (2 * totals["within by weight"] - slope * totals["weight squares"])
+    t = np.abs(statistic) / np.sqrt(np.maximum(robust / (1 - concentration), totals["within permuted"]))
+    freedom = 1 / concentration - 1
+    # Wallace's (1959) normal deviate for Student's t stays finite in logarithms where the tail itself underflows.
+    deviate = np.sqrt(freedom * np.log1p(t * t / freedom)) * (8 * freedom + 1) / (8 * freedom + 3)
+    within = np.where((totals["within permuted"] > 0) & (freedom >= 1), np.log(2) + special.log_ndtr(-deviate), np.nan)
+    return np.array([pooled.log_p(totals, totals["freedom"] + 1, 0.5), within])

@@ -1,0 +1,94 @@
+"""Sum the products of a feature's scores with the label's over all segments, and only then standardize them.
+
+A weak effect points the same way in every segment. A quadratic statistic squares each segment's evidence before it is
+added, so m segments need an effect about m^¼ times as large. These sums lose nothing. Each is a `LinearTest`.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.contrasts.feature_scores import FeatureScores
+from acs_spark.statistics.contrasts.label_scores import LabelScores, class_numbers
+from acs_spark.statistics.inference.independence import PEAKS, linear_log_p, linear_terms, null_distribution
+from acs_spark.statistics.inference.null_moments import ROUNDING, NullMoments
+from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.scaling import reciprocal
+from acs_spark.statistics.state import Components, summed
+from acs_spark.statistics.tiles.tile import Cells, shared
+
+_LEAST_ROWS = 4
+"""The fourth cumulant under permutation needs them."""
+
+
+def _totals(scores: FeatureScores, sums: Array, label_variance: Array, y: NullMoments) -> Components:
+    """By score of the feature, score of the label, and feature."""
+    n, x = scores.n, scores.moments[:, :, None]
+    variance = x[0] * (label_variance * (n >= _LEAST_ROWS) * n * n * reciprocal(n - 1))
+    terms = linear_terms(sums * (variance > 0), variance, null_distribution(NullMoments.of_moments(*x), y, n))
+    return summed(terms, PEAKS)
+
+
+def column_totals(scores: FeatureScores, label: Cells, y: LabelScores) -> Components:
+    """A feature with missing values is set against the label's moments on its own rows."""
+    n, count = scores.n, len(y.columns)
+    powers, (high, low) = y.power_sums, y.ends
+    if (n < label.count).any():
+        every = scores.column_sums(y.powers, label.bounds)
+        sums, powers = every[:2, :count], every[-1].reshape(4, count, *n.shape)
+    else:
+        sums = scores.column_sums(y.columns, label.bounds)[:2]
+    mean, second, third, fourth = powers * reciprocal(n)
+    variance = np.where(second - mean * mean > ROUNDING * second, second - mean * mean, 0.0)
+    fourth = fourth - mean * (4 * third - mean * (6 * second - 3 * mean * mean))
+    third = third - mean * (3 * second - 2 * mean * mean)
+    # Residuals of a regression have fewer degrees of freedom than rows.
+    kept = 1.0 if label.residuals is None else max(1 - label.residuals.basis.fitted_share, ROUNDING)
+    totals = _totals(
+        scores, sums, variance / kept, NullMoments.of_moments(variance, third, fourth, high - mean, mean - low)
+    )
+    if y.variance is not None:
+        totals["robust"] = scores.column_sums(y.variance, label.bounds)[2:4].sum(axis=-1) / kept
+    return totals
+
+
+@shared
+def _class_keys(label: Cells, kind: LabelKind) -> tuple[Array, Array]:
+    """Each row's segment and class as one number, and the rows that have each such number."""
+    segments, classes = len(label.bounds) - 1, kind.class_count
+    keys = (
+        np.repeat(np.arange(segments, dtype=np.uint32) * classes, np.diff(label.bounds)) + class_numbers(label, kind)[0]
+    )
+    return keys, np.bincount(keys, minlength=segments * classes)
+
+
+def class_totals(scores: FeatureScores, label: Cells, kind: LabelKind) -> Components:
+    """One contrast for each class, against all the other rows."""
+    (keys, sizes), classes = _class_keys(label, kind), kind.class_count
+    if classes == 2:  # a plain sum is quicker, and the first class mirrors the second
+        sums = scores.column_sums(class_numbers(label, kind) + 0.0, label.bounds)
+        sums = np.concatenate([-sums, sums], axis=1)
+        sums[-1, 0] += scores.n
+    else:
+        sums = scores.key_sums(keys, sizes, np.arange(len(sizes)) // classes, np.empty((len(keys), 0)))
+        sums = np.ascontiguousarray(sums.reshape(len(sums), -1, classes, len(scores.n)).transpose(0, 2, 3, 1))
+    is_whole = (scores.n == label.count).all()
+    share = (sums[-1, :, :1] / label.count) if is_whole else sums[-1] * reciprocal(scores.n)
+    variance = share * (1 - share)
+    y = NullMoments.of_moments(variance, variance * (1 - 2 * share), variance * (1 - 3 * variance), 1 - share, share)
+    return _totals(scores, sums[:2], variance, y)
+
+
+def log_p(totals: Components, rows: Array, above: Array | float) -> Array:
+    """NaN where there is nothing to test. A p-value that is plainly over `above` is returned as 1, to save its tail."""
+    from scipy import special
+
+    variance = totals["variance"]
+    # As White's standard errors do, allow for a label whose variance changes with the feature.
+    inflation = np.maximum(totals.get("robust", 0.0) * reciprocal(variance), 1.0)
+    matters = np.abs(totals["statistic"]) > -special.ndtri(np.minimum(above, 0.5)) * np.sqrt(variance * inflation)
+    found = np.where(variance > 0, 0.0, np.nan)
+    chosen = {name: values[matters] for name, values in totals.items()}
+    found[matters] = linear_log_p(chosen, np.broadcast_to(rows, matters.shape)[matters], inflation[matters])
+    return found

@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
 from acs_spark.passes.table import Table
-from acs_spark.sources.arrow import level_codes, to_texts
+from acs_spark.sources.arrow import level_codes, plain, to_texts
 from acs_spark.statistics.label_kinds import LabelKind
 
 FEW_GROUPS = 1024
@@ -34,7 +35,9 @@ _NO_GROUP = 0.0
 
 def group_codes(column: pa.Array | pa.ChunkedArray, null_values: Any) -> Array:
     """A hash from 0 to 1 of each row's value as text. Rows with none form one group, which is the cautious choice."""
-    return np.nan_to_num(level_codes(to_texts(column, null_values)), nan=_NO_GROUP)
+    coded = pc.dictionary_encode(plain(column), null_encoding="encode")
+    codes = np.nan_to_num(level_codes(to_texts(coded.dictionary, null_values)), nan=_NO_GROUP)
+    return codes[coded.indices.to_numpy()]
 
 
 def bucket_of(codes: Array) -> Array:

@@ -61,7 +61,7 @@ def repeated_rows(plan: Plan, engine: Engine) -> Iterator[str]:
     plain = [
         each for each in table.source.columns if each.kind in ("text", "number", "time") and each.name not in taken
     ]
-    named = [each for each in plain if _NAMES_A_GROUP.search(each.name)]
+    named = [each for each in plain if each.name[-1:].isalpha() and _NAMES_A_GROUP.search(each.name)]
     keys = list(dict.fromkeys([*named, *(each for each in plain if each.name not in screened)]))[:_COLUMNS]
     usable = np.flatnonzero(~table.are_categories())
     try:

@@ -118,13 +118,13 @@ def _power(values: Array, exponent: float) -> Array | float:
 
 def summed(terms: Components, peaks: Sequence[str], axis: int = -1) -> Components:
     """Add along an axis, but take the greatest of the `peaks`."""
-    fold = {True: np.maximum, False: np.add}
-    return {
-        name: functools.reduce(fold[name in peaks], np.moveaxis(values, axis, 0))
-        if values.shape[axis] <= 2  # NumPy is slow to reduce a short axis
-        else fold[name in peaks].reduce(values, axis=axis)
-        for name, values in terms.items()
-    }
+
+    def folded(values: Array, fold: np.ufunc) -> Array:
+        if axis == -1 and values.shape[-1] <= 4 + values.size // 2**10:  # NumPy is slow to reduce many short runs
+            return functools.reduce(fold, [values[..., part] for part in range(values.shape[-1])])
+        return fold.reduce(values, axis=axis)
+
+    return {name: folded(values, np.maximum if name in peaks else np.add) for name, values in terms.items()}
 
 
 def pool(parts: State, transforms: Mapping[str, Transform]) -> State:

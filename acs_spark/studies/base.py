@@ -12,12 +12,16 @@ from typing import Any
 import pandas as pd
 
 from acs_spark.engines.local import LocalEngine
+from acs_spark.engines.session import Sessions
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.measures import find_measure
 from acs_spark.options import Options
 from acs_spark.passes.plan import make_plan
 from acs_spark.passes.scoring_pass import scoring_pass
+from acs_spark.result import ScreeningResult
+from acs_spark.screening import run_screening
+from acs_spark.sources.memory.arrays import separate_arrays
 from acs_spark.sources.memory.tables import open_memory
 from acs_spark.statistics.scoring import Scores
 
@@ -68,6 +72,14 @@ def score(x: Array, y: Array, wanted: Iterable[tuple[str, str]], **options: Any)
         scores = scoring_pass(plan, engine)[0].scores
         results.update({asked: scores[key] for asked, key in keys.items()})
     return results
+
+
+def screened(data: Any, label: Any, **options: Any) -> ScreeningResult:
+    """What `screen` returns, with its warnings left in the result."""
+    label, options, arrays = separate_arrays(label, options)
+    result = run_screening(data, label, Options.of(options), Sessions(), lambda note: None, arrays=arrays)
+    assert isinstance(result, ScreeningResult)
+    return result
 
 
 def seconds(x: Array, y: Array, measure: str, method: str, **options: Any) -> float:

@@ -22,7 +22,9 @@ from acs_spark.studies.base import Record, Study
 from acs_spark.studies.calibration import Calibration, Words
 from acs_spark.studies.decisions import Discovery, Weighting
 from acs_spark.studies.estimation import Estimation
+from acs_spark.studies.groups import GroupPower, Groups, Repeated
 from acs_spark.studies.joint import Echoes, Joint
+from acs_spark.studies.long_tables import Misfit, Weak
 from acs_spark.studies.screening import Screening
 from acs_spark.studies.superconductors import Superconductors
 
@@ -36,6 +38,11 @@ STUDIES: dict[str, type[Study]] = {
     "echoes": Echoes,
     "discovery": Discovery,
     "weighting": Weighting,
+    "groups": Groups,
+    "group-power": GroupPower,
+    "repeated": Repeated,
+    "weak": Weak,
+    "misfit": Misfit,
 }
 Task = tuple[str, int]
 

@@ -50,9 +50,8 @@ def refuse_binary(utf8: bytes, path: str) -> None:
     """Some code page decodes any bytes. A table has few control characters, and has line ends and separators."""
     controls = len(re.findall(rb"[\x00-\x08\x0e-\x19\x1c-\x1f\x7f]", utf8))
     punctuation = len(re.findall(rb"[\t\n\r ,;|]", utf8))
-    if controls > max(2, _MOST_CONTROLS * len(utf8)) or (
-        not utf8.isascii() and punctuation < max(2, len(utf8) // 2000)
-    ):
+    is_foreign = 10 * len(re.findall(rb"[\x80-\xff]", utf8)) > len(utf8)
+    if controls > max(2, _MOST_CONTROLS * len(utf8)) or (is_foreign and punctuation < max(2, len(utf8) // 2000)):
         raise _not_text(path)
 
 

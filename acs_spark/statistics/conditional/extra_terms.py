@@ -26,6 +26,8 @@ LEAST_ROWS = 500
 MOST_TERMS = 40
 _LEAST_GAIN = 14.0
 """In residual variances. The best of one column's cuts gains this much by chance in about one table of 50."""
+_LENIENCY = 8.0
+"""Once one term has shown that there is a misfit, others may gain this much less. A needless term costs little."""
 _QUANTILES = 512
 _CHECKED = 6
 """Candidates are ranked by a quick estimate of their gain, and this many of the best are fitted exactly."""
@@ -181,9 +183,12 @@ def choose_terms(label: Array, given: Given, kind: LabelKind, groups: Array | No
             if groups is None
             else np.array([[np.sum(np.bincount(groups, term * column) ** 2) for column in left] for term in new])
         )
-        is_real = (sums * sums * reciprocal(np.maximum(robust, squares.mean(axis=1)))).sum(axis=1) > least_gain
-        if not is_real.any() or squares.mean() < 1e-12 * targets.var() or len(chosen.terms) == MOST_TERMS:
-            chosen.is_complete = not (is_real.any() and len(chosen.terms) == MOST_TERMS)
+        gains = (sums * sums * reciprocal(np.maximum(robust, squares.mean(axis=1)))).sum(axis=1)
+        is_real = gains > least_gain - _LENIENCY * bool(chosen.terms)
+        if not is_real.any() or squares.mean() < 1e-12 * targets.var():
+            return chosen
+        if len(chosen.terms) == MOST_TERMS:
+            chosen.is_complete = bool(gains.max() <= least_gain)
             return chosen
         best = int(((sums * sums).sum(axis=1) * is_real).argmax())
         term, added[len(chosen.terms)] = terms[best], new[best]

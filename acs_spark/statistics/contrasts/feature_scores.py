@@ -50,16 +50,18 @@ class FeatureScores(NamedTuple):
             sums += self.background[:, None] * np.add.reduceat(columns, bounds[:-1], axis=1)[:, None]
         return sums
 
-    def key_sums(self, keys: Array, sizes: Array, segment: Array, values: Array) -> Array:
+    def key_sums(self, keys: Array, sizes: Array, values: Array, segment: Array | None = None) -> Array:
         """Σ weight and then Σ score · value, over the rows of each key, shaped (sum, key, feature).
 
-        `keys` and `values` are by row, and the values sum to zero in each key. `sizes` and `segment` are by key.
+        `keys` and `values` are by row, and the values sum to zero in each key and segment. `sizes` counts the rows by
+        segment and key or, if each key lies in one `segment`, by key.
         """
-        out = np.zeros((len(self.n), len(sizes), WEIGHTS + 2 * values.shape[1]))
+        out = np.zeros((len(self.n), sizes.shape[-1], WEIGHTS + 2 * values.shape[1]))
         rank_bins.key_sums(*self[:5], keys, values, out)
         sums = np.ascontiguousarray(out.T)
         if self.background.any():
-            sums[:WEIGHTS] += self.background.swapaxes(1, 2)[:, segment] * sizes[:, None]
+            background = self.background.swapaxes(1, 2)
+            sums[:WEIGHTS] += sizes.T @ background if segment is None else background[:, segment] * sizes[:, None]
         return sums
 
 

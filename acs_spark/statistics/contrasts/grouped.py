@@ -104,27 +104,29 @@ def _regressed_apart(
     )
 
 
-def group_sums(scores: FeatureScores, label: Cells, y: LabelScores, count: int) -> Components:
-    """All that the tests need of each group. Those of one group in different segments add."""
+def group_sums(
+    scores: FeatureScores, label: Cells, y: LabelScores, count: int, table_codes: Array | None
+) -> Components:
+    """All that the tests need of each group. With `table_codes`, there is an entry for each group of the whole table."""
     groups: SegmentGroups = label.groups
     within, of_label = _label_side(label, y, count)
-    segment = np.repeat(np.arange(len(groups.bounds) - 1), np.diff(groups.bounds))
-    sums = scores.key_sums(groups.number, of_label["size"][:, 0], segment, within)
+    segment, sizes = np.repeat(np.arange(len(groups.bounds) - 1), np.diff(groups.bounds)), of_label["size"][:, 0]
+    if table_codes is None:
+        sums = scores.key_sums(groups.number, sizes, within, segment)
+    else:
+        places = np.searchsorted(table_codes, groups.codes).astype(np.uint32)
+        by_segment = np.zeros((len(groups.bounds) - 1, len(table_codes)))
+        by_segment[segment, places] = sizes
+        sums = scores.key_sums(places[groups.number], by_segment, within)
+        of_label = {name: _by_place(values, places, sums.shape[1:]) for name, values in of_label.items()}
     products = sums[WEIGHTS:].reshape(count, 2, *sums.shape[1:]).swapaxes(0, 1)
     return of_label | {"scores": sums[:2], "squares": sums[2:4], "present": sums[4], "products": products}
 
 
-def in_table_order(sums: Components, codes: Array, table_codes: Array) -> Components:
-    """With one entry for each of the table's groups."""
-    places = np.searchsorted(table_codes, codes)
-    order = np.argsort(places, kind="stable")
-    starts = np.flatnonzero(np.diff(places[order], prepend=-1))
-    features, merged = sums["present"].shape[-1], {}
-    for name, values in sums.items():
-        total = np.zeros((*values.shape[:-2], len(table_codes), values.shape[-1]))
-        total[..., places[order][starts], :] = np.add.reduceat(values[..., order, :], starts, axis=-2)
-        merged[name] = np.broadcast_to(total, (*total.shape[:-1], features))
-    return merged
+def _by_place(values: Array, places: Array, shape: tuple[int, ...]) -> Array:
+    """Add up one group's entries from different segments, and give each feature the result, as a state must."""
+    totals = np.array([np.bincount(places, row, shape[0]) for row in values.reshape(-1, len(places))])
+    return np.broadcast_to(totals.reshape(*values.shape[:-2], shape[0], 1), (*values.shape[:-2], *shape))
 
 
 def _between(sums: Components, bounds: Array, tests_mean: bool) -> Components:

@@ -30,15 +30,15 @@ def _totals(scores: FeatureScores, sums: Array, label_variance: Array, y: NullMo
     return summed(terms, PEAKS)
 
 
-def column_totals(scores: FeatureScores, label: Cells, y: LabelScores) -> Components:
-    """A feature with missing values is set against the label's moments on its own rows."""
-    n, count = scores.n, len(y.columns)
-    powers, (high, low) = y.power_sums, y.ends
-    if (n < label.count).any():
-        every = scores.column_sums(y.powers, label.bounds)
-        sums, powers = every[:2, :count], every[-1].reshape(4, count, *n.shape)
-    else:
-        sums = scores.column_sums(y.columns, label.bounds)[:2]
+def column_totals(scores: FeatureScores, label: Cells, y: LabelScores, gaps: FeatureScores | None) -> Components:
+    """A feature with `gaps` is set against the label's moments on its own rows."""
+    n, powers, (high, low) = scores.n, y.power_sums, y.ends
+    sums, shape = scores.column_sums(y.columns, label.bounds)[:2], (4, len(y.columns), *n.shape)
+    if gaps is not None and y.variance is None:  # ranks have no outliers, so the few missing rows can be subtracted
+        of_missing = gaps.column_sums(y.powers, label.bounds)[0].reshape(shape) - gaps.background[0] * powers
+        powers = powers - of_missing * reciprocal(gaps.moments[3, 0] + gaps.moments[4, 0])
+    elif gaps is not None:
+        powers = scores.column_sums(y.powers, label.bounds)[-1].reshape(shape)
     mean, second, third, fourth = powers * reciprocal(n)
     variance = np.where(second - mean * mean > ROUNDING * second, second - mean * mean, 0.0)
     fourth = fourth - mean * (4 * third - mean * (6 * second - 3 * mean * mean))
@@ -71,7 +71,7 @@ def class_totals(scores: FeatureScores, label: Cells, kind: LabelKind) -> Compon
         sums = np.concatenate([-sums, sums], axis=1)
         sums[-1, 0] += scores.n
     else:
-        sums = scores.key_sums(keys, sizes, np.arange(len(sizes)) // classes, np.empty((len(keys), 0)))
+        sums = scores.key_sums(keys, sizes, np.empty((len(keys), 0)), np.arange(len(sizes)) // classes)
         sums = np.ascontiguousarray(sums.reshape(len(sums), -1, classes, len(scores.n)).transpose(0, 2, 3, 1))
     is_whole = (scores.n == label.count).all()
     share = (sums[-1, :, :1] / label.count) if is_whole else sums[-1] * reciprocal(scores.n)

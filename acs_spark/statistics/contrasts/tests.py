@@ -94,11 +94,12 @@ class ContrastTests:
             return key, Average(weight, pooled.class_totals(scores, label, self.label))
         y = label_scores(label, against, self.label, design.label_range)
         if not design.has_groups:
-            return key, Average(weight, pooled.column_totals(scores, label, y))
-        sums = grouped.group_sums(scores, label, y, self.label_scores)
+            gaps = feature_scores.of_gaps(tile) if what == "values" and tile.origins is not None else None
+            return key, Average(weight, pooled.column_totals(scores, label, y, gaps))
+        sums = grouped.group_sums(scores, label, y, self.label_scores, design.group_codes)
         if design.group_codes is None:
             return key, Average(weight, grouped.totals_of(sums, label.groups.bounds, y.variance is not None))
-        return key + _GROUP_SUMS, Average(weight, grouped.in_table_order(sums, label.groups.codes, design.group_codes))
+        return key + _GROUP_SUMS, Average(weight, sums)
 
     def condensed(self, state: State) -> State:
         """Once a state has all the rows, the sums of each group can give way to a few totals."""

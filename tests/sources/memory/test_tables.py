@@ -20,7 +20,7 @@ TABLE = signal_table(60, 3)
         lambda x: np.repeat(x, 2, axis=1)[:, ::2],
         lambda x: np.ma.masked_array(x),
         lambda x: pd.DataFrame(x).astype(pd.SparseDtype(float, 0)),
-        lambda x: pd.DataFrame(x).astype("category"),
+        lambda x: pd.DataFrame(x).astype(pd.CategoricalDtype(ordered=True)),
         lambda x: pd.DataFrame({"features": list(x)}),
     ],
 )  # fmt: skip

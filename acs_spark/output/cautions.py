@@ -15,8 +15,9 @@ from acs_spark.passes.sample_pass import Sample
 
 _NEARLY_EMPTY = 0.2
 """Of the rows that a better-attested feature has."""
-_STRONG_SCORE, _STRONG_EVIDENCE = 0.5, 0.2
-"""Only a feature with such a score, or such a −2·log p for each row, is looked at for leakage. y = x² has 0.25."""
+_STRONG = 0.2
+"""Only a feature with such a squared correlation, or such a −2·log p for each row, is looked at for leakage. For
+y = x², `dcor` gives about 0.27."""
 _UNEXPLAINED = 0.05
 """A feature that leaves less than this share of the label's variance all but determines it."""
 _LEAST_ROWS = 100
@@ -48,14 +49,15 @@ def nearly_empty(scores: pd.DataFrame, run: RunRecord) -> Iterator[str]:
         )
 
 
-def may_leak(outcome: Outcome, features: Sequence[int]) -> bool:
+def may_leak(outcome: Outcome, features: list[int]) -> bool:
     """Whether any of these is strong enough for its rows to be worth a look."""
-    return any(
-        ((found.n >= _LEAST_ROWS) & ((found.score > _STRONG_SCORE) | (-2 * found.log_p > _STRONG_EVIDENCE * found.n)))[
-            features
-        ].any()
-        for found in outcome.scores.values()
-    )
+    squared = {measure.name for measure in outcome.plan.options.measure if measure.is_quadratic}
+    for (name, _), found in outcome.scores.items():
+        score, log_p, n = found.score[features], found.log_p[features], found.n[features]
+        strength = np.fmax(score if name in squared else score**2, -2 * log_p / np.maximum(n, 1))
+        if ((n >= _LEAST_ROWS) & (strength > _STRONG)).any():
+            return True
+    return False
 
 
 def leakage(outcome: Outcome, features: Sequence[int], sample: Sample) -> Iterator[str]:

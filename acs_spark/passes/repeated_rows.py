@@ -63,7 +63,9 @@ def repeated_rows(plan: Plan, engine: Engine) -> Iterator[str]:
     ]
     named = [each for each in plain if each.name[-1:].isalpha() and _NAMES_A_GROUP.search(each.name)]
     keys = list(dict.fromkeys([*named, *(each for each in plain if each.name not in screened)]))[:_COLUMNS]
-    usable = np.flatnonzero(~table.are_categories())
+    are_usable = ~table.are_categories()
+    are_usable[[table.features.index(key.name) for key in keys if key.name in screened]] = False
+    usable = np.flatnonzero(are_usable)
     try:
         head = _read_head(plan, keys, usable[:0], engine)
         if head is None or not len(usable) or not _suspects(head, plan.scoring.label):
@@ -88,7 +90,7 @@ def repeated_rows(plan: Plan, engine: Engine) -> Iterator[str]:
 
 def _read_head(plan: Plan, keys: list[Column], features: Array, engine: Engine) -> _Head | None:
     table, with_features = plan.table.narrowed(features) if len(features) else plan.table, bool(len(features))
-    table = replace(table, roles=replace(table.roles, extra=keys))
+    table = replace(table, roles=replace(table.roles, extra=keys, skipped=()))
     is_cheap = table.source.access(table.roles).by_column
     most = _HEAD_ROWS if is_cheap else int(np.clip(_HEAD_VALUES // plan.table.roles.values_in_a_row, 500, _HEAD_ROWS))
 

@@ -15,6 +15,7 @@ from acs_spark.ml import ACSSelectorModel
 
 VERSION_1 = ROOT / "tests" / "stored" / "1"
 VERSION_2 = VERSION_1.with_name("2")
+VERSION_3 = VERSION_1.with_name("3")
 
 
 def test_an_output_folder_of_version_1(tmp_path):
@@ -36,7 +37,7 @@ def test_a_saved_model_of_version_1(spark):
 
 
 def sample_table(start):
-    """The samples of version 2 were made from the rows that start at 0."""
+    """The samples of versions 2 and 3 were made from the rows that start at 0."""
     i = np.arange(start, start + 60)
     a, b, c = i * 7 % 23 / 23, i * 5 % 17 / 17, i * 3 % 11 / 11
     kind = np.array(["u", "v", "w"])[i % 3]
@@ -58,7 +59,12 @@ def test_components_of_version_2_combine_with_new_ones():
         [VERSION_2 / "components", acs_spark.screen(sample_table(60), keep_components=True, **options)]
     )
     both = pd.concat([sample_table(start).assign(site=start) for start in (0, 60)])
-    assert_same_scores(combined, acs_spark.screen(both, segment_by="site", **options), tolerance=1e-9)
+    expected = acs_spark.screen(both, segment_by="site", **options).scores
+    assert_allclose(combined.scores["score"], expected["score"], atol=1e-9)
+    # The older site has no pooled evidence, so each p-value is the measure's own. That is a third of the joined one.
+    assert (combined.scores["p_value"] >= expected["p_value"] / 3 * (1 - 1e-9)).all()
+    assert any("can miss weak effects" in note for note in combined.warnings)
+    assert combined.select(fdr=0.01).run["labels"]["y"]["retained_features"] == ["a", "copy", "b"]
 
 
 def test_a_saved_model_of_version_2(spark):
@@ -88,3 +94,25 @@ def test_a_pickled_pipeline_of_version_2():
     assert list(selector.result_.transform(x)) == ["a", "b"]
     assert "Retained 2 of 4" in selector.result_._repr_html_()
     assert clone(pipeline).fit(x, table["y"])[0].get_support().tolist() == [True, True, False, False]
+
+
+def test_an_output_folder_with_groups_of_version_3(tmp_path):
+    result = acs_spark.load(VERSION_3 / "groups")
+    assert (result.run["groups"], result.retained_features, list(result.scores)[-1]) == (20, ["a"], "q_value")
+    result.select(top_k=2).write(tmp_path / "again")
+    assert acs_spark.load(tmp_path / "again").run["selection"]["description"] == "top 2 by p-value"
+
+
+def test_components_of_version_3_combine_with_new_ones():
+    def with_gaps(start):
+        return sample_table(start).assign(b=lambda table: table["b"].where(table.index % 7 > 0), site=start)
+
+    options = {"labels": "y,kind", "measure": "dcor,mdc", "missingness": True, "exclude": "site"}
+    new = acs_spark.screen(with_gaps(60), keep_components=True, **options)
+    whole = acs_spark.screen(pd.concat([with_gaps(0), with_gaps(60)]), segment_by="site", **options)
+    assert_same_scores(acs_spark.combine([VERSION_3 / "components", new]), whole, tolerance=1e-9)
+
+
+def test_a_saved_model_of_version_3(spark):
+    model = ACSSelectorModel.load(str(VERSION_3 / "model"))
+    assert (model.selectedFeatures, model.getGroupsCol(), model.scores["q_value"].idxmin()) == ([0], "who", 0)

@@ -107,7 +107,7 @@ def _regressed_apart(
 def group_sums(
     scores: FeatureScores, label: Cells, y: LabelScores, count: int, table_codes: Array | None
 ) -> Components:
-    """All that the tests need of each group. With `table_codes`, there is an entry for each group of the whole table."""
+    """All that the tests need of each group. With `table_codes`, each of the table's groups has an entry."""
     groups: SegmentGroups = label.groups
     within, of_label = _label_side(label, y, count)
     segment, sizes = np.repeat(np.arange(len(groups.bounds) - 1), np.diff(groups.bounds)), of_label["size"][:, 0]
@@ -197,7 +197,9 @@ def log_p(totals: Components) -> Array:
     robust = totals["within squares"] - slope * (2 * totals["within by weight"] - slope * totals["weight squares"])
     t = np.abs(statistic) / np.sqrt(np.maximum(robust / (1 - concentration), totals["within permuted"]))
     freedom = 1 / concentration - 1
-    # Wallace's (1959) normal deviate for Student's t stays finite in logarithms where the tail itself underflows.
+    # Where Student's tail underflows, Wallace's (1959) normal deviate for it still has a logarithm.
     deviate = np.sqrt(freedom * np.log1p(t * t / freedom)) * (8 * freedom + 1) / (8 * freedom + 3)
-    within = np.where((totals["within permuted"] > 0) & (freedom >= 1), np.log(2) + special.log_ndtr(-deviate), np.nan)
+    tail = special.stdtr(freedom, -t)
+    within = np.log(2) + np.where(tail > 1e-290, np.log(tail), special.log_ndtr(-deviate))
+    within = np.where((totals["within permuted"] > 0) & (freedom >= 1), within, np.nan)
     return np.array([pooled.log_p(totals, totals["freedom"] + 1, 0.5), within])

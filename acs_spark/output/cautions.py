@@ -52,10 +52,15 @@ def nearly_empty(scores: pd.DataFrame, run: RunRecord) -> Iterator[str]:
 def may_leak(outcome: Outcome, features: list[int]) -> bool:
     """Whether any of these is strong enough for its rows to be worth a look."""
     squared = {measure.name for measure in outcome.plan.options.measure if measure.is_quadratic}
+    counts, least = outcome.plan.label_summary.label, _STRONG
+    if (
+        outcome.plan.scoring.label.nominal and counts.values
+    ):  # a cut that marks off a rare class scores about 4 × its share
+        least = min(least, 1 - max(counts.values.values()) / counts.labelled)
     for (name, _), found in outcome.scores.items():
         score, log_p, n = found.score[features], found.log_p[features], found.n[features]
         strength = np.fmax(score if name in squared else score**2, -2 * log_p / np.maximum(n, 1))
-        if ((n >= _LEAST_ROWS) & (strength > _STRONG)).any():
+        if ((n >= _LEAST_ROWS) & (strength > least)).any():
             return True
     return False
 

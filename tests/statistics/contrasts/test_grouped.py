@@ -15,10 +15,11 @@ def test_between_groups_it_is_the_correlation_of_their_means():
     x = random.random((6000, 8)) < (0.5 + 0.1 * random.normal(size=(200, 8)) + 0.03 * y[:, None])[groups]
     means = x.reshape(200, 30, 8).mean(axis=1)
     found = screen(x + 0.0, y[groups], groups=groups, measure="pearson").scores["p_value"]
-    assert_allclose(found, screen(means, y, measure="pearson").scores["p_value"], rtol=1e-6)
-    student = stats.pearsonr(means, y[:, None]).pvalue
-    assert student.min() < 0.01 and (found >= student).all()
-    assert np.median(found / student) == pytest.approx(1, abs=0.01)
+    plain, student = screen(means, y, measure="pearson").scores["p_value"], stats.pearsonr(means, y[:, None]).pvalue
+    assert student.min() < 0.01
+    assert_allclose(plain, student, rtol=0.02)
+    # They differ only where the robust variance is the larger, which is so by chance for about half.
+    assert (found >= plain * (1 - 1e-9)).all() and np.isclose(found, plain, rtol=1e-9).sum() >= 4
 
 
 def test_in_a_paired_design_it_is_the_paired_t_test():

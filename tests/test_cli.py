@@ -50,6 +50,7 @@ def test_output_files_and_streams(capsys):
         "n",
         "status",
         "p_value",
+        "q_value",
     ]
     assert (scores.num_rows, scores["score"].null_count, scores["signed"].null_count) == (26, 2, 14)
     with open("out/run.json") as file:

@@ -123,6 +123,7 @@ def test_every_option_and_limit_is_documented():
         "Repeats": limits.REPEATS,
         "Decoys": limits.DECOYS,
         "Classes": limits.CLASSES,
+        "Classes with groups": limits.CONTRASTED_CLASSES,
     }
 
 

@@ -18,11 +18,24 @@ _TWO_VALUED = 1e-12
 
 
 @helper
-def _search(ascending: Array, low: int, high: int, value: float, past_it: bool) -> int:
-    """The first place from `low` to `high` that holds the value or, `past_it`, a greater one."""
+def _value(ascending: Array, start: int, negative: int, zeros: int, rank: int) -> float:
+    """Of a cell, with its zeros in their place."""
+    if rank < negative:
+        return ascending[start + rank]
+    return 0.0 if rank < negative + zeros else ascending[start + rank - zeros]
+
+
+@helper
+def _clear_of_ties(ascending: Array, start: int, negative: int, zeros: int, first: int, end: int, n: int) -> int:
+    """Move a bin's end to before the run of ties that it would cut or, if the bin starts with that run, to after it."""
+    tied = _value(ascending, start, negative, zeros, end)
+    if _value(ascending, start, negative, zeros, end - 1) != tied:
+        return end
+    past_it, low, high = _value(ascending, start, negative, zeros, first) == tied, first, n
     while low < high:
         middle = (low + high) // 2
-        if ascending[middle] < value or (past_it and ascending[middle] == value):
+        value = _value(ascending, start, negative, zeros, middle)
+        if value < tied or (past_it and value == tied):
             low = middle + 1
         else:
             high = middle
@@ -43,22 +56,25 @@ def cut_bins(
         start, stored, negative, zeros = cells[cell, 0], cells[cell, 1], cells[cell, 2], cells[cell, 3]
         first_bin[cell], n, taken = made, stored + zeros, 0
         stride = 4 if n < 100 else 2 if n < 1000 else 1  # a small cell needs fewer bins
-        cut, per_rank = stride - 1, len(quantiles) / max(n, 1)
-        while taken < stored:
-            skipped = zeros if taken >= negative else 0
-            limit = negative if zeros and taken < negative else stored
-            while cut < len(cuts) and int(cuts[cut] * n) <= taken + skipped:
+        cut, per_rank, zeros_score = stride - 1, len(quantiles) / max(n, 1), 0.0
+        while taken < n:
+            while cut < len(cuts) and int(cuts[cut] * n) <= taken:
                 cut += stride
-            end = min(limit, int(cuts[cut] * n) - skipped) if cut < len(cuts) else limit
-            if end < limit and ascending[start + end - 1] == ascending[start + end]:
-                tied = ascending[start + end]
-                end = _search(ascending, start + taken, start + limit, tied, ascending[start + taken] == tied) - start
-            bins[made, 0], bins[made, 1], bins[made, 2] = start + taken, start + end, end - taken
-            weights[made, 0] = quantiles[int((skipped + (taken + end) / 2) * per_rank)]
-            made, taken = made + 1, end
+            end = int(cuts[cut] * n) if cut < len(cuts) else n
+            if negative < end < negative + zeros:
+                end = negative if taken < negative else negative + zeros
+            elif end < n:
+                end = _clear_of_ties(ascending, start, negative, zeros, taken, end, n)
+            score = quantiles[int((taken + end) / 2 * per_rank)]
+            first, stop = taken - zeros * (taken > negative), end - zeros * (end > negative)
+            if taken <= negative < end:
+                zeros_score = score
+            if stop > first:
+                bins[made, 0], bins[made, 1], bins[made, 2] = start + first, start + stop, stop - first
+                weights[made, 0], made = score, made + 1
+            taken = end
         bins[made, 0], bins[made, 1], bins[made, 2] = start, start, zeros
-        weights[made, 0] = quantiles[int((negative + zeros / 2) * per_rank)] if zeros else 0.0
-        made += 1
+        weights[made, 0], made = zeros_score, made + 1
     first_bin[len(cells)] = made
 
 

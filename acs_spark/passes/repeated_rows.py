@@ -71,7 +71,7 @@ def repeated_rows(plan: Plan, engine: Engine) -> Iterator[str]:
         if head is None or not len(usable) or not _suspects(head, plan.scoring.label):
             return
         head = _read_head(plan, keys, usable[np.unique(np.linspace(0, len(usable) - 1, _FEATURES).astype(int))], engine)
-    except (ScreeningError, pa.ArrowException):  # in a column that the run itself does not need
+    except (ScreeningError, KeyError, pa.ArrowException):  # of a column that the run does not need, or some files lack
         _log.info("The head of the table could not be read.", exc_info=True)
         return
     if head is not None and (suspects := _suspects(head, plan.scoring.label)):

@@ -212,7 +212,7 @@ class _Search:
         """
         members = list(members)
         while len(members) > size:
-            del members[int(self.pool.members_log_p(members, with_terms=False).argmax())]
+            del members[int(self.pool.members_log_p(members).argmax())]
         if len(members) < size:
             candidates = list(dict.fromkeys([*self._best(latest, members), *self._best(self.alone, members)]))
             self.pool.fetch(candidates, "Filling the set")

@@ -24,7 +24,7 @@ _ALIKE = 0.7
 _BETTER_FIT = 2.0
 """By this many residual variances, for it to do so."""
 _FEW_MEMBERS = 10
-"""While a larger set is searched, its members are tested with splines alone, which halves the time."""
+"""The members of a larger set are tested with splines alone, which halves the time. Candidates never are."""
 _RIVALS = 8
 """How many of the features most like a member are tried in its place."""
 
@@ -55,10 +55,13 @@ class Pool:
         """What the regression on the members needs besides their splines."""
         return choose_terms(self.rows.label, self.given(members), self.scoring.label, self.rows.group)
 
-    def each_given_the_others(self, members: Sequence[int], *, with_terms: bool = True) -> list[Member]:
+    def each_given_the_others(self, members: Sequence[int]) -> list[Member]:
         first = self.rows.given.shape[1] + len(self.fixed)
         return [
-            Member(first + at, self.terms([*members[:at], *members[at + 1 :]]) if with_terms else ExtraTerms())
+            Member(
+                first + at,
+                self.terms([*members[:at], *members[at + 1 :]]) if len(members) <= _FEW_MEMBERS else ExtraTerms(),
+            )
             for at in range(len(members))
         ]
 
@@ -80,11 +83,11 @@ class Pool:
         block, kinds = Columns(self._matrix(candidates)), self.are_categories[list(candidates)]
         return self._log_p(self._segments(members, self.terms(members)).summarize(block, self.scoring, kinds))
 
-    def members_log_p(self, members: Sequence[int], *, with_terms: bool = True) -> Array:
+    def members_log_p(self, members: Sequence[int]) -> Array:
         """Of what each member adds to the others."""
         segments, each = (
             self._segments(members, ExtraTerms()),
-            self.each_given_the_others(members, with_terms=with_terms),
+            self.each_given_the_others(members),
         )
         return self._log_p(segments.summarize_members(Columns(self._matrix(members)), self.scoring, each))
 
@@ -99,7 +102,7 @@ class Pool:
                 break
             members.append(others[int(log_p.argmin())])
             while len(members) > 1:
-                log_p = self.members_log_p(members, with_terms=len(members) <= _FEW_MEMBERS)
+                log_p = self.members_log_p(members)
                 log_p[[member in kept for member in members]] = -np.inf
                 if log_p.max() < bar:
                     break

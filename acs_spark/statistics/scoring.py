@@ -137,9 +137,10 @@ class Scoring:
     def finish(self, state: State, repeats: int = 1) -> dict[tuple[str, str], Scores]:
         """Apply each g, find the p-values, and say why a feature has no score."""
         state = self.contrasts.condensed(state)
+        once = state._replace(moments=state.moments._replace(n=state.moments.n / repeats))
         with np.errstate(all="ignore"):
             return {
-                key: scores._replace(log_p=self.contrasts.log_p(key[0], state, scores.log_p))
+                key: scores._replace(log_p=self.contrasts.log_p(key[0], once, scores.log_p))
                 for key, scores in self._scores(state, repeats).items()
             }
 

@@ -59,7 +59,7 @@ def test_rules_sets_and_files(tmp_path):
     assert (result.retained_features, result.steps["label"].tolist()) == (["x0", "x7", "x1"], ["y", "y", "z"])
     loaded = load(tmp_path / "out")
     pd.testing.assert_frame_equal(loaded.scores, result.scores)
-    assert (loaded.run, list(loaded.scores)[10:]) == (result.run, ["label"])
+    assert (loaded.run, list(loaded.scores)[10:]) == (result.run, ["label", "q_value"])
     assert loaded.select(top_k=1).retained_features == ["x0", "x7"]
     assert [line.split()[-1] for line in repr(loaded).splitlines()[2:5]] == ["y", "z", "y"]
     assert (tmp_path / "out" / "report.html").read_text("utf-8").count("<h2>Effects") == 2

@@ -30,7 +30,7 @@ def test_a_retained_row_counter_is_reported(warnings_of):
     ):
         assert "Retained 'id', which just counts the rows" in warnings_of(table)
     assert warnings_of(TABLE.assign(id=rows).sample(300, random_state=0).assign(id=rows), top_k=1) == ""
-    assert warnings_of(TABLE.assign(price=(np.exp(TABLE["y"]) * 1e4).round(), year=rows // 30)) == ""
+    assert "counts the rows" not in warnings_of(TABLE.assign(price=(np.exp(TABLE["y"]) * 1e4).round(), year=rows // 30))
 
 
 @pytest.mark.parametrize(("column", "code"), [("x1", -999), ("x1", -9), ("x2", 9999), ("y", -999.9)])

@@ -113,3 +113,9 @@ def test_the_warning_names_the_column_on_every_source(spark, tmp_path):
         assert any("Give --groups who" in note for note in screen(data, "y", engine=engine).warnings)
     FEW.assign(who=FEW["who"].str[1:]).rename(columns={"who": "patient_id"}).to_csv(tmp_path / "t.csv", index=False)
     assert any("--groups patient_id" in note for note in screen(tmp_path / "t.csv", "y", engine="local").warnings)
+
+
+def test_a_feature_that_a_whole_segment_lacks_is_still_tested():
+    site = MANY["who"].str[1:].astype(int) % 3
+    table = MANY.assign(site=site, x0=MANY["x0"].where(site > 0), y=MANY["y"].groupby(MANY["who"]).transform("mean"))
+    assert screen(table, "y", groups="who", segment_by="site").scores["p_value"][0] < 1e-20

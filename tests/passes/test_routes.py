@@ -112,10 +112,10 @@ def test_a_very_large_state_is_fetched_block_by_block(inputs, small_units, monke
 
 
 @pytest.mark.parametrize(
-    ("name", "options", "jobs"), [("parquet", {}, 2), ("frame", {}, 3), ("frame", {"partitioning": "stored"}, 2)]
+    ("name", "options", "jobs"), [("parquet", {}, 2), ("frame", {}, 4), ("frame", {"partitioning": "stored"}, 3)]
 )
 def test_number_of_spark_jobs(spark, inputs, name, options, jobs):
-    """The label pass and the scoring pass; a shuffle's map side counts as a job of its own."""
+    """The label pass and the scoring pass; a shuffle's map side is a job too, and so is reading a frame's head."""
     inputs["frame"].count()
     group, context = f"{name} {options}", spark.sparkContext
     context.setJobGroup(group, "")

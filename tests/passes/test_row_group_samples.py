@@ -67,6 +67,8 @@ def test_an_array_column_is_striped_as_plain_columns_are(tmp_path, monkeypatch):
 
 
 def test_a_pass_parses_each_footer_once(many, monkeypatch):
+    monkeypatch.setattr("acs_spark.screening.repeated_rows", lambda *_: ())  # these checks read a sample of their own
+    monkeypatch.setattr("acs_spark.output.cautions.may_leak", lambda *_: False)
     opened, start = [], footers.ParquetFile.__init__
     monkeypatch.setattr(
         footers.ParquetFile, "__init__", lambda *given, **more: opened.append(1) or start(*given, **more)

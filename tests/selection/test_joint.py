@@ -92,6 +92,7 @@ def test_sparse_words_and_several_classes():
 
 @pytest.mark.parametrize("kind", ["memory", "csv"])
 def test_a_long_table_is_searched_on_a_sample_and_tested_whole(monkeypatch, tmp_path, kind):
+    monkeypatch.setattr("acs_spark.statistics.conditional.extra_terms.LEAST_ROWS", 10**6)  # they depend on the sample
     table = table_of(6000).eval("y = y + 0.09 * x20").iloc[:, [*range(25), -1]]
     table.to_csv(tmp_path / "t.csv", index=False)
     expected = screen(table, "y", joint=True).steps

@@ -112,4 +112,4 @@ def of_gaps(tile: Tile) -> FeatureScores:
     assert tile.origins is not None
     x, gaps = tile.x, np.diff(tile.bounds) - tile.count
     cells = [_starts(x) + x.count, gaps, 0, x.count]
-    return _binned(np.zeros(tile.origins.size), tile.origins, x.bounds[:-1], cells, x.count.shape)
+    return _binned(np.ones(tile.origins.size), tile.origins, x.bounds[:-1], cells, x.count.shape)

@@ -160,7 +160,7 @@ def _between(sums: Components, bounds: Array, tests_mean: bool) -> Components:
     freedom = np.where(freedom > 0.5, freedom, 0.0)
     variance = a_variance * b_variance * groups * groups * reciprocal(freedom)
     statistic = total(a * b) * (variance > 0)
-    terms = linear_terms(statistic, variance, null_distribution(a_moments, b_moments, groups))
+    terms = linear_terms(statistic, variance, null_distribution(a_moments, b_moments, np.maximum(groups, 1)))
     if tests_mean:
         left = (b - a * of_segment(statistic * reciprocal(a_variance * groups))) ** 2
         terms["robust"] = variance * total(a_squares * left) * reciprocal(a_variance * total(left))

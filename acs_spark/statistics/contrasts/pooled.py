@@ -26,7 +26,9 @@ def _totals(scores: FeatureScores, sums: Array, label_variance: Array, y: NullMo
     """By score of the feature, score of the label, and feature."""
     n, x = scores.n, scores.moments[:, :, None]
     variance = x[0] * (label_variance * (n >= _LEAST_ROWS) * n * n * reciprocal(n - 1))
-    terms = linear_terms(sums * (variance > 0), variance, null_distribution(NullMoments.of_moments(*x), y, n))
+    terms = linear_terms(
+        sums * (variance > 0), variance, null_distribution(NullMoments.of_moments(*x), y, np.maximum(n, 1))
+    )
     return summed(terms, PEAKS)
 
 

@@ -63,7 +63,7 @@ class ContrastTests:
         pools = design.pools or self.has_many_classes
         wanting = (each for each in self.measures.values() if design.has_groups or (pools and each.is_quadratic))
         self.of_values = sorted({self._against(measure) for measure in wanting})
-        keys = itertools.product(("values", "gaps"), self.of_gaps, ("", _GROUP_SUMS))
+        keys = itertools.product(("values", "codes", "gaps"), self.of_gaps, ("", _GROUP_SUMS))
         self.transforms = {"{} against {}{}".format(*key): Transform(peaks=PEAKS, are_sums=True) for key in keys}
         self.label_scores = label.class_count if self.has_many_classes else 2 - design.has_groups
         few_groups = 0 if design.group_codes is None else len(design.group_codes)
@@ -80,10 +80,12 @@ class ContrastTests:
         return dict(self._sums(tile))
 
     def _sums(self, tile: Tile) -> Iterator[tuple[str, Average]]:
-        # Levels have no order to score, but with groups no other test is valid.
-        if self.design.has_groups or not isinstance(tile, CategoryTile):
+        # A category's codes serve only the measures that take them for numbers, unless with groups no other test is
+        # valid.
+        what = "codes" if isinstance(tile, CategoryTile) and not self.design.has_groups else "values"
+        if what == "values" or not all(measure.takes_categories for measure in self.measures.values()):
             for against in self.of_values:
-                yield self._sums_of("values", feature_scores.of_values(tile), tile, against)
+                yield self._sums_of(what, feature_scores.of_values(tile), tile, against)
         for against in self.of_gaps if tile.origins is not None else ():
             yield self._sums_of("gaps", feature_scores.of_gaps(tile), tile, against)
 
@@ -94,7 +96,7 @@ class ContrastTests:
             return key, Average(weight, pooled.class_totals(scores, label, self.label))
         y = label_scores(label, against, self.label, design.label_range)
         if not design.has_groups:
-            gaps = feature_scores.of_gaps(tile) if what == "values" and tile.origins is not None else None
+            gaps = feature_scores.of_gaps(tile) if what != "gaps" and tile.origins is not None else None
             return key, Average(weight, pooled.column_totals(scores, label, y, gaps))
         sums = grouped.group_sums(scores, label, y, self.label_scores, design.group_codes)
         if design.group_codes is None:
@@ -126,6 +128,10 @@ class ContrastTests:
         if (measure := self.measures.get(name)) is None:
             return own
         found = state.averages.get(f"values against {self._against(measure)}")
+        if not measure.takes_categories and (codes := state.averages.get(f"codes against {self._against(measure)}")):
+            # Each feature has one kind of sums, and zeros for the other.
+            both_kinds = {term: sums + (found.means[term] if found else 0) for term, sums in codes.means.items()}
+            found = Average(codes.weight + (found.weight if found else 0), both_kinds)
         label_scores = 1 if self.label.nominal and not self.has_many_classes else self.label_scores
         if self.design.has_groups:
             assert found is not None

@@ -37,6 +37,7 @@ def test_sparse_data_is_never_made_dense(monkeypatch):
 
 
 def test_sparse_data_with_gaps_is_made_dense_one_tile_at_a_time(monkeypatch):
+    monkeypatch.setattr("acs_spark.screening.repeated_rows", lambda *_: ())  # it takes the head of a few features
     sizes, dense = [], blocks.Sparse.dense
     monkeypatch.setattr(blocks.Sparse, "dense", lambda *given: sizes.append((tile := dense(*given)).size) or tile)
     screen(sparse.eye(3000, 2000, format="csr") * np.nan, np.arange(3000), measure="pearson")

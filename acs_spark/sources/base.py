@@ -114,6 +114,17 @@ class Roles:
     def columns_to_read(self, *, features: bool) -> list[str]:
         return list(dict.fromkeys([*self.non_features, *(self.feature_columns if features else [])]))
 
+    def features_with(self, extra: Sequence[Column]) -> Roles:
+        """For reading the same features with only these other columns, none of which has a role."""
+        return Roles(
+            extra=extra,
+            features=self.features,
+            array=self.array,
+            conversion=self.conversion,
+            skipped=self.skipped,
+            row_names=self.row_names,
+        )
+
     def narrowed(self, features: Array) -> Roles:
         """For reading only these of the features, in ascending order."""
         if self.array is not None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
@@ -183,7 +183,7 @@ class WithSampleMetadata(ColumnSource[JoinReport]):
     def _inner(self, roles: Roles) -> Roles:
         """What the data itself must supply."""
         extra = [column for name, column in roles.non_features.items() if name not in self.values]
-        return replace(roles, labels=(), event=None, site=None, given=(), extra=[*extra, Column(self.key, "text")])
+        return roles.features_with([*extra, Column(self.key, "text")])
 
     def _joined(self, batches: Iterable[Batch], report: JoinReport | None = None) -> Iterator[Batch]:
         for batch in batches:

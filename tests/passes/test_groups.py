@@ -44,6 +44,16 @@ def test_groups_may_cross_stored_and_striped_segments(tmp_path):
         assert screen(tmp_path, "y", groups="who", fdr=0.01, engine="local", **options).retained_features == ["x0"]
 
 
+def test_the_groups_may_come_from_the_sample_metadata(tmp_path):
+    table = FEW.assign(key=[f"s{row}" for row in range(len(FEW))])
+    table[["key", "y", "who"]][::-1].to_csv(tmp_path / "samples.csv", index=False)
+    features = table.drop(columns=["y", "who"])
+    features.to_parquet(tmp_path / "t.parquet")
+    for data in (features, tmp_path / "t.parquet"):
+        result = screen(data, "y", groups="who", label_file=tmp_path / "samples.csv", engine="local")
+        assert_same_scores(result, screen(FEW, "y", groups="who"), tolerance=1e-10)
+
+
 def test_the_selectors_take_groups(spark):
     from pyspark.ml.feature import VectorAssembler
 

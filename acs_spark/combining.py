@@ -23,7 +23,7 @@ from acs_spark.output.run_record import ComponentFacts, RunRecord, Sizes, only
 from acs_spark.result import ScreeningResult, load
 from acs_spark.statistics import state as states
 from acs_spark.statistics.conditional.scoring import ConditionalScoring
-from acs_spark.statistics.contrasts.tests import Design
+from acs_spark.statistics.contrasts.contrast_tests import Design
 from acs_spark.statistics.label_kinds import Classes, LabelKind
 from acs_spark.statistics.measure import Measure
 from acs_spark.statistics.scoring import Scoring

@@ -19,7 +19,7 @@ _SHUFFLE_BYTES_IN_MEMORY = 256 * 2**20
 
 
 class _ShuffleFile:
-    """The shuffle blocks of a shuffle. They move to an unnamed temporary file once they outgrow memory."""
+    """The blocks of a shuffle. They move to an unnamed temporary file once they outgrow memory."""
 
     def __init__(self, work_items: int) -> None:
         self.file = tempfile.SpooledTemporaryFile(_SHUFFLE_BYTES_IN_MEMORY)  # noqa: SIM115

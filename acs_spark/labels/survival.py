@@ -57,8 +57,7 @@ class SurvivalLabel(NumberLabel):
         if strays:
             raise ScreeningError(
                 f"--event column {self.event.name!r} holds {strays[0]!r}, which is not clearly yes or no. Code an "
-                "event "
-                "as 1 or true, and censoring as 0 or false."
+                "event as 1 or true, and censoring as 0 or false."
             )
         return events
 

@@ -13,6 +13,8 @@ from acs_spark.output.run_record import RunRecord
 from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.sample_pass import Sample
 
+_ATTESTED = 0.05
+"""The q-value under which a feature counts as well attested."""
 _NEARLY_EMPTY = 0.2
 """Of the rows that a better-attested feature has."""
 _STRONG = 0.2
@@ -37,11 +39,10 @@ def nearly_empty(scores: pd.DataFrame, run: RunRecord) -> Iterator[str]:
     if run["selection"]["rule"] not in ("top_k", "default") or run["options"]["rank_by"] != "score":
         return
     n, q_values, is_kept = (scores[name].to_numpy() for name in ("n", "q_value", "retained"))
-    passed_over = ~is_kept & (q_values < 0.05)
-    if (
-        passed_over.any()
-        and (is_lucky := is_kept & ~(q_values < 0.05) & (n < _NEARLY_EMPTY * n[passed_over].max())).any()
-    ):
+    is_attested = q_values < _ATTESTED
+    passed_over = is_attested & ~is_kept
+    is_lucky = is_kept & ~is_attested & (n < _NEARLY_EMPTY * n[passed_over].max(initial=0))
+    if is_lucky.any():
         lucky, better = (list(dict.fromkeys(scores["feature"][rows])) for rows in (is_lucky, passed_over))
         yield (
             f"Retained {listing(lucky, 5)}, with few values and little evidence, in place of {listing(better, 5)}. "
@@ -53,9 +54,8 @@ def may_leak(outcome: Outcome, features: list[int]) -> bool:
     """Whether any of these is strong enough for its rows to be worth a look."""
     squared = {measure.name for measure in outcome.plan.options.measure if measure.is_quadratic}
     counts, least = outcome.plan.label_summary.label, _STRONG
-    if (
-        outcome.plan.scoring.label.nominal and counts.values
-    ):  # a cut that marks off a rare class scores about 4 × its share
+    if outcome.plan.scoring.label.nominal and counts.values:
+        # A cut that marks off a rare class scores about 4 times the class's share.
         least = min(least, 1 - max(counts.values.values()) / counts.labelled)
     for (name, _), found in outcome.scores.items():
         score, log_p, n = found.score[features], found.log_p[features], found.n[features]
@@ -80,7 +80,8 @@ def leakage(outcome: Outcome, features: Sequence[int], sample: Sample) -> Iterat
         if len(y) >= max(_LEAST_ROWS, len(label) / 2):
             near = (y[1:] != y[:-1]).mean() if is_nominal else (np.diff(y) ** 2).mean()
             far = 1 - ((np.unique(y, return_counts=True)[1] / len(y)) ** 2).sum() if is_nominal else 2 * y.var()
-            leaks += [plan.table.features[feature]] * bool(near < _UNEXPLAINED * far)
+            if near < _UNEXPLAINED * far:
+                leaks.append(plan.table.features[feature])
     if leaks:
         yield (
             f"{listing(leaks)} all but determines {plan.table.label.column.name!r}. If it is computed from the label, "

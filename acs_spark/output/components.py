@@ -41,9 +41,7 @@ def kept_of(outcome: Outcome, screened: Array) -> tuple[Components, ComponentFac
         "nominal": kind.nominal,
         "are_classes": table.label.are_classes,
         "codes": kind.classes.tolist() if kind.classes is not None and (kind.nominal or by_class) else None,
-        "given": sorted(
-            [column.name for column in table.roles.given] + [table.features[at] for at in table.roles.given_features]
-        ),
+        "given": sorted(table.given_names(table.roles.given_features)),
         "anchors": {name: str(offset) for name, offset in table.roles.conversion.offsets.items()},
     }
 

@@ -15,8 +15,9 @@ from acs_spark.statistics.conditional.extra_terms import MOST_TERMS, choose_term
 from acs_spark.statistics.conditional.regression import Given, basis_of
 
 _SAMPLE_VALUES, _SAMPLE_ROWS = 2**21, 2**18
-"""With a dozen terms for each column, the driver then holds about 500 MB at most."""
+"""With a dozen spline terms for each column, one copy of the regression's basis is then about 200 MB at most."""
 _MOST_CODES = 2000
+"""A column with more whole numbers than this is taken for a count or an amount, and never for codes."""
 _BEYOND_CHANCE = 6
 """In standard deviations of a χ². The levels must explain clearly more than the curve does."""
 
@@ -25,14 +26,14 @@ def given_pass(plans: Plans, engine: Engine) -> Iterator[str]:
     """Sets each plan's `terms`, and yields notices."""
     table = plans.shared.table
     features = list(table.roles.given_features)
-    names = [*(column.name for column in table.roles.given), *(table.features[index] for index in features)]
+    names = table.given_names(features)
     rows, values, _ = sample_pass(
         plans.shared, features or [0], min(_SAMPLE_ROWS, _SAMPLE_VALUES // len(names)), engine
     )
     values = np.vstack([rows.given.T, values[: len(features)]])
     every = Given.of(values, table.given_are_categories(features), rows.hazard, plans.shared.scoring.missing)
     for place, plan in enumerate(plans.labels):
-        label = rows.label if rows.labels is None else rows.labels[:, place]
+        label = rows.label_at(place)
         if len(chosen := np.flatnonzero(~np.isnan(label))):
             given, groups = every.rows(chosen), None if rows.group is None else rows.group[chosen]
             plan.terms = choose_terms(label[chosen], given, plan.scoring.label, groups)

@@ -99,6 +99,10 @@ def _positions(splits: Iterable[tuple[Any, int]]) -> dict[Any, range]:
     return positions
 
 
+def random_segment_count(rows: int, options: Options) -> int:
+    return options.segments or math.ceil(rows / DEFAULT_SEGMENT_ROWS)
+
+
 def _even_sizes(rows: int, count: int) -> Array:
     return rows // count + (np.arange(count) < rows % count)
 
@@ -108,7 +112,7 @@ def _sizes(label_summary: LabelSummary, options: Options, scoring: Scoring) -> t
     rows, keys = label_summary.label.labelled, None
     name, needed = max(scoring.min_rows().items(), key=lambda item: item[1])
     if options.is_random:
-        count = options.segments or math.ceil(rows / DEFAULT_SEGMENT_ROWS)
+        count = random_segment_count(rows, options)
         if count > 1 and rows // count < needed:
             raise ScreeningError(
                 f"{count:,} segments are more than {counted(rows, 'row')} allow: {name} needs {needed} in each. "

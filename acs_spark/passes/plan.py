@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -17,7 +16,7 @@ from acs_spark.passes import row_group_samples
 from acs_spark.passes.groups import check_groups
 from acs_spark.passes.label_pass import label_pass, read_labels
 from acs_spark.passes.label_summary import LabelSummary
-from acs_spark.passes.partitioning import DEFAULT_SEGMENT_ROWS, Partitioning, segment_notes
+from acs_spark.passes.partitioning import Partitioning, random_segment_count, segment_notes
 from acs_spark.passes.routes import choose_route
 from acs_spark.passes.routes.base import Route, Workload
 from acs_spark.passes.routes.striped import StripedRoute
@@ -26,7 +25,7 @@ from acs_spark.sources.base import Roles, Source
 from acs_spark.statistics.conditional.extra_terms import ExtraTerms
 from acs_spark.statistics.conditional.regression import ROWS_FOR_EACH_GIVEN
 from acs_spark.statistics.conditional.scoring import ConditionalScoring
-from acs_spark.statistics.contrasts.tests import Design
+from acs_spark.statistics.contrasts.contrast_tests import Design
 from acs_spark.statistics.measure import Measure
 from acs_spark.statistics.scoring import Scoring
 
@@ -115,9 +114,9 @@ def _plan_for(
     kind, missing = table.label.check(label_summary.label, options.measure), missing_numbers(options.null_values)
     counts, groups = label_summary.label, label_summary.groups
     group_notes = list(check_groups(groups, table, kind, options)) if groups else []
-    is_cut = not options.is_random or (options.segments or math.ceil(counts.labelled / DEFAULT_SEGMENT_ROWS)) > 1
+    has_several_segments = not options.is_random or random_segment_count(counts.labelled, options) > 1
     design = Design(
-        pools=is_cut or options.keep_components,
+        pools=has_several_segments or options.keep_components,
         missingness=options.missingness,
         label_range=1.0 if table.label.has_hazard or not counts.high > counts.low else counts.high - counts.low,
         has_groups=groups is not None,

@@ -39,6 +39,10 @@ class Rows(NamedTuple):
     group: Array | None = None
     """The code of its group, with --groups."""
 
+    def label_at(self, place: int) -> Array:
+        """The codes of one of the labels that were read."""
+        return self.label if self.labels is None else self.labels[:, place]
+
     def labelled(self) -> Array:
         return np.flatnonzero(~np.isnan(self.label))
 

@@ -98,7 +98,7 @@ class Scorer:
         repeats = list(repeats)
         labels: list[_LabelSegments | None] = []
         for scoring, partitioning, place, terms in self.targets:
-            label, position = rows.label if rows.labels is None else rows.labels[:, place], rows.position
+            label, position = rows.label_at(place), rows.position
             missing = np.zeros(0, bool) if rows.labels is None else np.isnan(label[chosen])
             present = chosen[~missing] if missing.any() else chosen
             is_whole = len(present) == partitioning.sizes.sum()

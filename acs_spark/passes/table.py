@@ -47,10 +47,12 @@ class Table:
             return np.zeros(len(self.features), bool)
         return np.array([name in categories for name in self.features])
 
+    def given_names(self, given_features: Sequence[int]) -> list[str]:
+        """Of the given columns, and then of these features."""
+        return [*(column.name for column in self.roles.given), *(self.features[index] for index in given_features)]
+
     def given_are_categories(self, given_features: Sequence[int]) -> Array:
-        """For the given columns, and then for these features."""
-        names = [*(column.name for column in self.roles.given), *(self.features[index] for index in given_features)]
-        return np.array([name in self.roles.conversion.categories for name in names], bool)
+        return np.array([name in self.roles.conversion.categories for name in self.given_names(given_features)], bool)
 
     def narrowed(self, features: Array) -> Table:
         """With only these features, in ascending order."""

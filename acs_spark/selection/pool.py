@@ -24,7 +24,9 @@ _ALIKE = 0.7
 _BETTER_FIT = 2.0
 """By this many residual variances, for it to do so."""
 _FEW_MEMBERS = 10
-"""The members of a larger set are tested with splines alone, which halves the time. Candidates never are."""
+"""The members of a larger set are tested with splines alone, since choosing terms for each is slow. Candidates never
+are.
+"""
 _RIVALS = 8
 """How many of the features most like a member are tried in its place."""
 
@@ -85,10 +87,7 @@ class Pool:
 
     def members_log_p(self, members: Sequence[int]) -> Array:
         """Of what each member adds to the others."""
-        segments, each = (
-            self._segments(members, ExtraTerms()),
-            self.each_given_the_others(members),
-        )
+        segments, each = self._segments(members, ExtraTerms()), self.each_given_the_others(members)
         return self._log_p(segments.summarize_members(Columns(self._matrix(members)), self.scoring, each))
 
     def search(

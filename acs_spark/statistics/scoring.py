@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.contrasts.tests import ContrastTests, Design
+from acs_spark.statistics.contrasts.contrast_tests import ContrastTests, Design
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Estimator, Measure
 from acs_spark.statistics.scaling import reciprocal

@@ -1,6 +1,4 @@
-"""Tasks pack their rows into a shuffle block for each work item, and a shuffle brings each work item's shuffle blocks
-together.
-"""
+"""Tasks pack their rows into a shuffle block for each work item, and a shuffle brings those blocks together."""
 
 from __future__ import annotations
 

@@ -4,7 +4,7 @@ With enough rows, any misfit makes every feature that echoes it significant. So 
 (Friedman, 1991): a step or a hinge in a given column or in the label's linear fit on them, or a product of two columns.
 They are chosen once, on a large sample, because a misfit too small to see in one segment adds up over many.
 
-`python jobs/reproduce.py misfit` checks the constants, which were set by simulation.
+`python jobs/reproduce.py misfit` checks the constants together. Only `_LENIENCY` was tuned on it.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ LEAST_ROWS = 500
 """With fewer, a misfit that could be found would be too small to matter."""
 MOST_TERMS = 40
 _LEAST_GAIN = 14.0
-"""In residual variances. The best of one column's cuts gains this much by chance in about one table of 50."""
+"""In residual variances. One term that is fixed in advance gains this much by chance with p = 0.0002."""
 _LENIENCY = 8.0
 """Once one term has shown that there is a misfit, others may gain this much less. A needless term costs little."""
 _QUANTILES = 512

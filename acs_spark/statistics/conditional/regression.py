@@ -15,7 +15,7 @@ _MOST_PIECES = 12
 MOST_LEVELS = 40
 """A category with more has its levels' means subtracted, which costs the same for any number of them."""
 _SWEEPS = 12
-"""Of subtracting means in turn, when there are several such categories or a feature has gaps."""
+"""Of subtracting means in turn, when there are several such categories."""
 _COLLINEAR = 1e-9
 _COX_STEPS = 12
 

@@ -19,7 +19,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.conditional.adjustment import Adjustment
 from acs_spark.statistics.conditional.extra_terms import ExtraTerms
 from acs_spark.statistics.conditional.regression import Given
-from acs_spark.statistics.contrasts.tests import Design
+from acs_spark.statistics.contrasts.contrast_tests import Design
 from acs_spark.statistics.feature_kinds import DenseNumbers
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Measure

@@ -24,15 +24,16 @@ from acs_spark.statistics.conditional.regression import Basis
 from acs_spark.statistics.contrasts import pooled
 from acs_spark.statistics.contrasts.feature_scores import FeatureScores
 from acs_spark.statistics.contrasts.label_scores import LabelScores
+from acs_spark.statistics.inference import tails
 from acs_spark.statistics.inference.independence import PEAKS, linear_terms, null_distribution
-from acs_spark.statistics.inference.null_moments import NullMoments
+from acs_spark.statistics.inference.null_moments import ROUNDING, NullMoments
 from acs_spark.statistics.scaling import reciprocal
 from acs_spark.statistics.state import Components, summed
 from acs_spark.statistics.tiles.tile import Cells, shared
 
 OF_LABEL = ("size", "leverage", "label", "label squares")
 """The sums that are the same for every feature."""
-_ROUNDING = 1e-20
+_NEGLIGIBLE_SQUARE = 1e-20
 """Scores are of order 1 at most, so a mean square below this is rounding error."""
 _GROUP_LEVEL = 0.25
 """A direction of the given columns with this share of its variance between groups is regressed out of their means."""
@@ -76,7 +77,7 @@ def _label_side(label: Cells, y: LabelScores, count: int) -> tuple[Array, Compon
     if label.residuals is not None:
         means, within, leverage = _regressed_apart(means, within, label.residuals.basis, groups, size)
     squares = groups.totals(within * within)
-    squares[squares < _ROUNDING * size] = 0.0
+    squares[squares < _NEGLIGIBLE_SQUARE * size] = 0.0
     sums = {"size": size, "leverage": leverage * size, "label": means * size, "label squares": squares}
     return np.ascontiguousarray(within.T), {name: values[..., None] for name, values in sums.items()}
 
@@ -138,19 +139,20 @@ def _between(sums: Components, bounds: Array, tests_mean: bool) -> Components:
 
     size, has_values = sums["size"], sums["present"] > 0
     has_values = has_values[:, :1] if has_values.all() else has_values
-    groups, listed = total(has_values + 0.0), np.diff(bounds)[:, None]
+    groups, all_groups = total(has_values + 0.0), np.diff(bounds)[:, None]
     mean, per_row = sums["label"] * reciprocal(size), reciprocal(size)
-    noise = total(sums["label squares"]) * reciprocal(total(size) - listed)
-    spread = total((mean - of_segment(total(mean) / listed)) ** 2) * reciprocal(listed - 1.0)
-    signal = np.maximum(spread - noise * total(per_row) / listed, 0.0)
-    weight = has_values * reciprocal(of_segment(signal) + of_segment(noise) * per_row)
+    # A one-way analysis of variance. A group's mean then varies by between_variance + within_variance / size.
+    within_variance = total(sums["label squares"]) * reciprocal(total(size) - all_groups)
+    spread = total((mean - of_segment(total(mean) / all_groups)) ** 2) * reciprocal(all_groups - 1.0)
+    between_variance = np.maximum(spread - within_variance * total(per_row) / all_groups, 0.0)
+    weight = has_values * reciprocal(of_segment(between_variance) + of_segment(within_variance) * per_row)
     weight *= of_segment(groups * reciprocal(total(weight)))
 
     def standardized(values: Array) -> tuple[Array, Array, Array, NullMoments]:
         values = (values - of_segment(total(weight * values) * reciprocal(groups))) * np.sqrt(weight)
         squares = values * values
         moments = [total(power) * reciprocal(groups) for power in (squares, squares * values, squares * squares)]
-        variance = np.where(moments[0] > _ROUNDING, moments[0], 0.0)
+        variance = np.where(moments[0] > _NEGLIGIBLE_SQUARE, moments[0], 0.0)
         above, low = (end.reduceat(values, bounds[:-1], axis=-2) for end in (np.maximum, np.minimum))
         return values, squares, variance, NullMoments.of_moments(variance, moments[1], moments[2], above, -low)
 
@@ -170,7 +172,7 @@ def _between(sums: Components, bounds: Array, tests_mean: bool) -> Components:
 def _within(sums: Components) -> Components:
     products, squares = sums["products"], sums["label squares"][..., 0]
     spread = np.maximum(sums["squares"] - sums["scores"] ** 2 * reciprocal(sums["size"]), 0.0)
-    spread *= spread > 1e-12 * sums["squares"]
+    spread *= spread > ROUNDING * sums["squares"]
     has_values = (sums["present"] > 0) + 0.0
     return {
         "within": products.sum(axis=-2),
@@ -190,16 +192,10 @@ def totals_of(sums: Components, bounds: Array, tests_mean: bool) -> Components:
 
 def log_p(totals: Components) -> Array:
     """Shaped (between or within, score of the feature, score of the label, feature). NaN where there is no test."""
-    from scipy import special
-
     statistic, per_weight = totals["within"], reciprocal(totals["weight"])
     concentration, slope = totals["weight squares"] * per_weight**2, statistic * per_weight
     robust = totals["within squares"] - slope * (2 * totals["within by weight"] - slope * totals["weight squares"])
     t = np.abs(statistic) / np.sqrt(np.maximum(robust / (1 - concentration), totals["within permuted"]))
     freedom = 1 / concentration - 1
-    # Where Student's tail underflows, Wallace's (1959) normal deviate for it still has a logarithm.
-    deviate = np.sqrt(freedom * np.log1p(t * t / freedom)) * (8 * freedom + 1) / (8 * freedom + 3)
-    tail = special.stdtr(freedom, -t)
-    within = np.log(2) + np.where(tail > 1e-290, np.log(tail), special.log_ndtr(-deviate))
-    within = np.where((totals["within permuted"] > 0) & (freedom >= 1), within, np.nan)
+    within = np.where((totals["within permuted"] > 0) & (freedom >= 1), tails.student(t, freedom), np.nan)
     return np.array([pooled.log_p(totals, totals["freedom"] + 1, 0.5), within])

@@ -16,7 +16,7 @@ from acs_spark.statistics.inference.null_moments import ROUNDING, NullMoments
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.scaling import reciprocal
 from acs_spark.statistics.state import Components, summed
-from acs_spark.statistics.tiles.tile import Cells, shared
+from acs_spark.statistics.tiles.tile import Cells, central_moments, shared
 
 _LEAST_ROWS = 4
 """The fourth cumulant under permutation needs them."""
@@ -42,9 +42,8 @@ def column_totals(scores: FeatureScores, label: Cells, y: LabelScores, gaps: Fea
     elif gaps is not None:
         powers = scores.column_sums(y.powers, label.bounds)[-1].reshape(shape)
     mean, second, third, fourth = powers * reciprocal(n)
-    variance = np.where(second - mean * mean > ROUNDING * second, second - mean * mean, 0.0)
-    fourth = fourth - mean * (4 * third - mean * (6 * second - 3 * mean * mean))
-    third = third - mean * (3 * second - 2 * mean * mean)
+    variance, third, fourth = central_moments(mean, second, third, fourth)
+    variance = np.where(variance > ROUNDING * second, variance, 0.0)
     # Residuals of a regression have fewer degrees of freedom than rows.
     kept = 1.0 if label.residuals is None else max(1 - label.residuals.basis.fitted_share, ROUNDING)
     totals = _totals(
@@ -67,12 +66,13 @@ def _class_keys(label: Cells, kind: LabelKind) -> tuple[Array, Array]:
 
 def class_totals(scores: FeatureScores, label: Cells, kind: LabelKind) -> Components:
     """One contrast for each class, against all the other rows."""
-    (keys, sizes), classes = _class_keys(label, kind), kind.class_count
+    classes = kind.class_count
     if classes == 2:  # a plain sum is quicker, and the first class mirrors the second
         sums = scores.column_sums(class_numbers(label, kind) + 0.0, label.bounds)
         sums = np.concatenate([-sums, sums], axis=1)
         sums[-1, 0] += scores.n
     else:
+        keys, sizes = _class_keys(label, kind)
         sums = scores.key_sums(keys, sizes, np.empty((len(keys), 0)), np.arange(len(sizes)) // classes)
         sums = np.ascontiguousarray(sums.reshape(len(sums), -1, classes, len(scores.n)).transpose(0, 2, 3, 1))
     is_whole = (scores.n == label.count).all()

@@ -34,7 +34,7 @@ _NEAR_THE_CENTRE = 3
 _NEGLIGIBLE = 1e-4
 """A jump this small, in standard deviations, is as good as normal noise. The formulas would lose their digits."""
 _UNDERFLOW = 1e-290
-"""Below this, a χ² tail comes from the first term of its asymptotic series."""
+"""Below this, a tail comes from an approximation that has a logarithm."""
 
 
 class NullDistribution(NamedTuple):
@@ -95,6 +95,19 @@ def outside(null: NullDistribution, up: Array, down: Array, rows: Array | float 
     return np.minimum(np.logaddexp(*(special.log_ndtr(-deviate) for deviate in deviates)), 0.0)
 
 
+def _wallace(log_ratio: Array, freedom: Array) -> Array:
+    """Wallace's (1959) normal deviate for Student's t, from log(1 + t² / freedom)."""
+    return np.sqrt(freedom * log_ratio) * (8 * freedom + 1) / (8 * freedom + 3)
+
+
+def student(t: Array, freedom: Array) -> Array:
+    """log P(|T| ≥ t)."""
+    from scipy import special
+
+    tail, far_tail = special.stdtr(freedom, -t), special.log_ndtr(-_wallace(np.log1p(t * t / freedom), freedom))
+    return np.log(2) + np.where(tail > _UNDERFLOW, np.log(tail), far_tail)
+
+
 def bounded(z: Array, rows: Array) -> Array:
     """The normal deviate for z = r·√(rows − 1), if r is the correlation of normal values.
 
@@ -102,7 +115,7 @@ def bounded(z: Array, rows: Array) -> Array:
     """
     freedom = np.maximum(rows - 2, 1.0)
     explained = np.minimum(z * z / (freedom + 1), 1 - 1 / (freedom + 2) ** 2)
-    deviate = np.sqrt(-freedom * np.log1p(-explained)) * (8 * freedom + 1) / (8 * freedom + 3)
+    deviate = _wallace(-np.log1p(-explained), freedom)
     return np.where(z > 0, np.maximum(deviate, np.where(z * z > _NEAR_THE_CENTRE, z, 0.0)), z)
 
 

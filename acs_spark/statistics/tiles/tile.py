@@ -29,6 +29,15 @@ def shared(function: Callable[..., Value]) -> Callable[..., Value]:
     return remembering
 
 
+def central_moments(mean: Array, second: Array, third: Array, fourth: Array) -> tuple[Array, Array, Array]:
+    """The second to fourth, from the first four moments about any point."""
+    return (
+        second - mean * mean,
+        third - mean * (3 * second - 2 * mean * mean),
+        fourth - mean * (4 * third - mean * (6 * second - 3 * mean * mean)),
+    )
+
+
 class CellMoments(NamedTuple):
     low: Array
     high: Array
@@ -45,9 +54,7 @@ class CellMoments(NamedTuple):
         """As `kernels.moments.power_sums` gives them."""
         low, high, point, off, second, third, fourth, product = sums
         with np.errstate(invalid="ignore", over="ignore"):
-            fourth = fourth - off * (4 * third - off * (6 * second - 3 * off * off))
-            third = third - off * (3 * second - 2 * off * off)
-            return cls(low, high, point + off, second - off * off, third, fourth, product)
+            return cls(low, high, point + off, *central_moments(off, second, third, fourth), product)
 
 
 class Cells:

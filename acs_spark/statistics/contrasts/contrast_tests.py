@@ -13,6 +13,7 @@ import numpy as np
 
 from acs_spark import limits
 from acs_spark.kernels.arrays import Array
+from acs_spark.kernels.rank_bins import WEIGHTS
 from acs_spark.statistics.contrasts import feature_scores, grouped, pooled
 from acs_spark.statistics.contrasts.feature_scores import FeatureScores
 from acs_spark.statistics.contrasts.label_scores import Against, label_scores
@@ -67,7 +68,9 @@ class ContrastTests:
         self.transforms = {"{} against {}{}".format(*key): Transform(peaks=PEAKS, are_sums=True) for key in keys}
         self.label_scores = label.class_count if self.has_many_classes else 2 - design.has_groups
         few_groups = 0 if design.group_codes is None else len(design.group_codes)
-        each = _TERMS * self.label_scores * (1 + design.has_groups) + few_groups * (7 + 4 * self.label_scores)
+        # A group has its size, its leverage and a feature's weights; and four sums for each score of the label.
+        group_sums = 2 + WEIGHTS + 4 * self.label_scores
+        each = _TERMS * self.label_scores * (1 + design.has_groups) + few_groups * group_sums
         self.width = each * len(self.of_values)
 
     def _against(self, measure: Measure) -> Against:

@@ -36,6 +36,7 @@ def screen(
     joint: bool = False,
     missingness: bool = False,
     labels: Names | None = None,
+    per_class: bool = False,
     event: Any = None,
     groups: Any = None,
     given: Names | None = None,
@@ -55,7 +56,7 @@ def screen(
     null_values: str | float | Iterable[str | float] | None = None,
     transpose: bool = False,
     layer: str | None = None,
-    label_file: str | os.PathLike[str] | None = None,
+    label_file: str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None = None,
     id: str | None = None,
     no_default_nulls: bool = False,
     delimiter: str | None = None,
@@ -84,7 +85,8 @@ def screen(
         explain: read the labels, and return the plan as text in place of a result. Default False.
         measure: one or several of "dcor" (distance correlation: any dependence), "pearson" (linear), "kendall" and
             "spearman" (monotone), "mdc" (any effect on the label's mean), "sirs" (uses only the label's order) and
-            "mv" (for classes), or a measure from `define_measure`. Default "dcor", or "mdc" with `given` or `event`.
+            "mv" (for classes), or a measure from `define_measure`. Default "dcor"; "mdc" with `given` or `event`;
+            and otherwise "spearman" with `per_class`.
         top_k: keep this many. With no rule, N / ln N features are kept, for N rows.
         rank_by: what the ranks and `top_k` go by: "score" (the default), or "p-value", which suits columns with
             many missing values.
@@ -96,11 +98,14 @@ def screen(
             Default False.
         missingness: a feature's p-value also counts the evidence of which rows it is missing in. Default False.
         labels: several label columns, which are screened in one pass.
+        per_class: score each class of the label against the rest. `scores` gains the class as `label`, its `auc`, and
+            the feature's mean and share of non-zero values inside and outside it. Default False.
         event: for a survival time as the label, the column that is 1 for an event and 0 for censoring. For data in
             memory, it may be an array.
         groups: the column whose value is shared by rows that are not independent, such as a patient's. The p-values
             allow for that. For data in memory, it may be an array.
-        given: columns to adjust for. Each feature is scored for what it adds to them.
+        given: columns to adjust for. Each feature is scored for what it adds to them. With the measure
+            "pearson" that is by least squares, and `scores` gains `effect` and `std_error`.
         categorical: columns to screen as categories in no order. "auto" means every text column.
         features: the columns to screen. By default, every numeric one.
         exclude: columns to leave out.
@@ -109,7 +114,7 @@ def screen(
         label_type: "auto" (the default), or "classes" to take the label's numbers for names of classes.
         method: how segments are combined. "acs" (the default) averages the unbiased parts of the measure.
             "centered" is less noisy on small segments. "sas" averages the segments' own scores, which is biased.
-        segments: how many. By default, one for each 32,768 rows.
+        segments: how many. By default, one for each 32,768 rows, or for each 1,000,000 with `per_class`.
         partitioning: "random" divides the rows at random. "striped" takes random samples of Parquet row groups, and
             needs no shuffle. "stored" makes each file or Spark partition a segment. By default it is "random", or
             "striped" where that saves a shuffle.
@@ -117,12 +122,13 @@ def screen(
         repeats: divide the rows this many times, and average. Default 1.
         seed: of the random segments and of the shuffled copies. Default 0.
         weights: what a segment counts by: "size" (the default), "equal" or "inverse-variance".
-        format: "parquet", "csv", "tsv", "libsvm", "h5ad", "table" for a catalog's table, or any Spark source. By
-            default it is told from the files.
+        format: "parquet", "csv", "tsv", "libsvm", "h5ad", "bed" for PLINK, "table" for a catalog's table, or any
+            Spark source. By default it is told from the files.
         null_values: more words or numbers that mean missing, such as -999.
         transpose: each row is a feature, named by the first column or the index. Default False.
         layer: a layer of an AnnData object or file. "raw" means its `.raw`. By default, `X`.
-        label_file: a table of sample metadata that holds the label, with a row for each sample.
+        label_file: a table of sample metadata that holds the label, with a row for each sample. Or several, such
+            as one of phenotypes and one of covariates.
         id: the column by which its rows are matched to the samples. By default it is found.
         no_default_nulls: in text files, do not take NA, null, ? and the like as missing. Default False.
         delimiter: a text file's field separator: a character, "tab" or "space". Detected by default.

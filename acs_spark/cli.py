@@ -103,7 +103,7 @@ def build_parser() -> Parser:
         if kind is bool:
             settings = {"action": "store_true"}
         elif kind is list:
-            settings |= {"action": "extend", "nargs": "+"}
+            settings |= {"nargs": "+"} if about.get("replaces") else {"action": "extend", "nargs": "+"}
         elif isinstance(kind, tuple):
             settings["metavar"] = "|".join(kind)
         else:

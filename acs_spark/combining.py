@@ -11,6 +11,7 @@ from functools import reduce
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from acs_spark.errors import ScreeningError, ScreeningWarning, counted, first_line, listing, printable
@@ -25,10 +26,12 @@ from acs_spark.statistics import state as states
 from acs_spark.statistics.conditional.scoring import ConditionalScoring
 from acs_spark.statistics.contrasts.contrast_tests import Design
 from acs_spark.statistics.label_kinds import Classes, LabelKind
+from acs_spark.statistics.linear.covariates import Covariate
+from acs_spark.statistics.linear.least_squares import COVARIATES, LeastSquaresScoring
 from acs_spark.statistics.measure import Measure
-from acs_spark.statistics.scoring import Scoring
+from acs_spark.statistics.scoring import CLASS_SUMS, Scoring
 
-_SAME = ("measure", "method", "weights", "repeats", "missingness")
+_SAME = ("measure", "method", "weights", "repeats", "missingness", "per_class")
 _FIRST_POOLED_FORMAT = 3
 Path = str | os.PathLike[str]
 
@@ -38,6 +41,7 @@ class _Site(NamedTuple):
     run: RunRecord
     """For one label."""
     data: bytes
+    scores: pd.DataFrame
 
     @property
     def about(self) -> ComponentFacts:
@@ -143,8 +147,8 @@ def _sites_of(given: ScreeningResult | Path, place: int) -> dict[str, _Site]:
             f"{name} is damaged: its {serialization.COMPONENTS} is not the file that was written. Copy it again."
         )
     return {
-        label: _Site(name, run, result._components)
-        for label, (_, run) in per_label.split(result.scores, result.run).items()
+        label: _Site(name, run, result._components, scores)
+        for label, (scores, run) in per_label.split(result.scores, result.run).items()
     }
 
 
@@ -175,6 +179,31 @@ def _check(sites: list[_Site]) -> None:
             seen[mark] = site.name
 
 
+def _covariates(sites: list[_Site]) -> list[list[Any]]:
+    """Of least squares, with the levels of all sites."""
+    found = list(dict.fromkeys((name, level) for site in sites for name, level in site.about.get("covariates") or ()))
+    if mixed := sorted({name for name, level in found if level is not None and (name, None) in found}):
+        raise ScreeningError(
+            f"Some results have the --given column {listing(mixed)} as numbers, and others as categories. Give each "
+            "the same --categorical."
+        )
+    return list(map(list, found))
+
+
+def _about_features(sites: list[_Site], features: list[str]) -> dict[str, Array]:
+    """A variant's place and counted allele, if every site has them."""
+    if not all("allele" in site.scores for site in sites):
+        return {}
+    known = pd.concat(site.scores[["feature", "chromosome", "position", "allele"]] for site in sites)
+    known = known.drop_duplicates(["feature", "allele"]).set_index("feature")
+    if not known.index.is_unique:
+        raise ScreeningError(
+            f"The results count different alleles of {listing(known.index[known.index.duplicated()].tolist())}, so "
+            "effects would cancel. Give each .bim the same first allele, as with plink --a1-allele, and screen again."
+        )
+    return {name: values.to_numpy() for name, values in known.loc[features].items()}
+
+
 def _kind_of(site: _Site, any_has_classes: bool) -> str:
     """Sites may see different classes, unless a measure uses the codes as numbers."""
     are_classes = site.about["are_classes"] or (any_has_classes and site.about["nominal"])
@@ -195,20 +224,20 @@ def _merged(label: str, sites: list[_Site], rank_by: str, notes: list[str]) -> t
         design = Design(pools=True, missingness=options.missingness)
         pairs = [(measure, options.method) for measure in options.measure]
         scoring = Scoring(pairs, kind, weights=options.weights, design=design)
-        if first.about["given"]:
+        covariates = _covariates(sites)
+        if covariates:
+            places = [Covariate(0, level) for _, level in covariates]
+            scoring = LeastSquaresScoring(options.measure[0], kind, places, method=options.method, design=design)
+        elif first.about["given"]:
             scoring = ConditionalScoring(options.measure[0], kind, weights=options.weights, design=design)
-        by_class = [
-            f"{each.name} {options.method}"
-            for each in options.measure
-            if each.needs_classes and options.method != "sas"
-        ]
         kept = []
         for site in sites:
-            kept.append(components.from_parquet(site.data, label, scoring, by_class))
+            kept.append(components.from_parquet(site.data, label, scoring))
         features = list(dict.fromkeys(name for stored in kept for name in stored.features))
         offsets = {name: offset for each in sites[::-1] for name, offset in each.about["anchors"].items()}
         aligned = [
-            _aligned(site, stored, label, features, classes, offsets) for site, stored in zip(sites, kept, strict=True)
+            _aligned(site, stored, label, features, classes, offsets, covariates)
+            for site, stored in zip(sites, kept, strict=True)
         ]
     except ScreeningError:
         raise
@@ -234,22 +263,32 @@ def _merged(label: str, sites: list[_Site], rank_by: str, notes: list[str]) -> t
             "but can miss weak effects. Screen those rows again to find them."
         )
     state = reduce(scoring.merge, aligned)
-    scores = record.score_table(features, scoring.finish(state, options.repeats), np.arange(len(features)), rank_by)
+    found = record.with_offsets(scoring.finish(state, options.repeats), features, offsets)
+    scores = record.score_table(features, found, np.arange(len(features)), rank_by, _about_features(sites, features))
     run = _record(sites, features, classes, categories, is_aligned=features == kept[0].features)
     run["options"] = run["options"] | {"rank_by": rank_by}
-    run["components"] |= {"anchors": offsets, "parts": [mark for each in sites for mark in each.about["parts"]]}
+    run["components"] |= {
+        "anchors": offsets,
+        "covariates": covariates or None,
+        "parts": [mark for each in sites for mark in each.about["parts"]],
+    }
     return Components(features, state), (scores, run)
 
 
 def _aligned(
-    site: _Site, stored: Components, label: str, features: list[str], classes: list[Any], offsets: dict[str, str]
+    site: _Site,
+    stored: Components,
+    label: str,
+    features: list[str],
+    classes: list[Any],
+    offsets: dict[str, str],
+    covariates: list[list[Any]],
 ) -> states.State:
-    """With every feature and class in its common place, and measured from the common offsets."""
+    """With every feature, class and covariate in its common place, and measured from the common offsets."""
     place = {name: index for index, name in enumerate(stored.features)}
     rows = np.array([place.get(name, -1) for name in features])
 
-    def in_common_order(arrays: Sequence[Array]) -> Array:
-        values = np.where(rows < 0, 0.0, arrays[0][..., rows])
+    def in_common_order(values: Array) -> Array:
         if values.ndim == 1 or not site.classes or (values.ndim == 3 and not site.about["nominal"]):
             return values
         if values.shape[-2] < len(site.classes):  # of two classes, the residuals of the second say all
@@ -261,10 +300,22 @@ def _aligned(
     def moved(name: str) -> float:
         return float(Decimal(site.about["anchors"].get(name, 0)) - Decimal(offsets.get(name, 0)))
 
-    state, dx = (
-        states.combine(in_common_order, [stored.state]),
+    state = states.mapped(lambda values: np.where(rows < 0, 0.0, values[..., rows]), stored.state)
+    regression, dx = (
+        state.averages.pop(COVARIATES, None),
         np.array([moved(name) for name in features]) if offsets else 0.0,
     )
+    state = states.mapped(in_common_order, state)
+    if regression is not None:  # a level that the site lacks is 0 in all its rows
+        of_site = site.about["covariates"] or []
+        places, means = [of_site.index(each) if each in of_site else -1 for each in covariates], regression.means
+        for name, values in means.items():
+            for axis in range(values.ndim - 1):
+                means[name] = np.insert(means[name], len(of_site), 0.0, axis).take(places, axis)
+        state.averages[COVARIATES] = regression
+    if (sums := state.averages.get(CLASS_SUMS)) is not None:
+        for side in ("in", "out"):
+            sums.means[f"sum_{side}"] += dx * sums.means[f"rows_{side}"]
     shifts = {"x": dx, "y": moved(label)}
     ends = {
         f"{end}_{side}": np.where(rows < 0, empty, getattr(state.moments, f"{end}_{side}") + shift)

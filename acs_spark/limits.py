@@ -6,6 +6,8 @@ SEGMENTS = 1_000_000
 REPEATS = 1_000
 SEGMENT_ROWS = 20_000_000
 CLASSES = 10_000
+COVARIATES = 500
+"""Of least squares, with one for each level of a category. A feature's state has their square."""
 DECOYS = 1_000_000
 ENUMERATED_SUBSETS = 5_000_000
 CONTRASTED_CLASSES = 256

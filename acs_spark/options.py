@@ -44,7 +44,9 @@ def missing_numbers(null_values: Sequence[str]) -> list[float]:
 
 
 def _option(group: str, kind: Any, text: str, default: Any = None, **more: Any) -> Any:
-    """`kind` is a type, or a tuple of choices. `more` may give a `value` name and a numeric range, `within`."""
+    """`kind` is a type, or a tuple of choices. `more` may give a `value` name, a numeric range (`within`), and that a
+    repeated flag `replaces` a list.
+    """
     return dataclasses.field(default=default, metadata={"group": group, "kind": kind, "help": text, **more})
 
 
@@ -65,7 +67,11 @@ class ColumnOptions:
         value="COLUMN",
     )
     given: tuple[str, ...] = _option(
-        "columns", list, "adjust for these columns: score what each feature adds to them", (), value="NAMES"
+        "columns",
+        list,
+        "adjust for these columns: score what each feature adds to them; with --measure pearson, by least squares",
+        (),
+        value="NAMES",
     )
     categorical: tuple[str, ...] = _option(
         "columns", list, "screen these as categories in no order; auto means every text column", (), value="NAMES"
@@ -95,7 +101,7 @@ class TextOptions(ColumnOptions):
     format: str | None = _option(
         "reading",
         str,
-        "parquet, csv, tsv, libsvm, h5ad, table, or any Spark source (default: by the file)",
+        "parquet, csv, tsv, libsvm, h5ad, bed, table, or any Spark source (default: by the file)",
         value="NAME",
     )
     transpose: bool = _option(
@@ -119,8 +125,14 @@ class InputOptions(TextOptions):
     layer: str | None = _option(
         "reading", str, "a layer of an AnnData object or file; raw means its .raw", value="NAME"
     )
-    label_file: str | None = _option(
-        "reading", str, "a table of sample metadata that holds the label, with a row for each sample", value="PATH"
+    label_file: tuple[str, ...] = _option(
+        "reading",
+        list,
+        "a table of sample metadata that holds the label, with a row for each sample; more tables may hold the "
+        "--given columns",
+        (),
+        value="PATH",
+        replaces=True,
     )
     id: str | None = _option(
         "reading", str, "the column by which the --label-file's rows are matched to the samples", value="COLUMN"
@@ -149,9 +161,12 @@ class RoleOptions(ColumnOptions):
         "dcor (distance correlation) finds any dependence; pearson a linear one; kendall and spearman a monotone one; "
         "mdc (martingale difference correlation) any effect on the label's mean; sirs (sure independent ranking and "
         "screening) uses only the label's order; mv (mean-variance index) is for classes; module:attribute is your "
-        "own. Several share one pass (default: dcor, or mdc with --given or --event)",
+        "own. Several share one pass (default: dcor; mdc with --given or --event; else spearman with --per-class)",
         (),
         value="NAMES",
+    )
+    per_class: bool = _option(
+        "columns", bool, "score each class of the label against the rest, as for marker genes; adds the AUC", False
     )
     joint: bool = _option(
         "selection",
@@ -159,6 +174,10 @@ class RoleOptions(ColumnOptions):
         "choose a small set in which every feature adds something to the others; with --top-k, K of them",
         False,
     )
+
+    @property
+    def is_least_squares(self) -> bool:
+        return bool(self.given) and [measure.name for measure in self.measure] == ["pearson"]
 
 
 @dataclass(frozen=True)
@@ -206,7 +225,11 @@ class Options(RuleOptions, RoleOptions, InputOptions):
         "acs",
     )
     segments: int | None = _option(
-        "segments", int, "how many (default: one for each 32,768 rows)", value="M", within=(1, limits.SEGMENTS)
+        "segments",
+        int,
+        "how many (default: one for each 32,768 rows, or 1,000,000 with --per-class)",
+        value="M",
+        within=(1, limits.SEGMENTS),
     )
     repeats: int = _option(
         "segments",
@@ -232,9 +255,11 @@ class Options(RuleOptions, RoleOptions, InputOptions):
         """Check everything, and report every problem at once. None means the default."""
         fields = {field.name: field for field in dataclasses.fields(cls)}
         values, problems = {}, []
+        measure = "spearman" if given.get("per_class") else "dcor"
         for name, value in {
-            "measure": "mdc" if _is_set(given.get("given")) or given.get("event") is not None else "dcor",
+            "measure": "mdc" if _is_set(given.get("given")) or given.get("event") is not None else measure,
             **{key: item for key, item in given.items() if item is not None},
+            **({"label_type": "classes"} if given.get("per_class") else {}),
         }.items():
             try:
                 if name not in fields:
@@ -255,6 +280,7 @@ class Options(RuleOptions, RoleOptions, InputOptions):
     def as_json(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         values["measure"] = [measure.name for measure in self.measure]
+        values["label_file"] = self.label_file if len(self.label_file) > 1 else next(iter(self.label_file), None)
         return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
 
     def _conflicts(self) -> Iterator[str]:
@@ -291,7 +317,7 @@ class Options(RuleOptions, RoleOptions, InputOptions):
             yield "--format tsv means tabs. Use --format csv with another --delimiter."
         if self.decimal is not None and self.decimal == self.thousands:
             yield "--decimal and --thousands must differ."
-        if self.id is not None and self.label_file is None:
+        if self.id is not None and not self.label_file:
             yield "--id names the key of a --label-file. Give that too, or leave it out."
         if self.event is not None and self.labels:
             yield "--event belongs to one time. Give that with --label, not --labels."
@@ -302,30 +328,46 @@ class Options(RuleOptions, RoleOptions, InputOptions):
                 "--combine could not tell whether two results share a group, so results with --groups cannot be "
                 "combined. Leave out --keep-components."
             )
+        if self.per_class and (self.labels or self.event is not None):
+            other = "--labels" if self.labels else "--event"
+            yield f"--per-class needs one label of classes, so it cannot go with {other}. Leave out one of them."
+        yield from self._given_conflicts()
         yield from self._measure_conflicts()
         yield from self._joint_conflicts()
 
+    def _given_conflicts(self) -> Iterator[str]:
+        names = [measure.name for measure in self.measure]
+        if self.given and (others := [name for name in names if name not in ("mdc", "pearson")]):
+            yield (
+                "--given scores residuals, whose spread varies even when nothing is left to explain. Only mdc allows "
+                f"for that, not {' or '.join(others)}. Leave out --measure, or give pearson for least squares."
+            )
+        elif self.given and len(names) > 1:
+            yield "With --given, mdc and pearson adjust in different ways. Give one of them as --measure."
+        if self.given and self.method == "sas":
+            yield "--given centres its products inside each segment, so --method sas cannot apply. Leave it out."
+        if self.is_least_squares and self.weights != "size":
+            yield "--given with pearson is one regression, in which every row counts alike. Leave out --weights."
+        if self.is_least_squares and self.event is not None:
+            yield (
+                "Least squares cannot adjust a survival time. With --given and --event, leave out --measure: mdc then "
+                "fits a Cox model."
+            )
+
     def _measure_conflicts(self) -> Iterator[str]:
         for measure in self.measure:
-            if self.given and measure.name != "mdc":
-                yield (
-                    f"--given scores residuals, whose spread varies even when nothing is left to explain. Only mdc "
-                    f"allows for that, not {measure.name}. Leave out --measure."
-                )
             if self.event is not None and measure.name not in ("mdc", "pearson"):
                 yield (
                     f"With --event, {measure.name} would also find features that affect only censoring. Use mdc or "
                     "pearson."
                 )
-            if self.categorical and not measure.takes_categories:
+            if self.categorical and not measure.takes_categories and not self.is_least_squares:
                 yield (
                     f"{measure.name} needs features in an order, which categories lack. With --categorical, use dcor "
                     "or mdc."
                 )
             if self.keep_components and measure is not BUILT_IN.get(measure.name):
                 yield f"--keep-components needs a g that every site has, and {measure.name!r} is not built in."
-        if self.given and self.method == "sas":
-            yield "--given centres its products inside each segment, so --method sas cannot apply. Leave it out."
         if self.keep_components and self.event is not None:
             yield (
                 "Log-rank scores depend on all the rows' times, so results with --event cannot be combined. Leave "

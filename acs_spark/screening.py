@@ -113,15 +113,18 @@ def _result(
     outcomes: dict[str, Outcome], sets: dict[str, JointSet], screened: Array, record_of: Callable[..., RunRecord]
 ) -> ScreeningResult:
     chosen, steps, kept = {}, [], {}
+    about = record.about_features(next(iter(outcomes.values())).plan.table, screened)
     for name, outcome in outcomes.items():
         names, options = outcome.plan.table.features, outcome.plan.options
-        scores, run = record.score_table(names, outcome.scores, screened, options.rank_by), record_of(outcome, screened)
+        found = record.with_offsets(outcome.scores, names, outcome.plan.table.roles.conversion.offsets)
+        scores = record.score_table(names, found, screened, options.rank_by, about)
+        run = record_of(outcome, screened)
         if options.keep_components:
             kept[name], run["components"] = components.kept_of(outcome, screened)
         if name in sets:
             members = record.steps_table(sets[name], names, screened)
             chosen[name] = choice.by_steps(scores, run | {"joint": {"rounds": sets[name].rounds}}, members)
-            steps.append(members.assign(label=name) if options.labels else members)
+            steps.append(members.assign(label=name) if options.labels or options.per_class else members)
         else:
             chosen[name] = choice.by_rule(scores, run, options)
     (scores, run), data = per_label.join(chosen), components.to_parquet(kept) if kept else None

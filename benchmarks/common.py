@@ -66,6 +66,13 @@ def in_files(source: Path, files: int) -> Iterator[Path]:
         yield Path(folder)
 
 
+def session() -> Any:
+    from pyspark.sql import SparkSession
+
+    settings = {"spark.ui.enabled": "false", "spark.ui.showConsoleProgress": "false", "spark.log.level": "OFF"}
+    return SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
+
+
 def screen_job(path: Path, output: Path, *more: str) -> list[str]:
     options = ["--label", "y", "--measure", MEASURES, "--top-k", "50", "--quiet", "--overwrite"]
     return [*SUBMIT, str(ROOT / "jobs" / "screen.py"), "--input", str(path), "--output", str(output), *options, *more]

@@ -16,11 +16,10 @@ from typing import Any
 import numpy as np
 import pyarrow.parquet as pq
 from numpy.testing import assert_allclose
-from pyspark.sql import SparkSession
 
 from acs_spark import ScreeningResult, load, screen
 from benchmarks import mllib
-from benchmarks.common import MEASURES, ROOT, SUBMIT, compare, in_files, race, record, screen_job, table
+from benchmarks.common import MEASURES, ROOT, SUBMIT, compare, in_files, race, record, screen_job, session, table
 
 
 def _check_agreement(result: ScreeningResult, selected: list[int]) -> None:
@@ -32,11 +31,6 @@ def _timed(command: list[str], **variables: str) -> tuple[float, str]:
     start = time.perf_counter()
     output = subprocess.run(command, check=True, capture_output=True, text=True, env={**os.environ, **variables}).stdout
     return time.perf_counter() - start, output
-
-
-def _session() -> Any:
-    settings = {"spark.ui.enabled": "false", "spark.ui.showConsoleProgress": "false", "spark.log.level": "OFF"}
-    return SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
 
 
 def submit() -> None:
@@ -53,14 +47,14 @@ def submit() -> None:
 
 def files() -> None:
     """50,000 × 2,000 as a path, as a DataFrame, and in many files."""
-    session = _session()
+    spark = session()
 
     def read(folder: Path) -> int:
         with ThreadPoolExecutor(2) as pool:
             return sum(pool.map(lambda file: pq.ParquetFile(file).read(use_threads=False).num_rows, folder.iterdir()))
 
     with table(50_000, 2000) as path, in_files(path, 4) as few, in_files(path, 200) as many:
-        frame = session.read.parquet(str(few)).drop("x5", "x6")
+        frame = spark.read.parquet(str(few)).drop("x5", "x6")
         runners: dict[str, Callable[[], Any]] = {
             "4 files": partial(screen, few, "y", exclude="x5,x6"),
             "200 files": partial(screen, many, "y", exclude="x5,x6"),
@@ -77,9 +71,9 @@ def files() -> None:
 
 def frames() -> None:
     """A filter and a computed column keep the rows in the JVM."""
-    session = _session()
+    spark = session()
     with table(20_000, 2000) as path:
-        frame = session.read.parquet(str(path)).where("x7 > -2")
+        frame = spark.read.parquet(str(path)).where("x7 > -2")
         frame = frame.withColumn("product", frame.x1 * frame.x2)
         runners: dict[str, Callable[[], Any]] = {
             "ours": partial(screen, frame, "y", measure=MEASURES, top_k=50),
@@ -91,7 +85,7 @@ def frames() -> None:
 
 
 def labels() -> None:
-    _session()
+    session()
     names = [f"x{index}" for index in range(20)]
     with table(10_000, 2000) as path:
         runners: dict[str, Callable[[], Any]] = {

@@ -23,6 +23,26 @@ def float_of(typing_context: Any, bits: Any) -> Any:
     return types.float64(types.int64), lambda context, builder, _, given: builder.bitcast(given[0], ir.DoubleType())
 
 
+def _extreme(name: str) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 2)
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.f64")
+        return builder.call(function, arguments, fastmath=("nnan", "nsz"))
+
+    return types.float64(types.float64, types.float64), generate
+
+
+@intrinsic
+def lesser(typing_context: Any, left: Any, right: Any) -> Any:
+    """Of two doubles that are not NaN. Unlike `min`, it lets a loop use vectors."""
+    return _extreme("minnum")
+
+
+@intrinsic
+def greater(typing_context: Any, left: Any, right: Any) -> Any:
+    return _extreme("maxnum")
+
+
 @intrinsic
 def popcount(typing_context: Any, word: Any) -> Any:
     """The number of set bits of a 64-bit word."""

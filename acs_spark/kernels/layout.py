@@ -89,3 +89,12 @@ def majority_shares(values: Array, out: Array) -> None:
             same += x[k] == leader
             present += abs(x[k]) < np.inf
         out[feature] = same / max(present, 1)
+
+
+@kernel
+def unpack_calls(packed: Array, first_byte: int, table: Array, out: Array) -> None:
+    """Look up each byte of `packed[feature]` in `table`. An entry is the byte's four values, as one complex number."""
+    for feature in range(len(out)):
+        source, target = packed[feature, first_byte:], out[feature]
+        for at in range(len(target)):
+            target[at] = table[source[at]]

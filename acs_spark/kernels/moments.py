@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.intrinsics import bits_of, float_of
 from acs_spark.kernels.jit import helper, kernel, summing_helper
@@ -11,7 +9,6 @@ from acs_spark.kernels.sorting import ordered
 
 _INFINITY_BITS = 0x7FF0_0000_0000_0000
 _GUESSES = 8
-STRIP = 504
 
 
 @helper
@@ -77,46 +74,6 @@ def power_sums(values: Array, partners: Array, bounds: Array, count: Array, out:
                 guess += off  # it was far out, and digits would cancel
             for index, value in enumerate((low, high, guess, off, second, third, fourth, product)):
                 out[index, column, segment] = value
-
-
-@helper
-def _add(value: float, origin: float, partner: float, sums: tuple[float, ...]) -> tuple[float, ...]:
-    low, high, first, second, third, fourth, product = sums
-    low, high, value = value if value < low else low, value if value > high else high, np.float64(value) - origin
-    square = value * value
-    powers = first + value, second + square, third + square * value, fourth + square * square
-    return low, high, powers[0], powers[1], powers[2], powers[3], product + value * partner
-
-
-@kernel
-def row_major_sums(table: Array, first: int, width: int, partner: Array, start: int, stop: int, out: Array) -> None:
-    """Add the rows of some consecutive columns to `out`: the 8 rows of `power_sums`, flat, unscaled and as totals.
-
-    Its rows lie `STRIP` apart. Knowing that, the compiler can prove that they do not overlap, and use vectors.
-    """
-    for row in range(start, stop, 4):
-        is_whole = row + 4 <= stop
-        for offset in range(1 if is_whole else stop - row):
-            at, step = row + offset, int(is_whole)
-            a, b, c, d = (
-                table[at, first:],
-                table[at + step, first:],
-                table[at + 2 * step, first:],
-                table[at + 3 * step, first:],
-            )
-            ya, yb, yc, yd = partner[at], partner[at + step], partner[at + 2 * step], partner[at + 3 * step]
-            for k in range(min(width, STRIP)):
-                origin = out[2 * STRIP + k]
-                sums = _add(a[k], origin, ya, (out[k], out[STRIP + k], 0.0, 0.0, 0.0, 0.0, 0.0))
-                sums = _add(b[k] if is_whole else origin, origin, yb, sums)
-                sums = _add(c[k] if is_whole else origin, origin, yc, sums)
-                sums = _add(d[k] if is_whole else origin, origin, yd, sums)
-                out[k], out[STRIP + k] = sums[0], sums[1]
-                out[3 * STRIP + k] += sums[2]
-                out[4 * STRIP + k] += sums[3]
-                out[5 * STRIP + k] += sums[4]
-                out[6 * STRIP + k] += sums[5]
-                out[7 * STRIP + k] += sums[6]
 
 
 @kernel

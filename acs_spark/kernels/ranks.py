@@ -62,6 +62,44 @@ def tie_sums(ascending: Array, bounds: Array, count: Array, absent: Array, out: 
                 start = stop
 
 
+@kernel
+def indicator_tie_sums(ones: Array, n: Array, out: Array) -> None:
+    """The same for cells of `n` zeros and ones."""
+    for cell in range(len(n)):
+        zeros = int(n[cell] - ones[cell])
+        for first, size in ((0, zeros), (zeros, int(ones[cell]))):
+            if size > 1:
+                _add_ties(first, size, int(n[cell]), out[cell])
+
+
+@kernel
+def class_sums(
+    ascending: Array, order: Array, classes: Array, bounds: Array, count: Array, absent: Array, out: Array
+) -> None:
+    """Add to out[column, segment, class], for each stored value x: 1, Σⱼ sgn(x − xⱼ), x, and whether x ≠ 0."""
+    for column in range(count.shape[0]):
+        for segment in range(count.shape[1]):
+            first, stored, sums = bounds[segment], count[column, segment], out[column, segment]
+            cell, rows, numbers = (
+                ascending[column, first:],
+                order[column, first:],
+                classes[min(column, len(classes) - 1), first:],
+            )
+            zeros, start = int(absent[1, column, segment]), 0
+            while start < stored:
+                value, stop = cell[np.uint64(start)], start + 1
+                while stop < stored and cell[np.uint64(stop)] == value:
+                    stop += 1
+                signs = start + stop - stored + (zeros if value > 0 else -zeros)
+                for k in range(np.uint64(start), np.uint64(stop)):
+                    number = np.uint64(np.int64(numbers[rows[k]]))
+                    sums[number, 0] += 1.0
+                    sums[number, 1] += signs
+                    sums[number, 2] += value
+                    sums[number, 3] += value != 0
+                start = stop
+
+
 @helper
 def _walk(rows: Array, bits: Array, tree: Array, depth: int) -> int:
     root, in_order = new_lanes(tree), 0

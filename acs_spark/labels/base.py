@@ -34,11 +34,13 @@ class Label(ABC):
     has_hazard = False
 
     def __init__(self, column: Column, roles: Roles, options: RoleOptions) -> None:
-        self.column, self.null_values = column, options.null_values
+        self.column, self.null_values, self.per_class = column, options.null_values, options.per_class
         self.has_no_numbers = self.is_text or options.label_type == "classes"
         """Whether a measure that needs an order must be refused. Declared codes can serve, with a warning."""
         self.is_declared_nominal = column.is_nominal and options.event is None and not self.has_no_numbers
         self.ordered_measures = [measure.name for measure in options.measure if measure.needs_order]
+        if self.per_class:  # the measures see only indicators
+            self.ordered_measures = []
         uses_classes = options.joint or len(self.ordered_measures) < len(options.measure)
         self.are_classes = self.has_no_numbers or (self.is_declared_nominal and uses_classes)
         self.classes: list[Any] | None = None
@@ -100,7 +102,7 @@ class Label(ABC):
         if dropped := counts.rows - counts.labelled:
             infinite = f", {counts.infinite:,} of them with an infinite one" if counts.infinite else ""
             yield f"Dropped {counted(dropped, 'row')} with no label{infinite}."
-        if self.classes is not None and len(self.classes) == 2:
+        if self.classes is not None and len(self.classes) == 2 and not self.per_class:
             yield f"Label {self.column.name!r} is coded as {self.classes[0]!r} = 0 and {self.classes[1]!r} = 1."
 
 

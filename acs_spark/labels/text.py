@@ -52,7 +52,7 @@ class TextLabel(Label):
     def notes(self, counts: LabelCounts) -> Iterator[str]:
         yield from super().notes(counts)
         classes = self.classes or []
-        if len(classes) > 2:
+        if len(classes) > 2 and not self.per_class:
             yield f"Label {self.column.name!r} is taken as {len(classes):,} classes in no order: {listing(classes)}."
         if len({str(name).strip().casefold() for name in classes}) < len(classes):
             yield (

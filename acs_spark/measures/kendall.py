@@ -47,6 +47,7 @@ def under_permutation(tile: Tile) -> tuple[Array, Array]:
 
 class Kendall(Measure):
     name = "kendall"
+    takes_class_sums = True
     needs_stable_order = True
 
     def estimator(self, method: str, label: LabelKind) -> Estimator:

@@ -11,12 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.inference import tails
+from acs_spark.statistics.inference import null_moments, tails
 from acs_spark.statistics.inference.independence import IndependenceTest, null_distribution
-from acs_spark.statistics.inference.null_moments import NullMoments
 from acs_spark.statistics.label_kinds import LabelKind, Survival
 from acs_spark.statistics.measure import Estimator, Measure, correlation, positive, simple_average
-from acs_spark.statistics.scaling import reciprocal, unit_of
+from acs_spark.statistics.scaling import reciprocal
 from acs_spark.statistics.state import Components, Moments, Transform
 from acs_spark.statistics.tiles.sparse_tile import SparseCells
 from acs_spark.statistics.tiles.tile import Tile
@@ -35,7 +34,7 @@ def local(tile: Tile) -> Components:
     }
 
 
-def shift(theta: Components, dx: Array, dy: Array) -> Components:
+def shift(theta: Components, dx: Array, dy: Array, share: Array) -> Components:
     return {
         "product": theta["product"] + dx * theta["mean_y"] + dy * theta["mean_x"] + dx * dy,
         "mean_x": theta["mean_x"] + dx,
@@ -66,7 +65,7 @@ def under_permutation(tile: Tile) -> tuple[Array, Array]:
     return tile.x.moments.covariance, tile.x.moments.variance * tile.y.moments.variance / np.maximum(tile.n - 1, 1)
 
 
-def _shift_powers(theta: Components, dx: Array, dy: Array) -> Components:
+def _shift_powers(theta: Components, dx: Array, dy: Array, share: Array) -> Components:
     moved = dict(theta)
     for side, d in (("x", dx), ("y", dy)):
         first, second, third, fourth = (theta[f"{side}{power}"] for power in range(1, 5))
@@ -102,15 +101,10 @@ class CorrelationTest(IndependenceTest):
         return tile.n, terms
 
     def log_p(self, weight: Array, means: Components, moments: Moments) -> Array:
-        def moments_of(side: str, low: Array, high: Array, mean: Array) -> NullMoments:
-            above = (high - low) * reciprocal(unit_of(low, high)) - mean
-            return NullMoments.of_moments(means[f"{side}2"], means[f"{side}3"], means[f"{side}4"], above, mean)
-
-        x = moments_of("x", moments.low_x, moments.high_x, moments.mean_x)
-        y = moments_of("y", moments.low_y, moments.high_y, moments.mean_y)
+        x, y = (null_moments.of_pooled(means, moments, side) for side in "xy")
         z = np.abs(correlation(moments.covariance, moments.variance_x, moments.variance_y)) * np.sqrt(moments.n - 1)
         z = z / np.sqrt(self._inflation(means))
-        return tails.outside(null_distribution(x, y, moments.n), z, z, moments.n)
+        return tails.two_sided(null_distribution(x, y, moments.n), z, moments.n)
 
     def _inflation(self, means: Components) -> Array | float:
         return 1.0

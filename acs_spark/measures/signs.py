@@ -11,6 +11,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.inference import null_moments
 from acs_spark.statistics.inference.null_moments import NullMoments
 from acs_spark.statistics.tiles.sparse_tile import SparseTile
+from acs_spark.statistics.tiles.summed_tile import ClassTile
 from acs_spark.statistics.tiles.tile import Cells, Tile, shared
 
 
@@ -39,6 +40,8 @@ def sign_row_sums(cells: Cells) -> Array:
 @shared
 def sign_products(tile: Tile) -> Array:
     """Σaᵢⱼbᵢⱼ: concordant less discordant ordered pairs."""
+    if isinstance(tile, ClassTile):
+        return 2 * tile.class_signs
     if isinstance(tile, SparseTile):
         to_zeros = sign_row_sums(tile.y)[0, tile.x.rows] - sign_row_sums(tile.stored.y)[0]
         return tile.x.by_cell(sign_products(tile.stored)) + 2 * tile.x.total(

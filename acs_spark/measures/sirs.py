@@ -89,7 +89,7 @@ def local(tile: Tile) -> Components:
     }
 
 
-def shift(theta: Components, dx: Array, dy: Array) -> Components:
+def shift(theta: Components, dx: Array, dy: Array, share: Array) -> Components:
     return {
         "product_below": theta["product_below"] + dx * (2 * theta["value_below"] + dx * theta["both_below"]),
         "value_below": theta["value_below"] + dx * theta["both_below"],

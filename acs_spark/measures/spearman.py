@@ -16,6 +16,7 @@ from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Estimator, Measure, correlation, simple_average
 from acs_spark.statistics.state import SCALE_FREE, Components, Moments
 from acs_spark.statistics.tiles.sparse_tile import SparseTile
+from acs_spark.statistics.tiles.summed_tile import ClassTile
 from acs_spark.statistics.tiles.tile import Tile, shared
 
 COMPONENTS = dict.fromkeys(["rank_covariance", "rank_variance_x", "rank_variance_y"], SCALE_FREE)
@@ -23,6 +24,8 @@ COMPONENTS = dict.fromkeys(["rank_covariance", "rank_variance_x", "rank_variance
 
 @shared
 def rank_products(tile: Tile) -> Array:
+    if isinstance(tile, ClassTile):
+        return tile.n * tile.class_signs
     if isinstance(tile, SparseTile):  # the label's row sums add to zero, so ranks can be measured from the zeros'
         x, negative = tile.x, tile.x.by_cell(tile.x.absent[0])
         rank_sums = sign_row_sums(x.stored)[0] + x.by_entry(x.zeros) * np.sign(x.stored.ascending[0])
@@ -62,6 +65,7 @@ def under_permutation(tile: Tile) -> tuple[Array, Array]:
 
 class Spearman(Measure):
     name = "spearman"
+    takes_class_sums = True
     needs_stable_order = True
 
     def estimator(self, method: str, label: LabelKind) -> Estimator:

@@ -18,6 +18,7 @@ class BestFeatures:
     def __init__(self, run: RunRecord, outcomes: dict[str, Outcome], screened: Array, engine: Engine) -> None:
         records = run.get("labels") or dict.fromkeys(outcomes, run)
         count = effects.MOST_CHARTS if len(outcomes) == 1 else effects.MOST_CHARTS // 3
+        count = 0 if run["options"]["per_class"] else count  # a marker is meant to determine its class
         self.features = {name: screened[records[name]["retained_indices"][:count]].tolist() for name in outcomes}
         self._plans, self._engine = {name: outcome.plan for name, outcome in outcomes.items()}, engine
         self._samples: dict[str, Sample] = {}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,10 @@ import pyarrow.parquet as pq
 from acs_spark.kernels.arrays import Array
 from acs_spark.output.run_record import ComponentFacts
 from acs_spark.passes.outcome import Outcome
-from acs_spark.statistics.scoring import Scoring
-from acs_spark.statistics.state import Average, Moments, State, combine
+from acs_spark.passes.plan import Plan
+from acs_spark.statistics.linear.least_squares import COVARIATES, LeastSquaresScoring
+from acs_spark.statistics.scoring import CLASS_SUMS, Scoring
+from acs_spark.statistics.state import Average, Moments, State, mapped
 
 
 class Components(NamedTuple):
@@ -27,7 +29,7 @@ class Components(NamedTuple):
 
 def kept_of(outcome: Outcome, screened: Array) -> tuple[Components, ComponentFacts]:
     """The components to store, and what the record needs to reconcile them with another run's."""
-    plan, state = outcome.plan, combine(lambda arrays: arrays[0][..., screened], [outcome.state])
+    plan, state = outcome.plan, mapped(lambda values: values[..., screened], outcome.state)
     table, kind = plan.table, plan.scoring.label
     features, by_class = (
         [table.features[index] for index in screened],
@@ -42,8 +44,16 @@ def kept_of(outcome: Outcome, screened: Array) -> tuple[Components, ComponentFac
         "are_classes": table.label.are_classes,
         "codes": kind.classes.tolist() if kind.classes is not None and (kind.nominal or by_class) else None,
         "given": sorted(table.given_names(table.roles.given_features)),
+        "covariates": _covariates(plan),
         "anchors": {name: str(offset) for name, offset in table.roles.conversion.offsets.items()},
     }
+
+
+def _covariates(plan: Plan) -> list[list[Any]] | None:
+    if not isinstance(plan.scoring, LeastSquaresScoring):
+        return None
+    names = plan.table.given_names(plan.table.roles.given_features)
+    return [[names[column], level] for column, level in plan.scoring.covariates]
 
 
 def to_parquet(labels: Mapping[str, Components]) -> bytes:
@@ -61,27 +71,32 @@ def to_parquet(labels: Mapping[str, Components]) -> bytes:
     return sink.getvalue().to_pybytes()
 
 
-def from_parquet(data: bytes, label: str, scoring: Scoring, by_class: Sequence[str]) -> Components:
-    """`by_class` names the averages whose components have a value for each class."""
+def from_parquet(data: bytes, label: str, scoring: Scoring) -> Components:
     table = pq.ParquetFile(pa.BufferReader(data)).read()
     table = table.filter(pa.array(table["label"].to_numpy() == label))
 
-    def column(name: str, has_classes: bool = False) -> Array:
+    def column(name: str) -> Array:
         values = table[name].combine_chunks()
-        if has_classes:
+        if pa.types.is_list(values.type):
             return values.flatten().cast(pa.float64()).to_numpy(zero_copy_only=False).reshape(len(values), -1).T
         return values.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
     averages = {
-        key: Average(
-            column(f"{key}: weight"), {name: column(f"{key}: {name}", key in by_class) for name in transform.degrees}
-        )
+        key: Average(column(f"{key}: weight"), {name: column(f"{key}: {name}") for name in transform.degrees})
         for key, transform in scoring.transforms.items()
     }
-    # Sums of contrasts are there only for a feature that has them, and never before format version 3.
-    for key in scoring.contrasts.transforms:
+    if COVARIATES in averages:
+        means = averages[COVARIATES].means
+        means["gram"] = means["gram"].reshape(len(means["mean"]), len(means["mean"]), len(table))
+    # These are there only for a feature that has them, and never before format version 3.
+    for key in scoring.optional_transforms:
         if f"{key}: weight" in table.column_names and not table[f"{key}: weight"].null_count:
             names = [name.removeprefix(f"{key}: ") for name in table.column_names if name.startswith(f"{key}: ")]
-            sums = {name: column(f"{key}: {name}", True).reshape(2, -1, len(table)) for name in names[1:]}
+            sums = {name: column(f"{key}: {name}") for name in names[1:]}
+            sums = (
+                sums
+                if key == CLASS_SUMS
+                else {name: values.reshape(2, -1, len(table)) for name, values in sums.items()}
+            )
             averages[key] = Average(column(f"{key}: weight"), sums)
     return Components(table["feature"].to_pylist(), State(Moments(*map(column, Moments._fields)), averages))

@@ -40,10 +40,12 @@ def split(scores: pd.DataFrame, run: RunRecord) -> dict[str, Part]:
 
 def join(parts: Mapping[str, Part]) -> Part:
     (scores, first), runs = next(iter(parts.values())), [run for _, run in parts.values()]
-    if not first["options"].get("labels"):
+    if not (first["options"].get("labels") or first["options"].get("per_class")):
         return scores, first
     scores = pd.concat([of_label.assign(label=name) for name, (of_label, _) in parts.items()], ignore_index=True)
-    scores["q_value"] = scores.pop("q_value")  # columns stand in the order of the releases that added them
+    scores.insert(
+        scores.columns.get_loc("q_value"), "label", scores.pop("label")
+    )  # in the order that releases added them
     # The union, in order of each feature's best place in any label's list.
     places = sorted(
         (place, index, name)
@@ -56,7 +58,7 @@ def join(parts: Mapping[str, Part]) -> Part:
         "retained_indices": list(retained),
         "retained_features": list(retained.values()),
         "selection": first["selection"] | {"notes": notes},
-        "options": first["options"] | {"label": None},
+        "options": first["options"] | {"label": first["options"].get("classes_of")},
         "label_coding": None,
         "sizes": max((run["sizes"] for run in runs), key=lambda sizes: sizes["rows"]),
         "decoys": {},

@@ -12,6 +12,7 @@ import pandas as pd
 
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
+from acs_spark.labels.one_class import OneClass
 from acs_spark.output.run_record import DecoyScores, RunRecord
 from acs_spark.output.serialization import FORMAT_VERSION
 from acs_spark.passes.outcome import Outcome
@@ -46,11 +47,16 @@ def steps_table(chosen: JointSet, names: Sequence[str], screened: Array) -> pd.D
 
 
 def score_table(
-    names: Sequence[str], found: Mapping[tuple[str, str], Scores], screened: Array, rank_by: str
+    names: Sequence[str],
+    found: Mapping[tuple[str, str], Scores],
+    screened: Array,
+    rank_by: str,
+    about: Mapping[str, Array] | None = None,
 ) -> pd.DataFrame:
+    """`about` has further columns, with a value for each of the `screened`."""
     features, parts = np.array(names, object)[screened], []
     for (measure, _), every in found.items():
-        scores = Scores(*(values[screened] for values in every))
+        scores = Scores.of_columns({name: values[screened] for name, values in every.columns().items()})
         score, rank = ranked(scores.score, scores.log_p if rank_by == "p-value" else None)
         columns = {
             "feature_index": np.arange(len(features)),
@@ -63,9 +69,36 @@ def score_table(
             "n": scores.n,
             "status": np.array(STATUSES, object)[scores.status],
             "p_value": scores.p_value,
+            "q_value": np.nan,
+            **scores.more,
+            **({} if about is None else about),
         }
         parts.append(pd.DataFrame(columns))
     return pd.concat(parts, ignore_index=True) if len(parts) > 1 else parts[0]
+
+
+def about_features(table: Table, screened: Array) -> dict[str, Array]:
+    about, array = table.source.about_features, table.roles.array
+    return (
+        {}
+        if about is None or array is None
+        else {name: about[name].to_numpy()[array.entries[screened]] for name in about}
+    )
+
+
+def with_offsets(
+    scores: dict[tuple[str, str], Scores], features: Sequence[str], offsets: Mapping[str, Any]
+) -> dict[tuple[str, str], Scores]:
+    """Add back to a feature's means what was subtracted from it for its digits' sake."""
+    if not offsets:
+        return scores
+    shift = np.array([float(offsets.get(name, 0)) for name in features])
+    return {
+        key: found._replace(
+            more={name: values + shift * name.startswith("mean_") for name, values in found.more.items()}
+        )
+        for key, found in scores.items()
+    }
 
 
 def _layout(table: Table, screened: Array) -> dict[str, Any]:
@@ -116,6 +149,7 @@ def run_record(
         "retained_features": [],
         "selection": {"rule": "", "value": None, "description": "", "notes": []},
         "options": plan.options.as_json()
+        | ({"classes_of": table.label.whole.column.name} if isinstance(table.label, OneClass) else {})
         | {"label": table.label.column.name, "engine": engine, "partitioning": partitioning},
         "input": table.source.details
         | _layout(table, screened)

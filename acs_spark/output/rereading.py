@@ -21,6 +21,7 @@ from acs_spark.sources.base import ArrayEntries, Roles, Source
 from acs_spark.sources.collect import read_columns, read_whole
 from acs_spark.sources.names import Names
 from acs_spark.sources.opening import engine_for, is_path, open_table
+from acs_spark.sources.plink import GENOTYPES, BedSource
 from acs_spark.sources.spark.frame import FrameSource
 from acs_spark.sources.text.libsvm import LibsvmSource
 
@@ -38,7 +39,7 @@ def reading_options(run: RunRecord) -> Options:
 
 def _opened(data: Any, run: RunRecord) -> tuple[Source, Engine]:
     options = reading_options(run) if is_path(data) else Options.of({"transpose": True})
-    needs_spark = options.io == "spark" or run["input"]["format"] not in ("parquet", "csv", "libsvm")
+    needs_spark = options.io == "spark" or run["input"]["format"] not in ("parquet", "csv", "libsvm", "bed")
     if is_path(data) and not needs_spark and Sessions.if_active() is None:
         options = replace(options, engine="local")
     sessions = Sessions(data.sparkSession if is_spark_frame(data) else None)
@@ -62,6 +63,10 @@ def read_again(path: Any, run: RunRecord, others: Sequence[str]) -> pd.DataFrame
             return _read_libsvm(
                 source, run["retained_features"], engine, [names.find(name, "Column") for name in others]
             )
+        if isinstance(source, BedSource):
+            return _read_bed(
+                source, run["retained_features"], [names.names[names.find(name, "Column")] for name in others]
+            )
         wanted = [*(run["retained_features"] if array is None else [array]), *others]
         chosen = list(dict.fromkeys(names.names[names.find(name, "Column")] for name in wanted))
         if isinstance(source, FrameSource):
@@ -80,3 +85,16 @@ def _read_libsvm(source: LibsvmSource, features: list[str], engine: Engine, othe
     table = pd.DataFrame(np.hstack(parts)[np.searchsorted(entries, indices)].T, columns=features)
     labels = np.concatenate([arrow.to_floats(batch.columns["label"]) for batch in batches])
     return table.assign(label=labels) if 0 in others else table
+
+
+def _read_bed(source: BedSource, features: list[str], others: list[str]) -> pd.DataFrame:
+    """A column for each variant, and a row for each IID."""
+    names = Names(source.names)
+    entries, back = np.unique(
+        np.array([names.find(name, "Variant") for name in features], np.int64), return_inverse=True
+    )
+    roles = Roles(array=ArrayEntries(GENOTYPES, source.length, entries))
+    blocks = source.by_column([0], roles, [np.arange(len(entries))] if features else [])[1]
+    values = [block.dense(0, block.width, np.arange(source.height))[back].T for block in blocks]
+    table = pd.DataFrame(*values, index=pd.Index(source.samples["IID"].to_pylist(), name="IID"), columns=features)
+    return table.assign(**{name: source.samples[name].to_numpy(zero_copy_only=False) for name in others})

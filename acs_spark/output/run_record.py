@@ -35,6 +35,8 @@ class ComponentFacts(TypedDict):
     are_classes: bool
     codes: list[float] | None
     given: list[str]
+    covariates: list[list[Any]] | None
+    """Of least squares: each one's column, and the code of its level or None. Earlier results lack the field."""
     anchors: dict[str, str]
     """The offsets that were subtracted from columns with more digits than a double."""
 

@@ -37,7 +37,18 @@ SCHEMA = pa.schema(
         ("p_value", pa.float64()),
     ]
 )
-_LATER_FIELDS = pa.schema([("label", pa.string()), ("q_value", pa.float64())])
+_LATER_FIELDS = pa.schema(
+    [
+        ("label", pa.string()),
+        *(
+            (name, pa.float64())
+            for name in ("q_value", "effect", "std_error", "auc", "mean_in", "mean_out", "share_in", "share_out")
+        ),
+        ("chromosome", pa.string()),
+        ("position", pa.int64()),
+        ("allele", pa.string()),
+    ]
+)
 _STEPS_SCHEMA = pa.schema(
     [
         ("step", pa.int64()),
@@ -62,7 +73,7 @@ def _to_parquet(table: pd.DataFrame, schema: pa.Schema) -> bytes:
     pq.write_table(
         pa.Table.from_pandas(table, schema, preserve_index=False).replace_schema_metadata(),
         sink,
-        use_dictionary=["measure", "status", "n", "label"],
+        use_dictionary=["measure", "status", "n", "label", "chromosome", "allele"],
     )
     return sink.getvalue().to_pybytes()
 

@@ -9,8 +9,10 @@ import numpy as np
 from acs_spark.engines.base import Engine
 from acs_spark.errors import listing
 from acs_spark.kernels.arrays import Array
+from acs_spark.passes.covariate_pass import prepare_least_squares
 from acs_spark.passes.plan import Plan, Plans
 from acs_spark.passes.sample_pass import sample_pass
+from acs_spark.passes.scoring_pass import target_of
 from acs_spark.statistics.conditional.extra_terms import MOST_TERMS, choose_terms
 from acs_spark.statistics.conditional.regression import Given, basis_of
 
@@ -23,8 +25,8 @@ _BEYOND_CHANCE = 6
 
 
 def given_pass(plans: Plans, engine: Engine) -> Iterator[str]:
-    """Sets each plan's `terms`, and yields notices."""
-    table = plans.shared.table
+    """Sets what each plan's regression needs, and yields notices."""
+    table, options = plans.shared.table, plans.shared.options
     features = list(table.roles.given_features)
     names = table.given_names(features)
     rows, values, _ = sample_pass(
@@ -32,12 +34,16 @@ def given_pass(plans: Plans, engine: Engine) -> Iterator[str]:
     )
     values = np.vstack([rows.given.T, values[: len(features)]])
     every = Given.of(values, table.given_are_categories(features), rows.hazard, plans.shared.scoring.missing)
-    for place, plan in enumerate(plans.labels):
-        label = rows.label_at(place)
+    labels = [target_of(plan, table).label_of(rows) for plan in plans.labels]
+    if options.is_least_squares:
+        yield from prepare_least_squares(plans, labels, every, engine)
+    if options.is_least_squares and options.groups is None:
+        return
+    for plan, label in zip(plans.labels, labels, strict=True):
         if len(chosen := np.flatnonzero(~np.isnan(label))):
             given, groups = every.rows(chosen), None if rows.group is None else rows.group[chosen]
             plan.terms = choose_terms(label[chosen], given, plan.scoring.label, groups)
-            yield from _notices(plan, names, label[chosen], given, groups)
+            yield from () if options.is_least_squares else _notices(plan, names, label[chosen], given, groups)
 
 
 def _notices(plan: Plan, names: Sequence[str], label: Array, given: Given, groups: Array | None) -> Iterator[str]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from acs_spark.errors import UnstableInput, counted, listing
 from acs_spark.kernels.arrays import Array
+from acs_spark.passes.diagnostics import Diagnostics
 from acs_spark.passes.plan import Plan
 from acs_spark.passes.scorer import BlockSummary
 from acs_spark.sources import missing_codes
@@ -16,40 +17,64 @@ Key = tuple[str, str]
 """A measure's name and a method."""
 _GAPS_LEVEL = 1e-3
 """The chance of a warning about gaps that mean nothing, shared among the features that have gaps."""
+_FINISHED_TOGETHER, _WAITING_VALUES = 2**13, 2**24
+"""Narrow blocks wait until they have this many features, which share NumPy's overhead, or until all labels' states
+take 128 MB."""
 
 
 class Outcome:
     """Its arrays cover every feature that was read."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, labels: int = 1) -> None:
+        """So many `labels` share the pass."""
         self.plan, count = plan, len(plan.table.features)
-        self.scores = {key: Scores.blank(count) for key in plan.scoring.estimators}
-        self.decoys: dict[Key, list[Array]] = {key: [np.empty(0)] for key in self.scores}
+        self.scores: dict[Key, Scores] = {}
+        """Set once it is `completed`."""
+        self.decoys: dict[Key, list[Array]] = {key: [np.empty(0)] for key in plan.scoring.estimators}
         self.ranges = np.empty((4, count))
         """As `missing_codes.notes` takes them."""
         self.infinite, self.gaps_log_p = np.empty((2, count))
         self.counts_rows, self.is_identifier = np.empty((2, count), bool)
         self.notes: list[str] = []
+        self._columns: dict[Key, dict[str, Array]] = {key: {} for key in plan.scoring.estimators}
         self._states: dict[int, State] = {}
+        self._waiting: list[tuple[range, BlockSummary]] = []
+        self._enough = min(_FINISHED_TOGETHER, _WAITING_VALUES // (labels * plan.scoring.width))
 
     def add(self, features: range, summary: BlockSummary | None) -> None:
         if summary is None:
             raise UnstableInput
-        plan, span, (state, decoys, diagnostics) = self.plan, slice(features.start, features.stop), summary
-        state = plan.scoring.contrasts.condensed(state)
-        self.gaps_log_p[span] = plan.scoring.contrasts.gaps_log_p(plan.options.measure[0].name, state)
-        moments, counts = state.moments, plan.label_summary.label
-        self.ranges[:, span] = moments.low_x, moments.high_x, diagnostics.usual_low, diagnostics.usual_high
-        self.infinite[span] = moments.infinite / plan.options.repeats
-        self.counts_rows[span] = diagnostics.count_rows(moments, counts.labelled, counts.rows)
-        self.is_identifier[span] = diagnostics.are_identifiers(moments.n / plan.options.repeats)
-        for key, part in plan.scoring.finish(state, plan.options.repeats).items():
-            for whole, values in zip(self.scores[key], part, strict=True):
-                whole[span] = values
-        for key, part in (plan.scoring.finish(decoys) if decoys else {}).items():
+        scoring = self.plan.scoring
+        if self.plan.options.keep_components:
+            self._states[features.start] = summary.state
+        for key, part in (scoring.finish(summary.decoys) if summary.decoys else {}).items():
             self.decoys[key].append(part.score)
-        if plan.options.keep_components:
-            self._states[features.start] = state
+        self._waiting.append((features, summary._replace(state=scoring.condensed(summary.state))))
+        if sum(len(span) for span, _ in self._waiting) >= self._enough:
+            self._finish_waiting()
+
+    def completed(self) -> Outcome:
+        if self._waiting:
+            self._finish_waiting()
+        self.scores = {key: Scores.of_columns(columns) for key, columns in self._columns.items()}
+        return self
+
+    def _finish_waiting(self) -> None:
+        plan, (spans, summaries), self._waiting = self.plan, zip(*self._waiting, strict=True), []
+        places = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+        state = side_by_side([summary.state for summary in summaries])
+        diagnostics = Diagnostics(
+            *map(np.concatenate, zip(*(summary.diagnostics for summary in summaries), strict=True))
+        )
+        self.gaps_log_p[places] = plan.scoring.contrasts.gaps_log_p(plan.options.measure[0].name, state)
+        moments, counts = state.moments, plan.label_summary.label
+        self.ranges[:, places] = moments.low_x, moments.high_x, diagnostics.usual_low, diagnostics.usual_high
+        self.infinite[places] = moments.infinite / plan.options.repeats
+        self.counts_rows[places] = diagnostics.count_rows(moments, counts.labelled, counts.rows)
+        self.is_identifier[places] = diagnostics.are_identifiers(moments.n / plan.options.repeats)
+        for key, part in plan.scoring.finish(state, plan.options.repeats).items():
+            for name, values in part.columns().items():
+                self._columns[key].setdefault(name, np.empty(len(self.infinite), values.dtype))[places] = values
 
     @property
     def state(self) -> State:

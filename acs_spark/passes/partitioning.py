@@ -24,6 +24,8 @@ from acs_spark.statistics.scoring import Scoring
 
 DEFAULT_SEGMENT_ROWS = 32_768
 """A feature's segment and its sort then fit a core's cache. docs/performance.md times smaller ones."""
+_PER_CLASS_SEGMENT_ROWS = 1_000_000
+"""Up to this many rows, the AUC and the ranks are those of the whole table, as in other tools for markers."""
 _FAR_BEYOND_CHANCE = 1e-6
 """The p-value under which segments are said to differ. It is small so that the warning is never noise."""
 
@@ -100,7 +102,9 @@ def _positions(splits: Iterable[tuple[Any, int]]) -> dict[Any, range]:
 
 
 def random_segment_count(rows: int, options: Options) -> int:
-    return options.segments or math.ceil(rows / DEFAULT_SEGMENT_ROWS)
+    return options.segments or math.ceil(
+        rows / (_PER_CLASS_SEGMENT_ROWS if options.per_class else DEFAULT_SEGMENT_ROWS)
+    )
 
 
 def _even_sizes(rows: int, count: int) -> Array:

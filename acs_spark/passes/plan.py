@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
+from acs_spark.labels.one_class import OneClass
 from acs_spark.options import Options, missing_numbers
 from acs_spark.passes import row_group_samples
 from acs_spark.passes.groups import check_groups
@@ -26,7 +27,11 @@ from acs_spark.statistics.conditional.extra_terms import ExtraTerms
 from acs_spark.statistics.conditional.regression import ROWS_FOR_EACH_GIVEN
 from acs_spark.statistics.conditional.scoring import ConditionalScoring
 from acs_spark.statistics.contrasts.contrast_tests import Design
+from acs_spark.statistics.label_kinds import Classes
+from acs_spark.statistics.linear.covariates import covariates_of
+from acs_spark.statistics.linear.least_squares import LeastSquaresScoring
 from acs_spark.statistics.measure import Measure
+from acs_spark.statistics.per_class import has_rank_sums
 from acs_spark.statistics.scoring import Scoring
 
 _JOINT_GIVEN = 12
@@ -57,15 +62,20 @@ class Plan:
             or label_summary.label.labelled != self.label_summary.label.labelled
         ):
             return False
-        self.label_summary = label_summary
-        self.partitioning, self.route = _segments_and_route(
-            self.table, label_summary, self.options, self.scoring, engine
-        )
+        self.label_summary = replace(label_summary, label=self.label_summary.label)
+        self.score_by(self.scoring, engine)
         return True
+
+    def score_by(self, scoring: Scoring, engine: Engine) -> None:
+        """Take another scoring, whose states may be wider."""
+        self.scoring = scoring
+        self.partitioning, self.route = _segments_and_route(
+            self.table, self.label_summary, self.options, scoring, engine
+        )
 
     def narrowed(self, features: Array, scoring: Scoring) -> Plan:
         """For some of the features, with the same segments."""
-        load = replace(self.route.workload, features=len(features), state_width=scoring.width)
+        load = replace(self.route.workload, features=len(features), state_width=scoring.width, repeated_width=0)
         return replace(self, table=self.table.narrowed(features), scoring=scoring, route=choose_route(load))
 
 
@@ -91,27 +101,32 @@ def make_plan(
         _plan_for(replace(table, labels=[one_label]), label_summary, options, engine, wanted)
         for one_label, label_summary in zip(table.labels, label_summaries, strict=False)
     ]
-    shared = plans[0]
+    if options.per_class:
+        return Plans(list(_class_plans(plans[0])), plans[0], notes + plans[0].notes)
     if len(plans) == 1:
-        return Plans(plans, shared, notes + shared.notes)
+        return Plans(plans, plans[0], notes + plans[0].notes)
     scoring = max((plan.scoring for plan in plans), key=lambda scoring: scoring.width)
-    shared = Plan(
-        table,
-        options,
-        label_summaries[-1],
-        scoring,
-        *_segments_and_route(table, label_summaries[-1], options, scoring, engine),
-        [],
-    )
+    partitioning, route = _segments_and_route(table, label_summaries[-1], options, scoring, engine)
+    shared = Plan(table, options, label_summaries[-1], scoring, partitioning, route, [])
     return Plans(
         plans, shared, notes + [f"{plan.table.label.column.name}: {note}" for plan in plans for note in plan.notes]
     )
+
+
+def _class_plans(whole: Plan) -> Iterator[Plan]:
+    """They have its segments and its scoring, which is that of an indicator."""
+    codes = whole.table.label.check(whole.label_summary.label, whole.options.measure).classes
+    for code in [] if codes is None else codes.tolist():
+        label = OneClass(whole.table.label, code)
+        label_summary = replace(whole.label_summary, label=label.counts(whole.label_summary.label))
+        yield replace(whole, table=replace(whole.table, labels=[label]), label_summary=label_summary, notes=[])
 
 
 def _plan_for(
     table: Table, label_summary: LabelSummary, options: Options, engine: Engine, wanted: Sequence[tuple[Measure, str]]
 ) -> Plan:
     kind, missing = table.label.check(label_summary.label, options.measure), missing_numbers(options.null_values)
+    kind = Classes(np.arange(2.0)) if options.per_class else kind
     counts, groups = label_summary.label, label_summary.groups
     group_notes = list(check_groups(groups, table, kind, options)) if groups else []
     has_several_segments = not options.is_random or random_segment_count(counts.labelled, options) > 1
@@ -122,15 +137,19 @@ def _plan_for(
         has_groups=groups is not None,
         group_codes=groups.few_codes if groups else None,
     )
-    if options.given:
-        scoring: Scoring = ConditionalScoring(
-            options.measure[0], kind, weights=options.weights, missing=missing, design=design
+    scoring: Scoring
+    if options.is_least_squares:  # `given_pass.py` adds the levels of categories
+        covariates = covariates_of([None] * len(table.given_names(table.roles.given_features)))
+        scoring = LeastSquaresScoring(
+            options.measure[0], kind, covariates, missing=missing, method=options.method, design=design
         )
+    elif options.given:
+        scoring = ConditionalScoring(options.measure[0], kind, weights=options.weights, missing=missing, design=design)
     else:
         pairs = wanted or [(measure, options.method) for measure in options.measure]
         scoring = Scoring(pairs, kind, weights=options.weights, missing=missing, design=design)
     partitioning, route = _segments_and_route(table, label_summary, options, scoring, engine)
-    _check_given(table, label_summary, partitioning)
+    _check_given(table, label_summary, partitioning, options)
     notes = [
         *table.label.notes(counts),
         *group_notes,
@@ -163,13 +182,16 @@ def most_given(partitioning: Partitioning) -> int:
     return int(sizes[np.searchsorted(np.cumsum(sizes), sizes.sum() / 2)]) // ROWS_FOR_EACH_GIVEN
 
 
-def _check_given(table: Table, label_summary: LabelSummary, partitioning: Partitioning) -> None:
+def _check_given(table: Table, label_summary: LabelSummary, partitioning: Partitioning, options: Options) -> None:
     for column in table.roles.given:
         low, high = label_summary.given.get(column.name, (0, 0))
-        if low == high:
+        # A site's own name is constant there, and yet it matters once results are combined.
+        if low == high and not (
+            options.is_least_squares and options.keep_components and column.name in label_summary.given
+        ):
             raise constant_given(column.name)
     count = len(table.roles.given) + len(table.roles.given_features)
-    if count > most_given(partitioning):
+    if count > most_given(partitioning) and (options.joint or not options.is_least_squares):
         raise ScreeningError(
             f"{count:,} given columns are more than the rows can support: a segment needs {ROWS_FOR_EACH_GIVEN} rows "
             f"for each, which allows {most_given(partitioning):,}. Give fewer columns, or use fewer segments."
@@ -182,18 +204,45 @@ def _has_enough_row_groups(partitioning: Partitioning) -> bool:
     )
 
 
+def _workload(
+    table: Table,
+    label_summary: LabelSummary,
+    partitioning: Partitioning,
+    options: Options,
+    scoring: Scoring,
+    engine: Engine,
+) -> Workload:
+    labels = held = len(table.labels)
+    if options.per_class and not isinstance(table.label, OneClass):
+        labels = len(label_summary.label.values or ())
+        held = 1 if has_rank_sums(scoring, labels) else labels
+    given = len(table.given_names(table.roles.given_features)) + _JOINT_GIVEN * options.joint
+    given += len(scoring.covariates) if isinstance(scoring, LeastSquaresScoring) else 0
+    return Workload(
+        partitioning.sizes,
+        table.roles.width,
+        labels * scoring.width,
+        engine.slots,
+        table.source.access(table.roles),
+        options.repeats,
+        stored=options.partitioning == "stored",
+        labels=held,
+        given=given,
+        decoys=options.auxiliary or 0,
+        repeated_width=0 if options.keep_components or options.repeats > 1 else (labels - 1) * scoring.common_width,
+        sorts=scoring.sorts,
+    )
+
+
 def _segments_and_route(
     table: Table, label_summary: LabelSummary, options: Options, scoring: Scoring, engine: Engine
 ) -> tuple[Partitioning, Route]:
-    partitioning, access = Partitioning.of(label_summary, options, scoring), table.source.access(table.roles)
-    stored, wants_striped = options.partitioning == "stored", options.partitioning == "striped"
-    load = Workload(partitioning.sizes, table.roles.width, scoring.width, engine.slots, access, options.repeats, stored)
-    labels, given = (
-        len(table.labels),
-        len(table.roles.given) + len(table.roles.given_features) + _JOINT_GIVEN * options.joint,
+    partitioning = Partitioning.of(label_summary, options, scoring)
+    wants_striped, load = (
+        options.partitioning == "striped",
+        _workload(table, label_summary, partitioning, options, scoring, engine),
     )
-    load = replace(load, state_width=labels * scoring.width, labels=labels, given=given, decoys=options.auxiliary or 0)
-    route = choose_route(load)
+    route, access = choose_route(load), load.access
     if wants_striped and not access.by_row_group:
         frame = f" This DataFrame is {access.reason}." if access.reason else ""
         raise ScreeningError(

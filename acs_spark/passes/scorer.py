@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
@@ -11,30 +11,12 @@ import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.diagnostics import Diagnostics
-from acs_spark.passes.partitioning import Partitioning
 from acs_spark.passes.rows import Rows
-from acs_spark.statistics.conditional.extra_terms import ExtraTerms
-from acs_spark.statistics.conditional.regression import Given
-from acs_spark.statistics.conditional.scoring import ConditionalScoring, ConditionalSegments, Member
+from acs_spark.passes.targets import DividedRows, Target, divide
+from acs_spark.statistics.conditional.scoring import ConditionalSegments, Member
 from acs_spark.statistics.randomness import Decoys
-from acs_spark.statistics.scoring import Scoring
-from acs_spark.statistics.segments import Segments
 from acs_spark.statistics.state import State
 from acs_spark.statistics.tiles.blocks import Block
-from acs_spark.statistics.tiles.shared_sorts import SharedOrders
-
-_SHARED_VALUES = 2**23
-"""The largest block whose order is kept for the next label."""
-
-
-class Target(NamedTuple):
-    """One label's part in a pass."""
-
-    scoring: Scoring
-    partitioning: Partitioning
-    place: int
-    """Among the labels that are read."""
-    terms: ExtraTerms
 
 
 class BlockSummary(NamedTuple):
@@ -56,19 +38,10 @@ class Partial(NamedTuple):
     """The sum of its shuffle blocks' checksums. Over a whole shuffle they cancel."""
 
 
-class _LabelSegments(NamedTuple):
-    by_repeat: dict[int, Segments]
-    position: Array
-    missing_pattern: bytes
-    """Labels that agree in this have the same segments."""
-    is_whole: bool
-    """Whether these are all the label's rows."""
-
-
 class SegmentedRows(NamedTuple):
-    """Some rows in segments, for each label."""
+    """Some rows in segments, for each set of labels that are present in the same ones."""
 
-    labels: list[_LabelSegments | None]
+    label_sets: list[DividedRows]
     rows: int
     position_sum: int
 
@@ -85,6 +58,7 @@ class Scorer:
     step: str = "Scoring"
     members: Sequence[Member] = ()
     """If there are any, every feature is also a given column, and is scored given the others."""
+    keeps_components: bool = False
 
     def result_bytes(self, features: int) -> int:
         return 8 * (features + len(self.decoy_keys)) * sum(target.scoring.width for target in self.targets)
@@ -96,75 +70,48 @@ class Scorer:
     def divide(self, rows: Rows, chosen: Array, repeats: Iterable[int]) -> SegmentedRows:
         """`chosen` lists the rows that have a label, in order of position."""
         repeats = list(repeats)
-        labels: list[_LabelSegments | None] = []
-        for scoring, partitioning, place, terms in self.targets:
-            label, position = rows.label_at(place), rows.position
-            missing = np.zeros(0, bool) if rows.labels is None else np.isnan(label[chosen])
-            present = chosen[~missing] if missing.any() else chosen
-            is_whole = len(present) == partitioning.sizes.sum()
-            if missing.any() and is_whole:  # its rows can then take their own positions
-                position = np.zeros_like(position)
-                position[present] = np.arange(len(present))
-            if not len(present):
-                labels.append(None)
-                continue
-            by_repeat: dict[int, Segments] = {}
-            for repeat in repeats:
-                if scoring.is_centralized and not len(self.decoy_keys):
-                    by_repeat[repeat] = by_repeat.get(repeats[0]) or Segments(label, None, present)
-                    continue
-                segment = partitioning.segments(position, rows.segment, rows.group, repeat)
-                if isinstance(scoring, ConditionalScoring):
-                    given = Given.of(rows.given.T, self.given_categories, rows.hazard, scoring.missing)
-                    by_repeat[repeat] = ConditionalSegments(label, segment, present, rows.group, given, terms)
-                else:
-                    by_repeat[repeat] = Segments(label, segment, present, rows.group)
-            labels.append(_LabelSegments(by_repeat, position, np.packbits(missing).tobytes(), is_whole))
-        return SegmentedRows(labels, len(repeats) * len(chosen), len(repeats) * int(rows.position[chosen].sum()))
+        label_sets = divide(self.targets, rows, chosen, repeats, self.given_categories, bool(len(self.decoy_keys)))
+        return SegmentedRows(
+            list(label_sets), len(repeats) * len(chosen), len(repeats) * int(rows.position[chosen].sum())
+        )
 
     def score(self, span: range, block: Block, segmented: SegmentedRows) -> Partial:
         """`block` holds the features `span`."""
-        orders: dict[tuple[bytes, int], SharedOrders] = {}
-        missing_pattern = [divided.missing_pattern for divided in segmented.labels if divided]
-        summaries: list[BlockSummary | None] = []
-        for (scoring, *_), divided in zip(self.targets, segmented.labels, strict=True):
-            if (
-                divided
-                and missing_pattern.count(divided.missing_pattern) > 1
-                and scoring.sorts
-                and block.size <= _SHARED_VALUES
-            ):
-                for repeat, segments in divided.by_repeat.items():
-                    segments.orders = orders.setdefault(
-                        (divided.missing_pattern, repeat), SharedOrders(segments.height)
-                    )
-            summaries.append(divided and self._summary(span, block, scoring, divided))
+        summaries: list[BlockSummary | None] = [None] * len(self.targets)
+        for divided in segmented.label_sets:
+            for place, summary in zip(divided.places, self._summaries(span, block, divided), strict=True):
+                summaries[place] = summary
         return Partial(summaries, segmented.rows, segmented.position_sum)
 
-    def _summary(self, span: range, block: Block, scoring: Scoring, divided: _LabelSegments) -> BlockSummary:
-        kinds, states = self.are_categories[span.start : span.stop], []
-        for repeat, segments in divided.by_repeat.items():
-            if not self.members:
-                states.append(segments.summarize(block, scoring, kinds, first_partition=repeat == 0))
-            else:
-                assert isinstance(segments, ConditionalSegments)
-                members = self.members[span.start : span.stop]
-                states.append(segments.summarize_members(block, scoring, members, first_partition=repeat == 0))
-            segments.orders = None
+    def _summaries(self, span: range, block: Block, divided: DividedRows) -> Iterator[BlockSummary]:
+        kinds, diagnostics = self.are_categories[span.start : span.stop], None
+        by_repeat = [self._states(span, block, divided, repeat) for repeat in divided.by_repeat]
         copies, decoys = slice(*np.searchsorted(self.decoy_sources, [span.start, span.stop])), None
         # Decoys permuted anew for each repeat would be steadier than real features, and too easy to beat.
         if 0 in divided.by_repeat and copies.stop > copies.start:
             first, sources = divided.by_repeat[0], self.decoy_sources[copies] - span.start
-            permuted = Decoys(block, sources, self.decoy_keys[copies], divided.position, first.segment_of_rows())
-            decoys = first.summarize(permuted, scoring, kinds[sources])
-        state = reduce(scoring.merge, states)
-        state = scoring.contrasts.condensed(state) if divided.is_whole else state
-        counted = kinds & (0 in divided.by_repeat)  # levels are counted in the first repeat alone
-        return BlockSummary(
-            state,
-            decoys,
-            Diagnostics.of(block, state.moments, counted, segments.rows, divided.position, scoring.missing),
-        )
+            segment = first.segments_of(0).segment_of_rows()
+            decoys = first.summarize(
+                Decoys(block, sources, self.decoy_keys[copies], divided.position, segment), kinds[sources]
+            )
+        for place, *states in zip(divided.places, *by_repeat, strict=True):
+            scoring = self.targets[place].scoring
+            state = reduce(scoring.merge, states)
+            state = scoring.condensed(state) if divided.is_whole and not self.keeps_components else state
+            if diagnostics is None:
+                counted = kinds & (0 in divided.by_repeat)  # levels are counted in the first repeat alone
+                diagnostics = Diagnostics.of(
+                    block, state.moments, counted, divided.rows, divided.position, scoring.missing
+                )
+            yield BlockSummary(state, next(decoys) if decoys else None, diagnostics)
+
+    def _states(self, span: range, block: Block, divided: DividedRows, repeat: int) -> Iterator[State]:
+        labels, features = divided.by_repeat[repeat], slice(span.start, span.stop)
+        if not self.members:
+            return labels.summarize(block, self.are_categories[features], first_partition=repeat == 0)
+        segments = labels.segments_of(0)
+        assert isinstance(segments, ConditionalSegments)
+        return iter([segments.summarize_members(block, labels.scorings[0], self.members[features])])
 
     def merge(self, left: Partial, right: Partial) -> Partial:
         def merged(target: Target, one: BlockSummary | None, other: BlockSummary | None) -> BlockSummary | None:

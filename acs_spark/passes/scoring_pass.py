@@ -11,12 +11,14 @@ import numpy as np
 
 from acs_spark.engines.base import Engine
 from acs_spark.errors import UnstableInput
+from acs_spark.labels.one_class import OneClass
 from acs_spark.passes import precision
 from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.plan import Plan, Plans, constant_given
 from acs_spark.passes.rows import RowReader
-from acs_spark.passes.scorer import Scorer, Target
-from acs_spark.passes.table import with_offsets
+from acs_spark.passes.scorer import Scorer
+from acs_spark.passes.table import Table, with_offsets
+from acs_spark.passes.targets import Target
 from acs_spark.statistics.conditional.scoring import Member
 from acs_spark.statistics.randomness import choose_decoys
 
@@ -88,6 +90,13 @@ def with_recounts(plan: Plan, engine: Engine, attempt: Callable[[], Result]) -> 
     return attempt()
 
 
+def target_of(plan: Plan, read: Table) -> Target:
+    label = plan.table.label
+    if isinstance(label, OneClass) and label not in read.labels:
+        return Target(plan.scoring, plan.partitioning, 0, plan.terms, label.class_code)
+    return Target(plan.scoring, plan.partitioning, read.labels.index(label), plan.terms)
+
+
 def score(
     plan: Plan,
     engine: Engine,
@@ -107,16 +116,13 @@ def score(
 
     def attempt() -> list[Outcome]:
         route, load, owners = plan.route, plan.route.workload, labels or [plan]
-        targets = [
-            Target(owner.scoring, owner.partitioning, table.labels.index(owner.table.label), owner.terms)
-            for owner in owners
-        ]
+        targets = [target_of(owner, table) for owner in owners]
         reader = RowReader(table, plan.partitioning, given)
-        outcomes = [Outcome(owner) for owner in owners]
+        outcomes = [Outcome(owner, len(owners)) for owner in owners]
         complete = checksums = 0
         # The count of the rows, and the sum of their positions 0 … N−1, show any row that was lost or read twice.
         every_row_once = load.repeats * load.rows, load.repeats * math.comb(load.rows, 2)
-        scorer = Scorer(targets, kinds, given_kinds, *decoys, step, members)
+        scorer = Scorer(targets, kinds, given_kinds, *decoys, step, members, options.keep_components)
         with contextlib.closing(route.run(reader, scorer, engine)) as partials:  # Ctrl-C here must stop the tasks too
             for index, partial in partials:
                 complete += (partial.rows, partial.position_sum) == every_row_once
@@ -125,6 +131,6 @@ def score(
                     outcome.add(route.span(index), summary)
         if complete != route.blocks or checksums % 2**64:
             raise UnstableInput
-        return outcomes
+        return [outcome.completed() for outcome in outcomes]
 
     return with_recounts(plan, engine, attempt)

@@ -30,7 +30,7 @@ class ACSSelect(SelectorMixin, BaseEstimator):
     Args:
         measure, top_k, threshold, fdr, fdr_method, auxiliary, joint, event, label_type, method, segments,
             partitioning, segment_by, repeats, weights, seed, features_col, null_values, layer, rank_by,
-            missingness: as for `screen`.
+            missingness, per_class: as for `screen`.
         given, categorical, features, exclude: as for `screen`, or positions, or a boolean mask. Given columns are not
             screened, and so not kept.
 
@@ -49,7 +49,7 @@ class ACSSelect(SelectorMixin, BaseEstimator):
     partitioning: str | None = None
     features_col: str | None = None
     layer: str | None = None
-    rank_by, missingness = "score", False
+    rank_by, missingness, per_class = "score", False, False
     segment_by = event = features = exclude = null_values = None
 
     def __init__(
@@ -80,11 +80,12 @@ class ACSSelect(SelectorMixin, BaseEstimator):
         layer: str | None = None,
         rank_by: str = "score",
         missingness: bool = False,
+        per_class: bool = False,
     ) -> None:
         self.measure, self.method, self.segments, self.repeats = measure, method, segments, repeats
         self.top_k, self.threshold, self.fdr, self.fdr_method = top_k, threshold, fdr, fdr_method
         self.auxiliary, self.joint, self.given, self.categorical = auxiliary, joint, given, categorical
-        self.label_type, self.weights, self.seed = label_type, weights, seed
+        self.label_type, self.weights, self.seed, self.per_class = label_type, weights, seed, per_class
         self.partitioning, self.segment_by, self.event = partitioning, segment_by, event
         self.features, self.exclude, self.features_col = features, exclude, features_col
         self.null_values, self.layer, self.rank_by, self.missingness = null_values, layer, rank_by, missingness
@@ -145,7 +146,7 @@ class ACSSelect(SelectorMixin, BaseEstimator):
             return layer_of(table, None if self.layer == "raw" and "raw" not in table.layers else self.layer)[0]
         table = polars_table(table) if is_polars(table) else table
         table = table.to_pandas() if hasattr(table, "to_pandas") else pd.DataFrame(table)
-        if self._has_entries:
+        if self.result_.run["input"]["features_col"] in table.columns:  # a file's entries may come back as columns
             missing = np.full(self.support_.sum(), np.nan)
             return np.array([missing if row is None else row for row in table.iloc[:, 0]], float)
         if not table.shape[1]:

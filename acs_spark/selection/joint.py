@@ -75,7 +75,7 @@ class _Search:
             BUILT_IN["mdc"], plan.scoring.label, missing=plan.scoring.missing, design=plan.scoring.design
         )
         # Tests use the first partition alone, so further ones would add nothing.
-        load = replace(plan.route.workload, repeats=1, state_width=scoring.width)
+        load = replace(plan.route.workload, repeats=1, state_width=scoring.width, repeated_width=0, sorts=True)
         self.plan = replace(
             plan, options=replace(plan.options, repeats=1), scoring=scoring, route=type(plan.route)(load)
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Collection, Sequence
 
@@ -15,6 +16,7 @@ from acs_spark.passes.sample_pass import sample_pass
 from acs_spark.statistics.conditional.extra_terms import ExtraTerms, choose_terms
 from acs_spark.statistics.conditional.regression import Given, basis_of
 from acs_spark.statistics.conditional.scoring import ConditionalSegments, Member
+from acs_spark.statistics.conditional.stepwise import entering
 from acs_spark.statistics.state import State
 from acs_spark.statistics.tiles.blocks import Columns
 
@@ -27,6 +29,8 @@ _FEW_MEMBERS = 10
 """The members of a larger set are tested with splines alone, since choosing terms for each is slow. Candidates never
 are.
 """
+_SURELY = 2
+"""To enter with no full test of its own, a feature needs this many times the usual log p. Borderline ones wait."""
 _RIVALS = 8
 """How many of the features most like a member are tried in its place."""
 
@@ -38,6 +42,8 @@ class Pool:
         self.fixed = list(plan.table.roles.given_features)
         self.are_categories = plan.table.are_categories()
         self.values: dict[int, Array] = {}
+        self._terms: dict[tuple[int, ...], ExtraTerms] = {}
+        self._members_log_p: dict[tuple[int, ...], Array] = {}
         self.is_whole = plan.label_summary.label.labelled <= SAMPLE_ROWS
 
     def fetch(self, features: Sequence[int], step: str) -> None:
@@ -55,7 +61,9 @@ class Pool:
 
     def terms(self, members: Sequence[int]) -> ExtraTerms:
         """What the regression on the members needs besides their splines."""
-        return choose_terms(self.rows.label, self.given(members), self.scoring.label, self.rows.group)
+        if (key := tuple(members)) not in self._terms:
+            self._terms[key] = choose_terms(self.rows.label, self.given(members), self.scoring.label, self.rows.group)
+        return self._terms[key]
 
     def each_given_the_others(self, members: Sequence[int]) -> list[Member]:
         first = self.rows.given.shape[1] + len(self.fixed)
@@ -87,29 +95,46 @@ class Pool:
 
     def members_log_p(self, members: Sequence[int]) -> Array:
         """Of what each member adds to the others."""
-        segments, each = self._segments(members, ExtraTerms()), self.each_given_the_others(members)
-        return self._log_p(segments.summarize_members(Columns(self._matrix(members)), self.scoring, each))
+        if (key := tuple(members)) not in self._members_log_p:
+            segments, each = self._segments(members, ExtraTerms()), self.each_given_the_others(members)
+            state = segments.summarize_members(Columns(self._matrix(members)), self.scoring, each)
+            self._members_log_p[key] = self._log_p(state)
+        return self._members_log_p[key]
 
     def search(
         self, members: list[int], candidates: Sequence[int], bar: float, most: int, kept: Collection[int]
     ) -> list[int]:
-        """Add the best while its log p is under `bar`, and drop any member whose own no longer is, unless `kept`."""
-        members, seen = list(members), {frozenset(members)}
-        while len(members) < most and (others := [feature for feature in candidates if feature not in members]):
-            log_p = self.log_p(others, members)
-            if log_p.min() >= bar:
+        """Add the best while its log p is under `bar`. Then drop any member whose own no longer is, unless `kept`."""
+        members, seen = list(members), set()
+        while frozenset(members) not in seen:
+            seen.add(frozenset(members))
+            before = len(members)
+            while len(members) < most and (new := self._entering(members, candidates, bar, most - len(members))):
+                members += new
+            if len(members) == before:
                 break
-            members.append(others[int(log_p.argmin())])
+            grown = len(members)
             while len(members) > 1:
-                log_p = self.members_log_p(members)
-                log_p[[member in kept for member in members]] = -np.inf
+                log_p = np.where([member in kept for member in members], -np.inf, self.members_log_p(members))
                 if log_p.max() < bar:
                     break
                 del members[int(log_p.argmax())]
-            if frozenset(members) in seen:
+            if len(members) == grown:
                 break
-            seen.add(frozenset(members))
         return members
+
+    def _entering(self, members: list[int], candidates: Sequence[int], bar: float, most: int) -> list[int]:
+        """The best by the full test, and then other significant ones that still add to it by least squares."""
+        if not (others := [feature for feature in candidates if feature not in members]):
+            return []
+        log_p = self.log_p(others, members)
+        significant = [others[at] for at in np.argsort(log_p, kind="stable")[: (log_p < bar).sum()]]
+        if len(significant) < 2 or most == 1:
+            return significant[:1]
+        given = self.given(members)
+        basis, found = basis_of(given), Given(self._matrix(significant), self.are_categories[significant])
+        label = self.scoring.label.to_regress(self.rows.label, given, basis)
+        return [significant[at] for at in itertools.islice(entering(found, label, basis, _SURELY * bar), most)]
 
     def correlations(self, features: Sequence[int], members: Sequence[int] = ()) -> Array:
         """Between what the members leave of these features. It is 0 for a category."""

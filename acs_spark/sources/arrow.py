@@ -1,4 +1,4 @@
-"""Turn Arrow columns of any numeric type into blocks of doubles."""
+"""Turn Arrow columns of any numeric type into blocks."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from acs_spark.sources.names import check_width
 from acs_spark.statistics.tiles.blocks import Block, Columns, RowMajor, Sparse
 
 _DOUBLE = pa.float64()
+_COMPACT_TYPES = frozenset([pa.bool_(), pa.int8(), pa.uint8(), pa.int16(), pa.uint16(), pa.float32()])
 _VECTOR_FIELDS = ["type", "size", "indices", "values"]
 _TEXT = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.binary_view())
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
@@ -145,6 +146,21 @@ def to_floats(values: pa.Array | pa.ChunkedArray, offset: decimal.Decimal | None
     return values.to_numpy(zero_copy_only=False)
 
 
+def compact_type(kind: pa.DataType, has_nulls: bool) -> np.dtype[Any]:
+    """The type in which a block holds such values."""
+    if kind not in _COMPACT_TYPES:
+        return np.dtype(float)
+    return np.dtype(np.float32 if has_nulls else np.int8 if kind == pa.bool_() else kind.to_pandas_dtype())
+
+
+def to_compact(values: pa.Array | pa.ChunkedArray) -> Array:
+    """As `to_floats`, but small integers and single precision stay small."""
+    values = plain(values)
+    if (dtype := compact_type(values.type, values.null_count > 0)) == np.float64:
+        return to_floats(values)
+    return values.cast(pa.from_numpy_dtype(dtype)).to_numpy(zero_copy_only=False)
+
+
 def to_texts(values: pa.Array | pa.ChunkedArray, null_values: Sequence[str] = ()) -> pa.Array:
     values = plain(values)
     try:
@@ -196,7 +212,7 @@ def copy_table(table: pa.Table, out: Array) -> bool:
     """In one call if Arrow can: with short columns, a call for each costs more than the copy."""
     try:
         (batch,) = table.combine_chunks().to_batches()
-        values = batch.to_tensor(null_to_nan=True, row_major=False).to_numpy()
+        values = batch.to_tensor(null_to_nan=out.dtype.kind == "f", row_major=False).to_numpy()
     except (pa.ArrowTypeError, pa.ArrowNotImplementedError):
         return False
     out[:] = values.T
@@ -265,9 +281,9 @@ def array_block(values: pa.Array | pa.ChunkedArray, array: ArrayEntries) -> Bloc
         is_sparse = kind.fill_null(1).to_numpy() == 0
         if is_sparse.any():
             return _vector_block(is_sparse, present, indices, values, array)
-    table = to_floats(values.flatten()).reshape(-1, array.length)
+    table = to_compact(values.flatten()).reshape(-1, array.length)
     if not present.all():
-        table, filled = np.full((len(present), array.length), np.nan), table
+        table, filled = np.full((len(present), array.length), np.nan, np.result_type(table, np.float32)), table
         table[present] = filled
     return RowMajor(table, array.entries)
 
@@ -300,7 +316,13 @@ def sparse_block(entries: Array, rows: Array, values: Array, height: int, array:
 
 
 def columns_block(columns: Mapping[str, Any], names: Sequence[str], conversion: Conversion) -> Columns:
-    return Columns([numbers_of(columns[name], name, conversion) for name in names])
+    special = conversion.categories | conversion.offsets.keys()
+    return Columns(
+        [
+            numbers_of(columns[name], name, conversion) if name in special else to_compact(columns[name])
+            for name in names
+        ]
+    )
 
 
 def to_batch(

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
+import pandas as pd
 import pyarrow as pa
 
 from acs_spark.engines.base import Engine, Work
@@ -182,6 +183,10 @@ class Access(NamedTuple):
     in_memory: bool = False
     by_column: bool = False
     """Whether reading some features without the others is possible and worthwhile."""
+    only_by_column: bool = False
+    """Whether no other way is, however long the table."""
+    has_small_blocks: bool = False
+    """Whether a block is only a view, or holds two bits for a value."""
     by_partition: bool = False
     """Whether each of its input partitions is read by one task."""
     reader_bytes: int = 0
@@ -210,6 +215,10 @@ class Source(ABC, Generic[Report]):
     """The columns that stand for arrays given apart from the data."""
     ambiguous: Collection[str] = ()
     """The names of features that something known about the samples has too."""
+    sample_key: str | None = None
+    """The column by which its format says that sample metadata is matched."""
+    about_features: pd.DataFrame | None = None
+    """Columns for the result, such as a variant's position, with a row for each entry of the array. Tasks lack it."""
 
     def __init__(self) -> None:
         self.notes: list[str] = []

@@ -25,6 +25,7 @@ from acs_spark.sources.memory.containers import as_table
 from acs_spark.sources.memory.genes import SAMPLE, from_anndata, is_anndata, read_h5ad, transposed, transposed_object
 from acs_spark.sources.memory.tables import InMemory, Matrix, open_memory
 from acs_spark.sources.parquet.source import ParquetSource
+from acs_spark.sources.plink import BedSource
 from acs_spark.sources.sample_metadata import with_sample_metadata
 from acs_spark.sources.spark.frame import FrameSource, quoted
 from acs_spark.sources.spark.plain_scan import open_frame
@@ -79,14 +80,13 @@ def open_source(
         source.notes.append("The matrix is too large to send to every Spark task, so the driver's cores score it.")
         engine = LocalEngine(show_progress)
     name = None if options.labels else name
-    if options.label_file is not None:
+    if options.label_file:
         if source.added:
             raise ScreeningError("With --label-file, the label must be the name of one of its columns.")
         kept = {option: getattr(options, option) for option in _METADATA_OPTIONS}
         plain = replace(Options.of({}), **kept, engine=options.engine if is_stored else "local")
-        source = with_sample_metadata(
-            source, _open_path(options.label_file, name or "", plain, sessions), name, options, engine
-        )
+        tables = [_open_path(path, name or "", plain, sessions) for path in options.label_file]
+        source = with_sample_metadata(source, tables, name, options, engine)
     return Opened(source, name, options, engine)
 
 
@@ -145,7 +145,7 @@ def _open_object(data: Any, options: Options) -> InMemory:
         return (
             open_memory(data.T) if isinstance(data, np.ndarray) or hasattr(data, "tocsc") else transposed_object(data)
         )
-    if options.label_file is not None and isinstance(data, pd.DataFrame) and not isinstance(data.index, pd.RangeIndex):
+    if options.label_file and isinstance(data, pd.DataFrame) and not isinstance(data.index, pd.RangeIndex):
         data = data.reset_index(names=SAMPLE, drop=options.id in data.columns)
     return open_memory(data)
 
@@ -169,6 +169,10 @@ def _refuse_text_options(options: Options, what: str) -> None:
 def _open_path(path: str, label: str, options: Options, sessions: Sessions) -> Source:
     if not path:
         raise ScreeningError("The input path is empty. Give --input a file, a folder or a glob.")
+    if options.format == "bed" or (options.format is None and path.lower().endswith(".bed")):
+        if options.transpose:
+            raise ScreeningError("A .bed's features are always its variants. Leave out --transpose.")
+        return BedSource(locate(path, options.io, None if options.engine == "local" else sessions))
     if options.format not in (None, *_LISTED_FORMATS):
         return _read_with_spark(path, options.format, options, sessions)
     location = locate(path, options.io, None if options.engine == "local" else sessions)

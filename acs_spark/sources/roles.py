@@ -71,6 +71,18 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
     nominal = {column.name for column in columns if column.is_nominal}
     nominal |= {name for name, has_order in nominal_entries.items() if not has_order}
     used = [*found.features, *(column.name for column in given)] if nominal else []
+    if options.is_least_squares:
+        adjusted_for = {all_names.names[index] for index in given_indices}
+        categories |= nominal & adjusted_for
+        if (
+            refused := [name for name in found.features if name in categories and name not in adjusted_for]
+            if categories
+            else []
+        ):
+            raise ScreeningError(
+                f"pearson needs features in an order, which the categories {listing(refused)} lack. Name only --given "
+                "columns in --categorical, or use mdc."
+            )
     declared, notes = _declared_categories(
         [name for name in used if name in nominal and name not in categories], options
     )

@@ -20,6 +20,7 @@ from acs_spark.sources.collect import read_columns
 from acs_spark.sources.memory.genes import SAMPLE
 from acs_spark.sources.memory.tables import InMemory, Matrix
 from acs_spark.sources.names import Names
+from acs_spark.sources.plink import NO_PHENOTYPE, BedSource
 from acs_spark.statistics.tiles.blocks import Block
 
 _NAMED = 10
@@ -87,12 +88,18 @@ def _find_keys(
     def keys_of(names: list[str]) -> dict[str, pa.Array]:
         return {name: _keys(values) for name, values in _read(metadata, names, engine, as_text=True).items()}
 
+    if options.id is None and data.sample_key is not None:
+        if found := next((name for name in theirs if name.lstrip("#").casefold() == data.sample_key.casefold()), None):
+            return data.sample_key, found
+        raise ScreeningError(
+            f"The --label-file has no column {data.sample_key}. Give it a header, or name its key with --id."
+        )
     if options.id is not None:
         key = theirs[Names(theirs).find(options.id, "--id column of the --label-file")]
         unnamed = [
             column.name
             for column in data.columns
-            if column.name == SAMPLE or column.excluded_as not in ("", ANNOTATION)
+            if column.name in (SAMPLE, data.sample_key) or column.excluded_as not in ("", ANNOTATION)
         ]
         return (unnamed[0] if unnamed and key not in ours else ours[Names(ours).find(key, "--id column")]), key
     shared = [name for name in theirs if name in ours]
@@ -124,17 +131,39 @@ def _check_clashes(data: Source, taken: list[str]) -> None:
 
 
 def with_sample_metadata(
-    data: Source, metadata: Source, label: str | None, options: InputOptions, engine: Engine
+    data: Source, tables: Sequence[Source], label: str | None, options: InputOptions, engine: Engine
 ) -> Source:
-    names = Names([column.name for column in metadata.columns])
-    labels = (
-        [names.find(label, "Label column of the --label-file")]
-        if label is not None
-        else names.all_of(options.labels, "--labels name")
-    )
+    """Each of the `tables` gives the columns that the options name."""
+    names = Names(list(dict.fromkeys(column.name for table in tables for column in table.columns)))
+    # A .fam holds a phenotype, so a table beside it may have only covariates.
+    has_label = data.sample_key is not None and label in {column.name for column in data.columns} - set(names.names)
+    if label is None:
+        labels = names.all_of(options.labels, "--labels name")
+    else:
+        labels = [] if has_label else [names.find(label, "Label column of the --label-file")]
     others = names.all_of([*filter(None, [options.event, options.segment_by, options.groups]), *options.given], None)
-    taken = [names.names[index] for index in dict.fromkeys(labels + others)]
-    _check_clashes(data, taken)
+    wanted = [names.names[index] for index in dict.fromkeys(labels + others)]
+    wanted = [name for name in wanted if name not in ("FID", "IID") or data.sample_key is None]  # a .fam has its own
+    _check_clashes(data, wanted)
+    joined, seen = data, set[str]()
+    for table in tables:
+        taken = [name for name in wanted if name in {column.name for column in table.columns}]
+        if twice := sorted(seen.intersection(taken)):
+            raise ScreeningError(f"More than one --label-file has {listing(twice)}. Keep each column in one of them.")
+        if not taken:
+            raise ScreeningError(
+                f"The --label-file {table.details['path']} has no column that the run uses. Name its columns in "
+                "--given, or leave it out."
+            )
+        seen.update(taken)
+        joined = _with_table(joined, data, table, taken, options, engine)
+    return joined
+
+
+def _with_table(
+    joined: Source, data: Source, metadata: Source, taken: list[str], options: InputOptions, engine: Engine
+) -> Source:
+    """`joined` is the `data` with the earlier tables."""
     own_key, key = _find_keys(data, metadata, taken, options, engine)
     keys = _keys(_read(metadata, [key], engine, as_text=True)[key])
     if repeated := [name for name, count in Counter(keys.drop_null().to_pylist()).items() if count > 1]:
@@ -143,9 +172,20 @@ def with_sample_metadata(
         )
     columns = _read(metadata, taken, engine)
     data.notes += list(dict.fromkeys(metadata.notes))
-    data.details["label_file"] = {"path": metadata.details["path"], "key": key}
+    if isinstance(data, BedSource):
+        numbers = {
+            name: values for name, values in columns.items() if arrow.describe(name, values.type).kind == "number"
+        }
+        is_code = {name: pa.array(arrow.to_floats(values) == NO_PHENOTYPE) for name, values in numbers.items()}
+        if coded := [name for name in numbers if is_code[name].true_count]:
+            columns |= {name: pc.if_else(is_code[name], None, numbers[name]) for name in coded}
+            data.notes.append(f"Took {NO_PHENOTYPE} for missing in {listing(coded)}, as PLINK does.")
+    about = {"path": metadata.details["path"], "key": key}
+    data.details.setdefault("label_file", about)
+    if joined is not data:
+        data.details.setdefault("further_label_files", []).append(about)
     return WithSampleMetadata(
-        data, own_key, keys, [column for column in metadata.columns if column.name in columns], columns
+        joined, own_key, keys, [column for column in metadata.columns if column.name in columns], columns
     )
 
 
@@ -169,6 +209,10 @@ class WithSampleMetadata(ColumnSource[JoinReport]):
         self.data, self.key, self.keys, self.joined, self.values = data, key, keys, joined, values
         self.notes, self.details, self.ambiguous = data.notes, data.details, data.ambiguous
         self._describe()
+
+    @property
+    def about_features(self) -> Any:  # type: ignore[override]
+        return self.data.about_features
 
     def new_report(self) -> JoinReport:
         return JoinReport(of_data=self.data.new_report())

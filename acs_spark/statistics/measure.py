@@ -11,7 +11,7 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.inference.independence import IndependenceTest
 from acs_spark.statistics.label_kinds import LabelKind
-from acs_spark.statistics.state import SCALE_FREE, Components, Degree, Moments
+from acs_spark.statistics.state import SCALE_FREE, Components, Degree, Moments, Shift
 from acs_spark.statistics.tiles.tile import Tile
 
 ROUNDING = 1e-12
@@ -30,7 +30,7 @@ class Estimator:
     """The score from the components' means; NaN where it is undefined."""
     signed: Callable[[Components], Array] | None = None
     """The coefficient with its sign, if the measure has one."""
-    shift: Callable[[Components, Array, Array], Components] | None = None
+    shift: Shift | None = None
     """The components of x + dx and y + dy, for components that depend on the origin."""
     usable: Callable[[Tile], Array] | None = None
     """Which cells count, if not all that are large enough."""
@@ -57,6 +57,8 @@ class Measure(ABC):
     """Whether tied values must be in order of label."""
     takes_categories = False
     """Whether it can score a `CategoryTile`."""
+    takes_class_sums = False
+    """Whether it can score a `ClassTile`."""
     takes_sparse = True
     """Whether it can score a `SparseTile`."""
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from operator import itemgetter
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +14,23 @@ from acs_spark.statistics.contrasts.contrast_tests import ContrastTests, Design
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Estimator, Measure
 from acs_spark.statistics.scaling import reciprocal
-from acs_spark.statistics.state import SCALE_FREE, Average, Components, Moments, State, Transform, merge, pool
+from acs_spark.statistics.state import (
+    SCALE_FREE,
+    Average,
+    Components,
+    Moments,
+    State,
+    Transform,
+    mapped,
+    merge,
+    pool,
+)
 from acs_spark.statistics.tiles.tile import Cells, Tile
 
 STATUSES = ("ok", "constant", "too_few_rows", "undefined")
 OK, CONSTANT, TOO_FEW_ROWS, UNDEFINED = range(4)
+CLASS_SUMS = "class sums"
+"""The part of a state that `per_class.py` adds."""
 
 
 class Scores(NamedTuple):
@@ -27,14 +41,27 @@ class Scores(NamedTuple):
     n: Array
     status: Array
     log_p: Array
+    more: Mapping[str, Array] = MappingProxyType({})
+    """Further columns of the result, such as an effect."""
 
     @property
     def p_value(self) -> Array:
         return np.exp(self.log_p)
 
+    def columns(self) -> dict[str, Array]:
+        return {name: values for name, values in self._asdict().items() if name != "more"} | dict(self.more)
+
     @classmethod
-    def blank(cls, features: int) -> Scores:
-        return cls(*(np.empty(features, dtype) for dtype in (float, float, np.int64, np.int8, float)))
+    def of_columns(cls, columns: Mapping[str, Array]) -> Scores:
+        more = dict(columns)
+        return cls(**{name: more.pop(name) for name in cls._fields if name != "more"}, more=more)
+
+
+def _class_columns(sums: Components) -> dict[str, Array]:
+    columns = {"auc": 0.5 + sums["signs"] / (2 * sums["pairs"])}
+    for column, name in (("mean", "sum"), ("share", "non_zero")):
+        columns |= {f"{column}_{side}": sums[f"{name}_{side}"] / sums[f"rows_{side}"] for side in ("in", "out")}
+    return columns
 
 
 def _average(weight: Array, components: Components) -> Average:
@@ -53,13 +80,17 @@ class Scoring:
         weights: str = "size",
         missing: Sequence[float] = (),
         design: Design | None = None,
+        scores: bool = True,
     ) -> None:
-        """`missing` lists numbers that stand for a missing value."""
-        self.label, self.weights, self.missing = label, weights, missing
-        self.estimators = {(measure.name, method): measure.estimator(method, label) for measure, method in wanted}
-        self.tests = {measure.name: test for measure, _ in wanted if (test := measure.test(label))}
+        """`missing` lists numbers that stand for a missing value. Without `scores`, states hold only contrasts."""
+        self.wanted, self.label, self.weights, self.missing = wanted, label, weights, missing
         self.design = design = design or Design()
         self.contrasts = ContrastTests([measure for measure, _ in wanted], label, design)
+        self.optional_transforms = self.contrasts.transforms | {CLASS_SUMS: Transform(are_sums=True)}
+        """Of the averages that a state may lack."""
+        wanted = wanted if scores else []
+        self.estimators = {(measure.name, method): measure.estimator(method, label) for measure, method in wanted}
+        self.tests = {measure.name: test for measure, _ in wanted if (test := measure.test(label))}
         self.needs_moments = any(measure.needs_moments for measure, _ in wanted)
         self.needs_numbers = not all(measure.takes_categories for measure, _ in wanted)
         self.sorts = any(measure.sorts for measure, _ in wanted)
@@ -81,6 +112,8 @@ class Scoring:
         # How many numbers the state has for a feature.
         self.width = len(Moments._fields) + sum(len(t.degrees) + 1 for t in self.transforms.values()) + by_class
         self.width += self.contrasts.width
+        self.common_width = 0
+        """How many of them are the same for all labels. A task that has all the rows holds those only once."""
 
     def _min_rows(self, name: str, estimator: Estimator) -> int:
         if self.weights == "inverse-variance":
@@ -92,11 +125,22 @@ class Scoring:
 
     def summarize(self, tile: Tile, *, first_partition: bool) -> State:
         """Pool the tile's segments. Tests and row counts use one partition, since repeats are correlated."""
-        state = self._measured(tile, first_partition)
+        state = pool(self._measured(tile, first_partition), self.transforms)
         with np.errstate(all="ignore"):
             return State(state.moments, state.averages | (self.contrasts.summarize(tile) if first_partition else {}))
 
+    def summarize_labels(self, tile: Tile, labels: int, *, first_partition: bool) -> Iterator[State]:
+        """For each label of a tile that covers several. These states have no contrasts."""
+        shape = (labels, *tile.count.shape)
+        parts = mapped(lambda values: np.broadcast_to(values, shape), self._measured(tile, first_partition))
+        for place in range(labels):
+            if shape[-1] == 1:
+                yield mapped(itemgetter((place, ..., 0)), parts)
+            else:
+                yield pool(mapped(itemgetter(place), parts), self.transforms)
+
     def _measured(self, tile: Tile, first_partition: bool) -> State:
+        """By feature and segment."""
         with np.errstate(all="ignore"):  # formulas also run on cells too small for them, which get no weight
             n, x, y = tile.n, tile.x, tile.y
             averages = {}
@@ -120,7 +164,7 @@ class Scoring:
             if self.needs_moments:
                 central = [x.moments.mean, y.moments.mean, x.moments.variance, y.moments.variance, x.moments.covariance]
             moments = (n, tile.infinite, *tile.ranges, *central)
-        return pool(State(Moments(*np.broadcast_arrays(*moments)), averages), self.transforms)
+        return State(Moments(*np.broadcast_arrays(*moments)), averages)
 
     def warm_up(self) -> None:
         """Score a tiny tile that needs no sorting, which compiles or loads the kernels of the measures alone."""
@@ -132,15 +176,22 @@ class Scoring:
                 test.terms(tile)
 
     def merge(self, left: State, right: State) -> State:
-        return merge(left, right, self.transforms | self.contrasts.transforms)
+        return merge(left, right, self.transforms | self.optional_transforms)
+
+    def condensed(self, state: State) -> State:
+        """A state that has all the rows, in the least form that `finish` takes."""
+        return self.contrasts.condensed(state)
 
     def finish(self, state: State, repeats: int = 1) -> dict[tuple[str, str], Scores]:
         """Apply each g, find the p-values, and say why a feature has no score."""
-        state = self.contrasts.condensed(state)
+        state = self.condensed(state)
         once = state._replace(moments=state.moments._replace(n=state.moments.n / repeats))
         with np.errstate(all="ignore"):
+            more = _class_columns(state.averages[CLASS_SUMS].means) if CLASS_SUMS in state.averages else {}
             return {
-                key: scores._replace(log_p=self.contrasts.log_p(key[0], once, scores.log_p))
+                key: scores._replace(
+                    log_p=self.contrasts.log_p(key[0], once, scores.log_p), more={**scores.more, **more}
+                )
                 for key, scores in self._scores(state, repeats).items()
             }
 

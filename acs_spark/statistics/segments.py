@@ -14,7 +14,6 @@ from acs_spark.statistics.feature_kinds import SPARSE_TILE_ROWS, TILE_ROWS, TILE
 from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.state import State, in_order, side_by_side
 from acs_spark.statistics.tiles.blocks import Block
-from acs_spark.statistics.tiles.in_place import tile_in_place
 from acs_spark.statistics.tiles.shared_sorts import SharedOrders
 from acs_spark.statistics.tiles.tile import Cells, Tile
 
@@ -42,10 +41,9 @@ class Segments:
     def __init__(self, label: Array, segment: Array | None, rows: Array, groups: Array | None = None) -> None:
         """`rows` lists, in order of position, which entries of the other arguments, and of later blocks, to use.
 
-        With no `segment`, the statistics do not depend on one. Rows then stay where they are, and need no gathering.
+        With no `segment`, the statistics do not depend on one. Rows then stay in their order.
         """
         self.is_sorted, self.height = segment is not None, len(label)
-        self.is_in_place = segment is None and np.array_equal(rows, np.arange(len(label)))
         if segment is None:
             self.rows, self.label = rows, label[rows] + 0.0
             self.bounds = np.append(np.arange(0, len(rows), TILE_ROWS), len(rows))
@@ -97,8 +95,6 @@ class Segments:
 
     def _summarize(self, features: DenseNumbers, first_partition: bool) -> State:
         block, scoring = features.block, features.scoring
-        if self.is_in_place and (tile := tile_in_place(block, self._labels(slice(None), self.bounds), scoring.missing)):
-            return scoring.summarize(tile, first_partition=first_partition)
         most_cells = max(1, _TILE_STATE // scoring.width)
 
         def summarize_run(span: slice, bounds: Array) -> State:

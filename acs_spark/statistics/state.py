@@ -20,6 +20,8 @@ Components = dict[str, Array]
 Degree = tuple[float, float]
 """The powers of x's unit and of y's unit that a quantity carries."""
 SCALE_FREE: Degree = (0, 0)
+Shift = Callable[[Components, Array, Array, Array], Components]
+"""From each part's components, its means of x and y less the pooled ones, and its share of the weight."""
 
 
 class Moments(NamedTuple):
@@ -51,7 +53,7 @@ class Transform:
 
     degrees: Mapping[str, Degree] = field(default_factory=dict)
     weight_degree: Degree = SCALE_FREE
-    shift: Callable[[Components, Array, Array], Components] | None = None
+    shift: Shift | None = None
     peaks: Sequence[str] = ()
     """The components that merge to their greatest value, not to their mean."""
     are_sums: bool = False
@@ -81,9 +83,18 @@ def combine(operation: Callable[[Sequence[Array]], Array], states: Sequence[Stat
     return State(moments, averages)
 
 
+def mapped(operation: Callable[[Array], Array], state: State) -> State:
+    """Apply `operation` to each array of one state."""
+    averages = {
+        key: Average(operation(weight), {name: operation(values) for name, values in means.items()})
+        for key, (weight, means) in state.averages.items()
+    }
+    return State(Moments(*map(operation, state.moments)), averages)
+
+
 def side_by_side(states: Sequence[State]) -> State:
     """Join the states of consecutive features."""
-    return combine(lambda arrays: np.concatenate(arrays, axis=-1), states)
+    return states[0] if len(states) == 1 else combine(lambda arrays: np.concatenate(arrays, axis=-1), states)
 
 
 def in_order(parts: Sequence[tuple[Array, State]]) -> State:
@@ -131,7 +142,7 @@ def pool(parts: State, transforms: Mapping[str, Transform]) -> State:
     """Combine along the last axis. Parts with no weight must hold zeros."""
     local = parts.moments
     if local.n.shape[-1] == 1:
-        return combine(lambda arrays: arrays[0][..., 0], [parts])
+        return mapped(lambda values: values[..., 0], parts)
 
     def mean(share: Array, values: Array) -> Array:
         return np.einsum("fp,...fp->...f", share, values)
@@ -168,10 +179,10 @@ def pool(parts: State, transforms: Mapping[str, Transform]) -> State:
             if transform.weight_degree != SCALE_FREE:
                 weight = np.where(weight > 0, rescaled(weight, transform.weight_degree), 0.0)
             means = {name: rescaled(values, transform.degrees[name]) for name, values in means.items()}
-            if transform.shift:
-                means = transform.shift(means, dx, dy)
             total = weight.sum(axis=-1)
             share = weight * reciprocal(total)[:, None]
+            if transform.shift:
+                means = transform.shift(means, dx, dy, share)
             means = {
                 name: values.max(axis=-1) if name in transform.peaks else mean(share, values)
                 for name, values in means.items()

@@ -48,6 +48,9 @@ class Workload:
     given: int = 0
     """How many given columns a pass may carry."""
     decoys: int = 0
+    repeated_width: int = 0
+    """How much of `state_width` a task with all the rows never holds, since it repeats from label to label."""
+    sorts: bool = True
 
     @property
     def row_cost(self) -> float:
@@ -140,7 +143,8 @@ class Route(ABC):
     def _even_width(self, widest: int) -> int:
         """The width of equal blocks no wider than `widest`, whose work items keep every core busy."""
         features, multiple = self.workload.features, math.ceil(self.workload.slots / self.group_count)
-        widest = max(1, min(widest, STATE_VALUES // self.workload.feature_state_width))
+        state_width = self.workload.feature_state_width - self.workload.repeated_width * (self.group_count == 1)
+        widest = max(1, min(widest, STATE_VALUES // state_width))
         return math.ceil(features / (math.ceil(features / widest / multiple) * multiple))
 
     def describe(self) -> str:

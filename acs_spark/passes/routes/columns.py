@@ -24,6 +24,8 @@ _LEAST_BLOCK_WIDTH = 8
 """A few features to a block, even when they are long, share the work on the label."""
 _CHEAP_BLOCK_FACTOR = 4
 """Blocks that are sparse, or already in memory, are not decoded, so they can be larger."""
+_PRODUCT_BLOCK_VALUES = 2**26
+"""A matrix product is so quick that in smaller blocks the work on their states would show."""
 _STATES_FOR_A_TASK = 4
 """A task returns at most this many full states: 64 MB."""
 _TASK_VALUES = 2**27
@@ -36,7 +38,7 @@ class ColumnsRoute(Route):
 
     @classmethod
     def applies(cls, workload: Workload) -> bool:
-        if workload.access.in_memory or workload.sample_edges is not None:
+        if workload.access.only_by_column or workload.sample_edges is not None:
             return workload.sample_edges is None
         if workload.stored:
             return (
@@ -51,6 +53,8 @@ class ColumnsRoute(Route):
         super().__init__(workload)
         column_values = math.ceil(self.group_rows * workload.density)
         block_values = _BLOCK_VALUES * (_CHEAP_BLOCK_FACTOR if workload.density < 1 or workload.access.in_memory else 1)
+        if workload.access.has_small_blocks and not workload.sorts:
+            block_values = _PRODUCT_BLOCK_VALUES
         self.block_width = self._even_width(
             max(block_values // column_values, min(_LEAST_BLOCK_WIDTH, _LONG_BLOCK_VALUES // column_values))
         )
@@ -62,7 +66,7 @@ class ColumnsRoute(Route):
 
     def _groups(self) -> Array:
         load = self.workload
-        if not load.stored or load.access.in_memory:
+        if not load.stored or load.access.only_by_column:
             return np.array([0, len(load.sizes)])
         # Many files are shared among the tasks, so that each is opened by few of them.
         return group_edges(load.sizes, min(COLUMN_ROWS // 8, load.access.scan_values // load.features or load.rows))
@@ -71,6 +75,7 @@ class ColumnsRoute(Route):
         load = self.workload
         share = math.ceil(load.features * self.group_count / self.tasks) * self.group_rows
         values = max(self.block_width * self.group_rows, min(share, load.access.scan_values)) * load.density
+        values /= 32 if load.access.has_small_blocks else 1
         row_bytes = 3 * 8 + 2 * 8 * load.row_cost  # position, label and index; then its segment and place, by repeat
         return load.access.reader_bytes + int(8 * values) + int(row_bytes * self.group_rows)
 
@@ -82,7 +87,7 @@ class ColumnsRoute(Route):
         source, shares = reader.table.source, self.tasks // self.group_count
         assert isinstance(source, ColumnSource)
         for task in tasks:
-            if task == 1 and not self.workload.access.in_memory:
+            if task == 1 and self.workload.sorts and not self.workload.access.in_memory:
                 scorer.warm_up()  # on a first run, while task 0 compiles the sort; they share the cache
             group, share = divmod(task, shares)
             indices = Items(self.blocks, shares).of_task(share)

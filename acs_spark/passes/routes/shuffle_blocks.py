@@ -11,12 +11,13 @@ import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.rows import Rows
-from acs_spark.statistics.tiles.blocks import Block, RowMajor, Sparse
+from acs_spark.statistics.tiles.blocks import Block, RowMajor, Sparse, compacted
 
-_HEADER = struct.Struct("<qqq?7x")
-"""The work item, the bytes of the rows and of their values, and whether those are sparse."""
+_HEADER = struct.Struct("<qqqc7x")
+"""The work item, the bytes of the rows and of their values, and NumPy's letter for the type of those."""
+_SPARSE = b"*"
 _ENTRY = np.dtype([("feature", np.int32), ("row", np.int32), ("value", np.float64)])
-Body = tuple[bool, Any]
+Body = tuple[bytes, Any]
 
 
 def _row_type(rows: Rows) -> np.dtype[Any]:
@@ -40,15 +41,15 @@ def pack_block(block: Block, order: Array, edges: Sequence[int]) -> list[Body]:
     """For each run of the rows `order` between `edges`."""
     if not len(order):
         return []
-    if isinstance(block, RowMajor):
-        return [(False, part) for part in _slices(block.rows(order), edges)]
     if not isinstance(block, Sparse):
-        return [(False, part) for part in _slices(np.ascontiguousarray(block.dense(0, block.width, order).T), edges)]
+        table = block.rows(order) if isinstance(block, RowMajor) else block.dense(0, block.width, order).T
+        table = np.ascontiguousarray(compacted(table))
+        return [(table.dtype.char.encode(), part) for part in _slices(table, edges)]
     cut = block.cut(0, block.width, order)
     run = np.repeat(np.arange(len(edges) - 1), np.diff(edges))[cut.rows]
     entries = np.rec.fromarrays([cut.features, cut.rows - np.array(edges)[run], cut.values], _ENTRY)
     starts = [0, *np.cumsum(np.bincount(run, minlength=len(edges) - 1)).tolist()]
-    return [(True, part) for part in _slices(entries[np.argsort(run, kind="stable")], starts)]
+    return [(_SPARSE, part) for part in _slices(entries[np.argsort(run, kind="stable")], starts)]
 
 
 def join(work_item: int, head: Any, body: Body) -> bytes:
@@ -61,30 +62,24 @@ def work_item_of(shuffle_block: bytes) -> int:
 
 def unpack(shuffle_blocks: Sequence[bytes], width: int, like: Rows) -> tuple[Rows, Block]:
     """`like` shows which arrays the rows have."""
-    heads, bodies, are_sparse = [], [], []
+    heads, bodies = [], []
     for shuffle_block in shuffle_blocks:
-        _, head, body, is_sparse = _HEADER.unpack_from(shuffle_block)
+        _, head, body, letter = _HEADER.unpack_from(shuffle_block)
         content = memoryview(shuffle_block)[_HEADER.size :]
         heads.append(content[:head])
-        bodies.append(content[head : head + body])
-        are_sparse.append(is_sparse)
+        bodies.append(np.frombuffer(content[head : head + body], _ENTRY if letter == _SPARSE else letter.decode()))
     records = np.frombuffer(b"".join(heads), _row_type(like))
     rows = Rows(**{name: np.ascontiguousarray(records[name]) for name in like.arrays()})
-    if not any(are_sparse):
-        return rows, RowMajor(np.frombuffer(b"".join(bodies)).reshape(-1, width), np.arange(width))
-    parts = [
-        body if is_sparse else _as_entries(body, width) for body, is_sparse in zip(bodies, are_sparse, strict=True)
-    ]
-    entries, first_rows = (
-        np.frombuffer(b"".join(parts), _ENTRY),
-        np.cumsum([0, *map(len, heads[:-1])]) // records.itemsize,
-    )
-    places = entries["row"] + np.repeat(first_rows, [len(part) // _ENTRY.itemsize for part in parts])
+    if all(body.dtype != _ENTRY for body in bodies):
+        return rows, RowMajor(np.concatenate(bodies).reshape(-1, width), np.arange(width))
+    parts = [body if body.dtype == _ENTRY else _as_entries(body.reshape(-1, width)) for body in bodies]
+    entries = np.frombuffer(b"".join(part.data for part in parts), _ENTRY)
+    first_rows = np.cumsum([0, *map(len, heads[:-1])]) // records.itemsize
+    places = entries["row"] + np.repeat(first_rows, list(map(len, parts)))
     return rows, Sparse.of_entries(entries["feature"], places, entries["value"], width, len(records))
 
 
-def _as_entries(body: Any, width: int) -> bytes:
+def _as_entries(table: Array) -> Array:
     """ML vectors can be dense in one batch and sparse in the next."""
-    table = np.frombuffer(body).reshape(-1, width)
     rows, features = np.nonzero(table)
-    return np.rec.fromarrays([features, rows, table[rows, features]], _ENTRY).tobytes()
+    return np.rec.fromarrays([features, rows, table[rows, features]], _ENTRY)

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 from acs_spark.errors import ScreeningError
 
-_READ_PLINK = "bed_reader.open_bed"
 _FORMATS = [
     ("an Excel workbook", ".xlsx .xlsm .xlsb", rb"PK\x03\x04.*(xl/|\[Content_Types\])", "pandas.read_excel"),
     ("an Excel workbook", "", rb"\xd0\xcf\x11\xe0", "pandas.read_excel"),
@@ -15,7 +14,6 @@ _FORMATS = [
     ("an ARFF file", ".arff", rb"(\xef\xbb\xbf)?(\s|%[^\n]*\n)*@(?i:relation)\s", "scipy.io.arff.loadarff"),
     ("an Arrow or Feather file", ".feather .arrow .ipc", rb"ARROW1|FEA1", "pyarrow.feather.read_table"),
     ("an HDF5 file", ".h5 .hdf5 .hdf .loom", rb"\x89HDF", "pandas.read_hdf, h5py or scanpy.read_10x_h5"),
-    ("a PLINK .bed file of genotypes", "", rb"\x6c\x1b[\x00\x01]", _READ_PLINK),
     ("a PLINK 2 file of genotypes", ".pgen", rb"\x6c\x1b[\x02-\x21]", "pgenlib"),
     ("a BGEN file of genotypes", ".bgen", rb".{16}bgen.{0,8}\x00", "bgen_reader.open_bgen"),
     ("a VCF or BCF file of variants", ".vcf .bcf", rb"##fileformat=VCF|BCF\x02", "allel.read_vcf"),
@@ -40,7 +38,6 @@ _ARCHIVES = {
 }
 _FOLDERS = [
     ("a 10x Genomics folder", (r"matrix\.mtx(\.gz)?", r"barcodes\.tsv(\.gz)?"), "scanpy.read_10x_mtx"),
-    ("a folder of PLINK genotypes", (r"\.bed", r"\.bim", r"\.fam"), _READ_PLINK),
 ]
 """Formats of several files, with how each file's name ends."""
 
@@ -52,7 +49,13 @@ def _refusal(path: str, what: str, loader: str) -> ScreeningError:
     )
 
 
+def _name_one_bed(path: str) -> ScreeningError:
+    return ScreeningError(f"{path} holds PLINK genotypes. Give --input the path of one .bed file, with no pattern.")
+
+
 def refuse_foreign_folder(path: str, files: Sequence[str]) -> None:
+    if all(any(file.endswith(ending) for file in files) for ending in (".bed", ".bim", ".fam")):
+        raise _name_one_bed(path)
     for what, endings, loader in _FOLDERS:
         if all(any(map(re.compile(f"{ending}$").search, files)) for ending in endings):
             raise _refusal(path, what, loader)
@@ -60,6 +63,8 @@ def refuse_foreign_folder(path: str, files: Sequence[str]) -> None:
 
 def refuse_foreign(path: str, extension: str, start: bytes) -> None:
     """By the file's extension or its first bytes."""
+    if re.match(rb"\x6c\x1b[\x00\x01]", start):
+        raise _name_one_bed(path)
     by_name = (known for known in _FORMATS if extension in known[1].split())
     by_content = (known for known in _FORMATS if re.match(known[2], start, re.DOTALL))
     if known := next(by_name, None) or next(by_content, None):

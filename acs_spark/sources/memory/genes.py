@@ -19,6 +19,7 @@ from acs_spark.sources.collect import read_whole
 from acs_spark.sources.memory.containers import is_polars, names_of, polars_table
 from acs_spark.sources.memory.tables import Matrix
 from acs_spark.sources.names import check_unique
+from acs_spark.statistics.tiles.blocks import compacted
 from acs_spark.storage.locations import Location
 
 SAMPLE = "(sample)"
@@ -141,7 +142,7 @@ def transposed(source: Source, engine: Engine) -> Matrix:
     check_unique([column.name for column in source.columns], "the input's samples")
     roles, batches = read_whole(source, roles_of, engine)
     genes = [name for batch in batches for name in arrow.to_texts(batch.columns[roles.extra[0].name]).to_pylist()]
-    parts = [batch.block.dense(0, roles.width, np.arange(batch.height)) for batch in batches if batch.block]
+    parts = [compacted(batch.block.dense(0, roles.width, np.arange(batch.height))) for batch in batches if batch.block]
     matrix = _from_rows(np.hstack(parts) if parts else None, genes, list(roles.features), roles.skipped)
     matrix.notes[:0] = source.notes
     matrix.details = source.details

@@ -28,16 +28,18 @@ from acs_spark.sources.memory.containers import (
     to_arrow,
 )
 from acs_spark.sources.names import check_width
-from acs_spark.statistics.tiles.blocks import Block, Columns, RowMajor, Sparse, as_slice
+from acs_spark.statistics.tiles.blocks import Block, Columns, RowMajor, Sparse, as_slice, is_compact
 
 _PROBE_ROWS = 16
 
 
 def _matrix_block(matrix: Array, chosen: Array) -> Block:
     """Without a copy, where the layout allows."""
-    if matrix.flags.c_contiguous and matrix.dtype in (np.float64, np.float32) and matrix.shape[1] > 1:
+    matrix = matrix.view(np.uint8) if matrix.dtype == bool else matrix
+    dtype = matrix.dtype if is_compact(matrix.dtype) else np.dtype(float)
+    if matrix.flags.c_contiguous and matrix.dtype == dtype and matrix.shape[1] > 1:
         return RowMajor(matrix, chosen)
-    return Columns(np.ascontiguousarray(matrix[:, as_slice(chosen)].T, np.float64))
+    return Columns(np.ascontiguousarray(matrix[:, as_slice(chosen)].T, dtype))
 
 
 def _plain_column(name: str, dtype: np.dtype[Any]) -> Column:
@@ -139,7 +141,7 @@ class InMemory(ColumnSource[ScanReport]):
         return arrow.numbered_entries(array, arrow.first_length(self.column(array)))
 
     def access(self, roles: Roles) -> Access:
-        return Access(in_memory=True, by_column=True)
+        return Access(in_memory=True, by_column=True, only_by_column=True)
 
     def by_column(
         self, splits: Sequence[Any], roles: Roles, choices: Sequence[Array]
@@ -181,7 +183,16 @@ class Matrix(InMemory):
 
     def access(self, roles: Roles) -> Access:
         density = self.matrix.nnz / max(1, self.height * self.matrix.shape[1]) if self.is_sparse else 1.0
-        return super().access(roles)._replace(density=density)
+        is_viewed = (
+            not self.is_sparse
+            and self.matrix.flags.forc
+            and (self.matrix.itemsize <= 2 or self.matrix.dtype in (np.float32, float))
+        )
+        return (
+            super()
+            .access(roles)
+            ._replace(density=density, has_small_blocks=is_viewed and roles.width == self.matrix.shape[1])
+        )
 
     def _column(self, position: int) -> pa.Array:
         if position >= self.matrix.shape[1]:
@@ -237,7 +248,8 @@ class _PandasFrame(InMemory):
     def _plain_block(self, positions: Array) -> Block | None:
         if not self.is_plain[positions].all():
             return None
-        return _matrix_block(self.frame.iloc[:, as_slice(positions)].to_numpy(np.float64), np.arange(len(positions)))
+        part = self.frame.iloc[:, as_slice(positions)]
+        return _matrix_block(part.to_numpy(np.result_type(*set(part.dtypes))), np.arange(len(positions)))
 
 
 class _ArrowTable(InMemory):
@@ -289,4 +301,6 @@ def open_memory(data: Any) -> InMemory:
     if hasattr(data, "tocsc"):
         check_width(data.shape[1])
         return Matrix(data.tocsc())
-    return Matrix(np.ma.filled(data.astype(float), np.nan) if isinstance(data, np.ma.MaskedArray) else np.asarray(data))
+    if isinstance(data, np.ma.MaskedArray):
+        return Matrix(np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan))
+    return Matrix(np.asarray(data))

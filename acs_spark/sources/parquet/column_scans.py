@@ -88,7 +88,7 @@ class ColumnScans:
         """Fills `ready`."""
         source, roles, is_array = self.source, self.roles, self.roles.array is not None
         names = [] if is_array else [roles.features[index] for choice in choices for index in choice]
-        values, filled = np.empty((len(names), self.rows)), 0
+        values, filled = np.empty((len(names), self.rows), np.int8), 0
         parts: list[list[Block]] = []
         heights = []
         for file, splits in self._files(names):
@@ -103,9 +103,13 @@ class ColumnScans:
             rows = sum(source.heights[split] for split in splits)
             step = max(1, _READ_VALUES // rows)
             for start in range(0, len(names), step):
-                self._read(
-                    file, splits, names[start : start + step], values[start : start + step, filled : filled + rows]
-                )
+                part = slice(start, start + step)
+                table = self._read(file, splits, names[part], rows)
+                if (dtype := np.result_type(values, self._type_for(table, names[part]))) != values.dtype:
+                    values, narrower = np.empty(values.shape, dtype), values
+                    values[:, :filled] = narrower[:, :filled]
+                    values[:start, filled : filled + rows] = narrower[:start, filled : filled + rows]
+                self._copy(table, splits[0][0], names[part], values[part, filled : filled + rows])
             filled += rows
         if is_array:
             self.ready = [stack([part.pop(0) for part in parts], heights) for _ in choices]
@@ -113,17 +117,28 @@ class ColumnScans:
             edges = np.cumsum([0, *map(len, choices)])
             self.ready = [Columns(values[start:stop]) for start, stop in itertools.pairwise(edges)]
 
-    def _read(self, file: ParquetFile, splits: list[Split], names: list[str], out: Array) -> None:
-        roles, rows = self.roles, out.shape[1]
+    def _read(self, file: ParquetFile, splits: list[Split], names: list[str], rows: int) -> pa.Table:
         with reading(file.path, is_open=True):
             table = file.reader.read_row_groups(
                 [split[1] for split in splits], file.layout.leaves(names), use_threads=False
             )
             if table.num_rows != rows and table.num_columns:
                 raise OSError(f"it has {table.num_rows:,} rows where {rows:,} were expected")
-        if table.num_columns == len(names) > 8 and roles.conversion.is_plain(names) and arrow.copy_table(table, out):
+        return table
+
+    def _type_for(self, table: pa.Table, names: list[str]) -> np.dtype[Any]:
+        """Small integers stay small, until a file has wider ones or a null."""
+        if table.num_columns < len(names) or not self.roles.conversion.categories.isdisjoint(names):
+            return np.dtype(float)
+        dtype = np.result_type(*(arrow.compact_type(kind, has_nulls=False) for kind in set(table.schema.types)))
+        is_float = dtype.kind != "f" and (dtype.itemsize > 2 or any(column.null_count for column in table.columns))
+        return np.dtype(np.float32) if is_float else dtype
+
+    def _copy(self, table: pa.Table, file: int, names: list[str], out: Array) -> None:
+        conversion, rows = self.roles.conversion, out.shape[1]
+        if table.num_columns == len(names) > 8 and conversion.is_plain(names) and arrow.copy_table(table, out):
             return
         columns = dict(zip(table.schema.names, table.columns, strict=True))
-        self.source.partitions.fill(columns, names, splits[0][0], rows)
+        self.source.partitions.fill(columns, names, file, rows)
         for name, target in zip(names, out, strict=True):
-            arrow.copy_floats(columns.get(name, pa.nulls(rows)), name, roles.conversion, target)
+            arrow.copy_floats(columns.get(name, pa.nulls(rows)), name, conversion, target)

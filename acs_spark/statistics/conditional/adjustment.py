@@ -9,8 +9,7 @@ import numpy as np
 
 from acs_spark.kernels import layout
 from acs_spark.kernels.arrays import Array, read_only
-from acs_spark.statistics.conditional.extra_terms import ExtraTerms
-from acs_spark.statistics.conditional.regression import Given, basis_of
+from acs_spark.statistics.conditional.regression import Basis, Given
 from acs_spark.statistics.conditional.response import Response
 from acs_spark.statistics.contrasts.grouped import SegmentGroups
 from acs_spark.statistics.contrasts.label_scores import Residuals
@@ -85,10 +84,8 @@ def _folded(columns: Array) -> Array:
 class Adjustment:
     """What one segment's features share: the basis, and the label's residuals in each view."""
 
-    def __init__(
-        self, label: Array, given: Given, kind: LabelKind, terms: ExtraTerms, groups: SegmentGroups | None
-    ) -> None:
-        self.given, self.basis = given, basis_of(given, terms.of(given), None if groups is None else groups.number)
+    def __init__(self, label: Array, given: Given, kind: LabelKind, basis: Basis, groups: SegmentGroups | None) -> None:
+        self.given, self.basis = given, basis
         columns = kind.to_regress(label, given, self.basis)
         left, self.fitted_share = self.basis.residuals(columns), self.basis.fitted_share
         if (left**2).sum() < 1e-12 * len(label) * columns.var(axis=1).sum() or self.fitted_share > 0.8:

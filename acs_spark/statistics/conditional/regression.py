@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.tiles.lazy import lazy
 
 ROWS_FOR_EACH_GIVEN = 5
 _MOST_PIECES = 12
@@ -67,6 +69,20 @@ def _terms(values: Array, is_category: bool, pieces: int) -> Iterator[Array]:
         yield from spline(filled, knots_of(values, pieces))
 
 
+def centred_terms(values: Array, is_category: bool, pieces: int) -> Array:
+    """Of one column. A category with very many levels has none."""
+    has_none = is_category and len(np.unique(values)) > MOST_LEVELS
+    terms = np.array([] if has_none else list(_terms(values, is_category, pieces)), float).reshape(-1, len(values))
+    return terms - terms.mean(axis=1, keepdims=True)
+
+
+def inverse_root(gram: Array, least: float | None = None) -> Array:
+    """W with W·gram·Wᵀ = I, on the directions whose variance is over `least`, or by default over rounding."""
+    sizes, directions = np.linalg.eigh(gram)
+    kept = sizes > (_COLLINEAR * sizes.max(initial=1.0) if least is None else least)
+    return (directions[:, kept] / np.sqrt(sizes[kept])).T
+
+
 def pieces_for(n: int, columns: int) -> int:
     """Of each column's spline, with n independent rows. With few rows for each column, it is a line."""
     afforded = n // (2 * ROWS_FOR_EACH_GIVEN * max(columns, 1))
@@ -84,17 +100,28 @@ def _less_means(values: Array, absorbed: Sequence[Array]) -> Array:
     return values
 
 
-class Basis(NamedTuple):
-    rows: Array
-    """Orthonormal, with the constant first. The others have mean zero in every absorbed level."""
+@dataclass(eq=False)
+class Basis:
+    span: Array
+    """Orthonormal rows, with the constant first. The others have mean zero in every absorbed level."""
     absorbed: list[Array]
     """For each category with many levels, the number of each row's level."""
+    left_out: Array | None = None
+    """Orthonormal columns of coefficients: the directions of the `span` that are no part of this basis."""
+
+    @lazy
+    def rows(self) -> Array:
+        """As the `span`, but of this basis alone."""
+        if self.left_out is None:
+            return self.span
+        others = np.linalg.qr(self.left_out[1:], "complete")[0][:, self.left_out.shape[1] :]
+        return _basis(others.T, self.span[1:], []).span
 
     @property
     def fitted_share(self) -> float:
         """Of the degrees of freedom that centred rows have."""
-        taken = len(self.rows) - 1 + sum(int(levels.max()) for levels in self.absorbed)
-        return taken / max(self.rows.shape[1] - 1, 1)
+        taken = len(self.span) - 1 + sum(int(levels.max()) for levels in self.absorbed)
+        return (taken - (0 if self.left_out is None else self.left_out.shape[1])) / max(self.span.shape[1] - 1, 1)
 
     def residuals(self, values: Array) -> Array:
         """Of each row of `values`, on the rows where it is present. Its missing values stay as they are."""
@@ -105,8 +132,12 @@ class Basis(NamedTuple):
         return values
 
     def _projected(self, values: Array) -> Array:
-        is_missing, basis = ~np.isfinite(values), self.rows
-        filled = np.where(is_missing, 0.0, values) if (has_missing := is_missing.any(axis=1)).any() else values
+        is_missing = ~np.isfinite(values)
+        has_missing = is_missing.any(axis=1)
+        if self.left_out is not None and not has_missing.any():
+            coefficients = values @ self.span.T
+            return values - (coefficients - coefficients @ self.left_out @ self.left_out.T) @ self.span
+        filled, basis = np.where(is_missing, 0.0, values) if has_missing.any() else values, self.rows
         coefficients = filled @ basis.T
         for feature in np.flatnonzero(has_missing):
             lost = basis[:, is_missing[feature]]
@@ -118,8 +149,41 @@ class Basis(NamedTuple):
 
 def basis_of(given: Given, extra: Sequence[Array] = (), groups: Array | None = None) -> Basis:
     """It spans the constant, each column's terms, and the `extra` ones. `groups` numbers the rows' groups from 0."""
-    (columns, n), terms, absorbed = given.values.shape, list(extra), []
-    for values, is_category in zip(given.values, given.is_category, strict=True):
+    centred, _, absorbed = _all_terms(given, extra, groups)
+    return _basis(inverse_root(centred @ centred.T), centred, absorbed)
+
+
+def _basis(coefficients: Array, centred: Array, absorbed: list[Array]) -> Basis:
+    rows = np.empty((1 + len(coefficients), centred.shape[1]))
+    rows[0] = centred.shape[1] ** -0.5
+    np.matmul(coefficients, centred, out=rows[1:])
+    return Basis(rows, absorbed)
+
+
+def bases_without_each(given: Given, groups: Array | None = None) -> Callable[[int], Basis]:
+    """For any one column, the basis of the others. It is the whole one, less what only that column adds."""
+    centred, owners, absorbed = _all_terms(given, (), groups)
+    gram = centred @ centred.T
+    coefficients = inverse_root(gram)
+    whole, coordinates = _basis(coefficients, centred, absorbed), coefficients @ gram
+
+    def without(column: int) -> Basis:
+        if not (is_its := owners == column).any():  # its levels were absorbed
+            return basis_of(given.without(column), groups=groups)
+        added = coefficients[:, is_its]  # by duality, these are orthogonal to the other columns' terms
+        if len(coefficients) < len(gram):  # unless terms are collinear: then only some mixtures of them are
+            added = np.linalg.svd(added, full_matrices=False)[0]
+            sizes, mixtures = np.linalg.eigh(added.T @ coordinates[:, ~is_its] @ coordinates[:, ~is_its].T @ added)
+            added = added @ mixtures[:, sizes < _COLLINEAR * gram.diagonal().max()]
+        return Basis(whole.span, absorbed, np.linalg.qr(np.vstack([np.zeros(added.shape[1]), added]))[0])
+
+    return without
+
+
+def _all_terms(given: Given, extra: Sequence[Array], groups: Array | None) -> tuple[Array, Array, list[Array]]:
+    """Centred; the column that each belongs to; and the levels of the categories that have too many for terms."""
+    (columns, n), terms, owners, absorbed = given.values.shape, list(extra), [-1] * len(extra), []
+    for column, (values, is_category) in enumerate(zip(given.values, given.is_category, strict=True)):
         if is_category and (levels := np.unique(values, return_inverse=True)[1]).max() >= MOST_LEVELS:
             absorbed.append(levels)
             continue
@@ -133,11 +197,10 @@ def basis_of(given: Given, extra: Sequence[Array] = (), groups: Array | None = N
         if observations < n:
             pieces = max(1, min(pieces, observations // (2 * ROWS_FOR_EACH_GIVEN * columns)))
         terms += _terms(values, is_category, pieces)
+        owners += [column] * (len(terms) - len(owners))
     centred = _less_means(np.array(terms, float).reshape(len(terms), n), absorbed)
     centred -= centred.mean(axis=1, keepdims=True)
-    sizes, directions = np.linalg.eigh(centred @ centred.T)
-    kept = sizes > _COLLINEAR * sizes.max(initial=1.0)
-    return Basis(np.vstack([np.full(n, n**-0.5), (directions[:, kept] / np.sqrt(sizes[kept])).T @ centred]), absorbed)
+    return centred, np.array(owners), absorbed
 
 
 def martingale_residuals(scores: Array, hazard: Array, basis: Basis) -> Array:

@@ -6,7 +6,7 @@ which shows a feature whose effect changes sign with them. The stronger evidence
 
 from __future__ import annotations
 
-import copy
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,14 +18,15 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.conditional.adjustment import Adjustment
 from acs_spark.statistics.conditional.extra_terms import ExtraTerms
-from acs_spark.statistics.conditional.regression import Given
+from acs_spark.statistics.conditional.regression import Given, bases_without_each, basis_of
 from acs_spark.statistics.contrasts.contrast_tests import Design
-from acs_spark.statistics.feature_kinds import DenseNumbers
+from acs_spark.statistics.contrasts.grouped import SegmentGroups
+from acs_spark.statistics.feature_kinds import DenseNumbers, by_kind
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Measure
 from acs_spark.statistics.scoring import OK, UNDEFINED, Scores, Scoring
 from acs_spark.statistics.segments import Segments
-from acs_spark.statistics.state import State, combine, side_by_side
+from acs_spark.statistics.state import State, mapped, pool, side_by_side
 from acs_spark.statistics.tiles.blocks import Block
 from acs_spark.statistics.tiles.tile import Tile
 
@@ -34,6 +35,8 @@ _KEPT_VALUES = 2**24
 _INTERACTS = math.log(1e-4)
 """The score is that of the cells only if their p-value is under this. Otherwise it would be a maximum of noise."""
 _IN_CELLS = "in cells: "
+_MEMBERS_TO_DOWNDATE = 4
+"""With fewer, a basis for each member costs about as little as one for all."""
 
 
 class Member(NamedTuple):
@@ -53,11 +56,11 @@ class ConditionalScoring(Scoring):
         weights: str = "size",
         missing: Sequence[float] = (),
         design: Design | None = None,
+        scores: bool = True,
     ) -> None:
         # Each segment has a regression of its own, so its products must be centred inside it.
-        super().__init__(
-            [(measure, "centered")], replace(label, is_residual=True), weights=weights, missing=missing, design=design
-        )
+        label = replace(label, is_residual=True)
+        super().__init__([(measure, "centered")], label, weights=weights, missing=missing, design=design, scores=scores)
         self.plain = dict(self.transforms)
         self.transforms |= {_IN_CELLS + key: transform for key, transform in self.plain.items()}
         self.width = 2 * self.width - self.contrasts.width
@@ -69,10 +72,10 @@ class ConditionalScoring(Scoring):
         whole = self.summarize(tiles[0], first_partition=first_partition)
         # A segment that is too small to cut takes no part in that view.
         if len(tiles) > 1:
-            cells = self._measured(tiles[1], first_partition).averages
+            cells = pool(self._measured(tiles[1], first_partition), self.transforms).averages
         else:
             plain = State(whole.moments, {key: whole.averages[key] for key in self.plain})
-            cells = combine(lambda arrays: np.zeros_like(arrays[0]), [plain]).averages
+            cells = mapped(np.zeros_like, plain).averages
         return State(whole.moments, whole.averages | {_IN_CELLS + key: average for key, average in cells.items()})
 
     def _scores(self, state: State, repeats: int) -> dict[tuple[str, str], Scores]:
@@ -100,38 +103,54 @@ class ConditionalSegments(Segments):
         self.given, self.terms = given, terms
         self.adjustments: dict[int, Adjustment] = {}
 
-    def without(self, column: int, terms: ExtraTerms) -> ConditionalSegments:
-        other = copy.copy(self)
-        other.given, other.terms, other.adjustments = self.given.without(column), terms, {}
-        return other
+    def _part(self, start: int, stop: int) -> tuple[Array, Given, SegmentGroups | None]:
+        """The label, the given columns and the groups of the segment between these bounds."""
+        rows = slice(start, stop)
+        return self.label[rows], self.given.rows(self.rows[rows]), self.groups and self.groups.part(rows)
 
     def _adjustment(self, start: int, stop: int, kind: LabelKind) -> Adjustment:
-        """Of the segment between these bounds. It serves later blocks too, while memory allows."""
-        rows = slice(start, stop)
-        found = self.adjustments.get(start) or Adjustment(
-            self.label[rows], self.given.rows(self.rows[rows]), kind, self.terms, self.groups and self.groups.part(rows)
+        """It serves later blocks too, while memory allows."""
+        if start in self.adjustments:
+            return self.adjustments[start]
+        label, given, groups = self._part(start, stop)
+        found = Adjustment(
+            label, given, kind, basis_of(given, self.terms.of(given), None if groups is None else groups.number), groups
         )
-        if (len(self.adjustments) + 1) * found.basis.rows.size <= _KEPT_VALUES:
+        if (len(self.adjustments) + 1) * found.basis.span.size <= _KEPT_VALUES:
             self.adjustments[start] = found
         return found
 
-    def _summarize(self, features: DenseNumbers, first_partition: bool) -> State:
-        scoring = features.scoring
-        assert isinstance(scoring, ConditionalScoring)
-
-        def summarize_segment(start: int, stop: int) -> State:
-            tiles = features.adjusted_tiles(self.rows[start:stop], self._adjustment(start, stop, scoring.label))
-            return side_by_side([scoring.of_views(views, first_partition=first_partition) for views in tiles])
-
-        return reduce(scoring.merge, map(summarize_segment, self.bounds[:-1], self.bounds[1:]))
-
-    def summarize_members(
-        self, block: Block, scoring: Scoring, members: Sequence[Member], *, first_partition: bool = True
+    def _adjusted(
+        self, features: DenseNumbers, start: int, stop: int, adjustment: Adjustment, first_partition: bool
     ) -> State:
+        scoring, tiles = features.scoring, features.adjusted_tiles(self.rows[start:stop], adjustment)
+        assert isinstance(scoring, ConditionalScoring)
+        return side_by_side([scoring.of_views(views, first_partition=first_partition) for views in tiles])
+
+    def _summarize(self, features: DenseNumbers, first_partition: bool) -> State:
+        states = (
+            self._adjusted(features, *bounds, self._adjustment(*bounds, features.scoring.label), first_partition)
+            for bounds in itertools.pairwise(self.bounds.tolist())
+        )
+        return reduce(features.scoring.merge, states)
+
+    def summarize_members(self, block: Block, scoring: Scoring, members: Sequence[Member]) -> State:
         """The block's features are these given columns. Each is scored given all the others."""
-        states = []
-        for feature, (place, terms) in enumerate(members):
-            member, is_category = block.choose(np.array([feature])), self.given.is_category[[place]]
-            others = self.without(place, terms)
-            states.append(others.summarize(member, scoring, is_category, first_partition=first_partition))
-        return side_by_side(states)
+
+        def of_segment(start: int, stop: int) -> State:
+            (label, given, groups), downdated, states = self._part(start, stop), None, []
+            numbers = None if groups is None else groups.number
+            for feature, (place, terms) in enumerate(members):
+                others = given.without(place)
+                if terms.terms or len(members) < _MEMBERS_TO_DOWNDATE:
+                    basis = basis_of(others, terms.of(others), numbers)
+                else:
+                    downdated = downdated or bases_without_each(given, numbers)
+                    basis = downdated(place)
+                ((_, member),) = by_kind(block.choose(np.array([feature])), given.is_category[[place]], scoring)
+                states.append(
+                    self._adjusted(member, start, stop, Adjustment(label, others, scoring.label, basis, groups), True)
+                )
+            return side_by_side(states)
+
+        return reduce(scoring.merge, map(of_segment, self.bounds[:-1], self.bounds[1:]))

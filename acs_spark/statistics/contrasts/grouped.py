@@ -33,6 +33,8 @@ from acs_spark.statistics.tiles.tile import Cells, shared
 
 OF_LABEL = ("size", "leverage", "label", "label squares")
 """The sums that are the same for every feature."""
+LABEL_AXES = {"label": 0, "label squares": 0, "products": 1}
+"""The sums that have an axis for the label's scores, and where."""
 _NEGLIGIBLE_SQUARE = 1e-20
 """Scores are of order 1 at most, so a mean square below this is rounding error."""
 _GROUP_LEVEL = 0.25

@@ -77,9 +77,7 @@ def class_totals(scores: FeatureScores, label: Cells, kind: LabelKind) -> Compon
         sums = np.ascontiguousarray(sums.reshape(len(sums), -1, classes, len(scores.n)).transpose(0, 2, 3, 1))
     is_whole = (scores.n == label.count).all()
     share = (sums[-1, :, :1] / label.count) if is_whole else sums[-1] * reciprocal(scores.n)
-    variance = share * (1 - share)
-    y = NullMoments.of_moments(variance, variance * (1 - 2 * share), variance * (1 - 3 * variance), 1 - share, share)
-    return _totals(scores, sums[:2], variance, y)
+    return _totals(scores, sums[:2], share * (1 - share), NullMoments.of_share(share))
 
 
 def log_p(totals: Components, rows: Array, above: Array | float) -> Array:

@@ -76,7 +76,7 @@ def linear_log_p(totals: Components, rows: Array, inflation: Array | float = 1.0
         totals["fourth"] / variance / variance,
         *(totals[name] / deviation for name in PEAKS),
     )
-    return np.where(variance == 0, 0.0, tails.outside(null, z, z, rows))
+    return np.where(variance == 0, 0.0, tails.two_sided(null, z, rows))
 
 
 @dataclass(frozen=True)

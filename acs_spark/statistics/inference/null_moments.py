@@ -14,7 +14,9 @@ import numpy as np
 
 from acs_spark.kernels import distance_moments, ranks
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.scaling import reciprocal
+from acs_spark.statistics.scaling import reciprocal, unit_of
+from acs_spark.statistics.state import Components, Moments
+from acs_spark.statistics.tiles.summed_tile import SummedCells
 from acs_spark.statistics.tiles.tile import Cells, shared
 
 ROUNDING = 1e-12
@@ -43,6 +45,12 @@ class NullMoments(NamedTuple):
         precision = reciprocal(variance)
         scale = np.sqrt(precision)
         return cls(third * precision * scale, fourth * precision * precision, above * scale, below * scale)
+
+    @classmethod
+    def of_share(cls, share: Array) -> NullMoments:
+        """Of an indicator."""
+        variance = share * (1 - share)
+        return cls.of_moments(variance, variance * (1 - 2 * share), variance * (1 - 3 * variance), 1 - share, share)
 
     @classmethod
     def of_matrix(cls, squares: Array, trace: Array, cubes: Array, fourths: Array, greatest: Array) -> NullMoments:
@@ -87,6 +95,8 @@ class Ties(NamedTuple):
 
 @shared
 def ties(cells: Cells) -> Ties:
+    if isinstance(cells, SummedCells):
+        return cells.ties
     stored, absent = cells.stored, cells.absent
     out = np.zeros((*stored.count.shape, 6))
     if stored is not cells or cells.may_tie:
@@ -98,6 +108,13 @@ def ties(cells: Cells) -> Ties:
 def of_values(cells: Cells) -> NullMoments:
     low, high, mean, variance, third, fourth, _ = cells.moments
     return NullMoments.of_moments(variance, third, fourth, (high - low) * cells.per_unit - mean, mean)
+
+
+def of_pooled(powers: Components, moments: Moments, side: str) -> NullMoments:
+    """Of the values of "x" or "y" on all rows. `powers` has their central moments, as "x2" to "x4"."""
+    low, high, mean = (getattr(moments, f"{name}_{side}") for name in ("low", "high", "mean"))
+    above = (high - low) * reciprocal(unit_of(low, high)) - mean
+    return NullMoments.of_moments(powers[f"{side}2"], powers[f"{side}3"], powers[f"{side}4"], above, mean)
 
 
 @shared

@@ -33,6 +33,8 @@ _NEAR_THE_CENTRE = 3
 """Below this z², Student's tail is heavier than the normal's, and `bounded` may lower the deviate."""
 _NEGLIGIBLE = 1e-4
 """A jump this small, in standard deviations, is as good as normal noise. The formulas would lose their digits."""
+_AS_GOOD_AS_STUDENT = 1e-3
+"""A departure from Student's tail of under this share of p is not worth the saddlepoint. It fades in by twice this."""
 _UNDERFLOW = 1e-290
 """Below this, a tail comes from an approximation that has a logarithm."""
 
@@ -89,10 +91,32 @@ def outside(null: NullDistribution, up: Array, down: Array, rows: Array | float 
 
     excess = null.kurtosis - null.skew**2
     heaviness = np.maximum(excess, 0.0)
-    rows = np.maximum(6 / np.maximum(-excess, 1e-12) - 1, np.minimum(rows, 1e13))
+    rows = _equivalent_rows(excess, rows)
     sides = (up, null.skew, null.rise), (down, -null.skew, null.fall)
     deviates = (bounded(_normal_quantile(z, skew, heaviness, reach, null.step), rows) for z, skew, reach in sides)
     return np.minimum(np.logaddexp(*(special.log_ndtr(-deviate) for deviate in deviates)), 0.0)
+
+
+def two_sided(null: NullDistribution, z: Array, rows: Array | float = np.inf) -> Array:
+    """log P(|Z| ≥ z). The saddlepoint is costly, so it is used only where it differs from a correlation's own tail."""
+    from scipy import special
+
+    z, rows, *fields = np.broadcast_arrays(z, rows, *null)
+    null, reach = NullDistribution(*fields), np.maximum(z, 1.0)
+    excess, square = null.kurtosis - null.skew**2, reach * reach
+    # The terms of Edgeworth's series, and the lattice correction. The first order in the skewness cancels.
+    skewed = np.abs(null.skew) * square * reach / 6
+    departure = skewed * (skewed + 0.1) + np.maximum(excess, 0.0) * square * square / 24 + null.step * reach / 2
+    log_p = np.minimum(np.log(2) + special.log_ndtr(-bounded(z, _equivalent_rows(excess, rows))), 0.0)
+    if (far := departure > _AS_GOOD_AS_STUDENT).any():
+        weight = np.minimum(departure[far] / _AS_GOOD_AS_STUDENT - 1, 1.0)
+        exact = outside(NullDistribution(*(values[far] for values in null)), z[far], z[far], rows[far])
+        log_p[far] = exact + (1 - weight) * (log_p[far] - exact)
+    return log_p
+
+
+def _equivalent_rows(excess: Array, rows: Array | float) -> Array:
+    return np.maximum(6 / np.maximum(-excess, 1e-12) - 1, np.minimum(rows, 1e13))
 
 
 def _wallace(log_ratio: Array, freedom: Array) -> Array:

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from acs_spark.kernels import layout
 from acs_spark.kernels.arrays import Array, read_only
+
+_CALLS = np.array([2, np.nan, 1, 0], np.float32)[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3].view(complex)[:, 0]
+_PROBED_VALUES = 64
+"""So many tell a table of measurements from one of small whole numbers, at no cost."""
 
 
 class Block(Protocol):
@@ -39,6 +43,24 @@ def as_slice(ascending: Array) -> slice | Array:
     return slice(ascending[0], ascending[-1] + 1) if ascending[-1] - ascending[0] + 1 == len(ascending) else ascending
 
 
+def is_compact(dtype: np.dtype[Any]) -> bool:
+    """Whether a block keeps values of this type as they are. A float32 holds any of them exactly, and NaN too."""
+    return dtype.isnative and (dtype == np.float32 or (dtype.kind in "iu" and dtype.itemsize <= 2))
+
+
+def compacted(values: Array) -> Array:
+    """The same values in one byte each if they are small whole numbers, or in four if some of those are missing."""
+    if values.dtype.kind != "f" or not values.size:
+        return values
+    with np.errstate(invalid="ignore"):
+        for part in (values[:1, :_PROBED_VALUES], values):
+            small = part.astype(np.int8)
+            differs = small != part
+            if (has_gaps := differs.any()) and not np.isnan(part[differs]).all():
+                return values
+    return values.astype(np.float32, copy=False) if has_gaps else small
+
+
 class DenseBlock:
     @property
     def width(self) -> int:
@@ -51,12 +73,12 @@ class DenseBlock:
         return Columns(self.dense(start, stop, rows))
 
     def copy(self, height: int) -> Block:
-        return self.cut(0, self.width, np.arange(height))
+        return Columns(compacted(self.dense(0, self.width, np.arange(height))))
 
 
 @dataclass
 class Columns(DenseBlock):
-    """One contiguous float64 array for each feature."""
+    """One contiguous array for each feature, of doubles or of a type that `is_compact`."""
 
     columns: Sequence[Array] | Array
 
@@ -85,7 +107,7 @@ class Columns(DenseBlock):
 
 @dataclass
 class RowMajor(DenseBlock):
-    """The `chosen` columns of a C-ordered float table."""
+    """The `chosen` columns of a C-ordered table, of doubles or of a type that `is_compact`."""
 
     table: Array
     chosen: Array
@@ -102,15 +124,44 @@ class RowMajor(DenseBlock):
         return RowMajor(self.table, self.chosen[features])
 
     def rows(self, rows: Array) -> Array:
-        """A new C-ordered table of doubles."""
+        """A new C-ordered table."""
         columns = as_slice(self.chosen)
         table = self.table[rows, columns] if isinstance(columns, slice) else self.table[rows[:, None], columns]
-        return np.ascontiguousarray(table, np.float64)
+        return np.ascontiguousarray(table)
 
     def dense(self, start: int, stop: int, rows: Array) -> Array:
         out = np.empty((stop - start, len(rows)))
         layout.gather_row_major(read_only(self.table), read_only(self.chosen[start:stop]), rows, out)
         return out
+
+
+@dataclass
+class Genotypes(DenseBlock):
+    """Two bits for each value, as in PLINK's .bed: from a byte's low end, 00 is 2, 01 missing, 10 is 1 and 11 is 0."""
+
+    packed: Array
+    """Bytes by feature."""
+    height: int
+
+    @property
+    def width(self) -> int:
+        return len(self.packed)
+
+    @property
+    def size(self) -> int:
+        return self.width * self.height
+
+    def choose(self, features: Array) -> Block:
+        return Genotypes(self.packed[as_slice(features)], self.height)
+
+    def unpacked(self, start: int, stop: int, first_row: int, stop_row: int) -> Array:
+        """As float32, by feature. `first_row` is a multiple of 4, and up to 3 rows of padding come at the end."""
+        out = np.empty((stop - start, (stop_row - first_row + 3) // 4), np.complex128)
+        layout.unpack_calls(read_only(self.packed[start:stop]), first_row // 4, _CALLS, out)
+        return out.view(np.float32)
+
+    def dense(self, start: int, stop: int, rows: Array) -> Array:
+        return Columns(self.unpacked(start, stop, 0, self.height)).dense(0, stop - start, rows)
 
 
 @dataclass

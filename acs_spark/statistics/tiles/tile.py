@@ -50,7 +50,7 @@ class CellMoments(NamedTuple):
     """With the partner, if the cells have one."""
 
     @classmethod
-    def of_sums(cls, sums: Array) -> CellMoments:
+    def of_sums(cls, sums: Array | Sequence[Array]) -> CellMoments:
         """As `kernels.moments.power_sums` gives them."""
         low, high, point, off, second, third, fourth, product = sums
         with np.errstate(invalid="ignore", over="ignore"):

@@ -1,0 +1,149 @@
+"""The states of `least_squares.py`, for any number of labels: one product with the covariates and the labels.
+
+Their products with each other are the same for every feature, but for the rows that a feature lacks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from acs_spark.kernels import regression
+from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.feature_kinds import TILE_VALUES
+from acs_spark.statistics.label_sets import LabelSet, contrast_sums
+from acs_spark.statistics.linear.correlations import moments_tile
+from acs_spark.statistics.linear.covariates import coded
+from acs_spark.statistics.linear.feature_sums import Multipliers, feature_sums
+from acs_spark.statistics.linear.least_squares import COVARIATES, RESIDUALS, LeastSquaresScoring
+from acs_spark.statistics.scaling import reciprocal, unit_of
+from acs_spark.statistics.segments import Segments
+from acs_spark.statistics.state import Average, State, in_order, mapped
+from acs_spark.statistics.tiles.blocks import Block, Columns
+from acs_spark.statistics.tiles.tile import CellMoments, Cells
+
+_FEW_DIGITS_LEFT = 1e-4
+"""If a feature's rows have under this share of a column's sum of squares, subtracting the others has cost four digits.
+"""
+_ROUNDING = 1e-10
+"""An indicator that varies at all on a feature's rows keeps far more than this share of its sum of squares."""
+
+
+class _OnOwnRows(NamedTuple):
+    """The columns' moments on each feature's rows, in their units. The last axis is the feature, or 1 if all agree."""
+
+    mean: Array
+    """Less the mean on all rows."""
+    variance: Array
+    gram: Array
+    """The covariances of the covariates with all columns."""
+    infinite: Array
+
+
+class Regressions(LabelSet):
+    scorings: Sequence[LeastSquaresScoring]
+
+    def __init__(
+        self,
+        scorings: Sequence[LeastSquaresScoring],
+        segments_of: Callable[[int], Segments],
+        labels: Array,
+        given: Array,
+        rows: Array,
+        height: int,
+    ) -> None:
+        """`labels` and `given` are by column, and hold the `rows` of blocks that have `height` rows."""
+        super().__init__(scorings, segments_of)
+        self.labels, self.given, covariates = labels, given, scorings[0].covariates
+        self.count = count = len(covariates)
+        self.are_indicators = np.array([level is not None for _, level in covariates] + [False] * len(labels))
+        cells = Cells(np.vstack([coded(covariates, given), labels]), np.array([0, len(rows)]))
+        for_squares = count * any(scoring.label.nominal for scoring in scorings)
+        self.by, self.moments = Multipliers.of(cells, rows, height, scorings[0].missing, for_squares), cells.moments
+        self.gram = cells.centred[:count] @ cells.centred.T
+        self.squares = np.einsum("cr,cr->c", cells.centred, cells.centred)
+
+    def summarize(self, block: Block, are_categories: Array, *, first_partition: bool = True) -> Iterator[State]:
+        for place, (scoring, state) in enumerate(zip(self.scorings, self._states(block, first_partition), strict=True)):
+            if first_partition and (scoring.design.has_groups or scoring.design.missingness):
+                has_gaps = state.moments.n < len(self.by.rows)
+                state.averages.update(
+                    contrast_sums(partial(self.segments_of, place), block, scoring.of_contrasts, has_gaps)
+                )
+            yield state
+
+    def _on_own_rows(self, block: Block, n: Array) -> _OnOwnRows:
+        by, infinite = self.by, np.zeros(len(n))
+        if not len(gappy := np.flatnonzero(n < len(by.rows))):
+            variance = self.squares[:, None] / len(by.rows)
+            return _OnOwnRows(np.zeros_like(variance), variance, self.gram[..., None] / len(by.rows), infinite)
+        gram, powers = np.zeros((len(n), *self.gram.shape)), np.zeros((len(n), 2, len(self.squares)))
+        of_present, step = 2 * n < len(by.rows), max(1, TILE_VALUES // len(by.kept))
+        for start in range(0, len(gappy), step):
+            part = gappy[start : start + step]
+            values, found = by.by_feature(block.choose(part), 0, len(part)), [gram[part], powers[part], infinite[part]]
+            regression.sums_of_rows(values, by.kept, of_present[part], by.by_row, *found)
+            gram[part], powers[part], infinite[part] = found
+        per_row, sign = reciprocal(n), np.where(of_present, 1.0, -1.0)
+        mean = powers[:, 0].T * (sign * per_row)
+        variance = (self.squares[:, None] * ~of_present + powers[:, 1].T * sign) * per_row - mean * mean
+        gram = (self.gram[..., None] * ~of_present + np.moveaxis(gram, 0, -1) * sign) * per_row
+        gram -= mean[: self.count, None] * mean
+        varies = variance * n > _ROUNDING * self.squares[:, None]
+        gram *= varies[: self.count, None] & varies
+        return _OnOwnRows(mean, variance * varies, gram, infinite)
+
+    def _states(self, block: Block, first_partition: bool) -> Iterator[State]:
+        sums, count, whole = feature_sums(block, self.by), self.count, self.moments
+        own, n = self._on_own_rows(block, sums.n), sums.n
+        covariance = (sums.moments.covariance - sums.offset * own.mean) * (own.variance > 0)
+        label = CellMoments(*(values[count:] for values in whole))
+        label = label._replace(mean=label.mean + own.mean[count:], variance=own.variance[count:])
+        tile = moments_tile(sums, covariance[count:], label, own.infinite)
+        states = self.scorings[0].summarize_labels(tile, len(self.scorings), first_partition=first_partition)
+        unit = unit_of(whole.low, whole.high)[:count]
+        shared = {
+            "mean": whole.low[:count] + (whole.mean[:count] + own.mean[:count]) * unit,
+            "gram": own.gram[:, :count] * unit * unit[:, None],
+            "with_x": covariance[:count] * unit,
+        }
+        if self.by.for_squares:
+            mean_square = sums.moments.variance + sums.offset**2
+            with_square = sums.of_squares - own.mean[:count] * mean_square - 2 * sums.offset * covariance[:count]
+            shared |= {"with_square": with_square * unit, "variance_x": sums.moments.variance}
+        is_inexact = (own.variance * n < _FEW_DIGITS_LEFT * self.squares[:, None])[~self.are_indicators].any(axis=0)
+        inexact = np.flatnonzero(is_inexact & (n > 0) & (n < len(self.by.rows)))
+        exact = np.setdiff1d(np.arange(len(n)), inexact)
+        redone = [
+            (feature, self._from_own_rows(block.choose(feature), first_partition)) for feature in inexact[:, None]
+        ]
+        for place, (scoring, state) in enumerate(zip(self.scorings, states, strict=True)):
+            assert scoring.residuals is not None
+            terms = {
+                COVARIATES: shared | {"with_y": own.gram[:, count + place] * unit},
+                RESIDUALS: scoring.residuals.moments._asdict() | {"is_normal": float(scoring.residuals.is_normal)},
+            }
+            for key, found in terms.items():
+                means = {name: found[name] for name in scoring.transforms[key].degrees}
+                state.averages[key] = Average(n, {name: _for_each(values, len(n)) for name, values in means.items()})
+            if redone:
+                others = exact, mapped(lambda values: values[..., exact], state)
+                state = in_order([others, *((feature, of_labels[place]) for feature, of_labels in redone)])
+            yield state
+
+    def _from_own_rows(self, feature: Block, first_partition: bool) -> list[State]:
+        """For one whose gaps hold most of some column's variation, such as the label's outlier."""
+        values = self.by.by_feature(feature, 0, 1)[0, self.by.rows]
+        rows = np.flatnonzero(np.isfinite(values))
+        labels, given = self.labels[:, rows], self.given[:, rows]
+        alone = Regressions(self.scorings, self.segments_of, labels, given, np.arange(len(rows)), len(rows))
+        infinite = np.array([np.isinf(values).sum()], float)
+        states = alone._states(Columns(values[None, rows]), first_partition)
+        return [state._replace(moments=state.moments._replace(infinite=infinite)) for state in states]
+
+
+def _for_each(values: Array | float, features: int) -> Array:
+    return np.broadcast_to(values, (*np.shape(values)[:-1], features))

@@ -41,7 +41,7 @@ class _Site(NamedTuple):
     run: RunRecord
     """For one label."""
     data: bytes
-    scores: pd.DataFrame
+    scores: per_label.ScoreColumns
 
     @property
     def about(self) -> ComponentFacts:
@@ -191,17 +191,18 @@ def _covariates(sites: list[_Site]) -> list[list[Any]]:
 
 
 def _about_features(sites: list[_Site], features: list[str]) -> dict[str, Array]:
-    """A variant's place and counted allele, if every site has them."""
+    """Their names and, if every site has them, a variant's place and counted allele."""
     if not all("allele" in site.scores for site in sites):
-        return {}
-    known = pd.concat(site.scores[["feature", "chromosome", "position", "allele"]] for site in sites)
+        return {"feature": np.array(features, object)}
+    names = ("feature", "chromosome", "position", "allele")
+    known = pd.DataFrame({name: np.concatenate([site.scores[name] for site in sites]) for name in names})
     known = known.drop_duplicates(["feature", "allele"]).set_index("feature")
     if not known.index.is_unique:
         raise ScreeningError(
             f"The results count different alleles of {listing(known.index[known.index.duplicated()].tolist())}, so "
             "effects would cancel. Give each .bim the same first allele, as with plink --a1-allele, and screen again."
         )
-    return {name: values.to_numpy() for name, values in known.loc[features].items()}
+    return {name: values.to_numpy() for name, values in known.loc[features].reset_index().items()}
 
 
 def _kind_of(site: _Site, any_has_classes: bool) -> str:
@@ -264,7 +265,7 @@ def _merged(label: str, sites: list[_Site], rank_by: str, notes: list[str]) -> t
         )
     state = reduce(scoring.merge, aligned)
     found = record.with_offsets(scoring.finish(state, options.repeats), features, offsets)
-    scores = record.score_table(features, found, np.arange(len(features)), rank_by, _about_features(sites, features))
+    scores = record.score_table(_about_features(sites, features), found, np.arange(len(features)), rank_by)
     run = _record(sites, features, classes, categories, is_aligned=features == kept[0].features)
     run["options"] = run["options"] | {"rank_by": rank_by}
     run["components"] |= {

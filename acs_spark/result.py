@@ -109,10 +109,8 @@ class ScreeningResult:
 
     def _contents(self) -> serialization.Contents:
         if self._effects is not None:
-            effects, by_label = self._effects(), per_label.split(self.scores, self.run)
-            self.run = per_label.join(
-                {name: (scores, run | {"effects": effects[name]}) for name, (scores, run) in by_label.items()}
-            )[1]
+            effects, runs = self._effects(), per_label.split_run(self.run)
+            self.run = per_label.join_runs({name: run | {"effects": effects[name]} for name, run in runs.items()})
             self._effects = None
         return serialization.Contents(self.scores, self.run, self.steps, self._components)
 
@@ -183,7 +181,7 @@ class ScreeningResult:
         if label is not None and label not in by_label:
             raise ScreeningError(f"This result has no label {label!r}. Choose from {listing(list(by_label))}.")
         return plot_ranking(
-            by_label[next(iter(by_label)) if label is None else label][0],
+            pd.DataFrame(by_label[next(iter(by_label)) if label is None else label][0]),
             measure or self.run["options"]["measure"][0],
             ax,
         )

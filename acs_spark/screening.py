@@ -93,11 +93,11 @@ def run_screening(
             with timed("joint_seconds"):
                 sets = {name: joint_search(outcome, screened, engine) for name, outcome in outcomes.items()}
             note(finding for chosen in sets.values() for finding in chosen.notes)
-        result = _result(
+        result, parts = _result(
             outcomes, sets, screened, partial(record.run_record, engine=engine.name, notes=notes, timings=timings)
         )
         samples = BestFeatures(result.run, outcomes, screened, engine)
-        note(_cautions(result, outcomes, screened, samples))
+        note(_cautions(result, parts, outcomes, screened, samples))
         # Data in memory may change, and the result must not keep it alive, so its rows are taken at once.
         is_in_memory = plans.shared.route.workload.access.in_memory
         result._effects = (
@@ -111,14 +111,15 @@ def run_screening(
 
 def _result(
     outcomes: dict[str, Outcome], sets: dict[str, JointSet], screened: Array, record_of: Callable[..., RunRecord]
-) -> ScreeningResult:
+) -> tuple[ScreeningResult, dict[str, per_label.Part]]:
     chosen, steps, kept = {}, [], {}
+    of_input = record.input_record(list(outcomes.values()), screened)
     about = record.about_features(next(iter(outcomes.values())).plan.table, screened)
     for name, outcome in outcomes.items():
         names, options = outcome.plan.table.features, outcome.plan.options
         found = record.with_offsets(outcome.scores, names, outcome.plan.table.roles.conversion.offsets)
-        scores = record.score_table(names, found, screened, options.rank_by, about)
-        run = record_of(outcome, screened)
+        scores = record.score_table(about, found, screened, options.rank_by)
+        run = record_of(outcome, screened, of_input)
         if options.keep_components:
             kept[name], run["components"] = components.kept_of(outcome, screened)
         if name in sets:
@@ -130,15 +131,19 @@ def _result(
     (scores, run), data = per_label.join(chosen), components.to_parquet(kept) if kept else None
     if data is not None:
         run["components_sha256"] = serialization.checksum(data)
-    return ScreeningResult(scores, run, pd.concat(steps, ignore_index=True) if steps else None, data)
+    return ScreeningResult(scores, run, pd.concat(steps, ignore_index=True) if steps else None, data), chosen
 
 
 def _cautions(
-    result: ScreeningResult, outcomes: dict[str, Outcome], screened: Array, samples: BestFeatures
+    result: ScreeningResult,
+    parts: dict[str, per_label.Part],
+    outcomes: dict[str, Outcome],
+    screened: Array,
+    samples: BestFeatures,
 ) -> Iterator[str]:
     counts_rows = np.any([outcome.counts_rows for outcome in outcomes.values()], axis=0)[screened]
     yield from cautions.row_counters(result.retained_features, counts_rows[result.retained_indices])
-    for name, (scores, run) in per_label.split(result.scores, result.run).items():
+    for name, (scores, run) in parts.items():
         yield from cautions.nearly_empty(scores, run)
         features = samples.features[name]
         if cautions.may_leak(outcomes[name], features) and (sample := samples.of(name)):

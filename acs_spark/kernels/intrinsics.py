@@ -9,6 +9,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+LINE = 8
+"""The doubles in a cache line."""
 LANES = 16
 """The children of a node in the prefix-sum trees of `trees.py`: one vector holds them all."""
 
@@ -75,6 +77,24 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, types.int64), generate
+
+
+@intrinsic
+def add_lines(typing_context: Any, out: Any, at: Any, first: Any, first_at: Any, others: Any, starts: Any) -> Any:
+    """out[at:][:LINE] = first[first_at:][:LINE] + others[start:][:LINE] for each of `starts`. All are flat doubles."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def line(place: int, index: Any) -> Any:
+            data = context.make_array(signature.args[place])(context, builder, arguments[place]).data
+            return builder.bitcast(builder.gep(data, [index]), ir.VectorType(ir.DoubleType(), LINE).as_pointer())
+
+        total = builder.load(line(2, arguments[3]), align=8)
+        for start in cgutils.unpack_tuple(builder, arguments[5]):
+            total = builder.fadd(total, builder.load(line(4, start), align=8))
+        builder.store(total, line(0, arguments[1]), align=8)
+        return context.get_dummy_value()
+
+    return types.void(out, types.int64, first, types.int64, others, types.UniTuple(types.int64, len(starts))), generate
 
 
 def _add_to_higher(builder: Any, pointer: Any, position: Any, amount: Any) -> Any:

@@ -126,3 +126,8 @@ def separate_helper(function: Callable[..., Any]) -> Callable[..., Any]:
 def summing_helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """A part of a kernel whose sums may be reordered."""
     return numba.njit(fastmath={"reassoc"}, **_INTERNAL)(function)
+
+
+def inlined_summing_helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same, with a copy for each call, in which a constant argument costs nothing."""
+    return numba.njit(fastmath={"reassoc", "contract"}, forceinline=True, **_INTERNAL)(function)

@@ -8,6 +8,9 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.intrinsics import prefetch
 from acs_spark.kernels.jit import kernel
 
+_AHEAD = 8
+"""The rows that are worked on while memory answers."""
+
 # Both gathers add 0.0, which turns -0.0 into 0.0: the sort compares bits.
 
 
@@ -92,9 +95,42 @@ def majority_shares(values: Array, out: Array) -> None:
 
 
 @kernel
-def unpack_calls(packed: Array, first_byte: int, table: Array, out: Array) -> None:
-    """Look up each byte of `packed[feature]` in `table`. An entry is the byte's four values, as one complex number."""
-    for feature in range(len(out)):
-        source, target = packed[feature, first_byte:], out[feature]
-        for at in range(len(target)):
-            target[at] = table[source[at]]
+def count_in_columns(row_starts: Array, columns: Array, first: int, spans: Array, counts: Array) -> None:
+    """Of a matrix by compressed rows: count the entries in some columns from `first` on, and note each row's span.
+
+    They begin about as far into a row as they did in earlier ones. Unlike a binary search, that can be prefetched.
+    """
+    passed = seen = 1.0
+    for row in range(len(spans)):
+        ahead, share = min(row + _AHEAD, len(spans) - 1), passed / seen
+        guess = row_starts[ahead] + int(share * (row_starts[ahead + 1] - row_starts[ahead]))
+        for line in range(-1, 3):
+            prefetch(columns, guess + 16 * line)
+        begin, stop = np.int64(row_starts[row]), np.int64(row_starts[row + 1])
+        start = begin + int(share * (stop - begin))
+        while start > begin and columns[np.uint64(start - 1)] >= first:
+            start -= 1
+        while start < stop and columns[np.uint64(start)] < first:
+            start += 1
+        passed, seen = passed + (start - begin), seen + (stop - begin)
+        end = start
+        while end < stop and columns[np.uint64(end)] - first < len(counts):
+            counts[np.uint64(columns[np.uint64(end)] - first)] += 1
+            end += 1
+        spans[row, 0], spans[row, 1] = start, end
+
+
+@kernel
+def by_columns(
+    columns: Array, data: Array, first: int, spans: Array, places: Array, rows: Array, values: Array
+) -> None:
+    """Move those entries to their columns' `places`."""
+    for row in range(len(spans)):
+        ahead = spans[min(row + _AHEAD, len(spans) - 1), 0]
+        for line in range(3):
+            prefetch(columns, ahead + 16 * line)
+            prefetch(data, ahead + 16 * line)
+        for entry in range(np.uint64(spans[row, 0]), np.uint64(spans[row, 1])):
+            column = np.uint64(columns[entry] - first)
+            place = np.uint64(places[column])
+            rows[place], values[place], places[column] = row, data[entry], places[column] + 1

@@ -1,8 +1,8 @@
 """Centre features for a matrix product, and sum their powers on the way. A value comes from memory once.
 
 Each kernel adds to the `SUMS` of every feature: its least and greatest value, the number of its values that are
-present, and the first four powers of (value − origin)·scale. A value that is missing, or in a row that is not `kept`,
-is centred to 0.
+present, and the first four powers of (value − origin)·scale. The origin, which lies in the feature's range, stands in
+for a missing value.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.intrinsics import greater, lesser
-from acs_spark.kernels.jit import helper, kernel, summing_kernel
+from acs_spark.kernels.jit import helper, inlined_summing_helper, kernel, summing_kernel
 
 SUMS = 7
 STRIP = 504
@@ -19,59 +19,77 @@ STRIP = 504
 
 
 @helper
-def _centred(value: float, is_kept: bool, origin: float, scale: float) -> tuple[float, float, float, float]:
-    """The centred value, 1 if it counts, and what it offers as the least and as the greatest."""
-    value = np.float64(value)
-    counts = is_kept & (abs(value) < np.inf)
-    centred = (value - origin) * scale
-    return centred if counts else 0.0, 1.0 if counts else 0.0, value if counts else np.inf, value if counts else -np.inf
+def _or_origin(value: float, origin: float, checks: bool) -> tuple[float, float]:
+    """The value or its stand-in, and 1 if it is present."""
+    is_present = not checks or abs(np.float64(value)) < np.inf
+    return np.float64(value) if is_present else origin, 1.0 if is_present else 0.0
+
+
+@helper
+def _scaled(value: float, origin: float, scale: float) -> float:
+    return (value - origin) * scale  # kept out of the summing code, which would be free to multiply first
+
+
+@inlined_summing_helper
+def _centre(column: Array, blanks: Array, origin: float, scale: float, out: Array, checks: bool) -> tuple[float, ...]:
+    low, high, count, first, second, third, fourth = origin, origin, 0.0, 0.0, 0.0, 0.0, 0.0
+    for row in range(len(out)):
+        value, counts = _or_origin(column[row] + blanks[row] if checks else np.float64(column[row]), origin, checks)
+        low, high, value = lesser(low, value), greater(high, value), _scaled(value, origin, scale)
+        out[row], square = value, value * value
+        count += counts if checks else 0.0
+        first += value
+        second += square
+        third += square * value
+        fourth += square * square
+    return low, high, count if checks else float(len(out)), first, second, third, fourth
 
 
 @summing_kernel
 def centre_columns(
-    values: Array, first_row: int, kept: Array, origin: Array, scale: Array, sums: Array, out: Array
+    values: Array, first_row: int, blanks: Array, origin: Array, scale: Array, sums: Array, out: Array
 ) -> None:
-    """`values` and `out` are by feature and row, and `sums` by sum and feature. `out` begins at `first_row`."""
+    """`values` and `out` are by feature and row, and `sums` by sum and feature. `out` begins at `first_row`.
+
+    So does `blanks`, which is NaN for a row to leave out and 0 for the others. A feature is first summed as if it had
+    no gap, which is quicker, and again if a sum is not finite.
+    """
+    checks = leaves_out = np.isnan(blanks.sum())
     for feature in range(len(out)):
-        column, target, start, factor = values[feature, first_row:], out[feature], origin[feature], scale[feature]
-        low, high, count, first, second, third, fourth = np.inf, -np.inf, 0.0, 0.0, 0.0, 0.0, 0.0
-        for row in range(len(target)):
-            value, counts, least, greatest = _centred(column[row], kept[row], start, factor)
-            target[row], square = value, value * value
-            low, high, count = lesser(low, least), greater(high, greatest), count + counts
-            first += value
-            second += square
-            third += square * value
-            fourth += square * square
-        sums[0, feature], sums[1, feature] = min(sums[0, feature], low), max(sums[1, feature], high)
-        for place, total in enumerate((count, first, second, third, fourth)):
-            sums[2 + place, feature] += total
+        column, found = values[feature, first_row:], (0.0, 0.0, 0.0, np.nan, 0.0, 0.0, 0.0)
+        if not checks:
+            found = _centre(column, blanks, origin[feature], scale[feature], out[feature], False)
+        if not abs(found[3]) < np.inf:
+            found = _centre(column, blanks, origin[feature], scale[feature], out[feature], True)
+        checks = leaves_out or found[2] < len(blanks)  # the next feature is likely to be as this one was
+        sums[0, feature], sums[1, feature] = min(sums[0, feature], found[0]), max(sums[1, feature], found[1])
+        for place in range(2, SUMS):
+            sums[place, feature] += found[place]
 
 
 @kernel
 def centre_rows(table: Array, first: int, width: int, rows: Array, strip: Array, out: Array) -> None:
-    """For these `rows` of `width` consecutive columns. `out` is by row and feature, and its length is a multiple of 4.
+    """For these `rows`, a multiple of 4, of `width` consecutive columns. `out` is flat, by row and feature.
 
-    `strip` is flat, with the `SUMS` and then the origins, each `STRIP` apart. Knowing that, the compiler can prove that
-    they do not overlap, and use vectors. The scale is 1.
+    `strip` is flat too, with the `SUMS` and then the origins. Rows of both lie `STRIP` apart. Knowing that, the
+    compiler can prove that they do not overlap, and use vectors. The scale is 1.
     """
-    last = len(rows) - 1
     for at in range(0, len(rows), 4):
-        a, b = table[rows[at], first:], table[rows[min(at + 1, last)], first:]
-        c, d = table[rows[min(at + 2, last)], first:], table[rows[min(at + 3, last)], first:]
-        target = out[at * STRIP :]
+        a, b = table[rows[at], first:], table[rows[at + 1], first:]
+        c, d, target = table[rows[at + 2], first:], table[rows[at + 3], first:], out[at * STRIP :]
         for k in range(min(width, STRIP)):
             origin = strip[SUMS * STRIP + k]
-            p, q = _centred(a[k], True, origin, 1.0), _centred(b[k], at + 1 <= last, origin, 1.0)
-            r, s = _centred(c[k], at + 2 <= last, origin, 1.0), _centred(d[k], at + 3 <= last, origin, 1.0)
-            target[k], target[STRIP + k], target[2 * STRIP + k], target[3 * STRIP + k] = p[0], q[0], r[0], s[0]
-            pp, qq, rr, ss = p[0] * p[0], q[0] * q[0], r[0] * r[0], s[0] * s[0]
-            strip[k] = lesser(strip[k], lesser(lesser(p[2], q[2]), lesser(r[2], s[2])))
-            strip[STRIP + k] = greater(strip[STRIP + k], greater(greater(p[3], q[3]), greater(r[3], s[3])))
-            strip[2 * STRIP + k] += (p[1] + q[1]) + (r[1] + s[1])
-            strip[3 * STRIP + k] += (p[0] + q[0]) + (r[0] + s[0])
+            (p, has_p), (q, has_q) = _or_origin(a[k], origin, True), _or_origin(b[k], origin, True)
+            (r, has_r), (s, has_s) = _or_origin(c[k], origin, True), _or_origin(d[k], origin, True)
+            strip[k] = lesser(strip[k], lesser(lesser(p, q), lesser(r, s)))
+            strip[STRIP + k] = greater(strip[STRIP + k], greater(greater(p, q), greater(r, s)))
+            p, q, r, s = p - origin, q - origin, r - origin, s - origin
+            target[k], target[STRIP + k], target[2 * STRIP + k], target[3 * STRIP + k] = p, q, r, s
+            pp, qq, rr, ss = p * p, q * q, r * r, s * s
+            strip[2 * STRIP + k] += (has_p + has_q) + (has_r + has_s)
+            strip[3 * STRIP + k] += (p + q) + (r + s)
             strip[4 * STRIP + k] += (pp + qq) + (rr + ss)
-            strip[5 * STRIP + k] += (pp * p[0] + qq * q[0]) + (rr * r[0] + ss * s[0])
+            strip[5 * STRIP + k] += (pp * p + qq * q) + (rr * r + ss * s)
             strip[6 * STRIP + k] += (pp * pp + qq * qq) + (rr * rr + ss * ss)
 
 
@@ -87,7 +105,8 @@ def sparse_products(
     """
     for entry in range(len(values)):
         feature, row = np.uint64(features[entry]), np.uint64(rows[entry])
-        value, counts, least, greatest = _centred(values[entry], kept[row], 0.0, 1.0)
+        value, counts = _or_origin(values[entry] if kept[row] else np.nan, 0.0, True)
+        least, greatest = (value, value) if counts else (np.inf, -np.inf)
         square = value * value
         sums[0, feature], sums[1, feature] = min(sums[0, feature], least), max(sums[1, feature], greatest)
         for place, term in enumerate((kept[row] - counts, value, square, square * value, square * square)):

@@ -76,7 +76,7 @@ def indicator_tie_sums(ones: Array, n: Array, out: Array) -> None:
 def class_sums(
     ascending: Array, order: Array, classes: Array, bounds: Array, count: Array, absent: Array, out: Array
 ) -> None:
-    """Add to out[column, segment, class], for each stored value x: 1, Σⱼ sgn(x − xⱼ), x, and whether x ≠ 0."""
+    """Add to out[column, segment, class], for each stored value x: 1, Σⱼ sgn(x − xⱼ), x, and whether x = 0."""
     for column in range(count.shape[0]):
         for segment in range(count.shape[1]):
             first, stored, sums = bounds[segment], count[column, segment], out[column, segment]
@@ -96,7 +96,8 @@ def class_sums(
                     sums[number, 0] += 1.0
                     sums[number, 1] += signs
                     sums[number, 2] += value
-                    sums[number, 3] += value != 0
+                    if value == 0:
+                        sums[number, 3] += 1.0
                 start = stop
 
 

@@ -5,42 +5,43 @@ from __future__ import annotations
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.kernels.jit import helper, kernel
+from acs_spark.kernels.jit import helper, kernel, summing_kernel
 
 COLLINEAR = 1e-11
 """A column with less than this share of its variance left is in the span of the earlier ones. Cross-products carry
 16 digits, so at this share about five remain."""
 
 
-@helper
-def _add_row(row: Array, gram: Array, powers: Array) -> None:
-    for i in range(len(gram)):
-        factor = row[i]
-        for j in range(len(row)):
-            gram[i, j] += factor * row[j]
-    for j in range(len(row)):
-        powers[0, j] += row[j]
-        powers[1, j] += row[j] * row[j]
-
-
-@kernel
-def sums_of_rows(
-    values: Array, kept: Array, of_present: Array, by_row: Array, gram: Array, powers: Array, infinite: Array
-) -> None:
-    """Sum over each feature's missing rows or, where `of_present` says so, over its present ones.
+@summing_kernel
+def sums_of_rows(entries: Array, features: Array, by_row: Array, scratch: Array, gram: Array, powers: Array) -> None:
+    """Sum over some rows of each of the `features`. An entry is feature's place · all rows + row, and they ascend.
 
     `gram[feature]` gets the products of the first few columns of `by_row` with all. `powers[feature]` gets each
-    column's sum, and its sum of squares.
+    column's sum, and its sum of squares. `scratch` has room for some rows of each column.
     """
-    for feature in range(len(values)):
-        column, wanted = values[feature], of_present[feature]
-        for row in range(len(kept)):
-            if (abs(column[row]) < np.inf) == wanted and kept[row]:
-                _add_row(by_row[row], gram[feature], powers[feature])
-        count = 0
-        for row in range(len(kept)):
-            count += (abs(column[row]) == np.inf) & kept[row]
-        infinite[feature] = count
+    (height, columns), start = by_row.shape, 0
+    while start < len(entries):
+        place, size = entries[start] // height, 0
+        while start + size < len(entries) and size < scratch.shape[1] and entries[start + size] < (place + 1) * height:
+            row = by_row[entries[start + size] - place * height]
+            for column in range(columns):
+                scratch[column, size] = row[column]
+            size += 1
+        start, products, sums = start + size, gram[features[place]], powers[features[place]]
+        for j in range(columns):
+            right, first, second = scratch[j], 0.0, 0.0
+            for k in range(size):
+                first += right[k]
+                second += right[k] * right[k]
+            sums[0, j] += first
+            sums[1, j] += second
+            for i in range(min(j + 1, len(products))):
+                left, total = scratch[i], 0.0
+                for k in range(size):
+                    total += left[k] * right[k]
+                products[i, j] += total
+                if j < len(products):
+                    products[j, i] = products[i, j]
 
 
 @helper

@@ -30,7 +30,8 @@ class NumberLabel(Label):
 
     def _numbers(self, batch: Batch) -> Array:
         values = to_floats(batch.columns[self.column.name], self.offset)
-        return np.where(np.isin(values, missing_numbers(self.null_values)), np.nan, values + 0.0)
+        codes = missing_numbers(self.null_values)
+        return np.where(np.isin(values, codes), np.nan, values + 0.0) if codes else values + 0.0
 
     def read(self, batch: Batch, *, with_values: bool) -> Reading:
         numbers = self._numbers(batch)

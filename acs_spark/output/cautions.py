@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 
 from acs_spark.errors import listing
 from acs_spark.kernels.arrays import Array
+from acs_spark.output.per_label import ScoreColumns
 from acs_spark.output.run_record import RunRecord
 from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.sample_pass import Sample
@@ -34,11 +34,11 @@ def row_counters(retained: Sequence[str], counts_rows: Array) -> Iterator[str]:
         )
 
 
-def nearly_empty(scores: pd.DataFrame, run: RunRecord) -> Iterator[str]:
+def nearly_empty(scores: ScoreColumns, run: RunRecord) -> Iterator[str]:
     """A score from few rows is noisy, so the best of many such columns is high by luck."""
     if run["selection"]["rule"] not in ("top_k", "default") or run["options"]["rank_by"] != "score":
         return
-    n, q_values, is_kept = (scores[name].to_numpy() for name in ("n", "q_value", "retained"))
+    n, q_values, is_kept = (scores[name] for name in ("n", "q_value", "retained"))
     is_attested = q_values < _ATTESTED
     passed_over = is_attested & ~is_kept
     is_lucky = is_kept & ~is_attested & (n < _NEARLY_EMPTY * n[passed_over].max(initial=0))

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from acs_spark.errors import counted
+from acs_spark.kernels.arrays import Array
 from acs_spark.options import RULES, Options
-from acs_spark.output.per_label import Part
+from acs_spark.output.per_label import Part, ScoreColumns
 from acs_spark.output.run_record import RunRecord, only
 from acs_spark.selection.rules import Rule, false_discovery_rule, q_values
 
@@ -25,30 +26,39 @@ def with_q_values(scores: pd.DataFrame, method: str = "bh") -> pd.DataFrame:
     return scores.assign(q_value=found)
 
 
-def by_rule(scores: pd.DataFrame, run: RunRecord, options: Options) -> Part:
-    rule, retained = (
-        Rule.of(options, run["sizes"]["rows"], run["options"].get("rank_by", "score")),
-        np.zeros(len(scores), bool),
-    )
-    columns = {
-        name: scores[name].to_numpy() for name in ("measure", "score", "rank", "p_value", "feature_index", "feature")
-    }
+def _rows_by_measure(scores: ScoreColumns, run: RunRecord) -> dict[str, Any]:
+    measures = run["options"]["measure"]
+    return {name: slice(None) if len(measures) == 1 else scores["measure"] == name for name in measures}
+
+
+def _q_values(scores: ScoreColumns, run: RunRecord, method: str = "bh") -> Array:
+    found = np.empty(len(scores["p_value"]))
+    for rows in _rows_by_measure(scores, run).values():
+        found[rows] = q_values(scores["p_value"][rows], method)
+    return found
+
+
+def by_rule(scores: ScoreColumns, run: RunRecord, options: Options) -> Part:
+    rule = Rule.of(options, run["sizes"]["rows"], run["options"].get("rank_by", "score"))
+    retained, adjusted = np.zeros(len(scores["score"]), bool), _q_values(scores, run, options.fdr_method)
     notes: list[str] = []
-    for measure in run["options"]["measure"]:
-        of_measure, decoys = columns["measure"] == measure, run["decoys"].get(measure)
-        values, ranks, p_values = (columns[name][of_measure] for name in ("score", "rank", "p_value"))
-        retained[of_measure] = rule.keeps(values, ranks, p_values, decoys)
-        notes += _notes(rule, measure, retained[of_measure], values, p_values, decoys)
+    for measure, rows in _rows_by_measure(scores, run).items():
+        values, ranks, p_values = (scores[name][rows] for name in ("score", "rank", "p_value"))
+        decoys = run["decoys"].get(measure)
+        retained[rows] = (
+            adjusted[rows] <= rule.value if rule.name == "fdr" else rule.keeps(values, ranks, p_values, decoys)
+        )
+        notes += _notes(rule, measure, retained[rows], values, p_values, decoys)
     if options.fdr is not None and run["fragile_p_values"]:
         notes.append(
             f"An earlier release made this result, and its p-values of {', '.join(run['fragile_p_values'])} can be too "
             "small for such a label. Screen again."
         )
     rows = np.flatnonzero(retained)
-    rows = rows[np.lexsort((columns["feature_index"][rows], columns["rank"][rows]))]
-    best_first = dict(zip(columns["feature_index"][rows].tolist(), columns["feature"][rows].tolist(), strict=True))
+    rows = rows[np.lexsort((scores["feature_index"][rows], scores["rank"][rows]))]
+    best_first = dict(zip(scores["feature_index"][rows].tolist(), scores["feature"][rows].tolist(), strict=True))
     chosen = {name: getattr(options, name) for name in (*RULES, "fdr_method", "joint") if name in run["options"]}
-    return with_q_values(scores.assign(retained=retained), options.fdr_method), only(run, without=("joint",)) | {
+    return scores | {"retained": retained, "q_value": adjusted}, only(run, without=("joint",)) | {
         "retained_indices": list(best_first),
         "retained_features": list(best_first.values()),
         "selection": {
@@ -61,7 +71,7 @@ def by_rule(scores: pd.DataFrame, run: RunRecord, options: Options) -> Part:
     }
 
 
-def by_steps(scores: pd.DataFrame, run: RunRecord, steps: pd.DataFrame) -> Part:
+def by_steps(scores: ScoreColumns, run: RunRecord, steps: pd.DataFrame) -> Part:
     size = run["options"]["top_k"]
     notes = (
         []
@@ -69,7 +79,8 @@ def by_steps(scores: pd.DataFrame, run: RunRecord, steps: pd.DataFrame) -> Part:
         else ["The joint search retains nothing: no feature moves the label's mean significantly. Try --top-k."]
     )
     description = "a set in which each adds something" if size is None else f"the {size:,} that add most together"
-    return with_q_values(scores.assign(retained=scores["feature_index"].isin(steps["feature_index"]))), run | {
+    retained = np.isin(scores["feature_index"], steps["feature_index"])
+    return scores | {"retained": retained, "q_value": _q_values(scores, run)}, run | {
         "retained_indices": steps["feature_index"].tolist(),
         "retained_features": steps["feature"].tolist(),
         "selection": {"rule": "joint", "value": size, "description": description, "notes": notes},

@@ -13,6 +13,7 @@ import pandas as pd
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.one_class import OneClass
+from acs_spark.output.per_label import ScoreColumns
 from acs_spark.output.run_record import DecoyScores, RunRecord
 from acs_spark.output.serialization import FORMAT_VERSION
 from acs_spark.passes.outcome import Outcome
@@ -47,43 +48,38 @@ def steps_table(chosen: JointSet, names: Sequence[str], screened: Array) -> pd.D
 
 
 def score_table(
-    names: Sequence[str],
-    found: Mapping[tuple[str, str], Scores],
-    screened: Array,
-    rank_by: str,
-    about: Mapping[str, Array] | None = None,
-) -> pd.DataFrame:
-    """`about` has further columns, with a value for each of the `screened`."""
-    features, parts = np.array(names, object)[screened], []
+    about: Mapping[str, Array], found: Mapping[tuple[str, str], Scores], screened: Array, rank_by: str
+) -> ScoreColumns:
+    """`about` has the features' names, and any other columns that describe them, for each of the `screened`."""
+    parts, chosen = [], slice(None) if len(screened) == len(next(iter(found.values())).n) else screened
     for (measure, _), every in found.items():
-        scores = Scores.of_columns({name: values[screened] for name, values in every.columns().items()})
+        scores = Scores.of_columns({name: values[chosen] for name, values in every.columns().items()})
         score, rank = ranked(scores.score, scores.log_p if rank_by == "p-value" else None)
         columns = {
-            "feature_index": np.arange(len(features)),
-            "feature": features,
-            "measure": measure,
+            "feature_index": np.arange(len(screened)),
+            "feature": about["feature"],
+            "measure": np.broadcast_to(np.array(measure, object), len(screened)),
             "score": score,
             "signed": scores.signed,
             "rank": rank,
-            "retained": False,
+            "retained": np.broadcast_to(False, len(screened)),
             "n": scores.n,
             "status": np.array(STATUSES, object)[scores.status],
             "p_value": scores.p_value,
-            "q_value": np.nan,
-            **scores.more,
-            **({} if about is None else about),
+            "q_value": np.broadcast_to(np.nan, len(screened)),
         }
-        parts.append(pd.DataFrame(columns))
-    return pd.concat(parts, ignore_index=True) if len(parts) > 1 else parts[0]
+        parts.append(columns | dict(scores.more) | dict(about))
+    return parts[0] if len(parts) == 1 else {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def about_features(table: Table, screened: Array) -> dict[str, Array]:
     about, array = table.source.about_features, table.roles.array
-    return (
+    more = (
         {}
         if about is None or array is None
         else {name: about[name].to_numpy()[array.entries[screened]] for name in about}
     )
+    return {"feature": np.array(table.features, object)[screened], **more}
 
 
 def with_offsets(
@@ -99,6 +95,17 @@ def with_offsets(
         )
         for key, found in scores.items()
     }
+
+
+def input_record(outcomes: Sequence[Outcome], screened: Array) -> dict[str, Any]:
+    """What all labels' records say of the input."""
+    table, is_identifier = outcomes[0].plan.table, np.any([outcome.is_identifier for outcome in outcomes], axis=0)
+    identifiers = [table.features[index] for index in np.flatnonzero(is_identifier)]
+    categories = [table.features[index] for index in screened[table.are_categories()[screened]]]
+    skipped = {"skipped_columns": [*table.roles.skipped, *identifiers]}
+    return (
+        table.source.details | _layout(table, screened) | skipped | ({"categorical": categories} if categories else {})
+    )
 
 
 def _layout(table: Table, screened: Array) -> dict[str, Any]:
@@ -125,14 +132,17 @@ def versions() -> dict[str, str]:
 
 
 def run_record(
-    outcome: Outcome, screened: Array, engine: str, notes: list[str], timings: dict[str, float]
+    outcome: Outcome,
+    screened: Array,
+    of_input: dict[str, Any],
+    engine: str,
+    notes: list[str],
+    timings: dict[str, float],
 ) -> RunRecord:
     """Of one label. The selection is left blank."""
     plan = outcome.plan
     table, route, load, classes = plan.table, plan.route, plan.route.workload, plan.table.label.classes
     partitioning = "striped" if load.sample_edges is not None else plan.options.partitioning or "random"
-    identifiers = [table.features[index] for index in np.flatnonzero(outcome.is_identifier)]
-    categories = [table.features[index] for index in screened[table.are_categories()[screened]]]
     decoys: dict[str, DecoyScores] = {}
     if plan.options.auxiliary:
         for (measure, _), parts in outcome.decoys.items():
@@ -151,10 +161,7 @@ def run_record(
         "options": plan.options.as_json()
         | ({"classes_of": table.label.whole.column.name} if isinstance(table.label, OneClass) else {})
         | {"label": table.label.column.name, "engine": engine, "partitioning": partitioning},
-        "input": table.source.details
-        | _layout(table, screened)
-        | {"skipped_columns": [*table.roles.skipped, *identifiers]}
-        | ({"categorical": categories} if categories else {}),
+        "input": of_input,
         "label_coding": None if classes is None else {str(name): code for code, name in enumerate(classes)},
         "sizes": {
             "rows": load.rows,

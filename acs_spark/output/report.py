@@ -56,7 +56,7 @@ def render(scores: pd.DataFrame, run: RunRecord, steps: pd.DataFrame | None = No
     labels, sizes, options, has_several = per_label.split(scores, run), run["sizes"], run["options"], "labels" in run
     sections = []
     for name, (label_scores, record) in list(labels.items())[:LABELS]:
-        by_measure = label_scores.set_index("feature_index").sort_index().groupby("measure", sort=False)
+        by_measure = pd.DataFrame(label_scores).set_index("feature_index").sort_index().groupby("measure", sort=False)
         tables = {measure: by_measure.get_group(measure) for measure in options["measure"]}
         members = steps if steps is None or "label" not in steps else steps[steps["label"] == name]
         sections.append(_section(name, tables, record, members, _LISTED if has_several else _TOP_FEATURES))

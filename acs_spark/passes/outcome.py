@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from acs_spark.errors import UnstableInput, counted, listing
@@ -49,7 +51,7 @@ class Outcome:
             self._states[features.start] = summary.state
         for key, part in (scoring.finish(summary.decoys) if summary.decoys else {}).items():
             self.decoys[key].append(part.score)
-        self._waiting.append((features, summary._replace(state=scoring.condensed(summary.state))))
+        self._waiting.append((features, BlockSummary(scoring.condensed(summary.state), None, summary.diagnostics)))
         if sum(len(span) for span, _ in self._waiting) >= self._enough:
             self._finish_waiting()
 
@@ -61,7 +63,8 @@ class Outcome:
 
     def _finish_waiting(self) -> None:
         plan, (spans, summaries), self._waiting = self.plan, zip(*self._waiting, strict=True), []
-        places = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+        places: Any = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+        places = slice(places[0], places[-1] + 1) if (np.diff(places) == 1).all() else places
         state = side_by_side([summary.state for summary in summaries])
         diagnostics = Diagnostics(
             *map(np.concatenate, zip(*(summary.diagnostics for summary in summaries), strict=True))

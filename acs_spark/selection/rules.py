@@ -21,16 +21,16 @@ def ranked(scores: Array, log_p: Array | None = None) -> tuple[Array, Array]:
     Equal columns in different blocks can differ in the last bits, with the order of merging. Scores that
     close are made equal, so that their order does not change from run to run.
     """
-    order = np.argsort(-scores, kind="stable")[: np.isfinite(scores).sum()]
+    order = np.argsort(-scores)[: np.isfinite(scores).sum()]
     descending, scores = scores[order], scores.copy()
     rounding = np.minimum(4e-15 * np.abs(descending).max(initial=0), 1e-9 * np.abs(descending))
     starts_tie = -np.diff(descending, prepend=np.inf) > rounding
     scores[order] = descending[starts_tie][np.cumsum(starts_tie) - 1]
     ranks = np.empty(len(scores), np.int64)
-    # Single precision hides the last bits of log p in the same way.
-    ranks[np.lexsort((-scores,) if log_p is None else (-scores, log_p.astype(np.float32)))] = np.arange(
-        1, len(scores) + 1
-    )
+    if log_p is not None or starts_tie.sum() < len(scores):
+        # Single precision hides the last bits of log p in the same way.
+        order = np.lexsort((-scores,) if log_p is None else (-scores, log_p.astype(np.float32)))
+    ranks[order] = np.arange(1, len(scores) + 1)
     return scores, ranks
 
 

@@ -19,7 +19,10 @@ _HIGH, _LOW = (np.union1d(codes, codes.astype(np.float32)) for codes in (_HIGH, 
 
 
 def are_suspect(low: Array, high: Array) -> Array:
-    return np.isin(low, _LOW) | np.isin(high, _HIGH)
+    suspect = (low <= _LOW[-1]) | (high >= _HIGH[0])  # few are, and `isin` sorts
+    if suspect.any():
+        suspect[suspect] = np.isin(low[suspect], _LOW) | np.isin(high[suspect], _HIGH)
+    return suspect
 
 
 def usual_range(values: Array, low: float, high: float) -> tuple[float, float]:
@@ -39,7 +42,9 @@ def usual_range(values: Array, low: float, high: float) -> tuple[float, float]:
 
 def notes(names: Sequence[str], ranges: Array) -> Iterator[str]:
     """`ranges` has the least and greatest value of each column, then the least and greatest usual one."""
-    low, high, usual_low, usual_high = ranges
+    if not len(suspects := np.flatnonzero(are_suspect(*ranges[:2]))):
+        return
+    low, high, usual_low, usual_high = ranges[:, suspects]
     with np.errstate(invalid="ignore", over="ignore"):
         spread = usual_high - usual_low
         below = np.isin(low, _LOW) & ((usual_low - low > spread / 2) | (usual_low >= 0)) & (spread > 0)
@@ -47,5 +52,5 @@ def notes(names: Sequence[str], ranges: Array) -> Iterator[str]:
     for extreme, is_far in ((low, below), (high, above)):
         for code in np.unique(extreme[is_far])[:5]:
             text = f"{code:.10g}" if code.is_integer() else f"{code:.7g}"
-            columns = listing([names[index] for index in np.flatnonzero(is_far & (extreme == code)).tolist()])
+            columns = listing([names[index] for index in suspects[is_far & (extreme == code)].tolist()])
             yield f"{text} lies far from the other values of {columns}. If it means missing, give --null-values {text}."

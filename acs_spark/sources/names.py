@@ -21,7 +21,7 @@ from acs_spark.options import ColumnOptions
 
 
 def _folded(name: str) -> str:
-    return unicodedata.normalize("NFC", name).strip().casefold()
+    return (name if name.isascii() else unicodedata.normalize("NFC", name)).strip().casefold()
 
 
 class Names:
@@ -30,20 +30,24 @@ class Names:
 
     @cached_property
     def _exact(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self.names)}
+        return dict(zip(self.names, itertools.count()))
 
     @cached_property
-    def _loose(self) -> dict[str, list[int]]:
-        groups: dict[str, list[int]] = {}
-        for index, name in enumerate(self.names):
-            groups.setdefault(_folded(name), []).append(index)
-        return groups
+    def _all_folded(self) -> list[str]:
+        return list(map(_folded, self.names))
+
+    def _loose(self, folded: str) -> list[int]:
+        return [at for at, name in enumerate(self._all_folded) if name == folded] if folded in self._distinct else []
+
+    @cached_property
+    def _distinct(self) -> set[str]:
+        return set(self._all_folded)
 
     def _lookup(self, wanted: str, role: str) -> int | None:
         if wanted in self._exact:
             return self._exact[wanted]
         # pandas calls a column with no name "Unnamed: 0", where our text reader calls it "0".
-        near = self._loose.get(_folded(wanted)) or self._loose.get(wanted.removeprefix("Unnamed: "), [])
+        near = self._loose(_folded(wanted)) or self._loose(wanted.removeprefix("Unnamed: "))
         if len(near) > 1:
             names = listing([self.names[index] for index in near])
             raise ScreeningError(f"{role} {wanted!r} could mean any of {names}. Give the exact name.")
@@ -72,7 +76,7 @@ class Names:
                     named.add(index)
                     continue
                 matches = re.compile(fnmatch.translate(wanted.strip())).match
-                found = {index for index, name in enumerate(self.names) if matches(name)}
+                found = set(itertools.compress(itertools.count(), map(matches, self.names)))
                 if not found:
                     raise self._absent(wanted, role)
                 globbed |= found
@@ -95,7 +99,7 @@ class Names:
         excluded, excluded_by_pattern = self.match(options.exclude, "--exclude name")
         dropped = excluded | (excluded_by_pattern - named)
         wanted = sorted(named | globbed) if options.features else range(len(self.names))
-        return [index for index in wanted if index not in dropped], named - dropped
+        return [index for index in wanted if index not in dropped] if dropped else list(wanted), named - dropped
 
 
 def names_at(items: Any, names: Sequence[str], option: str) -> list[Any]:

@@ -36,7 +36,7 @@ class _ClassSums(NamedTuple):
     """Arrays end in the axes (feature, segment)."""
 
     by_class: Array
-    """Each class's rows, and its sums of aᵢ, of x and of x ≠ 0. Shaped (4, class, ...)."""
+    """Each class's rows, and its sums of aᵢ, of x and of x = 0. Shaped (4, class, ...)."""
     ties: Array
     low: Array
     high: Array
@@ -73,9 +73,9 @@ class PerClass(LabelSet):
             states = self._from_rank_sums(block, sums, first_partition)
         else:
             states = self.each.summarize(block, are_categories, first_partition=first_partition)
-        size, signs, total, non_zero = sums.by_class * ~are_categories[:, None]  # a code has no order and no mean
+        size, signs, total, zeros = sums.by_class * ~are_categories[:, None]  # a code has no order and no mean
         terms = {"signs": signs, "pairs": size * (size.sum(axis=0) - size)}
-        for name, values in {"rows": size, "sum": total, "non_zero": non_zero}.items():
+        for name, values in {"rows": size, "sum": total, "non_zero": size - zeros}.items():
             terms |= {f"{name}_in": values, f"{name}_out": values.sum(axis=0) - values}
         terms = {name: values.sum(axis=-1) for name, values in terms.items()}
         for place, state in enumerate(states):
@@ -101,10 +101,10 @@ class PerClass(LabelSet):
         if (segments := self.label.count.size) > 1:
             cell = cell * np.int64(segments) + self.segment[rows]
             cell, rows, values = (each[order] for order in [np.argsort(cell)] for each in (cell, rows, values))
-        x = SparseCells(values.astype(float), rows, cell, block.width, self.label)
+        x = SparseCells(values.astype(float, copy=False), rows, cell, block.width, self.label)
         sums = self._sums(x, self.number.take(rows)[None], np.zeros(x.count.shape))
         zeros, at_zero = self.sizes - sums.by_class[0], 2 * x.by_cell(x.absent[0]) + x.zeros - x.count
-        sums.by_class[0] += zeros
+        sums.by_class[[0, 3]] += zeros
         sums.by_class[1] += zeros * at_zero
         return sums
 

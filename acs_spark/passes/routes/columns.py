@@ -24,7 +24,7 @@ _LEAST_BLOCK_WIDTH = 8
 """A few features to a block, even when they are long, share the work on the label."""
 _CHEAP_BLOCK_FACTOR = 4
 """Blocks that are sparse, or already in memory, are not decoded, so they can be larger."""
-_PRODUCT_BLOCK_VALUES = 2**26
+_PRODUCT_BLOCK_VALUES = 2**27
 """A matrix product is so quick that in smaller blocks the work on their states would show."""
 _STATES_FOR_A_TASK = 4
 """A task returns at most this many full states: 64 MB."""

@@ -30,7 +30,8 @@ def is_plain(dtype: Any) -> bool:
 
 def names_of(labels: Sequence[Any]) -> list[str]:
     """pandas' names as text. Where 1 and "1" would both become 1, the string keeps its quotes."""
-    names = list(map(name_of, labels))
+    labels = labels.tolist() if isinstance(labels, pd.Index) and labels.dtype == object else labels
+    names = [label if type(label) is str else name_of(label) for label in labels]
     if len(set(names)) == len(names):
         return names
     others = Counter(name for name, label in zip(names, labels, strict=True) if not isinstance(label, str))

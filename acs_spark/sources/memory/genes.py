@@ -63,7 +63,7 @@ def distinct_names(symbols: Iterable[Any]) -> tuple[list[str], list[str]]:
     blank = [
         at
         for at, symbol in enumerate(symbols)
-        if not given[at].strip() or (pd.api.types.is_scalar(symbol) and pd.isna(symbol))
+        if not given[at].strip() or (type(symbol) is not str and pd.api.types.is_scalar(symbol) and pd.isna(symbol))
     ]
     names = list(given)
     for at in blank:
@@ -99,7 +99,7 @@ def from_anndata(data: Any, options: InputOptions) -> Matrix:
     if options.transpose:
         about = data.var if genes is data.var_names or genes.equals(data.var_names) else data.raw.var
         matrix, genes, samples = matrix.T, samples, genes
-    source = _matrix(matrix.tocsc() if hasattr(matrix, "tocsc") else np.asarray(matrix), genes, samples, about)
+    source = _matrix(matrix if hasattr(matrix, "tocsc") else np.asarray(matrix), genes, samples, about)
     source.details["format"] = "anndata"
     return source
 

@@ -27,8 +27,9 @@ from acs_spark.sources.memory.containers import (
     position_of,
     to_arrow,
 )
+from acs_spark.sources.memory.sparse_matrices import compressed, sparse_columns
 from acs_spark.sources.names import check_width
-from acs_spark.statistics.tiles.blocks import Block, Columns, RowMajor, Sparse, as_slice, is_compact
+from acs_spark.statistics.tiles.blocks import Block, Columns, RowMajor, as_slice, is_compact
 
 _PROBE_ROWS = 16
 
@@ -168,11 +169,12 @@ def _to_arrow_or_text(values: Any, name: str) -> pa.Array:
 
 
 class Matrix(InMemory):
-    """A dense or CSC matrix of features, with any columns about the samples beside it."""
+    """A dense or sparse matrix of features, with any columns about the samples beside it."""
 
     def __init__(self, matrix: Any, names: Sequence[str] = (), annotations: Mapping[str, Any] | None = None) -> None:
         check_width(matrix.shape[1])
-        self.matrix, self.is_sparse = matrix, hasattr(matrix, "tocsc")
+        self.is_sparse = hasattr(matrix, "tocsc")
+        self.matrix = compressed(matrix) if self.is_sparse else matrix
         _, kind, step, *_ = _plain_column("", matrix.dtype)
         columns = [Column(name, kind, step) for name in names or map("x{}".format, range(matrix.shape[1]))]
         self.annotations = []
@@ -194,10 +196,14 @@ class Matrix(InMemory):
             ._replace(density=density, has_small_blocks=is_viewed and roles.width == self.matrix.shape[1])
         )
 
+    @cached_property
+    def _by_columns(self) -> Any:
+        return self.matrix.tocsc()
+
     def _column(self, position: int) -> pa.Array:
         if position >= self.matrix.shape[1]:
             return self.annotations[position - self.matrix.shape[1]]
-        values = self.matrix[:, [position]].toarray()[:, 0] if self.is_sparse else self.matrix[:, position]
+        values = self._by_columns[:, [position]].toarray()[:, 0] if self.is_sparse else self.matrix[:, position]
         return to_arrow(values, self.columns[position].name)
 
     def _plain_block(self, positions: Array) -> Block | None:
@@ -205,10 +211,7 @@ class Matrix(InMemory):
             return None
         if not self.is_sparse:
             return _matrix_block(self.matrix, positions)
-        part = self.matrix[:, as_slice(positions)]
-        part.sum_duplicates()
-        features = np.repeat(np.arange(len(positions), dtype=np.int32), np.diff(part.indptr))
-        return Sparse(features, part.indices, part.data.astype(float), len(positions), self.height)
+        return sparse_columns(self.matrix, positions)
 
 
 class _PandasFrame(InMemory):
@@ -299,8 +302,7 @@ def open_memory(data: Any) -> InMemory:
     if not is_plain(data.dtype):
         return _PandasFrame(pd.DataFrame(data).add_prefix("x"), names_rows=False)
     if hasattr(data, "tocsc"):
-        check_width(data.shape[1])
-        return Matrix(data.tocsc())
+        return Matrix(data)
     if isinstance(data, np.ma.MaskedArray):
         return Matrix(np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan))
     return Matrix(np.asarray(data))

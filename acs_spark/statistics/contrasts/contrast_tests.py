@@ -108,6 +108,8 @@ class ContrastTests:
 
     def condensed(self, state: State) -> State:
         """Once a state has all the rows, the sums of each group can give way to a few totals."""
+        if self.design.group_codes is None:
+            return state
         averages = {key: average for key, average in state.averages.items() if not key.endswith(_GROUP_SUMS)}
         for key in state.averages.keys() - averages.keys():
             (weight, sums), tests_mean = state.averages[key], self.label.is_residual or "mean" in key

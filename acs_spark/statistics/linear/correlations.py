@@ -8,7 +8,8 @@ import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.label_sets import LabelSet
-from acs_spark.statistics.linear.feature_sums import FeatureSums, Multipliers, feature_sums
+from acs_spark.statistics.linear.feature_sums import feature_sums
+from acs_spark.statistics.linear.multipliers import FeatureSums, Multipliers
 from acs_spark.statistics.randomness import Decoys
 from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.segments import Segments

@@ -6,8 +6,6 @@ is a guess at the feature's middle. The few features for which it proves a poor 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +13,13 @@ import numpy as np
 from acs_spark.kernels import products
 from acs_spark.kernels.arrays import Array, read_only
 from acs_spark.kernels.products import STRIP, SUMS
+from acs_spark.statistics.feature_kinds import TILE_VALUES
+from acs_spark.statistics.linear.multipliers import FeatureSums, Multipliers
+from acs_spark.statistics.linear.two_bits import two_bit_sums
 from acs_spark.statistics.randomness import Decoys
 from acs_spark.statistics.scaling import reciprocal, unit_of
-from acs_spark.statistics.tiles.blocks import Block, Columns, Genotypes, RowMajor, Sparse, as_slice
-from acs_spark.statistics.tiles.lazy import lazy
-from acs_spark.statistics.tiles.tile import CellMoments, Cells
+from acs_spark.statistics.tiles.blocks import Block, RowMajor, Sparse, as_slice
+from acs_spark.statistics.tiles.tile import CellMoments
 
 _SAFE_RANGE = 1e60
 """Its fourth power, and that of its reciprocal, can be summed with no scaling."""
@@ -29,64 +29,9 @@ _FAR_ORIGIN = 0.9
 # These were chosen by `python -m benchmarks.specialists covariates labels plink`, with 512 kB of second-level cache.
 _PART_ROWS, _PART_FEATURES = 1024, 48
 _STRIP_ROWS = 96
+_HELD_VALUES = 2**23
 _COLUMNS_FOR_A_LARGER_PART = 24
 """BLAS copies the columns anew for each part, so with more of them a part has more features or rows."""
-
-
-@dataclass(eq=False)
-class Multipliers:
-    """What features are multiplied by."""
-
-    by_row: Array
-    """By row of the block, and by column. They are centred on the `rows`, and 0 elsewhere."""
-    rows: Array
-    missing: Sequence[float] = ()
-    for_squares: int = 0
-    """The features' squares are multiplied by the first so many columns too."""
-
-    @classmethod
-    def of(
-        cls, columns: Cells, rows: Array, height: int, missing: Sequence[float], for_squares: int = 0
-    ) -> Multipliers:
-        """`columns` has one segment, which holds the `rows`."""
-        by_row = np.zeros((height, len(columns.values)))
-        by_row[rows] = columns.centred.T
-        return cls(by_row, rows, missing, for_squares)
-
-    @lazy
-    def kept(self) -> Array:
-        kept = np.zeros(len(self.by_row), bool)
-        kept[self.rows] = True
-        return kept
-
-    @property
-    def part_factor(self) -> int:
-        return min(1 + self.by_row.shape[1] // _COLUMNS_FOR_A_LARGER_PART, 8)
-
-    def by_feature(self, block: Block, start: int, stop: int) -> Array:
-        """Some features on every row, in any type and perhaps not copied. Codes for missing are NaN."""
-        if isinstance(block, Genotypes):
-            values = block.unpacked(start, stop, 0, block.height)
-        elif isinstance(block, Columns) and isinstance(block.columns, np.ndarray):
-            values = np.ascontiguousarray(block.columns[start:stop])
-        elif isinstance(block, Decoys):  # they are permuted among the rows that are asked for
-            values = np.zeros((stop - start, len(self.kept)))
-            values[:, self.rows] = block.dense(start, stop, self.rows)
-        else:
-            values = block.dense(start, stop, np.arange(len(self.kept)))
-        return read_only(np.where(np.isin(values, self.missing), np.nan, values) if len(self.missing) else values)
-
-
-class FeatureSums(NamedTuple):
-    """Over each feature's present rows, in its unit. The last axis is the feature."""
-
-    n: Array
-    moments: CellMoments
-    """Their `covariance` is the mean of (x − origin)·column, for each column."""
-    offset: Array
-    """The mean less the origin."""
-    of_squares: Array
-    """The mean of (x − origin)²·column."""
 
 
 class _Totals(NamedTuple):
@@ -108,6 +53,8 @@ class _Totals(NamedTuple):
 
 
 def feature_sums(block: Block, by: Multipliers) -> FeatureSums:
+    if (found := two_bit_sums(block, by)) is not None:
+        return found
     with np.errstate(all="ignore"):
         if isinstance(block, Sparse) and not len(by.missing):
             totals = _of_sparse(block, by)
@@ -131,7 +78,8 @@ def feature_sums(block: Block, by: Multipliers) -> FeatureSums:
 
 
 def _in_units(totals: _Totals) -> FeatureSums:
-    low, high, count = totals.sums[:3] + 0.0
+    count = totals.sums[2]
+    low, high = np.where(count > 0, totals.sums[:2] + 0.0, [[np.inf], [-np.inf]])
     per_unit, per_row = reciprocal(unit_of(low, high)), reciprocal(count)
 
     def mean(sums: Array, power: int) -> Array:
@@ -147,45 +95,40 @@ def _in_units(totals: _Totals) -> FeatureSums:
 
 
 def _guesses(block: Block, by: Multipliers) -> Array:
-    """The median of a few values of each feature, or 0."""
-    if isinstance(block, Decoys):
-        return np.zeros(block.width)
-    if isinstance(block, Genotypes):
-        sample = block.unpacked(0, block.width, 0, min(block.height, _GUESSES)).astype(float)
-    else:
+    """The median of a few values of each feature or, if those are missing, its first. It is 0 if there is none."""
+    guesses = np.full(block.width, np.nan)
+    if not isinstance(block, Decoys):
         sample = block.dense(0, block.width, by.rows[np.linspace(0, len(by.rows) - 1, _GUESSES).astype(int)])
-    is_present = np.isfinite(sample) & ~np.isin(sample, by.missing)
-    ascending = np.sort(np.where(is_present, sample, np.nan))
-    return np.nan_to_num(ascending[np.arange(block.width), is_present.sum(axis=1) // 2])
+        is_present = np.isfinite(sample) & ~np.isin(sample, by.missing)
+        guesses = np.sort(np.where(is_present, sample, np.nan))[np.arange(block.width), is_present.sum(axis=1) // 2]
+    unknown, step = np.flatnonzero(np.isnan(guesses)), max(1, TILE_VALUES // len(by.kept))
+    for part in (unknown[start : start + step] for start in range(0, len(unknown), step)):
+        values = by.by_feature(block.choose(part), 0, len(part))[:, by.rows]
+        guesses[part] = values[np.arange(len(part)), np.isfinite(values).argmax(axis=1)]
+    return np.where(np.isfinite(guesses), guesses, 0.0)
 
 
-def _parts(block: Block, by: Multipliers, start: int, stop: int) -> Iterator[tuple[slice, Array, int]]:
-    """Runs of rows, each with an array that holds them, and where it does."""
-    height, is_packed = len(by.kept), isinstance(block, Genotypes) and not len(by.missing)
-    values = np.empty(0) if is_packed else by.by_feature(block, start, stop)
-    step = _PART_ROWS * max(1, _PART_FEATURES // (stop - start))
-    for first in range(0, height, step):
-        rows = slice(first, min(first + step, height))
-        if is_packed and isinstance(block, Genotypes):
-            yield rows, read_only(block.unpacked(start, stop, first, rows.stop)), 0
-        else:
-            yield rows, values, first
+def _part_factor(by: Multipliers) -> int:
+    return min(1 + by.by_row.shape[1] // _COLUMNS_FOR_A_LARGER_PART, 8)
 
 
 def _of_columns(block: Block, by: Multipliers, origin: Array, scale: Array) -> _Totals:
-    totals, step = _Totals.blank(origin, scale, by), _PART_FEATURES * by.part_factor
-    scratch = np.empty(step * _PART_ROWS)
+    totals, step, height = _Totals.blank(origin, scale, by), _PART_FEATURES * _part_factor(by), len(by.kept)
+    scratch, blanks = np.empty(step * _PART_ROWS), np.where(by.kept, 0.0, np.nan)
+    step = min(step, max(1, _HELD_VALUES // height))
     for start in range(0, block.width, step):
         features = slice(start, stop := min(start + step, block.width))
         _, _, sums, found, of_squares = part = _Totals.blank(origin[features], scale[features], by)
-        for rows, values, first in _parts(block, by, start, stop):
-            centred = scratch[: (stop - start) * (rows.stop - rows.start)].reshape(stop - start, -1)
-            products.centre_columns(values, first, by.kept[rows], part.origin, part.scale, sums, centred)
+        values, part_rows = by.by_feature(block, start, stop), len(scratch) // (stop - start)
+        for first in range(0, height, part_rows):
+            rows = slice(first, min(first + part_rows, height))
+            centred = scratch[: (stop - start) * (rows.stop - first)].reshape(stop - start, -1)
+            products.centre_columns(values, first, blanks[rows], part.origin, part.scale, sums, centred)
             found += (centred @ by.by_row[rows]).T
             if by.for_squares:
                 of_squares += (np.square(centred, out=centred) @ by.by_row[rows, : by.for_squares]).T
-        for whole, values in zip(totals, part, strict=True):
-            whole[..., features] = values
+        for whole, of_part in zip(totals, part, strict=True):
+            whole[..., features] = of_part
     return totals
 
 
@@ -193,17 +136,22 @@ def _of_rows(block: RowMajor, by: Multipliers) -> _Totals:
     """Columns that lie between the chosen ones are summed too, which is quicker than leaving them out."""
     first, width = int(block.chosen[0]), int(np.ptp(block.chosen)) + 1
     origin = _guesses(RowMajor(block.table, np.arange(first, first + width)), by)
-    totals, step = _Totals.blank(origin, np.ones(width), by), _STRIP_ROWS * by.part_factor
-    table, strip, scratch = read_only(block.table), np.empty((SUMS + 1, STRIP)), np.empty((step, STRIP))
+    totals, step = _Totals.blank(origin, np.ones(width), by), _STRIP_ROWS * _part_factor(by)
+    strip, scratch = np.empty((SUMS + 1, STRIP)), np.empty((step, STRIP))
+    # The kernel takes four rows at a time, so the last few are copied, and filled up with missing ones.
+    rows, last = np.split(by.rows, [len(by.rows) // 4 * 4])
+    filled = np.vstack([block.table[last, first : first + width], np.full((4 - len(last), width), np.nan)])
+    parts = [
+        (read_only(block.table), first, rows[at : at + step], rows[at : at + step]) for at in range(0, len(rows), step)
+    ]
+    parts += [(read_only(filled), 0, np.arange(4), last)] if len(last) else []
     for start in range(0, width, STRIP):
         features = slice(start, min(start + STRIP, width))
         count = features.stop - start
         strip[:SUMS, :count], strip[SUMS, :count] = totals.sums[:, features], origin[features]
-        for at in range(0, len(by.rows), step):
-            rows = by.rows[at : at + step]
-            columns = by.by_row.take(rows, axis=0).T
-            products.centre_rows(table, first + start, count, rows, strip.ravel(), scratch.ravel())
-            centred = scratch[: len(rows), :count]
+        for table, column, places, rows in parts:
+            products.centre_rows(table, column + start, count, places, strip.ravel(), scratch.ravel())
+            columns, centred = by.by_row.take(rows, axis=0).T, scratch[: len(rows), :count]
             totals.products[:, features] += columns @ centred
             if by.for_squares:
                 totals.of_squares[:, features] += columns[: by.for_squares] @ np.square(centred, out=centred)

@@ -17,17 +17,20 @@ from acs_spark.statistics.feature_kinds import TILE_VALUES
 from acs_spark.statistics.label_sets import LabelSet, contrast_sums
 from acs_spark.statistics.linear.correlations import moments_tile
 from acs_spark.statistics.linear.covariates import coded
-from acs_spark.statistics.linear.feature_sums import Multipliers, feature_sums
+from acs_spark.statistics.linear.feature_sums import feature_sums
 from acs_spark.statistics.linear.least_squares import COVARIATES, RESIDUALS, LeastSquaresScoring
+from acs_spark.statistics.linear.multipliers import Multipliers
 from acs_spark.statistics.scaling import reciprocal, unit_of
 from acs_spark.statistics.segments import Segments
 from acs_spark.statistics.state import Average, State, in_order, mapped
-from acs_spark.statistics.tiles.blocks import Block, Columns
+from acs_spark.statistics.tiles.blocks import Block, Columns, Genotypes
 from acs_spark.statistics.tiles.tile import CellMoments, Cells
 
 _FEW_DIGITS_LEFT = 1e-4
 """If a feature's rows have under this share of a column's sum of squares, subtracting the others has cost four digits.
 """
+_GATHERED_ROWS = 256
+"""With a dozen columns, they fit the first-level cache."""
 _ROUNDING = 1e-10
 """An indicator that varies at all on a feature's rows keeps far more than this share of its sum of squares."""
 
@@ -81,12 +84,14 @@ class Regressions(LabelSet):
             variance = self.squares[:, None] / len(by.rows)
             return _OnOwnRows(np.zeros_like(variance), variance, self.gram[..., None] / len(by.rows), infinite)
         gram, powers = np.zeros((len(n), *self.gram.shape)), np.zeros((len(n), 2, len(self.squares)))
+        scratch = np.empty((len(self.squares), _GATHERED_ROWS))
         of_present, step = 2 * n < len(by.rows), max(1, TILE_VALUES // len(by.kept))
-        for start in range(0, len(gappy), step):
-            part = gappy[start : start + step]
-            values, found = by.by_feature(block.choose(part), 0, len(part)), [gram[part], powers[part], infinite[part]]
-            regression.sums_of_rows(values, by.kept, of_present[part], by.by_row, *found)
-            gram[part], powers[part], infinite[part] = found
+        for part in (gappy[start : start + step] for start in range(0, len(gappy), step)):
+            values = by.by_feature(block.choose(part), 0, len(part))[:, : len(by.kept)]
+            is_summed = (np.isfinite(values) == of_present[part, None]) & by.kept
+            if not isinstance(block, Genotypes):
+                infinite[part] = np.count_nonzero(np.isinf(values) & by.kept, axis=1)
+            regression.sums_of_rows(np.flatnonzero(is_summed), part, by.by_row, scratch, gram, powers)
         per_row, sign = reciprocal(n), np.where(of_present, 1.0, -1.0)
         mean = powers[:, 0].T * (sign * per_row)
         variance = (self.squares[:, None] * ~of_present + powers[:, 1].T * sign) * per_row - mean * mean

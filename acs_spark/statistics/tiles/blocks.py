@@ -8,10 +8,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from acs_spark.kernels import layout
+from acs_spark.kernels import genotypes, layout
 from acs_spark.kernels.arrays import Array, read_only
 
-_CALLS = np.array([2, np.nan, 1, 0], np.float32)[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3].view(complex)[:, 0]
+CALLS = np.array([2, np.nan, 1, 0])
+"""What each pair of bits means in PLINK's .bed."""
+_CALLS_OF_BYTE = CALLS.astype(np.float32)[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3].view(np.complex128)[:, 0]
 _PROBED_VALUES = 64
 """So many tell a table of measurements from one of small whole numbers, at no cost."""
 
@@ -137,7 +139,7 @@ class RowMajor(DenseBlock):
 
 @dataclass
 class Genotypes(DenseBlock):
-    """Two bits for each value, as in PLINK's .bed: from a byte's low end, 00 is 2, 01 missing, 10 is 1 and 11 is 0."""
+    """Two bits for each value, from a byte's low end, which stand for the `CALLS`."""
 
     packed: Array
     """Bytes by feature."""
@@ -154,14 +156,16 @@ class Genotypes(DenseBlock):
     def choose(self, features: Array) -> Block:
         return Genotypes(self.packed[as_slice(features)], self.height)
 
-    def unpacked(self, start: int, stop: int, first_row: int, stop_row: int) -> Array:
-        """As float32, by feature. `first_row` is a multiple of 4, and up to 3 rows of padding come at the end."""
-        out = np.empty((stop - start, (stop_row - first_row + 3) // 4), np.complex128)
-        layout.unpack_calls(read_only(self.packed[start:stop]), first_row // 4, _CALLS, out)
+    def unpacked(self, start: int, stop: int) -> Array:
+        """As float32, by feature. Up to 3 rows of padding come at the end."""
+        out = np.empty((stop - start, self.packed.shape[1]), np.complex128)
+        genotypes.unpack(read_only(self.packed[start:stop]), _CALLS_OF_BYTE, out)
         return out.view(np.float32)
 
     def dense(self, start: int, stop: int, rows: Array) -> Array:
-        return Columns(self.unpacked(start, stop, 0, self.height)).dense(0, stop - start, rows)
+        if 16 * len(rows) < self.height:
+            return CALLS[self.packed[start:stop, rows // 4] >> rows % 4 * 2 & 3].copy()
+        return Columns(self.unpacked(start, stop)).dense(0, stop - start, rows)
 
 
 @dataclass

@@ -13,14 +13,18 @@ import pandas as pd
 from acs_spark.errors import counted, listing
 from acs_spark.output import per_label
 from acs_spark.output.charts import agreement_chart, effect_chart, ranking_chart
+from acs_spark.output.dot_plot import dot_plots
+from acs_spark.output.p_value_charts import p_value_figures
 from acs_spark.output.run_record import RunRecord
-from acs_spark.output.summary import headline, number, p_value_text
+from acs_spark.output.summary import EFFECT_SIZES, headline, number, p_value_text
+from acs_spark.output.svg import Figure
 
 _TOP_FEATURES = 30
 _LISTED = 8
 LABELS = 20
 _OVERVIEW = 200
 _WARNINGS = 60
+_DOT_PLOTS = 10
 _REASONS = {
     "constant": "has one value",
     "too_few_rows": "has too few rows in every segment",
@@ -35,6 +39,7 @@ class _LabelSection(NamedTuple):
     name: str
     retained: int
     steps: list[list[Any]]
+    p_values: list[Figure]
     effects: list[tuple[str, str]]
     rankings: list[tuple[str, str, str]]
     top_header: list[str]
@@ -59,19 +64,24 @@ def render(scores: pd.DataFrame, run: RunRecord, steps: pd.DataFrame | None = No
         by_measure = pd.DataFrame(label_scores).set_index("feature_index").sort_index().groupby("measure", sort=False)
         tables = {measure: by_measure.get_group(measure) for measure in options["measure"]}
         members = steps if steps is None or "label" not in steps else steps[steps["label"] == name]
-        sections.append(_section(name, tables, record, members, _LISTED if has_several else _TOP_FEATURES))
+        sections.append(_section(name, tables, record, members, has_several))
     files = resources.files(__package__)
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    subject = counted(len(labels), "label") if has_several else options["label"]
+    if options.get("per_class"):
+        subject = f"each of the {len(labels):,} classes of {options['label']}"
     given = f" Given {', '.join(options['given'])}." if options.get("given") else ""
     return environment.from_string(files.joinpath("report.html.jinja").read_text("utf-8")).render(
         style=files.joinpath("report.css").read_text("utf-8"),
-        title=f"What matters for {counted(len(labels), 'label') if has_several else options['label']}",
+        title=f"What matters for {subject}",
         headline=headline(run),
         facts=f"{counted(sizes['rows'], 'row')} in {counted(sizes['segments'], 'segment')}; method "
         f"{options['method']}; {', '.join(options['measure'])}.{given}",
         warnings=[*run["warnings"], *run["selection"]["notes"]][:_WARNINGS],
         overview=_overview(labels) if has_several else None,
         label_count=len(labels),
+        is_per_class=bool(options.get("per_class")),
+        markers=dot_plots(scores[scores["measure"] == options["measure"][0]], _DOT_PLOTS) if "auc" in scores else [],
         labels=sections,
         agreement=_agreement(tables) if len(tables) > 1 and not has_several else None,
         left_out=_left_out(tables, run),
@@ -90,19 +100,24 @@ def _overview(labels: Mapping[str, per_label.Part]) -> list[list[str]]:
     ]
 
 
-def _section(name: str, tables: Tables, run: RunRecord, steps: pd.DataFrame | None, most: int) -> _LabelSection:
-    drawn, members = (
-        {effect["feature"]: effect for effect in run.get("effects", [])},
-        [] if steps is None else steps[:_OVERVIEW].itertuples(),
-    )
+def _section(
+    name: str, tables: Tables, run: RunRecord, steps: pd.DataFrame | None, is_one_of_several: bool
+) -> _LabelSection:
+    drawn = {effect["feature"]: effect for effect in run.get("effects", [])}
+    members = [] if steps is None else steps[:_OVERVIEW].itertuples()
+    first = next(iter(tables.values()))
+    p_values, sizes = p_value_figures(first.reset_index()), [size for size in EFFECT_SIZES if size in first]
+    ranked = {} if is_one_of_several and (p_values or "auc" in first) else tables  # other charts show as much
+    of_measures = [title for measure in tables for title in (measure, "p-value")]
     return _LabelSection(
         name,
         len(run["retained_features"]),
         steps=[[row.step, row.feature, p_value_text(row.p_value), listing(row.stands_for) or "-"] for row in members],
+        p_values=p_values,
         effects=[(kept, effect_chart(drawn[kept])) for kept in run["retained_features"] if kept in drawn],
-        rankings=[(measure, _caption(table), ranking_chart(table, measure)) for measure, table in tables.items()],
-        top_header=["feature", "index", "retained", *(title for measure in tables for title in (measure, "p-value"))],
-        top=list(_top_features(tables, most)),
+        rankings=[(measure, _caption(table), ranking_chart(table, measure)) for measure, table in ranked.items()],
+        top_header=["feature", "index", "retained", *of_measures, *sizes],
+        top=list(_top_features(tables, _LISTED if is_one_of_several else _TOP_FEATURES, sizes)),
     )
 
 
@@ -112,14 +127,14 @@ def _caption(table: pd.DataFrame) -> str:
     return f"retains {len(kept):,}, down to {weakest}" if len(kept) else "retains nothing"
 
 
-def _top_features(tables: Tables, most: int) -> Iterator[list[Any]]:
+def _top_features(tables: Tables, most: int, sizes: list[str]) -> Iterator[list[Any]]:
     best_rank = np.min([np.where(table["status"] == "ok", table["rank"], np.inf) for table in tables.values()], axis=0)
     for index in np.argsort(best_rank, kind="stable")[: min(most, np.isfinite(best_rank).sum())]:
         entries = [table.iloc[index] for table in tables.values()]
         row = [entries[0]["feature"], index, "yes" if any(entry["retained"] for entry in entries) else "no"]
         for entry in entries:
             row += [f"{number(entry['score'])} (#{entry['rank']:,})", p_value_text(entry["p_value"])]
-        yield row
+        yield row + [number(entries[0][size]) for size in sizes]
 
 
 def _agreement(tables: Tables) -> _Agreement:

@@ -1,4 +1,4 @@
-"""The short table of retained features, for a terminal or a notebook."""
+"""The short table of retained features, for a terminal or a notebook. A notebook also gets a scan's main charts."""
 
 from __future__ import annotations
 
@@ -8,9 +8,13 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 
 from acs_spark.errors import counted, printable
+from acs_spark.output.dot_plot import dot_plots
+from acs_spark.output.p_value_charts import p_value_figures
 from acs_spark.output.run_record import RunRecord
 
 _SHOWN = 20
+EFFECT_SIZES = ("effect", "std_error", "auc", "mean_in", "mean_out", "share_in", "share_out")
+_BRIEF_SIZES = EFFECT_SIZES[:3]
 
 
 def headline(run: RunRecord) -> str:
@@ -44,6 +48,7 @@ def _table(
     measures, shown = run["options"]["measure"], run["retained_indices"][:_SHOWN]
     listed, header = scores[scores["feature_index"].isin(shown)], ["index", "feature"]
     header += [name for measure in measures for name in (measure, "p-value")[: 1 + with_p_values]]
+    header += (sizes := [size for size in _BRIEF_SIZES if size in scores])
     if "label" in listed:
         best = (
             listed[listed["retained"]]
@@ -59,6 +64,7 @@ def _table(
         for measure in measures:
             rows[-1].append(number(cells["score"][index, measure]))
             rows[-1] += [p_value_text(cells["p_value"][index, measure])] if with_p_values else []
+        rows[-1] += [number(cells[size][index, measures[0]]) for size in sizes]
         if "label" in listed:
             rows[-1].append(cells["label"][index, measures[0]])
         elif steps is not None:
@@ -87,4 +93,12 @@ def as_html(scores: pd.DataFrame, run: RunRecord, steps: pd.DataFrame | None) ->
     body = html_table(table[0], table[1:]) if table else ""
     remarks += [f"Warning: {note}" for note in run["warnings"][:_SHOWN]]
     remarks += ["The result's `warnings` has the others."] if len(run["warnings"]) > _SHOWN else []
-    return f"<p>{html.escape(headline(run))}</p>{body}" + "".join(f"<p>{html.escape(remark)}</p>" for remark in remarks)
+    body += "".join(f"<p>{html.escape(remark)}</p>" for remark in remarks)
+    if {"auc", "effect", "chromosome"} & set(scores):
+        of_first = scores[scores["measure"] == run["options"]["measure"][0]]
+        body += "".join(
+            f'<div style="max-width:{figure.width}px"><p><b>{figure.title}.</b> {html.escape(figure.caption)}</p>'
+            f"{figure.chart}</div>"
+            for figure in dot_plots(of_first, most=1) or p_value_figures(of_first)
+        )
+    return f"<p>{html.escape(headline(run))}</p>{body}"

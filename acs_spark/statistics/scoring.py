@@ -149,7 +149,7 @@ class Scoring:
                 usable = n >= min_rows
                 averages[f"rows {min_rows}"] = Average(n * usable * first_partition, {})
                 if estimator.usable:
-                    usable &= estimator.usable(tile)
+                    usable = usable & estimator.usable(tile)
                 if self.weights == "inverse-variance":
                     weight = reciprocal(self.tests[name].local(tile)[1]) * usable
                 else:

@@ -20,6 +20,7 @@ from acs_spark.engines.spark import SparkEngine
 from acs_spark.errors import ScreeningError, first_line, listing
 from acs_spark.studies.base import Record, Study
 from acs_spark.studies.calibration import Calibration, Words
+from acs_spark.studies.covariates import Covariates
 from acs_spark.studies.decisions import Discovery, Weighting
 from acs_spark.studies.estimation import Estimation
 from acs_spark.studies.groups import GroupPower, Groups, Repeated
@@ -43,6 +44,7 @@ STUDIES: dict[str, type[Study]] = {
     "repeated": Repeated,
     "weak": Weak,
     "misfit": Misfit,
+    "covariates": Covariates,
 }
 Task = tuple[str, int]
 

@@ -110,8 +110,11 @@ class Regressions(LabelSet):
         tile = moments_tile(sums, covariance[count:], label, own.infinite)
         states = self.scorings[0].summarize_labels(tile, len(self.scorings), first_partition=first_partition)
         unit = unit_of(whole.low, whole.high)[:count]
+        mean = whole.low[:count] + (whole.mean[:count] + own.mean[:count]) * unit
+        # A level that the feature's rows lack must have the mean 0 exactly, or rounding would vary from site to site.
+        is_fixed = self.are_indicators[:count, None] & (own.variance[:count] == 0)
         shared = {
-            "mean": whole.low[:count] + (whole.mean[:count] + own.mean[:count]) * unit,
+            "mean": np.where(is_fixed, np.round(mean), mean),
             "gram": own.gram[:, :count] * unit * unit[:, None],
             "with_x": covariance[:count] * unit,
         }

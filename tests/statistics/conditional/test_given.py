@@ -9,6 +9,7 @@ from scipy import sparse
 from tables import assert_same_scores, sources_of
 
 from acs_spark import ScreeningError, screen
+from acs_spark.statistics.conditional.regression import Given, bases_without_each, basis_of
 
 
 def echo_table(rows, seed=0):
@@ -88,3 +89,18 @@ def test_sparse_features_and_entries_of_an_array():
 def test_mistakes(options, message):
     with pytest.raises(ScreeningError, match=message):
         screen(echo_table(50), "y", **options)
+
+
+@pytest.mark.parametrize("has_copy", [False, True])
+def test_taking_a_column_out_of_a_basis_equals_building_it_without(has_copy):
+    random = np.random.default_rng(0)
+    values = np.vstack([random.normal(size=(3, 3000)), random.integers(0, 4, 3000)])
+    values[2] = values[0] if has_copy else values[2]
+    given, targets = Given(values, np.arange(4) == 3), random.normal(size=(2, 3000)) + values.sum(axis=0) ** 2
+    with_gaps = np.where(random.random(targets.shape) < 0.1, np.nan, targets)
+    without = bases_without_each(given)
+    for column in range(4):
+        expected = basis_of(given.without(column))
+        assert without(column).fitted_share == expected.fitted_share
+        for each in (targets, with_gaps):
+            np.testing.assert_allclose(without(column).residuals(each), expected.residuals(each), atol=1e-6)

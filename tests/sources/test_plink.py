@@ -1,0 +1,136 @@
+"""PLINK's .bed, written here bit by bit from the format's description."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from tables import assert_same_scores
+
+import acs_spark
+from acs_spark import ScreeningError, screen
+from acs_spark.sources.plink import BedSource
+
+PEOPLE, VARIANTS = 101, 300
+SCAN = {"given": "age", "measure": "pearson"}
+
+
+def write_bed(stem, counts, phenotypes=-9, allele="A"):
+    """`counts` is by person and variant."""
+    bits = np.select([counts == 2, counts == 1, counts == 0], [0b00, 0b10, 0b11], 0b01).T.tolist()
+    packed = [
+        sum(code << 2 * at for at, code in enumerate(row[start : start + 4]))
+        for row in bits
+        for start in range(0, len(row), 4)
+    ]
+    stem.with_suffix(".bed").write_bytes(bytes([0x6C, 0x1B, 0x01, *packed]))
+    stem.with_suffix(".bim").write_text(
+        "".join(f"{1 + at // 100}\trs{at}\t0\t{10 * at}\t{allele}\tG\n" for at in range(len(bits)))
+    )
+    people = enumerate(np.broadcast_to(phenotypes, len(counts)))
+    stem.with_suffix(".fam").write_text("".join(f"family p{at} 0 0 {at % 3} {value}\n" for at, value in people))
+    return stem.with_suffix(".bed")
+
+
+@pytest.fixture
+def study(tmp_path):
+    """The .bed, a shuffled sheet that lacks one person, and the same as one table."""
+    random = np.random.default_rng(0)
+    counts = np.where(random.random((PEOPLE, VARIANTS)) < 0.02, np.nan, random.binomial(2, 0.3, (PEOPLE, VARIANTS)))
+    sheet = pd.DataFrame(
+        {"#FID": "family", "IID": [f"p{at}" for at in range(PEOPLE)], "age": random.normal(size=PEOPLE)}
+    )
+    sheet["y"] = np.nan_to_num(counts[:, 150]) * 2 + sheet["age"] + random.normal(size=PEOPLE)
+    sheet.loc[[0, 4], "y"] = np.nan
+    sheet[1:].fillna(-9).sample(frac=1, random_state=0).to_csv(tmp_path / "traits.txt", sep="\t", index=False)
+    table = pd.DataFrame(counts).add_prefix("rs").join(sheet[["age", "y"]])
+    return write_bed(tmp_path / "study", counts), tmp_path / "traits.txt", table
+
+
+@pytest.mark.parametrize("engine", ["local", "spark"])
+def test_a_scan_equals_that_of_the_table(study, engine, spark):
+    bed, sheet, table = study
+    result, expected = screen(bed, "y", label_file=sheet, engine=engine, top_k=1, **SCAN), screen(table, "y", **SCAN)
+    assert_same_scores(result, expected, tolerance=1e-10)
+    assert_allclose(result.scores[["effect", "std_error"]], expected.scores[["effect", "std_error"]])
+    assert result.scores.loc[150, ["chromosome", "position", "allele"]].tolist() == ["2", 1500, "A"]
+    assert_allclose(result.transform(bed), table[["rs150"]])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"measure": "dcor,spearman", "segments": 3, "features": "rs1*"},
+        {"measure": "pearson", "missingness": True},
+        {"measure": "mdc", "given": "age,rs150"},
+        {"joint": True},
+    ],
+)
+def test_other_options(study, options):
+    bed, sheet, table = study
+    table = table if "given" in options else table.drop(columns="age")
+    result = screen(bed, "y", label_file=sheet, engine="local", **options)
+    assert_same_scores(result, screen(table, "y", **options), tolerance=1e-10)
+
+
+def test_phenotypes_and_covariates_in_two_files(study, tmp_path):
+    bed, sheet, table = study
+    traits = pd.read_csv(sheet, sep="\t")
+    traits[["#FID", "IID", "y"]].to_csv(tmp_path / "y.txt", sep=" ", index=False)
+    traits[["IID", "age"]][::-1].rename(columns={"IID": "#IID"}).to_csv(tmp_path / "age.txt", sep="\t", index=False)
+    result = screen(bed, "y", label_file=[tmp_path / "y.txt", tmp_path / "age.txt"], engine="local", **SCAN)
+    assert_same_scores(result, screen(table, "y", **SCAN), tolerance=1e-10)
+
+
+def test_the_fam_s_own_phenotype_and_sex(study, tmp_path):
+    table, status = study[2].iloc[:, :20], np.resize([1, 2, 2, 0, 1, -9, 1], PEOPLE)
+    bed = write_bed(tmp_path / "cases", table.to_numpy(), status)
+    table = table.assign(y=np.where(status > 0, status, np.nan), SEX=np.resize([np.nan, 1, 2], PEOPLE))
+    options = {"given": "SEX", "measure": "pearson"}
+    assert_same_scores(screen(bed, "PHENO1", engine="local", **options), screen(table, "y", **options))
+
+
+def test_only_the_chosen_variants_are_read(study, monkeypatch):
+    read, packed = [], BedSource._packed
+    monkeypatch.setattr(BedSource, "_packed", lambda self, variants: read.append(variants) or packed(self, variants))
+    screen(study[0], "y", label_file=study[1], features="rs250,rs290", engine="local")
+    assert set(np.concatenate(read[1:])) == {250, 290}  # the first reading checks the padding
+
+
+@pytest.mark.parametrize(
+    ("extension", "damage", "message"),
+    [
+        (".bed", lambda data: data[:-1], "truncated"),
+        (".bed", lambda data: b"", "does not start as"),
+        (".bed", lambda data: data[:2] + b"\0" + data[3:], "old order"),
+        (".bim", lambda data: data + b"3 extra 0 1 A G\n", "301 variants"),
+        (".bim", lambda data: data[:-4], "six columns"),
+        (".fam", lambda data: data[: data.index(b"family p90")], "90 samples"),
+        (".fam", None, r"study\.fam does not exist"),
+    ],
+)
+def test_damaged_files_are_refused(study, extension, damage, message):
+    path = study[0].with_suffix(extension)
+    path.unlink() if damage is None else path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(ScreeningError, match=message):
+        screen(study[0], "y", label_file=study[1], engine="local")
+
+
+def test_a_fam_that_is_one_line_off_though_the_size_agrees(study, tmp_path):
+    fam = write_bed(tmp_path / "other", study[2].to_numpy()[:99, :VARIANTS], np.arange(99) + 3).with_suffix(".fam")
+    lines = fam.read_text().splitlines(keepends=True)
+    fam.write_text("".join(lines[1:]))
+    with pytest.raises(ScreeningError, match="more samples than the 98"):
+        screen(fam.with_suffix(".bed"), "PHENO1", engine="local")
+    fam.write_text("".join(["family extra 0 0 1 5\n", *lines]))
+    assert any("no extra line" in note for note in screen(fam.with_suffix(".bed"), "PHENO1", engine="local").warnings)
+
+
+def test_sites_that_count_other_alleles_do_not_combine(study, tmp_path):
+    def site(name, rows, allele):
+        bed = write_bed(tmp_path / name, study[2].to_numpy()[rows, :20], study[2]["y"][rows], allele)
+        return screen(bed, "PHENO1", measure="pearson", keep_components=True, engine="local")
+
+    first = site("first", slice(5, 50), "A")
+    assert acs_spark.combine([first, site("second", slice(50, None), "A")]).scores["allele"].eq("A").all()
+    with pytest.raises(ScreeningError, match="allele"):
+        acs_spark.combine([first, site("third", slice(50, None), "T")])

@@ -133,11 +133,11 @@ def _peak_megabytes(command: str) -> float:
 
 
 def plink() -> None:
-    """Whole commands, with every call present and with 1% of them missing."""
-    for missing in (0.0, 0.01):
+    """Whole commands, with every call present, and on a tenth of the variants with 1% of the calls missing."""
+    for missing, variants in ((0.0, 100_000), (0.01, 10_000)):
         with tempfile.TemporaryDirectory() as folder:
             stem = Path(folder, "study")
-            write_bed(stem, 20_000, 100_000, missing)
+            write_bed(stem, 20_000, variants, missing)
             commands = {
                 "ours": f"acs-screen --input {stem}.bed --label-file {stem}.tsv --label y --given c* --measure pearson "
                 f"--fdr 0.05 --engine local --quiet --overwrite --output {folder}/out",

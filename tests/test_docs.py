@@ -123,6 +123,7 @@ def test_every_option_and_limit_is_documented():
         "Repeats": limits.REPEATS,
         "Decoys": limits.DECOYS,
         "Classes": limits.CLASSES,
+        "Covariates of least squares": limits.COVARIATES,
         "Classes with groups": limits.CONTRASTED_CLASSES,
     }
 

@@ -33,13 +33,13 @@ def result():
 
 def test_the_set_its_steps_and_what_they_stand_for(result):
     steps = result.steps
-    assert result.retained_features == steps["feature"].tolist() == ["x0", "x2", "x1"]
+    assert result.retained_features == steps["feature"].tolist() == ["x0", "x1", "x2"]
     assert list(steps) == ["step", "feature_index", "feature", "p_value", "stands_for"]
-    assert [sorted(names) for names in steps["stands_for"]] == [["x5", "x6", "x7"], [], ["x8"]]
+    assert [sorted(names) for names in steps["stands_for"]] == [["x5", "x6", "x7"], ["x8"], []]
     assert_allclose(result.scores["score"], screen(TABLE, "y", segments=2).scores["score"])
     assert result.scores.query("retained")["feature"].tolist() == ["x0", "x1", "x2"]
     alone = screen(TABLE, "y", given="x0,x2", features="x1", segments=2).scores["p_value"][0]
-    assert steps["p_value"][2] == pytest.approx(alone, rel=1e-6, abs=0)
+    assert steps["p_value"][1] == pytest.approx(alone, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 60, 99])

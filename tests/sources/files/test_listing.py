@@ -87,7 +87,7 @@ def test_genomics_formats_are_refused_by_name(tmp_path):
         (tmp_path / name).write_bytes(content)
     for path, message in (
         ("10x", "10x Genomics.*read_10x_mtx"),
-        ("plink", "PLINK.*open_bed"),
+        ("plink", "PLINK.*the path of one .bed"),
         ("plink/*.bed", "PLINK"),
     ):
         with pytest.raises(ScreeningError, match=message):

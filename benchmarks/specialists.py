@@ -6,7 +6,6 @@ Each runs on both cores, and checks that the answers agree. `plink` needs the pr
 
 from __future__ import annotations
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -126,10 +125,12 @@ def write_bed(stem: Path, people: int, variants: int, missing: float = 0.0) -> N
 
 
 def _peak_megabytes(command: str) -> float:
-    with subprocess.Popen(command.split(), stdout=subprocess.DEVNULL) as process:
-        _, process.returncode, usage = os.wait4(process.pid, 0)
-    assert process.returncode == 0, command
-    return usage.ru_maxrss / 1000
+    """Started from a small process of its own, since a child's peak begins at that of the process which forked it."""
+    script = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    return int(subprocess.check_output([sys.executable, "-S", "-c", script, *command.split()])) / 1000
 
 
 def plink() -> None:
@@ -159,8 +160,7 @@ def labels() -> None:
         r = right.T @ left / len(x)
         return 2 * special.stdtr(len(x) - 2, -np.abs(r) * np.sqrt((len(x) - 2) / (1 - r * r)))
 
-    runners = {name: partial(screen, x, y, measure=name, fdr=0.05) for name in ("pearson", "spearman")}
-    seconds, answers = race({"ours": runners["pearson"], "peer": product, "spearman": runners["spearman"]}, 5)
+    seconds, answers = race({"ours": partial(screen, x, y, measure="pearson", fdr=0.05), "peer": product}, 5)
     assert_allclose(answers["ours"].scores["p_value"], answers["peer"].ravel(), rtol=0.02)
     _report("200 labels vs one product", seconds)
 

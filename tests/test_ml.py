@@ -116,6 +116,14 @@ def test_joint_and_given_are_saved_and_loaded(spark, tmp_path):
     assert model.transform(rows).first().kept[0] == TABLE["x1"][0]
 
 
+def test_least_squares_is_saved_and_loaded(spark, tmp_path):
+    rows = VectorAssembler(**ASSEMBLY).transform(spark.createDataFrame(TABLE))
+    ACSSelector(outputCol="kept", measure="pearson", given=[0]).fit(rows).save(str(tmp_path / "model"))
+    scores = ACSSelectorModel.load(str(tmp_path / "model")).scores.set_index("feature_index")
+    effects = np.linalg.lstsq(TABLE[["x1", "x0"]].assign(one=1), TABLE["label"], rcond=None)[0]
+    assert scores["effect"][1] == pytest.approx(effects[0])
+
+
 def test_categories_and_censoring(spark):
     random = np.random.default_rng(0)
     codes = random.integers(0, 6, (300, 3)).astype(float)

@@ -116,3 +116,19 @@ def test_components_of_version_3_combine_with_new_ones():
 def test_a_saved_model_of_version_3(spark):
     model = ACSSelectorModel.load(str(VERSION_3 / "model"))
     assert (model.selectedFeatures, model.getGroupsCol(), model.scores["q_value"].idxmin()) == ([0], "who", 0)
+
+
+@pytest.mark.parametrize(
+    ("folder", "options"),
+    [
+        ("least_squares", {"label": "y", "given": "z,kind", "measure": "pearson"}),
+        ("per_class", {"label": "kind", "per_class": True}),
+    ],
+)
+def test_least_squares_and_markers_of_version_3_combine_with_new_ones(folder, options):
+    new = acs_spark.screen(sample_table(60), keep_components=True, **options)
+    both = pd.concat([sample_table(start).assign(site=start) for start in (0, 60)])
+    expected = acs_spark.screen(both, segment_by="site", **options).scores
+    combined = acs_spark.combine([VERSION_3 / folder, new]).scores
+    columns = ["score", *(("effect", "std_error") if "given" in options else ("auc", "signed"))]
+    assert_allclose(combined[columns], expected[columns], atol=1e-9)

@@ -53,6 +53,7 @@ def assert_sizes(result, table):
         {"measure": "pearson,dcor,mv", "segments": 2},
         {"measure": "pearson"},
         {"groups": "donor"},
+        {"given": "donor", "measure": "pearson"},
     ],
 )
 def test_scores_equal_a_run_on_each_indicator(options):

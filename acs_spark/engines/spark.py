@@ -250,8 +250,9 @@ class SparkEngine(Engine):
 
 
 def _record_batch(shuffle_blocks: list[tuple[int, bytes]]) -> pa.RecordBatch:
-    keys, payloads = (
-        pa.array([key for key, _ in shuffle_blocks], pa.int32()),
-        pa.array([payload for _, payload in shuffle_blocks], pa.binary()),
-    )
+    keys = pa.array([key for key, _ in shuffle_blocks], pa.int32())
+    # `pa.array` would copy the payloads several times over as its buffer grows.
+    offsets = pa.array(np.cumsum([0, *(len(payload) for _, payload in shuffle_blocks)]), pa.int32())
+    data = pa.py_buffer(b"".join(payload for _, payload in shuffle_blocks))
+    payloads = pa.Array.from_buffers(pa.binary(), len(keys), [None, offsets.buffers()[1], data])
     return pa.record_batch([keys, payloads], names=["key", "payload"])

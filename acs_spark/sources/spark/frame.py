@@ -56,6 +56,15 @@ def _describe(name: str, kind: Any) -> Column:
     return Column(name, _KINDS.get(type_name, "other"), step)
 
 
+def _smallest_cast(type_names: set[str]) -> str:
+    """To a type that holds all of these exactly. Fewer bytes then cross from the JVM."""
+    left = type_names - {"boolean"}
+    for type_name, cast in (("byte", "tinyint"), ("short", "smallint"), ("float", "float")):
+        if not (left := left - {type_name}):
+            return cast
+    return "double"
+
+
 def quoted(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
 
@@ -72,7 +81,7 @@ def splits_of(batch: pa.RecordBatch, most_rows: int = 2**31) -> Iterator[tuple[t
 def _block(rows: pa.RecordBatch, roles: Roles) -> Block:
     if roles.array is not None:
         return arrow.array_block(rows.column("features"), roles.array)
-    table = arrow.to_floats(rows.column("features").flatten()).reshape(-1, roles.width)
+    table = arrow.to_compact(rows.column("features").flatten()).reshape(-1, roles.width)
     for name in (name for name in rows.schema.names if name.startswith("apart")):
         place = int(name.removeprefix("apart"))
         table = table if table.flags.writeable else table.copy()
@@ -227,8 +236,13 @@ class FrameSource(Source[FrameReport]):
                 for place, column in enumerate(features_of)
                 if column.kind not in NUMERIC or not roles.conversion.is_plain([column.name])
             }
+            cast = (
+                "double"
+                if apart
+                else _smallest_cast({self._field(name).dataType.typeName() for name in roles.features})
+            )
             entries = (
-                f"double({'NULL' if place in apart else self.alias[name]})" for place, name in enumerate(roles.features)
+                f"{cast}({'NULL' if place in apart else self.alias[name]})" for place, name in enumerate(roles.features)
             )
             columns += [f"{self._exactly(column, roles.conversion)} AS apart{place}" for place, column in apart.items()]
             columns.append(f"array({', '.join(entries)}) AS features")

@@ -109,3 +109,13 @@ def test_rows_that_depend_on_the_columns_read_are_those_of_the_whole_frame(spark
     schema = ", ".join(f"{name} double" for name in table)
     frame = spark.read.csv(str(tmp_path / "t.csv"), schema, header=True, mode="DROPMALFORMED")
     assert_same_scores(screen(frame, "y", exclude="x2"), screen(frame.toPandas(), "y", exclude="x2"))
+
+
+@pytest.mark.parametrize(
+    "types", [("boolean", "tinyint"), ("tinyint", "smallint"), ("smallint", "float"), ("int", "float")]
+)
+def test_small_types_travel_whole(spark, types):
+    largest = {"boolean": 1, "tinyint": 127, "smallint": 32767, "int": 2**24 + 9, "float": 9.5}
+    columns = [f"CAST(nullif({largest[kind]} - id % 3, 0.5 + id) AS {kind}) AS {kind}_" for kind in types]
+    frame = spark.range(60).selectExpr(*columns, "double(id % 3 + id % 2) AS y")
+    assert_same_scores(screen(frame, "y"), screen(frame.toPandas(), "y"), tolerance=1e-9)

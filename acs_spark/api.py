@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import os
 import warnings
 from collections.abc import Iterable
@@ -26,6 +27,8 @@ def screen(
     *,
     output: str | os.PathLike[str] | None = None,
     explain: bool = False,
+    export: str | os.PathLike[str] | None = None,
+    keep: Names | None = None,
     measure: str | Measure | list[str | Measure] | list[str] | None = None,
     top_k: int | None = None,
     rank_by: Literal["score", "p-value"] = "score",
@@ -44,6 +47,9 @@ def screen(
     features: Names | None = None,
     exclude: Names | None = None,
     features_col: str | None = None,
+    expand: Names | None = None,
+    where: str | None = None,
+    as_of: int | str | datetime.date | None = None,
     label_type: Literal["auto", "classes"] = "auto",
     method: Literal["acs", "centered", "sas"] = "acs",
     segments: int | None = None,
@@ -56,8 +62,8 @@ def screen(
     null_values: str | float | Iterable[str | float] | None = None,
     transpose: bool = False,
     layer: str | None = None,
-    label_file: str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None = None,
-    id: str | None = None,
+    label_file: Any = None,
+    id: Names | None = None,
     no_default_nulls: bool = False,
     delimiter: str | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -83,6 +89,8 @@ def screen(
             a structured array of an event and a time. Leave it out with `labels`.
         output: a new folder to write the result to. By default nothing is written.
         explain: read the labels, and return the plan as text in place of a result. Default False.
+        export: a new folder to write the retained columns and the label to, as Parquet. By default there is none.
+        keep: more columns for `export`, such as a key.
         measure: one or several of "dcor" (distance correlation: any dependence), "pearson" (linear), "kendall" and
             "spearman" (monotone), "mdc" (any effect on the label's mean), "sirs" (uses only the label's order) and
             "mv" (for classes), or a measure from `define_measure`. Default "dcor"; "mdc" with `given` or `event`;
@@ -111,6 +119,11 @@ def screen(
         exclude: columns to leave out.
         features_col: a column of arrays or ML vectors that holds the features. By default it is found, if there is
             no other numeric column.
+        expand: structs, maps and arrays to screen the values inside, such as `user.age`, `clicks[ad]` and `v[0]`; and
+            dates and timestamps to screen as days since 1970. "auto" means all of them.
+        where: a Spark SQL condition, such as "day >= '2024-10-01'". Only the rows that meet it are read.
+        as_of: for the path or name of a Delta or Iceberg table, a version, a snapshot's id or tag, or a time. By
+            default, the latest.
         label_type: "auto" (the default), or "classes" to take the label's numbers for names of classes.
         method: how segments are combined. "acs" (the default) averages the unbiased parts of the measure.
             "centered" is less noisy on small segments. "sas" averages the segments' own scores, which is biased.
@@ -122,14 +135,15 @@ def screen(
         repeats: divide the rows this many times, and average. Default 1.
         seed: of the random segments and of the shuffled copies. Default 0.
         weights: what a segment counts by: "size" (the default), "equal" or "inverse-variance".
-        format: "parquet", "csv", "tsv", "libsvm", "h5ad", "bed" for PLINK, "table" for a catalog's table, or any
-            Spark source. By default it is told from the files.
+        format: "parquet", "delta", "iceberg", "csv", "tsv", "libsvm", "h5ad", "bed" for PLINK, "table" for a
+            catalog's table, or any Spark source. By default it is told from the files.
         null_values: more words or numbers that mean missing, such as -999.
         transpose: each row is a feature, named by the first column or the index. Default False.
         layer: a layer of an AnnData object or file. "raw" means its `.raw`. By default, `X`.
-        label_file: a table of sample metadata that holds the label, with a row for each sample. Or several, such
-            as one of phenotypes and one of covariates.
-        id: the column by which its rows are matched to the samples. By default it is found.
+        label_file: a table that holds the label, with a row for each key or sample: a path, a name in Spark's
+            catalog or a DataFrame. Or a list of them, such as one of phenotypes and one of covariates.
+        id: the column or columns by which rows are matched to it. Many rows may share a key. By default, one column
+            is found.
         no_default_nulls: in text files, do not take NA, null, ? and the like as missing. Default False.
         delimiter: a text file's field separator: a character, "tab" or "space". Detected by default.
         decimal: its decimal mark, "." or ",". Detected by default.

@@ -47,7 +47,7 @@ _GROUPS = {
     "running": None,
 }
 _SWITCHES = {
-    "overwrite": "replace an earlier result, once the new one is complete",
+    "overwrite": "replace an earlier result or export, once the new one is complete",
     "explain": "read the labels, print the plan, and stop",
     "quiet": "show no progress and no warnings; run.json keeps the warnings",
     "verbose": "show Spark's log",
@@ -131,7 +131,7 @@ def _settings(arguments: Sequence[str]) -> dict[str, Any]:
     for index, argument in enumerate(arguments[1:]):
         # argparse would take -200,NA or -1e-3 for a flag.
         if (
-            arguments[index] in ("--null-values", "--threshold")
+            arguments[index] in ("--null-values", "--threshold", "--where")
             and argument.startswith("-")
             and not argument[1:3].startswith("-")
         ):
@@ -146,14 +146,14 @@ def _settings(arguments: Sequence[str]) -> dict[str, Any]:
         }
     settings |= flags
     required = [] if "combine" in settings else ["input"] + ([] if "labels" in settings else ["label"])
-    required += [] if settings.get("explain") else ["output"]
+    required += [] if settings.get("explain") or "export" in settings else ["output"]
     absent = [flag(name) for name in required if name not in settings]
     if absent:
         raise ScreeningError(f"Give {' and '.join(absent)}. See --help.")
     wrong = [name for name in _SWITCHES if not isinstance(settings.get(name, False), bool)]
     if wrong:
         raise ScreeningError(f"In the --config file, {wrong[0]} must be true or false.")
-    return settings | {name: str(settings[name]) for name in required}
+    return settings | {name: str(settings[name]) for name in (*required, "output") if name in settings}
 
 
 def _screen(arguments: Sequence[str]) -> None:

@@ -12,3 +12,6 @@ DECOYS = 1_000_000
 ENUMERATED_SUBSETS = 5_000_000
 CONTRASTED_CLASSES = 256
 """With more classes, none has a test of its own, and --groups is refused."""
+MAP_KEYS = 10_000
+"""The distinct keys of a map that --expand opens. Past that, they are identifiers rather than features."""
+EXPANDED_COLUMNS = 100_000

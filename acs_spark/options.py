@@ -83,6 +83,7 @@ class ColumnOptions:
     features_col: str | None = _option(
         "columns", str, "a column of arrays or ML vectors that holds the features", value="COLUMN"
     )
+    keep: tuple[str, ...] = _option("running", list, "more columns for --export, such as a key", (), value="NAMES")
     label_type: str = _option(
         "columns", ("auto", "classes"), "classes takes the label's numbers for names of classes", "auto"
     )
@@ -101,7 +102,7 @@ class TextOptions(ColumnOptions):
     format: str | None = _option(
         "reading",
         str,
-        "parquet, csv, tsv, libsvm, h5ad, bed, table, or any Spark source (default: by the file)",
+        "parquet, delta, iceberg, csv, tsv, libsvm, h5ad, bed, table, or any Spark source (default: by the file)",
         value="NAME",
     )
     transpose: bool = _option(
@@ -122,20 +123,40 @@ class TextOptions(ColumnOptions):
 class InputOptions(TextOptions):
     """All that decides how a table is opened."""
 
+    where: str | None = _option(
+        "reading",
+        str,
+        "only the rows where this Spark SQL condition holds, such as \"day >= '2024-10-01'\"",
+        value="CONDITION",
+    )
+    as_of: str | None = _option(
+        "reading", str, "a Delta version, an Iceberg snapshot or tag, or a time (default: the latest)", value="VERSION"
+    )
+    expand: tuple[str, ...] = _option(
+        "columns",
+        list,
+        "screen what is inside these structs, maps and arrays, and these dates as days; auto means all",
+        (),
+        value="NAMES",
+    )
     layer: str | None = _option(
         "reading", str, "a layer of an AnnData object or file; raw means its .raw", value="NAME"
     )
     label_file: tuple[str, ...] = _option(
         "reading",
         list,
-        "a table of sample metadata that holds the label, with a row for each sample; more tables may hold the "
-        "--given columns",
+        "a table that holds the label, with a row for each key or sample; more tables may hold the --given columns",
         (),
         value="PATH",
         replaces=True,
     )
-    id: str | None = _option(
-        "reading", str, "the column by which the --label-file's rows are matched to the samples", value="COLUMN"
+    id: tuple[str, ...] = _option(
+        "reading",
+        list,
+        "the key columns by which rows are matched to the --label-file's",
+        (),
+        value="NAMES",
+        replaces=True,
     )
     partitioning: str | None = _option(
         "segments",
@@ -246,6 +267,9 @@ class Options(RuleOptions, RoleOptions, InputOptions):
     missingness: bool = _option(
         "measures", bool, "a feature's p-value also counts the evidence of which rows it is missing in", False
     )
+    export: str | None = _option(
+        "running", str, "write the retained columns and the label to this new folder, as Parquet", value="PATH"
+    )
     keep_components: bool = _option(
         "running", bool, "store the sums behind the scores, so that --combine can merge this result with others", False
     )
@@ -280,7 +304,8 @@ class Options(RuleOptions, RoleOptions, InputOptions):
     def as_json(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         values["measure"] = [measure.name for measure in self.measure]
-        values["label_file"] = self.label_file if len(self.label_file) > 1 else next(iter(self.label_file), None)
+        for name in ("label_file", "id"):
+            values[name] = values[name] if len(values[name]) > 1 else next(iter(values[name]), None)
         return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
 
     def _conflicts(self) -> Iterator[str]:
@@ -317,7 +342,11 @@ class Options(RuleOptions, RoleOptions, InputOptions):
             yield "--format tsv means tabs. Use --format csv with another --delimiter."
         if self.decimal is not None and self.decimal == self.thousands:
             yield "--decimal and --thousands must differ."
-        if self.id is not None and not self.label_file:
+        if self.keep and self.export is None:
+            yield "--keep names more columns for --export. Give that too, or leave it out."
+        for name in (name for name in ("where", "as_of", "export") if getattr(self, name) == ""):
+            yield f"{flag(name)} is empty. Give it a value, or leave it out."
+        if self.id and not self.label_file:
             yield "--id names the key of a --label-file. Give that too, or leave it out."
         if self.event is not None and self.labels:
             yield "--event belongs to one time. Give that with --label, not --labels."
@@ -448,6 +477,8 @@ def _text(name: str, value: str) -> str:
         value = _CHARACTER_NAMES.get(value.lower(), value)
         if len(value) > 1 or (name != "thousands" and not value.isascii()) or (name == "delimiter" and not value):
             raise ScreeningError(f"{flag(name)} must be a single ASCII character, not {value!r}.")
+    if name in ("where", "as_of"):
+        return value.strip()
     if name == "encoding":
         try:
             "".encode(value)

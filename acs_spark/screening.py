@@ -19,6 +19,8 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
 from acs_spark.output import cautions, choice, components, effects, folder, per_label, record, serialization
 from acs_spark.output.best_features import BestFeatures
+from acs_spark.output.export import Export
+from acs_spark.output.reduced_table import ReducedTable
 from acs_spark.output.run_record import RunRecord
 from acs_spark.passes.given_pass import given_pass
 from acs_spark.passes.outcome import Outcome
@@ -67,6 +69,12 @@ def run_screening(
             source.notes += target.notes
             inputs = source.details.get("location") or (os.fspath(data) if is_path(data) else None)
             folder.check(target, overwrite=overwrite, inputs=inputs)
+        export = None
+        if options.export is not None and not explain:
+            opener = sessions if engine.name == "spark" else None
+            others = [*source.locations(), *([target.uri_of(target.path)] if target else [])]
+            export = Export(locate(options.export, options.io, opener), others, overwrite=overwrite)
+            source.notes += export.target.notes
     notes: list[str] = []
 
     def note(found: Iterable[str]) -> None:
@@ -106,6 +114,9 @@ def run_screening(
         if target is not None:
             contents = result._contents()  # for files, this reads a sample of the rows for the charts
             folder.publish(target, serialization.to_files(contents), overwrite=overwrite, inputs=inputs)
+        if export is not None:  # last, so that a failure here does not lose the scores
+            reduced = ReducedTable(plans.shared.table, screened[result.retained_indices].tolist(), engine)
+            export.write(reduced, plans.shared.label_summary.label.rows, engine)
     return result
 
 

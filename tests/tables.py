@@ -1,6 +1,7 @@
 """Tables and assertions that the tests share."""
 
 import contextlib
+import datetime
 import socket
 import subprocess
 import time
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import oracle
 import pandas as pd
+import pyarrow as pa
 from numpy.testing import assert_allclose
 
 from acs_spark import screen
@@ -115,6 +117,35 @@ def signal_table(rows=400, features=12, seed=0):
     """y depends on x0 linearly, and on x1 through its square."""
     x = np.random.default_rng(seed).normal(size=(rows, features + 1))
     return pd.DataFrame(x[:, :-1]).add_prefix("x").assign(y=x[:, 0] + x[:, 1] ** 2 + x[:, -1] / 4)
+
+
+def nested_table(rows=240):
+    """Structs, a map, arrays and times, with nulls at each level; and the same values as plain columns."""
+    random, start = np.random.default_rng(0), datetime.datetime(1970, 1, 1, tzinfo=datetime.timezone.utc)
+    nested, flat = [], []
+    for noise, (age, day, seconds, length), absent in zip(
+        random.normal(size=(rows, 9)).tolist(),
+        random.integers([20, 19_000, 0, 0], [70, 19_006, 10**9, 4], (rows, 4)).tolist(),
+        random.random((rows, 5)) < 0.2,
+        strict=True,
+    ):
+        home = None if absent[0] else {"size": noise[0], "city": "ab"[age % 2]}
+        user = None if absent[1] else {"age": age, "home": home, "joined": (start + datetime.timedelta(age**2)).date()}
+        clicks = {key: noise[1 + at] for at, key in enumerate(("ad", "it's", "mail")) if not absent[2 + at]}
+        v, y = noise[4 : 4 + length], age / 10 + noise[1] + day / 2 + noise[8] / 2
+        times = {"day": (start + datetime.timedelta(day)).date(), "at": start + datetime.timedelta(seconds=seconds)}
+        nested.append(
+            {"user": user, "clicks": clicks, "v": v or None, "items": [{"n": length}], **times, "x": noise[7], "y": y}
+        )
+        flat.append(
+            {"user.age": user and age, "user.home.size": user and home and home["size"]}
+            | {"user.home.city": user and home and home["city"], "user.joined": user and age**2}
+            | {f"clicks[{key}]": clicks.get(key) for key in ("ad", "it's", "mail")}
+            | {f"v[{at}]": v[at] if at < length else None for at in range(3)}
+            | {"items[0].n": length, "day": day, "at": seconds / 86_400, "x": noise[7], "y": y}
+        )
+    table, clicks = pa.Table.from_pylist(nested), [list(row["clicks"].items())[::-1] for row in nested]
+    return table.set_column(1, "clicks", pa.array(clicks, pa.map_(pa.string(), pa.float64()))), pd.DataFrame(flat)
 
 
 def run(*command, expect=0, **settings):

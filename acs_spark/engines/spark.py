@@ -127,16 +127,24 @@ class SparkEngine(Engine):
             self.session.range(2**16).selectExpr("spark_partition_id() AS part").selectExpr("max(part)").first()[0] + 1
         )
 
-    def _shuffle_blocks(self, work: Work, function: TaskFunction) -> Any:
-        """A DataFrame of the keyed bytes that `function` makes from each task's items."""
+    def frame_of(self, work: Work, function: Callable[[Iterable[Any]], Iterator[pa.RecordBatch]], schema: Any) -> Any:
+        """A DataFrame of the batches that `function` makes from each task's items."""
         items = work if isinstance(work, Items) else None
 
         def udf(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            inputs: Iterable[Any] = batches
-            if items is not None:
-                inputs = [
-                    item for batch in batches for task in batch.column(0).to_pylist() for item in items.of_task(task)
-                ]
+            if items is None:
+                return function(batches)
+            return function(
+                [item for batch in batches for task in batch[0].to_pylist() for item in items.of_task(task)]
+            )
+
+        frame = work.frame if isinstance(work, Frame) else self.session.range(0, work.tasks, 1, work.tasks)
+        return frame.mapInArrow(carrying_errors(udf), schema)
+
+    def _shuffle_blocks(self, work: Work, function: TaskFunction) -> Any:
+        """A DataFrame of the keyed bytes that `function` makes from each task's items."""
+
+        def batches(inputs: Iterable[Any]) -> Iterator[pa.RecordBatch]:
             waiting: list[tuple[int, bytes]] = []
             size = 0
             for shuffle_block in function(inputs):
@@ -147,8 +155,7 @@ class SparkEngine(Engine):
                     waiting, size = [], 0
             yield _record_batch(waiting)
 
-        frame = work.frame if isinstance(work, Frame) else self.session.range(0, work.tasks, 1, work.tasks)
-        return frame.mapInArrow(carrying_errors(udf), _KEYED_BYTES)
+        return self.frame_of(work, batches, _KEYED_BYTES)
 
     def _rdd(self, work: Items, function: TaskFunction) -> Any:
         def run(tasks: Iterable[int]) -> Keyed:

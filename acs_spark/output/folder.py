@@ -23,52 +23,59 @@ _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
 @contextlib.contextmanager
-def writing(target: Location) -> Iterator[None]:
+def writing(target: Location, option: str = "--output") -> Iterator[None]:
     try:
         yield
     except (OSError, pa.ArrowException) as error:
         raise ScreeningError(
-            f"Cannot write to {target.shown}: {first_line(error)}. Choose another --output, or check its "
+            f"Cannot write to {target.shown}: {first_line(error)}. Choose another {option}, or check its "
             "permissions and free space."
         ) from None
 
 
-def _real(uri: str) -> str:
+def real(uri: str) -> str:
     return os.path.realpath(uri.removeprefix("file://")) if uri.startswith("file://") or "://" not in uri else uri
 
 
-def check(target: Location, *, overwrite: bool, inputs: str | None) -> bool:
-    """Refuse a folder that must not or cannot be written. Returns whether it exists."""
-    path = _real(target.uri_of(target.path))
-    if inputs is not None:
-        inside = (_real(inputs) + "/").startswith(path.rstrip("/") + "/")
-        if inside or any(fnmatch.fnmatchcase(f"{path}/{name}", _real(inputs)) for name in FILES):
-            raise ScreeningError(
-                f"Output folder {target.shown} holds the input, so it is never replaced. Choose another --output."
-            )
-        if path.startswith(_real(inputs) + "/") and not posixpath.basename(path).startswith(("_", ".")):
-            raise ScreeningError(
-                f"Output folder {target.shown} lies inside the input, where the next run would read it as data. "
-                "Choose another --output."
-            )
-    with writing(target):
+def entries_to_replace(target: Location, option: str, *, overwrite: bool) -> list[fs.FileInfo] | None:
+    """What the folder holds; None if it does not exist. It is refused if it cannot be written."""
+    with writing(target, option):
         kind = target.filesystem.get_file_info(target.path).type
         if target.is_local:
-            parent = os.path.dirname(path)
+            parent = os.path.dirname(os.path.realpath(target.path))
             while not os.path.lexists(parent):
                 parent = os.path.dirname(parent)
             if not (os.path.isdir(parent) and os.access(parent, os.W_OK | os.X_OK)):
                 raise OSError(f"{parent} is not a writable folder")
         if kind == fs.FileType.NotFound:
-            return False
+            return None
+        what = option.removeprefix("--").title()
         if kind == fs.FileType.File:
-            raise ScreeningError(f"Output {target.shown} is a file. Choose another --output.")
+            raise ScreeningError(f"{what} {target.shown} is a file. Choose another {option}.")
         if not overwrite:
             raise ScreeningError(
-                f"Output folder {target.shown} already exists. Choose another --output, or give --overwrite."
+                f"{what} folder {target.shown} already exists. Choose another {option}, or give --overwrite."
             )
         entries = target.filesystem.get_file_info(fs.FileSelector(target.path))
-    entries = [entry for entry in entries if entry.base_name not in _HARMLESS]
+    return [entry for entry in entries if entry.base_name not in _HARMLESS]
+
+
+def check(target: Location, *, overwrite: bool, inputs: str | None) -> bool:
+    """Refuse a folder that must not or cannot be written. Returns whether it exists."""
+    path = real(target.uri_of(target.path))
+    if inputs is not None:
+        inside = (real(inputs) + "/").startswith(path.rstrip("/") + "/")
+        if inside or any(fnmatch.fnmatchcase(f"{path}/{name}", real(inputs)) for name in FILES):
+            raise ScreeningError(
+                f"Output folder {target.shown} holds the input, so it is never replaced. Choose another --output."
+            )
+        if path.startswith(real(inputs) + "/") and not posixpath.basename(path).startswith(("_", ".")):
+            raise ScreeningError(
+                f"Output folder {target.shown} lies inside the input, where the next run would read it as data. "
+                "Choose another --output."
+            )
+    if (entries := entries_to_replace(target, "--output", overwrite=overwrite)) is None:
+        return False
     foreign = sorted(entry.base_name for entry in entries if entry.base_name not in FILES or not entry.is_file)
     if entries and not foreign:
         try:
@@ -106,12 +113,17 @@ def publish(target: Location, files: Mapping[str, bytes], *, overwrite: bool, in
             exists = check(target, overwrite=overwrite, inputs=inputs)  # another run may have finished meanwhile
             if not target.renames:
                 _copy_objects(filesystem, draft, path, list(files))
-            elif not exists:
-                filesystem.move(draft, path)
-            elif not (target.is_local and _exchange(draft, path)):
-                _replace_in_two_steps(filesystem, draft, path)
+            else:
+                put_in_place(target, draft, path, exists=exists)
         finally:
-            _discard(filesystem, draft)
+            discard(filesystem, draft)
+
+
+def put_in_place(target: Location, draft: str, path: str, *, exists: bool) -> None:
+    if not exists:
+        target.filesystem.move(draft, path)
+    elif not (target.is_local and _exchange(draft, path)):
+        _replace_in_two_steps(target.filesystem, draft, path)
 
 
 def _replace_in_two_steps(filesystem: fs.FileSystem, draft: str, path: str) -> None:
@@ -122,10 +134,10 @@ def _replace_in_two_steps(filesystem: fs.FileSystem, draft: str, path: str) -> N
     finally:
         if filesystem.get_file_info(path).type == fs.FileType.NotFound:
             filesystem.move(old, path)
-        _discard(filesystem, old)
+        discard(filesystem, old)
 
 
-def _discard(filesystem: fs.FileSystem, path: str) -> None:
+def discard(filesystem: fs.FileSystem, path: str) -> None:
     with contextlib.suppress(OSError):
         filesystem.delete_dir(path)
 

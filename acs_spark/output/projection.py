@@ -13,7 +13,7 @@ from acs_spark.engines.session import is_spark_frame
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import name_of
-from acs_spark.output.rereading import open_again, read_again, reading_options
+from acs_spark.output.rereading import open_again, read_again, reading_options, with_expanded
 from acs_spark.output.run_record import RunRecord
 from acs_spark.output.vectors import slice_column, wrong_length
 from acs_spark.sources.memory.containers import as_table, is_polars, names_of, position_of
@@ -73,6 +73,9 @@ def keep_features(data: Any, run: RunRecord, keep: Any) -> Any:
         if layout["features_col"] not in data.columns:
             return data
         keys = list(data.columns)
+    elif keys is not None:
+        data = with_expanded(data, run, list(map(name_of, others)))
+        keys = column_keys(data)
     if keys is None:
         return _keep_in_matrix(data, positions, layout["width"], is_transposed, others)
     names = Names(names_of(keys))

@@ -21,6 +21,7 @@ from acs_spark.passes.table import Table
 from acs_spark.selection.joint import JointSet
 from acs_spark.selection.rules import ranked
 from acs_spark.statistics.scoring import STATUSES, Scores
+from acs_spark.storage.locations import without_secrets
 from acs_spark.version import __version__
 
 
@@ -159,6 +160,7 @@ def run_record(
         "retained_features": [],
         "selection": {"rule": "", "value": None, "description": "", "notes": []},
         "options": plan.options.as_json()
+        | {"export": plan.options.export and without_secrets(plan.options.export)}
         | ({"classes_of": table.label.whole.column.name} if isinstance(table.label, OneClass) else {})
         | {"label": table.label.column.name, "engine": engine, "partitioning": partitioning},
         "input": of_input,

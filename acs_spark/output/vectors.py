@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from acs_spark.errors import ScreeningError
-from acs_spark.sources.spark.frame import quoted
+from acs_spark.sources.spark.nested_columns import quoted
 
 
 def wrong_length(column: str, found: int, length: int) -> ScreeningError:

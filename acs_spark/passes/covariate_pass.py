@@ -14,7 +14,7 @@ from acs_spark.errors import ScreeningError, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.plan import Plan, Plans
 from acs_spark.passes.rows import RowReader
-from acs_spark.passes.sample_pass import batches_of
+from acs_spark.sources.collect import batches_of
 from acs_spark.statistics.conditional.regression import Given
 from acs_spark.statistics.linear.covariates import coded, covariates_of, residual_shapes
 from acs_spark.statistics.linear.least_squares import LeastSquaresScoring
@@ -116,7 +116,7 @@ def _levels_of_table(plan: Plan, engine: Engine) -> list[Array | None]:
 
     def task(items: Iterable[Any]) -> list[Array | None]:
         found = none_yet
-        for batch in batches_of(table, items, features=bool(features)):
+        for batch in batches_of(table.source, table.roles, items, features=bool(features)):
             if batch.height:
                 rows = reader.unnumbered(batch)
                 rows = rows if batch.block is None else reader.with_given(rows, batch.block)

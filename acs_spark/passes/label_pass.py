@@ -17,6 +17,7 @@ from acs_spark.passes.label_summary import LabelSummary
 from acs_spark.passes.table import Table, with_offsets, with_text_labels
 from acs_spark.sources.arrow import exceeds_a_double, numbers_of
 from acs_spark.sources.base import ScanReport, Source
+from acs_spark.sources.conditions.condition import no_rows
 from acs_spark.sources.roles import Assignment, assign_roles
 
 _log = logging.getLogger(__name__)
@@ -59,6 +60,8 @@ def label_pass(
             break
         assignment, table = exact, Table.of(source, exact, options)
         found = read_labels(table, options, engine)
+    if options.where is not None and not found.summaries[0].label.rows:
+        raise no_rows()
     source.review(found.report, table.roles)
     return table, found.summaries, [*source.notes, *assignment.notes]
 

@@ -24,8 +24,8 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.passes.groups import group_codes
 from acs_spark.passes.plan import Plan
 from acs_spark.passes.rows import RowReader, Rows, joined
-from acs_spark.passes.sample_pass import batches_of
 from acs_spark.sources.base import Column
+from acs_spark.sources.collect import batches_of
 from acs_spark.statistics.conditional.regression import Given, basis_of, knots_of, spline
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.scaling import reciprocal
@@ -96,7 +96,7 @@ def _read_head(plan: Plan, keys: list[Column], features: Array, engine: Engine) 
 
     def task(items: Iterable[Any]) -> list[_Head]:
         parts, wanted, reader = [], most, RowReader(table, plan.partitioning)
-        for batch in batches_of(table, items, features=with_features):
+        for batch in batches_of(table.source, table.roles, items, features=with_features):
             first = np.arange(min(batch.height, wanted))
             columns = {name: values[: len(first)] for name, values in batch.columns.items()}
             rows = reader.unnumbered(batch._replace(columns=columns))
@@ -112,6 +112,8 @@ def _read_head(plan: Plan, keys: list[Column], features: Array, engine: Engine) 
         parts = [part for found in engine.collect(work._replace(frame=work.frame.limit(most)), task) for part in found]
     else:
         parts = task(range(work.total))
+    if not parts:
+        return None
     rows = joined([part.rows for part in parts])
     if len(chosen := rows.labelled()) < _LEAST_ROWS:
         return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,9 +15,8 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.passes.plan import Plan
 from acs_spark.passes.rows import RowReader, Rows, joined
 from acs_spark.passes.scoring_pass import with_recounts
-from acs_spark.passes.table import Table
 from acs_spark.sources import arrow
-from acs_spark.sources.base import Batch, ColumnSource
+from acs_spark.sources.collect import batches_of
 from acs_spark.statistics.randomness import random_segments
 
 
@@ -29,15 +28,6 @@ class Sample(NamedTuple):
     """By feature, in the order asked for; NaN where missing."""
     levels: dict[float, str]
     """The text that each code of a category stands for."""
-
-
-def batches_of(table: Table, items: Iterable[Any], *, features: bool) -> Iterator[Batch]:
-    """A table in memory comes as one batch, which needs no copy."""
-    source, roles = table.source, table.roles
-    if isinstance(source, ColumnSource) and source.access(roles).in_memory:
-        labels, blocks = source.by_column([0], roles, [np.arange(roles.width)] if features else [])
-        return (batch._replace(block=next(blocks, None)) for batch in labels)
-    return source.batches(items, roles, features=features, report=source.new_report())
 
 
 def sample_pass(plan: Plan, features: Sequence[int], most_rows: int, engine: Engine, step: str = "Sampling") -> Sample:
@@ -56,7 +46,7 @@ def sample_pass(plan: Plan, features: Sequence[int], most_rows: int, engine: Eng
 
         def task(items: Iterable[Any]) -> Keyed:
             parts = []
-            for rows, batch in reader.numbered(batches_of(table, items, features=True)):
+            for rows, batch in reader.numbered(batches_of(source, roles, items, features=True)):
                 assert batch.block is not None
                 chosen = rows.labelled()
                 chosen = chosen[

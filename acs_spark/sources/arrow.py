@@ -14,23 +14,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from acs_spark.errors import ScreeningError
+from acs_spark.errors import ScreeningError, first_line
 from acs_spark.kernels.arrays import Array
+from acs_spark.sources import times
 from acs_spark.sources.base import INDEX, NUMERIC, ArrayEntries, Batch, Column, Conversion, Roles
 from acs_spark.sources.names import check_width
 from acs_spark.statistics.tiles.blocks import Block, Columns, RowMajor, Sparse
 
+SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 _DOUBLE = pa.float64()
 _COMPACT_TYPES = frozenset([pa.bool_(), pa.int8(), pa.uint8(), pa.int16(), pa.uint16(), pa.float32()])
 _VECTOR_FIELDS = ["type", "size", "indices", "values"]
 _TEXT = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.binary_view())
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_DAY = 86_400.0
 _EXACT = decimal.Context(prec=100)
 _MORE_THAN_A_DOUBLE = re.compile(r"[-+]?(\d+|[\d.]{19,})")
 """Text that is meant exactly. Shorter decimals and exponents are how programs print doubles."""
 
 
-def _plain_type(kind: pa.DataType) -> pa.DataType:
+def plain_type(kind: pa.DataType) -> pa.DataType:
     if isinstance(kind, pa.BaseExtensionType) and pa.types.is_nested(kind.storage_type):
         return kind.storage_type
     return kind.value_type if pa.types.is_run_end_encoded(kind) else kind
@@ -40,8 +43,12 @@ def _is_time(kind: pa.DataType) -> bool:
     return pa.types.is_temporal(kind) and not pa.types.is_interval(kind)
 
 
-def _is_list(kind: pa.DataType) -> bool:
+def is_list(kind: pa.DataType) -> bool:
     return pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+
+
+def is_vector(kind: pa.DataType) -> bool:
+    return pa.types.is_struct(kind) and kind.num_fields == 4 and [field.name for field in kind] == _VECTOR_FIELDS
 
 
 def describe(name: str, kind: pa.DataType) -> Column:
@@ -52,7 +59,7 @@ def describe(name: str, kind: pa.DataType) -> Column:
         return plain._replace(ordered=kind.ordered and plain.kind == "text", is_coded=True, is_nominal=is_nominal)
     if kind == _DOUBLE:
         return Column(name, "number")
-    kind = _plain_type(kind)
+    kind = plain_type(kind)
     if pa.types.is_boolean(kind):
         return Column(name, "boolean")
     if pa.types.is_decimal(kind):
@@ -65,9 +72,9 @@ def describe(name: str, kind: pa.DataType) -> Column:
         return Column(name, "text")
     if _is_time(kind):
         return Column(name, "time")
-    if _is_list(kind) and (entry := describe(name, kind.value_type)).kind in NUMERIC:
+    if is_list(kind) and (entry := describe(name, kind.value_type)).kind in NUMERIC:
         return Column(name, "array", entry.step)
-    if pa.types.is_struct(kind) and [field.name for field in kind] == _VECTOR_FIELDS:
+    if is_vector(kind):
         return Column(name, "array")
     return Column(name, "other")
 
@@ -82,7 +89,7 @@ def _tolerating_damage() -> Any:
 def ml_attributes(schema: pa.Schema) -> dict[str, Any]:
     """What Spark ML recorded of each column, or of a vector's entries."""
     with _tolerating_damage():
-        fields = json.loads(schema.metadata[b"org.apache.spark.sql.parquet.row.metadata"])["fields"]
+        fields = json.loads(schema.metadata[SPARK_SCHEMA])["fields"]
         found = {field["name"]: field["metadata"].get("ml_attr") for field in fields if "metadata" in field}
         return {name: attributes for name, attributes in found.items() if isinstance(attributes, dict)}
     return {}
@@ -138,7 +145,7 @@ def to_floats(values: pa.Array | pa.ChunkedArray, offset: decimal.Decimal | None
         return _from_offset(values, offset)
     if _is_time(kind):
         ticks = to_floats(values.view(pa.int32() if kind.bit_width == 32 else pa.int64()))
-        return ticks * (86_400.0 if kind == pa.date32() else _SECONDS[getattr(kind, "unit", "ms")])
+        return ticks * (_DAY if kind == pa.date32() else _SECONDS[getattr(kind, "unit", "ms")])
     if kind != _DOUBLE:
         if pa.types.is_decimal(kind):
             values = values.cast(pa.string())  # Arrow's direct cast is not always the nearest double
@@ -183,9 +190,24 @@ def level_codes(texts: pa.Array) -> Array:
     return np.append(codes, np.nan)[coded.indices.fill_null(len(codes)).to_numpy()]
 
 
+def to_days(values: pa.Array | pa.ChunkedArray, name: str, null_values: Sequence[str] = ()) -> Array:
+    """Since 1970 in UTC, with the time of day as a fraction."""
+    if describe(name, values.type).kind == "text":
+        try:
+            values = times.parsed(to_texts(values, null_values), "UTC")
+        except pa.ArrowInvalid as error:
+            raise ScreeningError(
+                f"--expand takes {name!r} for dates such as 2024-01-31: {first_line(error)}. If that value means "
+                "missing, list it in --null-values."
+            ) from None
+    return to_floats(values) / _DAY
+
+
 def numbers_of(values: pa.Array | pa.ChunkedArray, name: str, conversion: Conversion) -> Array:
     """A feature or a given column, as blocks hold it."""
     if name not in conversion.categories:
+        if name in conversion.days:
+            return to_days(values, name, conversion.null_values)
         return to_floats(values, conversion.offsets.get(name))
     column = describe(name, values.type)
     if column.kind == "text":
@@ -316,7 +338,7 @@ def sparse_block(entries: Array, rows: Array, values: Array, height: int, array:
 
 
 def columns_block(columns: Mapping[str, Any], names: Sequence[str], conversion: Conversion) -> Columns:
-    special = conversion.categories | conversion.offsets.keys()
+    special = conversion.categories | conversion.days | conversion.offsets.keys()
     return Columns(
         [
             numbers_of(columns[name], name, conversion) if name in special else to_compact(columns[name])

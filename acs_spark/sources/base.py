@@ -17,6 +17,8 @@ from acs_spark.statistics.tiles.blocks import Block
 
 Kind = Literal["number", "boolean", "empty", "text", "time", "array", "other"]
 NUMERIC = ("number", "boolean", "empty")
+MOST_DECODINGS = 4
+"""A shuffle costs about as much as decoding the table this many times."""
 INDEX = "a saved index"
 ANNOTATION = "an annotation"
 """A column about the samples, beside a matrix of features. It is left out with no notice."""
@@ -35,6 +37,25 @@ class Column(NamedTuple):
     """Whether it is stored as a dictionary, as pandas stores a categorical."""
     is_nominal: bool = False
     """Whether it declares that its numbers are codes in no order, as a StringIndexer's output does."""
+    in_days: bool = False
+    """Whether --expand has made its dates or times a feature, as days since 1970."""
+    inside: str | None = None
+    """The nested column that --expand took it from."""
+
+    @property
+    def as_stored(self) -> Column:
+        """For asking a source for the values in their own type."""
+        return Column(self.name, "other")
+
+
+Steps = tuple[str | int, ...]
+
+
+class Part(NamedTuple):
+    """A column, or a value inside it. Each step is a struct's field, a map's key as text, or an array's position."""
+
+    column: str
+    steps: Steps = ()
 
 
 @dataclass(frozen=True)
@@ -59,11 +80,13 @@ class Conversion:
     """The categories whose codes may have more digits than a double."""
     offsets: Mapping[str, Decimal] = field(default_factory=dict)
     """What to subtract exactly from a column before it is rounded. `passes/precision.py` finds them."""
+    days: frozenset[str] = frozenset()
+    """The dates and times that become days since 1970."""
 
     def is_plain(self, names: Iterable[str]) -> bool:
         """Whether these columns can be converted in bulk, with no care for their digits."""
-        return not (self.offsets or self.long_categories) or not any(
-            name in self.offsets or name in self.long_categories for name in names
+        return not (self.offsets or self.long_categories or self.days) or not any(
+            name in self.offsets or name in self.long_categories or name in self.days for name in names
         )
 
 
@@ -88,6 +111,8 @@ class Roles:
     """Columns left out for their type. A text source checks that they stay text."""
     row_names: str | None = None
     """A column that names features, where NA and nan are symbols like any other."""
+    kept: Sequence[str] = ()
+    """Those of --keep, which only the export reads."""
 
     @property
     def width(self) -> int:
@@ -124,6 +149,7 @@ class Roles:
             conversion=self.conversion,
             skipped=self.skipped,
             row_names=self.row_names,
+            kept=self.kept,
         )
 
     def narrowed(self, features: Array) -> Roles:
@@ -199,6 +225,8 @@ class Access(NamedTuple):
     """Whether reading any feature of a split means decoding them all."""
     density: float = 1.0
     """The share of the features' values that are stored."""
+    kept_share: float = 1.0
+    """Of the rows that it reads by column, the share that a condition or a label table leaves."""
     reason: str = ""
     """Why a DataFrame is read in the way it is."""
 
@@ -219,6 +247,14 @@ class Source(ABC, Generic[Report]):
     """The column by which its format says that sample metadata is matched."""
     about_features: pd.DataFrame | None = None
     """Columns for the result, such as a variant's position, with a row for each entry of the array. Tasks lack it."""
+    expanded: Mapping[str, Part] = {}
+    """Where each of the columns lies that --expand took from a nested one."""
+    untyped: Collection[str] = ()
+    """The columns whose kind is only inferred from their text, which may then spell dates or long identifiers."""
+    dates: Collection[str] = ()
+    """The partition columns whose text spells dates."""
+    nan_is_null = False
+    """Whether NaN is its way to say null, as in pandas."""
 
     def __init__(self) -> None:
         self.notes: list[str] = []
@@ -245,6 +281,18 @@ class Source(ABC, Generic[Report]):
     def entry_names(self, array: str, engine: Engine) -> list[str]:
         """A name for each entry of an array column."""
         raise NotImplementedError
+
+    def locations(self) -> list[str]:
+        """The URIs of what it reads, which must not be written over."""
+        return [path] if (path := self.details.get("location") or self.details.get("path")) else []
+
+    def type_of(self, nested: str) -> pa.DataType | None:
+        """Of a column of structs, maps or arrays, if it can be read as it is stored."""
+        return None
+
+    def expand(self, columns: list[Column], expanded: Mapping[str, Part]) -> None:
+        """Have these `columns` from now on. The new ones among them are `expanded`."""
+        self.columns, self.expanded = columns, expanded
 
     def adopt(self, roles: Roles) -> None:
         """Check the roles, before any scan."""

@@ -1,15 +1,40 @@
-"""Read a small table into the driver's memory: a table of sample metadata, or a matrix that is to be transposed."""
+"""Bring to the driver what tasks find in a source's rows, or the whole of a small table, such as a label table."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
-from acs_spark.engines.base import Engine, Items
+from acs_spark.engines.base import Engine, Items, Result
 from acs_spark.errors import SplitInsideQuotes
-from acs_spark.sources.base import Batch, Column, Roles, ScanReport, Source
+from acs_spark.sources.base import Batch, Column, ColumnSource, Roles, ScanReport, Source
+
+
+def batches_of(source: Source, roles: Roles, items: Iterable[Any], *, features: bool) -> Iterator[Batch]:
+    """A table in memory comes as one batch, which needs no copy."""
+    if isinstance(source, ColumnSource) and source.access(roles).in_memory:
+        labels, blocks = source.by_column([0], roles, [np.arange(roles.width)] if features else [])
+        return (batch._replace(block=next(blocks, None)) for batch in labels)
+    return source.batches(items, roles, features=features, report=source.new_report())
+
+
+def each_task(
+    source: Source, roles: Roles, engine: Engine, function: Callable[[Iterator[Batch]], Result]
+) -> list[Result]:
+    """What `function` makes of each task's batches."""
+    features = bool(roles.width)
+
+    def task(items: Iterable[Any]) -> Result:
+        return function(batches_of(source, roles, items, features=features))
+
+    try:
+        return engine.collect(source.work(roles, engine, features=features), task)
+    except SplitInsideQuotes:
+        source.read_whole_files()
+        return engine.collect(source.work(roles, engine, features=features), task)
 
 
 def read_whole(source: Source, roles_of: Callable[[], Roles], engine: Engine) -> tuple[Roles, list[Batch]]:
@@ -38,14 +63,20 @@ def read_whole(source: Source, roles_of: Callable[[], Roles], engine: Engine) ->
             return roles, read(roles, features=True)[0] if roles.width else batches
 
 
+def as_key(column: Column) -> Column:
+    """As text, which keeps an identifier's zeros and digits. Spark would spell a time in its session's zone."""
+    return column.as_stored if column.kind == "time" else Column(column.name, "text")
+
+
 def read_columns(
-    source: Source, names: Sequence[str], engine: Engine, *, as_text: bool = False
+    source: Source, names: Sequence[str], engine: Engine, *, as_keys: bool = False
 ) -> dict[str, pa.ChunkedArray]:
     """In the types that they are stored in. It is empty if there are no rows."""
 
     def roles_of() -> Roles:
+        columns = [column for column in source.columns if column.name in wanted]
         columns = [
-            Column(column.name, "text") if as_text else column for column in source.columns if column.name in wanted
+            as_key(column) if as_keys else column.as_stored if column.kind == "time" else column for column in columns
         ]
         return Roles(extra=columns)
 

@@ -9,7 +9,7 @@ import numbers
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -25,8 +25,9 @@ def _folded(name: str) -> str:
 
 
 class Names:
-    def __init__(self, names: Sequence[str]) -> None:
-        self.names = names
+    def __init__(self, names: Sequence[str], inside: Mapping[str, Sequence[int]] | None = None) -> None:
+        """In a list of names, an expanded column stands for those `inside` it."""
+        self.names, self.inside = names, inside or {}
 
     @cached_property
     def _exact(self) -> dict[str, int]:
@@ -68,19 +69,28 @@ class Names:
 
     def match(self, items: Sequence[str], role: str) -> tuple[set[int], set[int]]:
         """The columns given by name, and those given by pattern. An item may be a comma-separated list."""
-        named, globbed = set(), set()
+        named, globbed = set[int](), set[int]()
         for item in items:
             for wanted in [item] if self._lookup(item, role) is not None else filter(str.strip, item.split(",")):
                 index = self._lookup(wanted, role)
-                if index is not None:
+                if index is not None and self.names[index] in self.inside:
+                    globbed.update(self.inside[self.names[index]])
+                elif index is not None:
                     named.add(index)
-                    continue
-                matches = re.compile(fnmatch.translate(wanted.strip())).match
-                found = set(itertools.compress(itertools.count(), map(matches, self.names)))
-                if not found:
+                # In clicks[*], the bracket is part of the names.
+                elif found := self._matching(wanted.strip()) or self._matching(wanted.strip().replace("[", "[[]")):
+                    globbed |= found
+                else:
                     raise self._absent(wanted, role)
-                globbed |= found
         return named, globbed
+
+    def _matching(self, pattern: str) -> set[int]:
+        matches = re.compile(fnmatch.translate(pattern)).match
+        return {
+            at
+            for at in itertools.compress(itertools.count(), map(matches, self.names))
+            if self.names[at] not in self.inside
+        }
 
     def all_of(self, items: Sequence[str], role: str | None) -> list[int]:
         """What some names or patterns match, in the order given. With no `role`, a miss is no error."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -33,7 +34,10 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
     """`label` is None with --labels."""
     columns = source.columns
     check_width(len(columns))
-    names = Names([column.name for column in columns])
+    inside = defaultdict(list)
+    for index in (index for index, column in enumerate(columns) if column.inside is not None):
+        inside[str(columns[index].inside)].append(index)
+    names = Names([column.name for column in columns], inside)
     check_unique(names.names)
     outcomes = _label_event_site_and_group(columns, names, label, options)
     taken = {*outcomes.non_features, *(names.names[index] for index in names.all_of(options.given, None))}
@@ -45,16 +49,20 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
         {entries[at]: has_order for at, has_order in source.nominal_entries(array).items()} if array else {}
     )
     # Options may name an entry of the array as they name a column. Such an index is past the columns'.
-    all_names = Names([*names.names, *entries])
+    all_names = Names([*names.names, *entries], inside)
     given_indices = all_names.all_of(options.given, "--given column")
     given = _checked_given([columns[index] for index in given_indices if index < len(columns)], outcomes)
     automatic = (
         nominal_entries
         if array
-        else [column.name for column in columns if column.kind == "text" or column.is_coded or column.is_nominal]
+        else [
+            column.name
+            for column in columns
+            if (column.kind == "text" or column.is_coded or column.is_nominal) and not column.in_days
+        ]
     )
     categories = _named_categories(columns, all_names, automatic, options)
-    categories |= {column.name for column in given if column.kind == "text"}
+    categories |= {column.name for column in given if column.kind == "text" and not column.in_days}
     if array is None:
         found = _plain_features(columns, names, taken, categories, options)
     else:
@@ -63,7 +71,7 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
         )
     if len(found.features) <= len(found.roles.given_features):
         skipped = found.roles.skipped
-        hint = f" Not numeric: {listing(skipped)}. --categorical auto screens text." if skipped else ""
+        hint = f" Not numeric: {listing(skipped)}.{_hints(columns, skipped)}" if skipped else ""
         raise ScreeningError(
             f"The input has no numeric feature to screen.{hint} Convert the features to numbers, or check "
             "--features, --exclude and --features-col."
@@ -88,7 +96,12 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
     )
     categories = (categories | declared) - {column.name for column in (*outcomes.labels, outcomes.event) if column}
     long_categories = categories & {column.name for column in columns if column.step} if categories else ()
-    conversion = Conversion(options.null_values, frozenset(categories), frozenset(long_categories))
+    conversion = Conversion(
+        options.null_values,
+        frozenset(categories),
+        frozenset(long_categories),
+        days=frozenset(column.name for column in columns if column.in_days),
+    )
     roles = replace(
         found.roles,
         labels=outcomes.labels,
@@ -97,6 +110,7 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
         group=outcomes.group,
         given=given,
         conversion=conversion,
+        kept=[names.names[index] for index in Names(names.names).all_of(options.keep, "--keep name")],
     )
     return found._replace(roles=roles, notes=found.notes + notes)
 
@@ -179,11 +193,14 @@ def _array_column(candidates: list[Column], names: Names, columns: list[Column],
                 "plain columns."
             )
         return column.name
-    arrays = [column.name for column in candidates if column.kind == "array"]
-    if any(column.kind in NUMERIC and not _excluded_as(column) for column in candidates):
+    arrays = [column.name for column in candidates if column.kind == "array" and not column.excluded_as]
+    if any(_is_numeric(column) and not _excluded_as(column) for column in candidates):
         return None
     if len(arrays) > 1:
-        raise ScreeningError(f"Any of {listing(arrays)} could hold the features. Choose one with --features-col.")
+        raise ScreeningError(
+            f"Any of {listing(arrays)} could hold the features. Choose one with --features-col, or screen them all "
+            "with --expand auto."
+        )
     return arrays[0] if arrays else None
 
 
@@ -191,6 +208,18 @@ def _array_features(column: str, names: list[str], given: Sequence[int], options
     entries = np.union1d(Names(names).chosen(options)[0], given).astype(np.int64)
     array = ArrayEntries(column, len(names), entries, np.searchsorted(entries, given).tolist())
     return Assignment(Roles(array=array), [names[entry] for entry in entries], (), [])
+
+
+def _is_numeric(column: Column) -> bool:
+    return column.kind in NUMERIC or column.in_days
+
+
+def _hints(columns: list[Column], skipped: Collection[str]) -> str:
+    names = set(skipped)
+    kinds = {column.kind for column in columns if column.name in names}
+    hint = " To screen an array column, give --features-col." * ("array" in kinds)
+    hint += " To screen text as categories, give --categorical auto." * ("text" in kinds)
+    return hint + " To screen dates, and what is inside structs, maps and arrays, give --expand auto."
 
 
 def _excluded_as(column: Column) -> str:
@@ -214,15 +243,15 @@ def _plain_features(
         notes.append(f"Left out {left_out} as {reason}. To screen such a column, name it in --features.")
     columns = [column for column in columns if column.name not in excluded_as] if excluded_as else columns
     skipped = {
-        column.name: column.kind for column in columns if column.kind not in NUMERIC and column.name not in categories
+        column.name: column.kind for column in columns if not _is_numeric(column) and column.name not in categories
     }
     if refused := [name for name in skipped if name in asked_for]:
         raise ScreeningError(
-            f"--features names {listing(refused)}, which is not numeric. Name it in --categorical too, or leave it out."
+            f"--features names {listing(refused)}, which is not numeric. Name it in --categorical or --expand too, "
+            "or leave it out."
         )
     if skipped:
-        hint = " To screen an array column, give --features-col." * ("array" in skipped.values())
-        hint += " To screen text as categories, give --categorical auto." * ("text" in skipped.values())
+        hint = _hints(columns, skipped)
         notes.append(f"Skipped {counted(len(skipped), 'non-numeric column')}: {listing(list(skipped), 20)}.{hint}")
     features = [column.name for column in columns if column.name not in skipped]
     not_columns = {name for name in excluded_as if excluded_as[name] in (INDEX, ANNOTATION)}

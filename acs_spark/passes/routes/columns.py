@@ -40,18 +40,19 @@ class ColumnsRoute(Route):
     def applies(cls, workload: Workload) -> bool:
         if workload.access.only_by_column or workload.sample_edges is not None:
             return workload.sample_edges is None
+        most_rows = COLUMN_ROWS * workload.access.kept_share
         if workload.stored:
             return (
                 workload.access.by_row_group
                 and not workload.access.whole_rows
-                and workload.largest_segment <= COLUMN_ROWS
+                and workload.largest_segment <= most_rows
             )
         too_narrow = workload.features < workload.slots and len(workload.sizes) > 1
-        return workload.access.by_column and workload.rows * workload.row_cost <= COLUMN_ROWS and not too_narrow
+        return workload.access.by_column and workload.rows * workload.row_cost <= most_rows and not too_narrow
 
     def __init__(self, workload: Workload) -> None:
         super().__init__(workload)
-        column_values = math.ceil(self.group_rows * workload.density)
+        column_values = math.ceil(self.group_rows * workload.density / workload.access.kept_share)
         block_values = _BLOCK_VALUES * (_CHEAP_BLOCK_FACTOR if workload.density < 1 or workload.access.in_memory else 1)
         if workload.access.has_small_blocks and not workload.sorts:
             block_values = _PRODUCT_BLOCK_VALUES

@@ -37,7 +37,10 @@ class StoredRoute(Route):
 
     @classmethod
     def applies(cls, workload: Workload) -> bool:
-        fits = workload.largest_segment * workload.features * workload.density <= PARTITION_VALUES
+        fits = (
+            workload.largest_segment * workload.features * workload.density
+            <= PARTITION_VALUES * workload.access.kept_share
+        )
         return workload.stored and workload.access.by_partition and fits
 
     def __init__(self, workload: Workload) -> None:

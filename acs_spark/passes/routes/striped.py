@@ -7,9 +7,7 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.routes import columns
 from acs_spark.passes.routes.base import Workload
-
-_MOST_DECODINGS = 4
-"""A shuffle costs about as much as decoding the table this many times."""
+from acs_spark.sources.base import MOST_DECODINGS
 
 
 class StripedRoute(columns.ColumnsRoute):
@@ -23,7 +21,7 @@ class StripedRoute(columns.ColumnsRoute):
     @staticmethod
     def most_rows(workload: Workload) -> int:
         """Of a row-group sample."""
-        return max(1, int(columns.COLUMN_ROWS / workload.row_cost))
+        return max(1, int(columns.COLUMN_ROWS * workload.access.kept_share / workload.row_cost))
 
     def _groups(self) -> Array:
         return np.asarray(self.workload.sample_edges)
@@ -31,5 +29,5 @@ class StripedRoute(columns.ColumnsRoute):
     def beats_a_shuffle(self) -> bool:
         """An array column is decoded whole, again for each share of its features that memory can hold."""
         load = self.workload
-        values = self.group_rows * load.features * load.density
-        return not load.access.whole_rows or values <= _MOST_DECODINGS * load.access.scan_values
+        values = self.group_rows * load.features * load.density / load.access.kept_share
+        return not load.access.whole_rows or values <= MOST_DECODINGS * load.access.scan_values

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
 
 from acs_spark.errors import ScreeningError
-from acs_spark.sources import arrow
-from acs_spark.sources.files.listing import File
+from acs_spark.sources import arrow, times
+from acs_spark.sources.files.listing import File, Listing
 
 _TYPES = (pa.int64(), pa.decimal128(38, 0), pa.float64(), pa.bool_())
 
@@ -42,7 +42,20 @@ class Partitions:
         self.columns = [arrow.describe(key, column.type) for key, column in values.items()]
 
     @classmethod
-    def of_folders(cls, root: str, files: Sequence[File]) -> Partitions:
+    def of(cls, listing: Listing, files: Sequence[File] | None = None) -> Partitions:
+        """Of its files, or of some of them. Those that it has skipped count for the types too."""
+        files = listing.files if files is None else files
+        found = cls._of_folders(listing.root, [*files, *listing.skipped])
+        return cls({name: values[: len(files)] for name, values in found.values.items()})
+
+    @property
+    def dates(self) -> list[str]:
+        """The text columns that spell dates or times."""
+        texts = (column.name for column in self.columns if column.kind == "text")
+        return [name for name in texts if times.are_iso(self.values[name])]
+
+    @classmethod
+    def _of_folders(cls, root: str, files: Sequence[File]) -> Partitions:
         folders = [file.path[len(root) :].split("/")[:-1] for file in files]
         pairs = [
             {_decoded(key): _decoded(value) for key, _, value in (part.partition("=") for part in parts if "=" in part)}
@@ -56,7 +69,7 @@ class Partitions:
                 )
         return cls({key: _typed([found[key] for found in pairs]) for key in pairs[0]})
 
-    def fill(self, columns: dict[str, Any], names: Sequence[str], file: int, rows: int) -> dict[str, Any]:
+    def fill(self, columns: dict[str, Any], names: Collection[str], file: int, rows: int) -> dict[str, Any]:
         """Add those of `names` that the file itself does not hold."""
         for name in self.values:
             if name not in columns and name in names:

@@ -90,6 +90,8 @@ class Listing:
     table_format: str | None = None
     """Set if the files belong to a table that only its own reader can tell from the stale ones."""
     notes: list[str] = field(default_factory=list)
+    skipped: list[File] = field(default_factory=list)
+    """Those of the partitions that --where rules out."""
 
     @classmethod
     def of(cls, location: Location) -> Listing:
@@ -130,15 +132,14 @@ class Listing:
             self.files = [file for file in self.files if file not in in_folder or in_folder[file] in live]
             self.notes.append(f"Left out {counted(stale, 'stale file')} that the streaming log {log} does not list.")
 
-    def keep_format(self, wanted: str | None) -> str:
-        """Decide the format, and set aside the files of a folder that are plainly something else."""
+    def keep_format(self, wanted: str | None) -> str | None:
+        """The format, if the files' names tell it. Those that are plainly something else are set aside."""
         if self.table_format is not None:
-            if wanted is not None or self.table_format != "delta":
-                raise ScreeningError(
-                    f"{self.location.shown} belongs to a table in the {self.table_format.title()} format, whose folder "
-                    f"also holds stale files. Read the whole table with --format {self.table_format}."
-                )
-            return "delta"
+            raise ScreeningError(
+                f"{self.location.shown} belongs to a table in the {self.table_format.title()} format, whose folder "
+                f"also holds stale files. Give --input the table's own folder, with --format {self.table_format}. "
+                "--where then chooses its partitions."
+            )
         if wanted is None:
             refuse_foreign_folder(self.location.shown, [file.path for file in self.files])
         formats = {_FORMATS.get(_extension(file.path)) for file in self.files} - {None}
@@ -161,12 +162,11 @@ class Listing:
                 )
         if not any(file.size for file in self.files):
             raise ScreeningError(f"The input {self.location.shown} is empty. Check --input.")
-        if chosen is not None and chosen != "csv":
-            return chosen
-        found = self._sniff(next(file.path for file in self.files if file.size), by_name=wanted is None)
-        return chosen or found
+        return chosen
 
-    def _sniff(self, path: str, *, by_name: bool) -> str:
+    def sniff(self, *, by_name: bool) -> str:
+        """The format that the first bytes show."""
+        path = max(self.files, key=lambda file: file.size > 0).path
         with reading(path), open_stream(self.location.filesystem, path) as stream:
             start = stream.read(4096)
         refuse_foreign(path, _extension(path) if by_name else "", start)

@@ -14,10 +14,11 @@ from pyarrow import fs
 from acs_spark.errors import ScreeningError, first_line
 
 STREAM_LOG = "_spark_metadata"
+ICEBERG_METADATA = r".*\.metadata\.json(\.gz)?"
 _MARKS = {
     "_delta_log": ("delta", None),
     ".hoodie": ("hudi", None),
-    "metadata": ("iceberg", r".*\.metadata\.json(\.gz)?|version-hint\.text"),
+    "metadata": ("iceberg", rf"{ICEBERG_METADATA}|version-hint\.text"),
     "snapshot": ("paimon", r"snapshot-\d+"),
     STREAM_LOG: ("stream", None),
 }
@@ -36,15 +37,26 @@ def find_marks(filesystem: fs.FileSystem, matches: Sequence[str], below: Iterabl
         while folder.strip("/") and folder not in above:
             above.add(folder)
             folder = posixpath.dirname(folder)
-    marks = {}
-    for path in sorted(candidates | {f"{folder}/{name}" for folder in above for name in _MARKS}):
-        name, content = _MARKS[posixpath.basename(path)]
-        with contextlib.suppress(OSError):  # parents may be closed to this user
-            if filesystem.get_file_info(path).type == fs.FileType.Directory and (
-                content is None or any(re.fullmatch(content, entry) for entry in _names_in(filesystem, path))
-            ):
-                marks[path] = name
-    return marks
+    paths = sorted(candidates | {f"{folder}/{name}" for folder in above for name in _MARKS})
+    return {path: _MARKS[posixpath.basename(path)][0] for path in paths if _is_mark(filesystem, path)}
+
+
+def _is_mark(filesystem: fs.FileSystem, path: str) -> bool:
+    content = _MARKS[posixpath.basename(path)][1]
+    with contextlib.suppress(OSError):  # parents may be closed to this user
+        return filesystem.get_file_info(path).type == fs.FileType.Directory and (
+            content is None or any(re.fullmatch(content, entry) for entry in _names_in(filesystem, path))
+        )
+    return False
+
+
+def table_at(filesystem: fs.FileSystem, path: str) -> str | None:
+    """The format of the Delta or Iceberg table that has this very path. Its data files are not listed."""
+    if re.fullmatch(ICEBERG_METADATA, path):
+        return "iceberg"
+    return next(
+        (_MARKS[name][0] for name in ("_delta_log", "metadata") if _is_mark(filesystem, f"{path}/{name}")), None
+    )
 
 
 def _names_in(filesystem: fs.FileSystem, folder: str) -> list[str]:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from acs_spark.engines.session import is_spark_frame
 from acs_spark.errors import ScreeningError
 from acs_spark.options import Options, flag
 from acs_spark.sources.memory.containers import as_columns, is_polars, one_column
@@ -21,6 +23,8 @@ class Arrays(NamedTuple):
     labels: Mapping[str, Any]
     """By name, if there are several."""
     by_option: Mapping[str, Any]
+    label_tables: Sequence[Any] = ()
+    """All of `label_file`, if any of it is a table rather than a path."""
 
 
 NO_ARRAYS = Arrays({}, {})
@@ -46,7 +50,15 @@ def separate_arrays(label: Any, options: Mapping[str, Any]) -> tuple[Any, dict[s
     elif columns and getattr(getattr(label, "dtype", None), "names", None):
         (label,) = columns.values()
     names = {name: name for name in by_option} | ({"labels": list(labels)} if labels else {})
-    return label, {**options, **names}, Arrays(labels, by_option)
+    tables = options.get("label_file")
+    tables = list(tables) if isinstance(tables, list | tuple) else [tables] if _is_table(tables) else []
+    if tables := tables if any(map(_is_table, tables)) else []:
+        names["label_file"] = [f"({type(table).__name__})" if _is_table(table) else table for table in tables]
+    return label, {**options, **names}, Arrays(labels, by_option, tables)
+
+
+def _is_table(value: Any) -> bool:
+    return is_spark_frame(value) or is_polars(value) or isinstance(value, pd.DataFrame | pa.Table | pa.RecordBatch)
 
 
 def _time_and_event(label: Any) -> tuple[Any, Any] | None:

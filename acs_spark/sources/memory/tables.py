@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,8 +15,8 @@ from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import name_of
-from acs_spark.sources import arrow
-from acs_spark.sources.base import ANNOTATION, Access, Batch, Column, ColumnSource, Roles, ScanReport
+from acs_spark.sources import arrow, nested
+from acs_spark.sources.base import ANNOTATION, Access, Batch, Column, ColumnSource, Part, Roles, ScanReport
 from acs_spark.sources.memory.containers import (
     as_table,
     describe_values,
@@ -56,6 +56,7 @@ def _are_equal(left: pa.Array | pa.ChunkedArray, right: pa.Array | pa.ChunkedArr
 class InMemory(ColumnSource[ScanReport]):
     added: dict[str, pa.Array | pa.ChunkedArray]
     row_names: pd.Index | None = None
+    nan_is_null = True
 
     def __init__(self, columns: list[Column], height: int) -> None:
         super().__init__()
@@ -130,13 +131,27 @@ class InMemory(ColumnSource[ScanReport]):
         return None
 
     def column(self, name: str) -> pa.Array | pa.ChunkedArray:
+        if name in self.expanded:
+            return self.named([name])[name]
         return self._column(self.index[name]) if name in self.index else self.added[name]
+
+    def named(self, names: Collection[str]) -> dict[str, Any]:
+        parts = {name: self.expanded[name] for name in names if name in self.expanded}
+        found = nested.values_of(parts.values(), self._nested) if parts else {}
+        return {name: found[parts[name]] if name in parts else self.column(name) for name in names}
+
+    def type_of(self, nested: str) -> pa.DataType | None:
+        return arrow.plain_type(self.column(nested).type)
+
+    def expand(self, columns: list[Column], expanded: Mapping[str, Part]) -> None:
+        self._nested = {name: arrow.plain(self.column(name)) for name in {part.column for part in expanded.values()}}
+        super().expand(columns, expanded)
 
     def work(self, roles: Roles, engine: Engine, *, features: bool) -> Items:
         return Items(1, 1)
 
     def batches(self, items: Iterable[int], roles: Roles, *, features: bool, report: ScanReport) -> Iterator[Batch]:
-        yield arrow.to_batch(0, 0, {name: self.column(name) for name in roles.non_features}, roles, features=False)
+        yield arrow.to_batch(0, 0, self.named(roles.non_features), roles, features=False)
 
     def entry_names(self, array: str, engine: Engine) -> list[str]:
         return arrow.numbered_entries(array, arrow.first_length(self.column(array)))
@@ -156,9 +171,9 @@ class InMemory(ColumnSource[ScanReport]):
         for choice in choices:
             names = [roles.features[index] for index in choice.tolist()]
             block = None
-            if roles.conversion.is_plain(names):
+            if roles.conversion.is_plain(names) and not (self.expanded and self.expanded.keys() & names):
                 block = self._plain_block(np.array([self.index[name] for name in names]))
-            yield block or arrow.columns_block({name: self.column(name) for name in names}, names, roles.conversion)
+            yield block or arrow.columns_block(self.named(names), names, roles.conversion)
 
 
 def _to_arrow_or_text(values: Any, name: str) -> pa.Array:
@@ -256,6 +271,8 @@ class _PandasFrame(InMemory):
 
 
 class _ArrowTable(InMemory):
+    nan_is_null = False
+
     def __init__(self, table: pa.Table) -> None:
         self.table = table
         super().__init__(arrow.describe_all(table.schema), table.num_rows)

@@ -18,12 +18,11 @@ from acs_spark.errors import UnstableInput
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources import arrow
 from acs_spark.sources.base import Batch, Column, Roles
-from acs_spark.sources.files.hive_partitions import Partitions
-from acs_spark.sources.files.listing import File, reading
+from acs_spark.sources.files.listing import File
 from acs_spark.sources.parquet.footers import Opener, ParquetFile
+from acs_spark.sources.parquet.reader import Reader, Split
 from acs_spark.statistics.tiles.blocks import Block, Columns, stack
 
-Split = tuple[int, int]
 _READ_VALUES = 2**22
 _LONG_ROWS = 2**21
 """Dealing more rows than this to segments takes so much memory that no features are held meanwhile."""
@@ -35,7 +34,7 @@ class ParquetFiles(Protocol):
     filesystem: fs.FileSystem
     files: list[File]
     stored: dict[str, Column]
-    partitions: Partitions
+    reader: Reader
     heights: dict[Split, int]
     density: float
 
@@ -43,7 +42,11 @@ class ParquetFiles(Protocol):
 
     def opener(self, names: Sequence[str], **settings: Any) -> Opener: ...
 
-    def batches_of(self, file: ParquetFile, split: Split, roles: Roles, *, features: bool) -> Iterator[Batch]: ...
+    def reads_whole_rows(self, roles: Roles) -> bool: ...
+
+    def batches_of(
+        self, file: ParquetFile, split: Split, kept: Array | None, roles: Roles, *, features: bool
+    ) -> Iterator[Batch]: ...
 
 
 class ColumnScans:
@@ -53,7 +56,10 @@ class ColumnScans:
         self.source, self.roles = source, roles
         self.splits = {file: list(of_file) for file, of_file in itertools.groupby(splits, key=lambda split: split[0])}
         self.rows = sum(source.heights[split] for split in splits)
-        self.holds = source.holds_footers(len(self.splits)) and roles.array is None
+        self.whole_rows = source.reads_whole_rows(roles)
+        self.holds = source.holds_footers(len(self.splits)) and not self.whole_rows
+        self.kept: dict[Split, Array | None] = {}
+        """As bits. Each scan would otherwise apply the condition again."""
         self.held: dict[int, ParquetFile] = {}
         most_width = 0 if self.holds else most_values / (self.rows * source.density)
         self.scans: list[list[Array]] = []
@@ -64,7 +70,7 @@ class ColumnScans:
         self.ready: list[Block] = []
 
     def labels(self) -> Iterator[Batch]:
-        is_apart = self.holds or (self.rows > _LONG_ROWS and self.roles.array is None)
+        is_apart = self.holds or (self.rows > _LONG_ROWS and not self.whole_rows)
         return self._scan([] if is_apart else self.scans.pop(0), with_labels=True)
 
     def blocks(self) -> Iterator[Block]:
@@ -74,7 +80,7 @@ class ColumnScans:
             yield self.ready.pop(0)
 
     def _files(self, names: list[str]) -> Iterator[tuple[ParquetFile, list[Split]]]:
-        source, is_array = self.source, self.roles.array is not None
+        source, is_array = self.source, self.whole_rows
         is_remote = not isinstance(source.filesystem, fs.LocalFileSystem)
         wanted = list(source.stored) if self.holds or is_array else [*self.roles.non_features, *names]
         opener = source.opener(wanted, pre_buffer=is_remote and not is_array, buffer_size=2**20 * is_array)
@@ -84,61 +90,70 @@ class ColumnScans:
                 self.held[index] = file
             yield file, splits
 
+    def _kept(self, file: ParquetFile, split: Split) -> Array | None:
+        if split not in self.kept:
+            kept = self.source.reader.kept(file, split)
+            if (file.heights[split[1]] if kept is None else kept.sum()) != self.source.heights[split]:
+                raise UnstableInput
+            self.kept[split] = kept if kept is None else np.packbits(kept)
+        bits = self.kept[split]
+        return bits if bits is None else np.unpackbits(bits, count=file.heights[split[1]]).view(bool)
+
+    def _kept_in(self, file: ParquetFile, splits: list[Split]) -> Array | None:
+        masks = [self._kept(file, split) for split in splits]
+        if all(mask is None for mask in masks):
+            return None
+        pairs = zip(masks, splits, strict=True)
+        return np.concatenate(
+            [np.ones(file.heights[split[1]], bool) if mask is None else mask for mask, split in pairs]
+        )
+
     def _scan(self, choices: list[Array], *, with_labels: bool) -> Iterator[Batch]:
         """Fills `ready`."""
-        source, roles, is_array = self.source, self.roles, self.roles.array is not None
-        names = [] if is_array else [roles.features[index] for choice in choices for index in choice]
+        source, roles, whole_rows = self.source, self.roles, self.whole_rows
+        names = [] if whole_rows else [roles.features[index] for choice in choices for index in choice]
+        if whole_rows and roles.array is None:
+            scanned = np.unique(np.concatenate(choices))
+            roles, choices = roles.narrowed(scanned), [np.searchsorted(scanned, choice) for choice in choices]
         values, filled = np.empty((len(names), self.rows), np.int8), 0
         parts: list[list[Block]] = []
         heights = []
         for file, splits in self._files(names):
             if splits[-1][1] >= file.metadata.num_row_groups:
                 raise UnstableInput
-            for split in splits if with_labels or is_array else ():
-                for batch in source.batches_of(file, split, roles, features=is_array):
+            for split in splits if with_labels or whole_rows else ():
+                for batch in source.batches_of(file, split, self._kept(file, split), roles, features=whole_rows):
                     if batch.block is not None:
                         parts.append([batch.block.choose(choice).copy(batch.height) for choice in choices])
                         heights.append(batch.height)
                     yield batch._replace(block=None)
-            rows = sum(source.heights[split] for split in splits)
-            step = max(1, _READ_VALUES // rows)
+            rows, kept = sum(source.heights[split] for split in splits), self._kept_in(file, splits)
+            step = max(1, _READ_VALUES // (rows if kept is None else len(kept)))
             for start in range(0, len(names), step):
                 part = slice(start, start + step)
-                table = self._read(file, splits, names[part], rows)
+                table = source.reader.whole(file, splits, names[part], kept)
                 if (dtype := np.result_type(values, self._type_for(table, names[part]))) != values.dtype:
                     values, narrower = np.empty(values.shape, dtype), values
                     values[:, :filled] = narrower[:, :filled]
                     values[:start, filled : filled + rows] = narrower[:start, filled : filled + rows]
-                self._copy(table, splits[0][0], names[part], values[part, filled : filled + rows])
+                self._copy(table, names[part], values[part, filled : filled + rows])
             filled += rows
-        if is_array:
+        if whole_rows:
             self.ready = [stack([part.pop(0) for part in parts], heights) for _ in choices]
         else:
             edges = np.cumsum([0, *map(len, choices)])
             self.ready = [Columns(values[start:stop]) for start, stop in itertools.pairwise(edges)]
 
-    def _read(self, file: ParquetFile, splits: list[Split], names: list[str], rows: int) -> pa.Table:
-        with reading(file.path, is_open=True):
-            table = file.reader.read_row_groups(
-                [split[1] for split in splits], file.layout.leaves(names), use_threads=False
-            )
-            if table.num_rows != rows and table.num_columns:
-                raise OSError(f"it has {table.num_rows:,} rows where {rows:,} were expected")
-        return table
-
     def _type_for(self, table: pa.Table, names: list[str]) -> np.dtype[Any]:
         """Small integers stay small, until a file has wider ones or a null."""
-        if table.num_columns < len(names) or not self.roles.conversion.categories.isdisjoint(names):
+        if not self.roles.conversion.categories.isdisjoint(names):
             return np.dtype(float)
         dtype = np.result_type(*(arrow.compact_type(kind, has_nulls=False) for kind in set(table.schema.types)))
         is_float = dtype.kind != "f" and (dtype.itemsize > 2 or any(column.null_count for column in table.columns))
         return np.dtype(np.float32) if is_float else dtype
 
-    def _copy(self, table: pa.Table, file: int, names: list[str], out: Array) -> None:
-        conversion, rows = self.roles.conversion, out.shape[1]
-        if table.num_columns == len(names) > 8 and conversion.is_plain(names) and arrow.copy_table(table, out):
-            return
-        columns = dict(zip(table.schema.names, table.columns, strict=True))
-        self.source.partitions.fill(columns, names, file, rows)
-        for name, target in zip(names, out, strict=True):
-            arrow.copy_floats(columns.get(name, pa.nulls(rows)), name, conversion, target)
+    def _copy(self, table: pa.Table, names: list[str], out: Array) -> None:
+        conversion = self.roles.conversion
+        if not (len(names) > 8 and conversion.is_plain(names) and arrow.copy_table(table, out)):
+            for name, column, target in zip(names, table.columns, out, strict=True):
+                arrow.copy_floats(column, name, conversion, target)

@@ -6,7 +6,7 @@ import contextlib
 import functools
 import itertools
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -14,11 +14,12 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 
 from acs_spark.errors import ScreeningError
-from acs_spark.sources import arrow
-from acs_spark.sources.base import Column
+from acs_spark.sources import arrow, nested
+from acs_spark.sources.base import Column, Part, Steps
 from acs_spark.sources.files.listing import reading
 from acs_spark.sources.names import check_unique
 from acs_spark.sources.parquet.raw_footer import RawFooter, UnusualFooter
+from acs_spark.sources.parquet.table_schema import TableField
 
 _NO_THRIFT_LIMITS = {"thrift_string_size_limit": 2**31 - 1, "thrift_container_size_limit": 2**31 - 1}
 _READ_SETTINGS = {
@@ -36,26 +37,49 @@ def _leaves(kind: pa.DataType) -> int:
 class Layout:
     """Where a schema's columns lie. They are read by position, since pyarrow takes a dot for a nested field."""
 
-    def __init__(self, schema: pa.Schema, leaves: int) -> None:
-        self.schema = schema
-        self.position = {name: index for index, name in enumerate(schema.names)}
+    def __init__(self, schema: pa.Schema, leaves: int, table: TableField | None = None) -> None:
+        """With a `table`, columns go by their names there."""
+        self.schema, self.table = schema, table
+        names = schema.names if table is None else [found and found.name for found in map(table.find, schema)]
+        self.position = {name: index for index, name in enumerate(names)}
         self.first_leaf: Sequence[int] = range(len(schema) + 1)
         if leaves != len(schema):
             self.first_leaf = [0, *itertools.accumulate(map(_leaves, schema.types))]
+        self._structs: dict[int, Layout] = {}
 
     @functools.cached_property
     def fingerprint(self) -> int:
         return zlib.crc32(self.schema.remove_metadata().serialize())
 
-    def leaves(self, names: Iterable[str]) -> list[int]:
-        positions = [self.position[name] for name in names if name in self.position]
-        if isinstance(self.first_leaf, range):
-            return positions
-        return [leaf for at in positions for leaf in range(self.first_leaf[at], self.first_leaf[at + 1])]
+    def fits(self, schema: pa.Schema) -> bool:
+        """The fields' metadata holds their ids."""
+        if self.table is None:
+            return self.schema.equals(schema)
+        return self.schema.remove_metadata().equals(schema.remove_metadata(), check_metadata=True)
+
+    def leaves(self, wanted: Sequence[str | Part]) -> list[int]:
+        if isinstance(self.first_leaf, range) and not any(isinstance(each, Part) for each in wanted):
+            return [self.position[name] for name in wanted if name in self.position]
+        ways = ((each.column, *each.steps) if isinstance(each, Part) else (each,) for each in wanted)
+        return list(dict.fromkeys(leaf for steps in ways for leaf in self._leaves_at(steps)))
+
+    def _leaves_at(self, steps: Steps) -> range:
+        """Of a struct, only the field that is asked for is read."""
+        if (at := self.position.get(steps[0])) is None:
+            return range(0)
+        first, stop = self.first_leaf[at], self.first_leaf[at + 1]
+        if len(steps) > 1 and at not in self._structs and nested.has_fields((field := self.schema.field(at)).type):
+            self._structs[at] = Layout(pa.schema(list(field.type)), stop - first, self.table and self.table.find(field))
+        if len(steps) == 1 or at not in self._structs:
+            return range(first, stop)
+        inside = self._structs[at]._leaves_at(steps[1:])
+        return range(first + inside.start, first + inside.stop)
 
 
 class ParquetFile:
-    def __init__(self, stream: pa.NativeFile, path: str, like: Layout | None, **settings: Any) -> None:
+    def __init__(
+        self, stream: pa.NativeFile, path: str, like: Layout | None, table: TableField | None = None, **settings: Any
+    ) -> None:
         """`like` is another file's layout, which is used again if it fits."""
         self.path, self.reader, self.stream = path, pq.ParquetReader(), stream
         self.reader.open(stream, **_READ_SETTINGS, **settings)
@@ -66,8 +90,8 @@ class ParquetFile:
                 raise OSError(
                     f"its row groups have {sum(self.heights):,} rows, but it claims {self.metadata.num_rows:,}"
                 )
-        fits = like is not None and like.schema.equals(self.schema)
-        self.layout = like if like is not None and fits else Layout(self.schema, self.metadata.num_columns)
+        fits = like is not None and like.fits(self.schema)
+        self.layout = like if like is not None and fits else Layout(self.schema, self.metadata.num_columns, table)
         self.whole = self.layout
         """Of all the columns, where `layout` is that of an excerpt."""
 
@@ -75,8 +99,14 @@ class ParquetFile:
         check_unique(self.schema.names, self.path)
         return arrow.describe_all(self.schema, (self.metadata.metadata or {}).get(b"ARROW:schema"))
 
-    def stored_values(self, array: str, row_group: int) -> int:
-        leaves = self.layout.leaves([array])
+    def holds_instants(self, wanted: str | Part) -> bool:
+        """Spark writes its timestamps as INT96, which pyarrow takes for times with no zone."""
+        leaves = self.layout.leaves([wanted])
+        return bool(leaves) and self.metadata.schema.column(leaves[-1]).physical_type == "INT96"
+
+    def stored_values(self, array: str | Part, row_group: int) -> int:
+        if not (leaves := self.layout.leaves([array])):
+            return 0
         # Asked about a damaged column chunk, pyarrow aborts the process. Asked to read it, it raises an error.
         with reading(self.path, is_open=True):
             first_row = next(self.reader.iter_batches(1, [row_group], leaves, use_threads=False), None)
@@ -86,10 +116,10 @@ class ParquetFile:
 class _Excerpts:
     """Opens files that have the schema of `model`, with footers of only some columns."""
 
-    def __init__(self, model: ParquetFile, footer: RawFooter, names: Iterable[str]) -> None:
+    def __init__(self, model: ParquetFile, footer: RawFooter, names: Sequence[str]) -> None:
         self.schema, self.whole, self.footer = model.schema, model.layout, footer
         self.columns = sorted(set(self.whole.leaves(names))) or [0]
-        self.layout = Layout(pa.schema(map(self.schema.field, self.columns)), len(self.columns))
+        self.layout = Layout(pa.schema(map(self.schema.field, self.columns)), len(self.columns), self.whole.table)
         # Arrow's own schema is costly to apply, and only types such as dictionaries and durations need it.
         self.arrow_schemas = [None, self.layout.schema]
 
@@ -108,9 +138,15 @@ class _Excerpts:
 class Opener:
     """Opens files in turn. They usually have one schema, and then share the work on it."""
 
-    def __init__(self, filesystem: fs.FileSystem, only: Sequence[str] | None = None, **settings: Any) -> None:
+    def __init__(
+        self,
+        filesystem: fs.FileSystem,
+        only: Sequence[str] | None = None,
+        table: TableField | None = None,
+        **settings: Any,
+    ) -> None:
         """With `only`, other columns may not be read."""
-        self.filesystem, self.only, self.settings = filesystem, only, settings
+        self.filesystem, self.only, self.table, self.settings = filesystem, only, table, settings
         self.layout: Layout | None = None
         self.excerpts: _Excerpts | None = None
 
@@ -121,7 +157,7 @@ class Opener:
                 footer = None if self.only is None else RawFooter(stream)
                 if footer and self.excerpts and (file := self.excerpts.open(stream, path, footer, **self.settings)):
                     return file
-            file = ParquetFile(stream, path, self.layout, **self.settings)
+            file = ParquetFile(stream, path, self.layout, self.table, **self.settings)
         if footer is None:
             self.only = None  # the other files are likely to be as unusual
         else:

@@ -5,19 +5,22 @@ The driver parses only the first footer. The label pass opens every file anyway,
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+import pyarrow as pa
 
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
-from acs_spark.sources import arrow
-from acs_spark.sources.base import Access, Batch, Column, ColumnSource, Roles, ScanReport
+from acs_spark.sources import arrow, nested
+from acs_spark.sources.base import MOST_DECODINGS, Access, Batch, Column, ColumnSource, Part, Roles, ScanReport
 from acs_spark.sources.files.hive_partitions import Partitions
 from acs_spark.sources.files.listing import Listing, check_same_columns, reading, split_work
 from acs_spark.sources.parquet.column_scans import ColumnScans
 from acs_spark.sources.parquet.footers import Opener, ParquetFile, common_column
+from acs_spark.sources.parquet.reader import Reader, Split
 from acs_spark.statistics.tiles.blocks import Block
 
 SCAN_VALUES = 56_000_000
@@ -36,10 +39,15 @@ _MOST_FILES = 5000
 """Beyond these, a task that reads every file spends more on opening them than a shuffle would cost."""
 
 
+def _nested_types(schema: pa.Schema, columns: list[Column]) -> dict[str, pa.DataType]:
+    places = (at for at, column in enumerate(columns) if column.kind in ("array", "other"))
+    return {columns[at].name: arrow.plain_type(schema.field(at).type) for at in places}
+
+
 @dataclass
 class ParquetReport(ScanReport):
-    heights: dict[tuple[int, int], int] = field(default_factory=dict)
-    """The rows of each split."""
+    heights: dict[Split, int] = field(default_factory=dict)
+    """The rows of each split that are not deleted, and meet the condition."""
     wider_columns: set[tuple[Column, str]] = field(default_factory=set)
     """Those whose type in a later file is wider than in the first, with that file's path."""
 
@@ -47,30 +55,50 @@ class ParquetReport(ScanReport):
 class ParquetSource(ColumnSource[ParquetReport]):
     new_report = ParquetReport
 
-    def __init__(self, listing: Listing, partitions: Partitions | None = None) -> None:
+    def __init__(self, listing: Listing, reader: Reader | None = None) -> None:
         super().__init__()
         self.filesystem, self.files = listing.location.filesystem, listing.files
-        self.partitions = partitions or Partitions.of_folders(listing.root, self.files)
+        self.reader = reader or Reader(Partitions.of(listing))
+        self.dates = () if reader else self.reader.partitions.dates
         self.parts = [max(1, file.size // _PART_BYTES) for file in self.files]
         self.items = [(file, part) for file, parts in enumerate(self.parts) for part in range(parts)]
-        self.heights: dict[tuple[int, int], int] = {}
+        self.heights: dict[Split, int] = {}
         self.density = 1.0
+        self.in_containers: frozenset[str] = frozenset()
+        """The expanded columns that lie in a map or an array."""
         self.details.update(format="parquet", files=len(self.files))
         first = self.open(0)
         with first.stream, reading(first.path):
-            self.columns, self.fingerprint = first.columns(), first.whole.fingerprint
-            self.attributes, self.leaves = arrow.ml_attributes(first.schema), first.metadata.num_columns
+            schema, self.columns = self._declared(first)
+            self.attributes, self.leaves = arrow.ml_attributes(schema), first.metadata.num_columns
+            self.fingerprint = first.whole.fingerprint
         self.stored = {column.name: column for column in self.columns}
         """The columns that the files themselves hold."""
-        self.columns += [column for column in self.partitions.columns if column.name not in self.stored]
+        self.nested_types = _nested_types(schema, self.columns)
+        self.columns += [column for column in self.reader.partitions.columns if column.name not in self.stored]
+
+    def _declared(self, first: ParquetFile) -> tuple[pa.Schema, list[Column]]:
+        return first.schema, first.columns()
 
     def open(self, file: int, **settings: Any) -> ParquetFile:
-        return Opener(self.filesystem, **settings).open(self.files[file].path)
+        return Opener(self.filesystem, None, self.reader.table, **settings).open(self.files[file].path)
 
     def opener(self, names: Sequence[str], **settings: Any) -> Opener:
         """For a task that reads these columns, of one file after another."""
         is_worth_cutting = len(self.files) > _HELD_FILES and self.leaves >= max(_WIDE_FOOTER, 1.2 * len(names))
-        return Opener(self.filesystem, names if is_worth_cutting else None, **settings)
+        only = self.reader.stored_names(names) if is_worth_cutting else None
+        return Opener(self.filesystem, only, self.reader.table, **settings)
+
+    def type_of(self, nested: str) -> pa.DataType | None:
+        return self.nested_types.get(nested)
+
+    def expand(self, columns: list[Column], expanded: Mapping[str, Part]) -> None:
+        self.columns, self.reader.expanded = columns, expanded
+        self.in_containers = frozenset(
+            name
+            for name, (column, steps) in expanded.items()
+            if nested.is_in_container(self.nested_types[column], steps)
+        )
 
     def check_schema(self, file: ParquetFile, report: ParquetReport) -> set[str]:
         """Report the columns that this file shows to be wider than was thought, and return their names."""
@@ -80,11 +108,21 @@ class ParquetSource(ColumnSource[ParquetReport]):
         # pandas saves an unnamed index only where it is not a plain range, so some files may lack it.
         names = ([name for name in side if not name.startswith("__index_level_")] for side in (theirs, self.stored))
         check_same_columns(file.path, next(names), first_path, next(names))
+        self._check_nested(_nested_types(file.schema, list(theirs.values())), file.path)
         shared = (column for column in self.stored.values() if column.name in theirs)
         common = {common_column(column, theirs[column.name], first_path, file.path) for column in shared}
         changed = [column for column in common if column != self.stored[column.name]]
         report.wider_columns.update((column, file.path) for column in changed)
         return {column.name for column in changed}
+
+    def _check_nested(self, theirs: dict[str, pa.DataType], path: str) -> None:
+        """Only the first file's fields were listed."""
+        for name in {part.column for part in self.reader.expanded.values()} & theirs.keys():
+            ours, other = (nested.fields_in(name, types[name]) for types in (self.nested_types, theirs))
+            check_same_columns(path, list(other), self.files[0].path, list(ours))
+            for field_name, kind in ours.items():
+                columns = arrow.describe(field_name, kind), arrow.describe(field_name, other[field_name])
+                common_column(*columns, self.files[0].path, path)
 
     def revise(self, report: ParquetReport) -> bool:
         self.heights, found = report.heights, sorted(report.wider_columns)
@@ -94,7 +132,7 @@ class ParquetSource(ColumnSource[ParquetReport]):
         return bool(found)
 
     def _as_known(self, column: Column) -> Column:
-        return self.stored.get(column.name, column)._replace(excluded_as=column.excluded_as)
+        return self.stored.get(column.name, column)._replace(excluded_as=column.excluded_as, in_days=column.in_days)
 
     def review(self, report: ParquetReport, roles: Roles) -> None:
         self.density = report.density(roles)
@@ -108,7 +146,9 @@ class ParquetSource(ColumnSource[ParquetReport]):
                 file = self.open(index, buffer_size=2**20)
                 with file.stream:
                     for row_group in range(file.metadata.num_row_groups):
-                        rows = self.read(file, (index, row_group), [array], 1)
+                        kept = self.reader.kept(file, (index, row_group))
+                        step = 1 if kept is None else self._batch_rows(file, row_group, [array], 1)
+                        rows = self.reader.batches(file, (index, row_group), [array], step, kept)
                         yield from (arrow.first_length(columns[array]) for columns in rows)
 
         length = next((length for length in lengths() if length is not None), None)
@@ -121,19 +161,23 @@ class ParquetSource(ColumnSource[ParquetReport]):
         # Labels are small. Yet executors may still be starting, so their number alone is no guide.
         return Items(count, min(count, max(engine.slots, size // _LABEL_TASK_BYTES, count // _LABEL_TASK_FILES)))
 
-    def read(self, file: ParquetFile, split: tuple[int, int], names: list[str], rows: int) -> Iterator[dict[str, Any]]:
-        with reading(file.path, is_open=True):
-            count = 0
-            for batch in file.reader.iter_batches(rows, [split[1]], file.layout.leaves(names), use_threads=False):
-                columns, count = dict(zip(batch.schema.names, batch.columns, strict=True)), count + batch.num_rows
-                yield self.partitions.fill(columns, names, split[0], batch.num_rows)
-            if count != file.heights[split[1]]:
-                raise OSError(f"a row group has {count:,} rows, but claims {file.heights[split[1]]:,}")
+    def _batch_rows(self, file: ParquetFile, row_group: int, names: Sequence[str], plain_values: int) -> int:
+        """A row has `plain_values`, and whatever the footer counts in the nested columns among `names`."""
+        whole = [name for name in names if name in self.nested_types]
+        containers = {self.reader.expanded[name].column for name in self.in_containers.intersection(names)}
+        values = sum(
+            file.stored_values(name, row_group) * len(file.layout.leaves([name])) for name in {*whole, *containers}
+        )
+        return max(1, _BATCH_VALUES // (plain_values + values // max(1, file.heights[row_group])))
 
-    def batches_of(self, file: ParquetFile, split: tuple[int, int], roles: Roles, *, features: bool) -> Iterator[Batch]:
-        row_values = 8 + int(features * roles.values_in_a_row * self.density)
-        names = roles.columns_to_read(features=features)
-        for columns in self.read(file, split, names, max(1, _BATCH_VALUES // row_values)):
+    def batches_of(
+        self, file: ParquetFile, split: Split, kept: Array | None, roles: Roles, *, features: bool
+    ) -> Iterator[Batch]:
+        plain_values = max(8, len(roles.non_features)) + int(features * roles.values_in_a_row * self.density)
+        rows = self._batch_rows(
+            file, split[1], [*roles.non_features, *(roles.features if features else ())], plain_values
+        )
+        for columns in self.reader.batches(file, split, roles.columns_to_read(features=features), rows, kept):
             try:
                 yield arrow.to_batch(split, split[0], columns, roles, features=features)
             except ScreeningError as error:
@@ -141,7 +185,7 @@ class ParquetSource(ColumnSource[ParquetReport]):
 
     def batches(self, items: Iterable[int], roles: Roles, *, features: bool, report: ParquetReport) -> Iterator[Batch]:
         # A buffer makes pyarrow stream a column chunk, which for an array column is a whole row group.
-        width = len(roles.feature_columns) * features
+        width = len(roles.feature_columns) * features + len(roles.extra)
         buffer_size, file = 2**20 if width < 8 else 2**16 if width < 2000 else 0, None
         opener = self.opener(roles.columns_to_read(features=features), buffer_size=buffer_size)
         for index, part in map(self.items.__getitem__, items):
@@ -149,12 +193,13 @@ class ParquetSource(ColumnSource[ParquetReport]):
                 file = opener.open(self.files[index].path)
                 is_misjudged = not features and not self.check_schema(file, report).isdisjoint(roles.non_features)
             for row_group in Items(file.metadata.num_row_groups, self.parts[index]).of_task(part):
-                report.heights[index, row_group] = file.heights[row_group]
+                split, kept = (index, row_group), self.reader.kept(file, (index, row_group))
+                report.heights[split] = file.heights[row_group] if kept is None else int(kept.sum())
                 report.rows += file.heights[row_group]
                 if roles.array is not None and not features:
                     report.stored_values += file.stored_values(roles.array.column, row_group)
                 if not is_misjudged:
-                    yield from self.batches_of(file, (index, row_group), roles, features=features)
+                    yield from self.batches_of(file, split, kept, roles, features=features)
 
     def holds_footers(self, files: int) -> bool:
         """Whether a task that reads this many of the files can keep them all open."""
@@ -163,15 +208,25 @@ class ParquetSource(ColumnSource[ParquetReport]):
     def _chunks(self, files: int) -> int:
         return len(self.heights) * self.leaves * files // len(self.files)
 
+    def reads_whole_rows(self, roles: Roles) -> bool:
+        """Whether features lie in an array or a map, which is decoded whole for any of them."""
+        return roles.array is not None or (
+            bool(self.in_containers) and not self.in_containers.isdisjoint(roles.features)
+        )
+
     def access(self, roles: Roles) -> Access:
-        files = len(self.files)
-        is_held = self.holds_footers(files) and roles.array is None
+        files, whole_rows = len(self.files), self.reads_whole_rows(roles)
+        is_held = self.holds_footers(files) and not whole_rows
+        decoded = len(self.in_containers.intersection(roles.features)) * sum(self.heights.values()) if whole_rows else 0
         return Access(
-            by_column=roles.array is None and self._chunks(files) <= _MOST_CHUNKS and files <= _MOST_FILES,
+            by_column=roles.array is None
+            and decoded <= MOST_DECODINGS * SCAN_VALUES
+            and self._chunks(files) <= _MOST_CHUNKS
+            and files <= _MOST_FILES,
             reader_bytes=self._chunks(files if is_held else 1) * _CHUNK_FOOTER_BYTES,
             scan_values=0 if is_held else SCAN_VALUES,
             by_row_group=True,
-            whole_rows=roles.array is not None,
+            whole_rows=whole_rows,
             density=self.density,
         )
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -25,11 +26,13 @@ from acs_spark.sources.base import (
     Column,
     Conversion,
     Kind,
+    Part,
     Roles,
     ScanReport,
     Source,
 )
 from acs_spark.sources.spark.lineage import lineage_of
+from acs_spark.sources.spark.nested_columns import value_inside
 from acs_spark.statistics.tiles.blocks import Block, RowMajor
 
 FILE_ORIGIN = ["_metadata.file_path AS file", "_metadata.file_block_start AS start"]
@@ -65,10 +68,6 @@ def _smallest_cast(type_names: set[str]) -> str:
     return "double"
 
 
-def quoted(name: str) -> str:
-    return "`" + name.replace("`", "``") + "`"
-
-
 def splits_of(batch: pa.RecordBatch, most_rows: int = 2**31) -> Iterator[tuple[tuple[str, int], pa.RecordBatch]]:
     """Split a batch where its `file` or `start` changes, and into parts of `most_rows`."""
     origin = batch.column("file"), batch.column("start")
@@ -97,17 +96,17 @@ class FrameReport(ScanReport):
 
 class FrameSource(Source[FrameReport]):
     new_report = FrameReport
+    may_be_plain = False
+    """Whether it could be a plain scan of Parquet files, which `plain_scan.py` would read faster."""
 
     def __init__(self, frame: Any) -> None:
         super().__init__()
-        self.fields = frame.schema.fields
+        self._hold(frame)
         self.columns = [_describe(spark_field.name, spark_field.dataType) for spark_field in self.fields]
         self.set_nominal(
             {name for name, attributes in self.ml_attributes().items() if arrow.declares_no_order(attributes)}
         )
-        # Only these positional names ever enter SQL.
-        self.alias = {column.name: f"c{index}" for index, column in enumerate(self.columns)}
-        self.given, self.persisted = frame, None
+        self.persisted: Any = None
         self.origin: list[str] = []
         self.reason, self.density = "", 1.0
         self.details["format"] = "dataframe"
@@ -115,9 +114,47 @@ class FrameSource(Source[FrameReport]):
         if len(self.columns) > 1 and not re.fullmatch(r"_c\d+", self.columns[-1].name):
             self.set_aside({"_c0"} & {self.columns[0].name})
 
+    def _hold(self, frame: Any) -> None:
+        self.given, self.fields = frame, frame.schema.fields
+        # Only these positional names ever enter SQL.
+        self.alias = {spark_field.name: f"c{index}" for index, spark_field in enumerate(self.fields)}
+        vars(self).pop("frame", None)
+
     @cached_property
     def frame(self) -> Any:
-        return self.given.toDF(*(f"c{index}" for index in range(len(self.columns))))
+        return self.given.toDF(*(f"c{index}" for index in range(len(self.fields))))
+
+    def locations(self) -> list[str]:
+        """Also the files that Spark can name, or their table's folder if they are its parts."""
+        files = (re.sub(r"^file:/+", "file:///", unquote(uri)) for uri in self.given.inputFiles())
+        return sorted({*super().locations(), *(re.sub(r"((/[^/]*=[^/]*)+/|/part-)[^/]*$", "", uri) for uri in files)})
+
+    def keep_rows(self, condition: str) -> None:
+        from pyspark.errors import PySparkException
+
+        try:
+            self._hold(self.given.where(condition))
+        except PySparkException as error:
+            raise ScreeningError(f"Spark cannot apply --where: {first_line(error)}. Correct the condition.") from None
+
+    def type_of(self, nested: str) -> pa.DataType | None:
+        from pyspark.sql.pandas.types import to_arrow_type
+
+        kind = self._field(nested).dataType
+        try:
+            return None if kind.typeName() in ("variant", "geometry", "geography") else to_arrow_type(kind)
+        except (TypeError, NotImplementedError):  # Arrow has no such type
+            return None
+
+    def expand(self, columns: list[Column], expanded: Mapping[str, Part]) -> None:
+        """In the JVM, so that only the values that a pass needs come to Python."""
+        self.close()
+        vars(self).pop("frame", None)
+        if expanded:
+            parts = (expanded.get(column.name) or Part(column.name) for column in columns)
+            values = [value_inside(self.alias[name], self._field(name).dataType, steps) for name, steps in parts]
+            self._hold(self.frame.select(values).toDF(*(column.name for column in columns)))
+        self.columns, self.origin, self.persisted = columns, [], None
 
     def set_aside(self, index: set[str]) -> None:
         self.columns = [
@@ -169,7 +206,9 @@ class FrameSource(Source[FrameReport]):
         if self.lineage.depends_on_columns:
             self._persist(list(self.alias.values()))
         elif not self.lineage.is_steady:
-            self._persist([self.alias[name] for name in roles.columns_to_read(features=True)])
+            self._persist(
+                [self.alias[name] for name in dict.fromkeys([*roles.columns_to_read(features=True), *roles.kept])]
+            )
         elif self.lineage.names_files:
             # Spark packs files into partitions by size and core count. Their names give a stable order.
             self.origin = _READER_ORIGIN if self.lineage.reads_in_step else FILE_ORIGIN
@@ -211,6 +250,8 @@ class FrameSource(Source[FrameReport]):
     def _exactly(self, column: Column, conversion: Conversion) -> str:
         """SQL for a column that travels by itself, in a type that pandas leaves whole."""
         alias, type_name = self.alias[column.name], self._field(column.name).dataType.typeName()
+        if column.kind == "other":
+            return alias
         if column.kind == "text":
             return f"string(nanvl({alias}, NULL))" if type_name in ("float", "double") else f"string({alias})"
         if column.kind == "empty":
@@ -251,7 +292,7 @@ class FrameSource(Source[FrameReport]):
             selected.append(functions.size(self._array(roles.array.column)["values"]).alias("stored"))
         elif features and roles.array is not None:
             selected.append(self._array(roles.array.column).alias("features"))
-        return Frame(self.frame.select(*selected), 1 + int(features * roles.values_in_a_row * self.density))
+        return Frame(self.frame.select(*selected), len(columns) + int(features * roles.values_in_a_row * self.density))
 
     def batches(
         self, items: Iterable[pa.RecordBatch], roles: Roles, *, features: bool, report: FrameReport

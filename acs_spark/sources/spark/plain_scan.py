@@ -1,4 +1,4 @@
-"""Read a DataFrame as we read a path, if it is no more than some columns of Parquet files."""
+"""Read a DataFrame as we read a path, if it is no more than some columns and partitions of Parquet files."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from acs_spark.sources.base import Access, Column, Roles, Source
 from acs_spark.sources.files.hive_partitions import Partitions
 from acs_spark.sources.files.listing import File, Listing, reading
 from acs_spark.sources.parquet.footers import ParquetFile
+from acs_spark.sources.parquet.reader import Reader
 from acs_spark.sources.parquet.source import ParquetReport, ParquetSource
 from acs_spark.sources.spark.frame import FrameSource
 from acs_spark.sources.spark.lineage import kind_of, options_of, plan_of, steps_of, working_steps
@@ -26,14 +27,15 @@ from acs_spark.storage.locations import locate
 _HARMLESS_OPTIONS = {
     *("path", "paths", "basepath", "mergeschema"),
     *("recursivefilelookup", "pathglobfilter", "modifiedbefore", "modifiedafter"),
+    *("compression", "serialization.format", "partitionoverwritemode"),
 }
-"""They choose files or columns, and we take both from Spark."""
+"""They choose files or columns, and we take both from Spark; or they apply only to writing."""
 _ROW_SETTINGS = (
     "spark.sql.files.ignoreCorruptFiles",
     "spark.sql.files.ignoreMissingFiles",
     "spark.sql.parquet.fieldId.read.enabled",
 )
-_STEP_NAMES = {"Filter": "it has a filter", "InMemoryRelation": "it is cached"}
+_STEP_NAMES = {"InMemoryRelation": "it is cached"}
 _SAME_IN_BOTH = {
     "boolean": pa.bool_(),
     "tinyint": pa.int8(),
@@ -72,7 +74,7 @@ class PlainScan(ParquetSource):
     """Its files, columns and partition values are Spark's. Only the decoding is pyarrow's."""
 
     def __init__(self, listing: Listing, partitions: Partitions, in_jvm: FrameSource) -> None:
-        super().__init__(listing, partitions)
+        super().__init__(listing, Reader(partitions))
         self.in_jvm, self.columns, self.attributes = in_jvm, in_jvm.columns, in_jvm.ml_attributes()
         self.spark_types = {
             column.name: field.dataType.simpleString()
@@ -84,7 +86,8 @@ class PlainScan(ParquetSource):
         first = self.open(0)
         with first.stream:
             self._check_types(first)
-        self.details.update(in_jvm.details)
+        self.details, self.notes = in_jvm.details, in_jvm.notes
+        self.details["files"] = len(self.files)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "in_jvm"}
@@ -102,7 +105,7 @@ class PlainScan(ParquetSource):
         return set()
 
     def adopt(self, roles: Roles) -> None:
-        used = {*roles.non_features, *roles.conversion.categories}
+        used = {*roles.non_features, *roles.conversion.categories, *roles.conversion.days.intersection(roles.features)}
         for column in (column for column in self.columns if column.name in used and column.kind in ("time", "other")):
             stored = self.stored.get(column.name)
             only_groups_rows = (
@@ -110,7 +113,7 @@ class PlainScan(ParquetSource):
                 and stored is not None
                 and stored.kind == "time"
             )
-            if column.name not in self.partitions.values and not only_groups_rows:
+            if column.name not in self.reader.partitions.values and not only_groups_rows:
                 raise _NotPlain(f"Spark may apply a calendar or a time zone to {column.name!r}")
 
     def revise(self, report: ParquetReport) -> bool:
@@ -125,17 +128,19 @@ class PlainScan(ParquetSource):
         self.in_jvm.reason = first_line(error)
         return None if isinstance(error, CorruptFile) else self.in_jvm
 
+    def locations(self) -> list[str]:
+        return self.in_jvm.locations()
+
     def close(self) -> None:
         self.in_jvm.close()
 
 
-def open_frame(frame: Any, options: InputOptions) -> Source:
-    in_jvm = FrameSource(frame)
+def as_plain_scan(in_jvm: FrameSource, options: InputOptions) -> Source:
+    """The frame itself, with the reason, if it is none."""
     try:
-        if is_connect(frame):
+        if is_connect(in_jvm.given):
             raise _NotPlain("Spark Connect does not show the server's plan")
-        _believe_footer(frame, in_jvm, options)
-        return PlainScan(*_plain_files(frame, options), in_jvm)
+        return PlainScan(*_plain_files(in_jvm.given, options), in_jvm)
     except CorruptFile:
         raise
     except ScreeningError as reason:
@@ -164,13 +169,17 @@ def _listing(uris: list[str], session: Any, io: str) -> Listing:
     return Listing(location, location.root, [File(info.path, info.size) for info in found])
 
 
-def _believe_footer(frame: Any, in_jvm: FrameSource, options: InputOptions) -> None:
+def believe_footer(in_jvm: FrameSource, options: InputOptions) -> None:
     """Spark does not read what pandas recorded there: which columns are an index, and which are categories."""
+    if is_connect(frame := in_jvm.given):
+        return
     plan = frame._jdf.queryExecution().analyzed()
     for step in steps_of(plan):
         if (relation := _parquet_relation(step)) is not None and len(files := relation.inputFiles()):
             try:
-                declared = ParquetSource(_listing([unquote(files[0])], frame.sparkSession, options.io), Partitions({}))
+                declared = ParquetSource(
+                    _listing([unquote(files[0])], frame.sparkSession, options.io), Reader(Partitions({}))
+                )
             except ScreeningError:
                 return  # Spark reports a file that it cannot read either
             in_jvm.set_aside({column.name for column in declared.columns if column.excluded_as})
@@ -181,14 +190,15 @@ def _believe_footer(frame: Any, in_jvm: FrameSource, options: InputOptions) -> N
             return
 
 
+def _uri_of(folder: Any) -> str:
+    return posixpath.dirname(unquote(folder.files().head().getPath().toUri().toString()))
+
+
 def _partition_values(folders: list[Any], schema: Any, uris: list[str]) -> Partitions:
     """As Spark has typed them. `folders` are its PartitionDirectories."""
     if not (fields := list(schema.fields())):
         return Partitions({})
-    places = {
-        posixpath.dirname(unquote(folder.files().head().getPath().toUri().toString())): place
-        for place, folder in enumerate(folders)
-    }
+    places = {_uri_of(folder): place for place, folder in enumerate(folders)}
     of_files, values = [places[posixpath.dirname(uri)] for uri in uris], {}
     for position, field in enumerate(fields):
         kind = field.dataType()
@@ -206,36 +216,76 @@ def _partition_values(folders: list[Any], schema: Any, uris: list[str]) -> Parti
     return Partitions(values)
 
 
+def _scan_of(plan: Any) -> tuple[Any, list[Any]]:
+    """The step that reads Parquet files, and the conditions of the filters above it."""
+    steps = working_steps(plan)
+    kind, leaf = next(step for step in steps if step[0] != "Filter")
+    if _parquet_relation(leaf) is None:
+        raise _NotPlain(_STEP_NAMES.get(kind, f"it is not a scan of Parquet files, but has the step {kind}"))
+    return leaf, [step.condition() for kind, step in steps if kind == "Filter"]
+
+
+def _chosen_partitions(frame: Any, leaf: Any, conditions: list[Any]) -> tuple[Any, list[Any]]:
+    """Spark's index of the files, and conditions that it can apply to their partitions."""
+    if conditions or leaf.catalogTable().isDefined():
+        # Optimized, a condition can be evaluated and a catalog has listed its partitions. With no column that is quick.
+        leaf, conditions = _scan_of(frame.selectExpr("1")._jdf.queryExecution().optimizedPlan())
+    relation, patterns = leaf.relation(), frame.sparkSession._jvm.org.apache.spark.sql.catalyst.trees.TreePattern
+    for condition in conditions:
+        used = condition.references().toSeq()
+        if not {used.apply(at).name() for at in range(used.size())} <= set(relation.partitionSchema().fieldNames()):
+            raise _NotPlain("it has a filter on a column that is no partition")
+        if used.isEmpty() or not condition.deterministic() or condition.containsPattern(patterns.PLAN_EXPRESSION()):
+            raise _NotPlain("it has a filter that its partitions do not settle")
+    index = relation.location()
+    if kind_of(index) == "CatalogFileIndex":
+        index = index.filterPartitions(_sequence(frame, []))
+    if kind_of(index) != "InMemoryFileIndex":
+        raise _NotPlain("a log chooses its files")
+    return index, conditions
+
+
+def _sequence(frame: Any, items: list[Any]) -> Any:
+    return frame.sparkSession._jvm.PythonUtils.toSeq(items)
+
+
+def _folders(frame: Any, index: Any, conditions: list[Any]) -> list[Any]:
+    scanned = index.listFiles(_sequence(frame, conditions), _sequence(frame, [])).toIndexedSeq()
+    return [folder for folder in map(scanned.apply, range(scanned.size())) if folder.files().nonEmpty()]
+
+
 def _plain_files(frame: Any, options: InputOptions) -> tuple[Listing, Partitions]:
     session, plan = frame.sparkSession, plan_of(frame)
     if options.partitioning == "stored" or options.io == "spark":
         raise _NotPlain("--io spark asks for it" if options.io == "spark" else "its partitions are the segments")
     if frame.storageLevel.useMemory or frame.storageLevel.useDisk:
         raise _NotPlain("it is cached")
-    kind, leaf = working_steps(plan)[0]
-    if (relation := _parquet_relation(leaf)) is None:
-        raise _NotPlain(_STEP_NAMES.get(kind, f"it is not a scan of Parquet files, but has the step {kind}"))
+    leaf, conditions = _scan_of(plan)
     if not plan.outputSet().subsetOf(leaf.outputSet()):
         raise _NotPlain("it has a computed or renamed column")
-    if kind_of(relation.location()) != "InMemoryFileIndex":
-        raise _NotPlain("a catalog or a log chooses its files")
+    relation = leaf.relation()
     given = options_of(relation, session).keys() - _HARMLESS_OPTIONS
     given |= {name for name in _ROW_SETTINGS if session.conf.get(name).lower() != "false"}
     if given:
         raise _NotPlain(f"it is read with {', '.join(sorted(given))}")
     if not relation.overlappedPartCols().isEmpty():
         raise _NotPlain("a partition column is in its files too")
-    if not (uris := sorted(map(unquote, frame.inputFiles()))):
+    index, conditions = _chosen_partitions(frame, leaf, conditions)
+    if not (uris := sorted(map(unquote, index.inputFiles()))):
         raise _NotPlain("it has no files")
     listing = _listing(uris, session, options.io)
     if listing.location.through_spark:
         raise _NotPlain("pyarrow cannot open its files as Spark does")
-    # inputFiles names each file once. These are what Spark would scan.
-    no_filters = getattr(getattr(session._jvm.scala.collection.immutable, "Nil$"), "MODULE$")
-    scanned = relation.location().listFiles(no_filters, no_filters).toIndexedSeq()
-    folders = [folder for folder in map(scanned.apply, range(scanned.size())) if folder.files().nonEmpty()]
-    if sum(folder.files().size() for folder in folders) != len(uris):
-        raise _NotPlain("Spark reads some of its files twice, or not at all")
-    if relation.location().sizeInBytes() != sum(file.size for file in listing.files):
+    if index.sizeInBytes() != sum(file.size for file in listing.files):
         raise _NotPlain("its files have changed since Spark listed them")
+    # inputFiles names each file once. These are what Spark would scan.
+    folders = _folders(frame, index, conditions)
+    if conditions:
+        chosen = set(map(_uri_of, folders))
+        listing.files = [
+            file for file, uri in zip(listing.files, uris, strict=True) if posixpath.dirname(uri) in chosen
+        ]
+        uris = [uri for uri in uris if posixpath.dirname(uri) in chosen]
+    if not uris or sum(folder.files().size() for folder in folders) != len(uris):
+        raise _NotPlain("Spark reads some of its files twice, or not at all")
     return listing, _partition_values(folders, relation.partitionSchema(), uris)

@@ -62,10 +62,11 @@ class CsvSource(TextSource[CsvReport]):
         )
         self.notes = notes[:_MOST_NOTES]
         self._share_units()
-        self.partitions = Partitions.of_folders(listing.root, files)
+        self.partitions = Partitions.of(listing, files)
         index = set(self.dialects[0].index)
         self.columns = [_column(name, kind, INDEX * (name in index)) for name, kind in kinds.items()]
         self.columns += [column for column in self.partitions.columns if column.name not in kinds]
+        self.untyped, self.dates = set(kinds), self.partitions.dates
         first = self.dialects[0].as_json()
         self.details.update(
             first, format="csv", files=len(files), null_values=numbers.missing_words(options, numeric=True)
@@ -116,7 +117,7 @@ class CsvSource(TextSource[CsvReport]):
             # The label pass also looks through the columns that were set aside on the sample's evidence.
             watched = [] if features else [name for name in [*roles.skipped, *dialect.blank] if name in stored]
             numeric = [name for name in wanted if name in stored and name not in texts]
-            text = [name for name in wanted if name in stored and name in texts] + watched
+            text = list(dict.fromkeys([*(name for name in wanted if name in stored and name in texts), *watched]))
             parser = Parser(dialect, path, self.options, roles, partial(self.lines_before, split))
             chunks = lines.chunks(
                 lines.as_utf8(data, dialect.encoding, path),

@@ -1,0 +1,1 @@
+"""Delta and Iceberg tables. Their own packages list a snapshot's files, and tasks read those as Parquet."""

@@ -1,0 +1,167 @@
+"""Choose the source for a path, by its format."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from dataclasses import replace
+
+from pyarrow import fs
+
+from acs_spark.engines.session import Sessions
+from acs_spark.errors import ScreeningError
+from acs_spark.options import InputOptions
+from acs_spark.sources import times
+from acs_spark.sources.base import Column, Source
+from acs_spark.sources.conditions.condition import Condition, no_rows
+from acs_spark.sources.files.hive_partitions import Partitions
+from acs_spark.sources.files.listing import Listing
+from acs_spark.sources.files.table_formats import table_at
+from acs_spark.sources.lakehouse.delta import delta_snapshot
+from acs_spark.sources.lakehouse.snapshot import VERSION_KEYS, NeedsConnector, SnapshotSource, missing_package
+from acs_spark.sources.parquet.source import ParquetSource
+from acs_spark.sources.plink import BedSource
+from acs_spark.sources.spark.plain_scan import believe_footer
+from acs_spark.sources.spark.reading import may_use_spark, read_with_spark
+from acs_spark.sources.text.delimited import CsvSource
+from acs_spark.sources.text.libsvm import LibsvmSource
+from acs_spark.storage.locations import Location, locate, without_secrets
+
+_LISTED_FORMATS = ("parquet", "csv", "tsv", "libsvm")
+
+
+def time_zone(options: InputOptions, sessions: Sessions) -> str:
+    """That of a time in --where or --as-of which names none: Spark's, or else this machine's."""
+    if options.engine == "local":
+        return times.machine_zone()
+    context, setting = sessions.context(), "spark.sql.session.timeZone"
+    return (context.getConf() if sessions.session is None else sessions.session.conf).get(
+        setting
+    ) or times.machine_zone()
+
+
+def refuse_as_of(options: InputOptions) -> None:
+    if options.as_of is not None:
+        raise ScreeningError(
+            "--as-of picks a version of a Delta or Iceberg table that is given by its path or name, and this input is "
+            "none. Leave it out."
+        )
+
+
+def open_path(
+    path: str, label: str, options: InputOptions, sessions: Sessions, condition: Condition | None = None
+) -> Source:
+    """Files that cannot meet the `condition` are left out. It is not yet applied to the rows of the others."""
+    if not path:
+        raise ScreeningError("The input path is empty. Give --input a file, a folder or a glob.")
+    source: Source
+    if options.format == "table":
+        source = frame = read_with_spark(path, "table", options, sessions)
+        frame.may_be_plain = not options.transpose
+        believe_footer(frame, options)
+        return source
+    is_bed = options.format == "bed" or (options.format is None and path.lower().endswith(".bed"))
+    if not is_bed and options.format not in (None, *_LISTED_FORMATS, *VERSION_KEYS):
+        refuse_as_of(options)
+        return read_with_spark(path, str(options.format), options, sessions)
+    try:
+        location = locate(path, options.io, None if options.engine == "local" else sessions)
+    except ScreeningError:
+        if options.format not in VERSION_KEYS or not may_use_spark(options):
+            raise
+        return read_with_spark(path, options.format, options, sessions)  # Spark Connect's server may know the store
+    table_format = table_at(location.filesystem, location.path)
+    if table_format is not None and options.format in (None, table_format):
+        source = _open_snapshot(location, table_format, options, sessions, condition)
+    elif options.format in VERSION_KEYS:  # it may be a name in a catalog
+        if not may_use_spark(options):
+            raise ScreeningError(
+                f"{location.shown} is not the folder of a table in {options.format.title()}. Check --input."
+            )
+        return read_with_spark(path, options.format, options, sessions)
+    elif is_bed:
+        refuse_as_of(options)
+        if options.transpose:
+            raise ScreeningError("A .bed's features are always its variants. Leave out --transpose.")
+        return BedSource(location)
+    else:
+        source = _open_files(Listing.of(location), label, options, sessions, condition)
+    source.notes[:0] = location.notes
+    source.details.update(path=location.shown, location=without_secrets(location.uri_of(location.path)))
+    return source
+
+
+def _open_snapshot(
+    location: Location, name: str, options: InputOptions, sessions: Sessions, condition: Condition | None
+) -> Source:
+    zone = "UTC" if options.as_of is None else time_zone(options, sessions)
+    try:
+        if name == "delta":
+            snapshot = delta_snapshot(location, options.as_of, zone, condition)
+        else:
+            try:
+                from acs_spark.sources.lakehouse.iceberg import iceberg_snapshot
+            except ImportError:
+                raise missing_package("pyiceberg 0.12 or later", "iceberg") from None
+            snapshot = iceberg_snapshot(location, options.as_of, zone, condition)
+        if condition is not None and condition.needs_spark and may_use_spark(options):
+            raise NeedsConnector(condition.needs_spark, snapshot.version)
+    except NeedsConnector as need:
+        return read_with_spark(location.uri_of(location.path), name, options, sessions, need=need)
+    return SnapshotSource(location, snapshot)
+
+
+def _skip_partitions(listing: Listing, condition: Condition) -> None:
+    partitions = Partitions.of(listing)
+    kept = replace(condition, dates=partitions.dates).may_hold(len(listing.files), partitions.values, {})
+    listing.files, listing.skipped = (list(itertools.compress(listing.files, side)) for side in (kept, ~kept))
+    if not any(file.size for file in listing.files):
+        raise no_rows()
+
+
+def _open_files(
+    listing: Listing, label: str, options: InputOptions, sessions: Sessions, condition: Condition | None
+) -> Source:
+    chosen = listing.keep_format(options.format)
+    refuse_as_of(options)
+    if condition is not None:
+        _skip_partitions(listing, condition)
+    if chosen in (None, "csv"):
+        found = listing.sniff(by_name=options.format is None)
+        chosen = chosen or found
+    needs_spark = listing.location.through_spark or bool(condition and condition.needs_spark and may_use_spark(options))
+    source: Source
+    if chosen == "csv":
+        source = CsvSource(listing, options, label)
+    elif chosen == "libsvm":
+        source = LibsvmSource(listing, options)
+    elif chosen == "parquet" and not needs_spark:
+        source = ParquetSource(listing)
+    else:
+        declared = _check_footers(ParquetSource(listing)) if chosen == "parquet" else []
+        source = frame = read_with_spark(listing.location.shown, str(chosen), options, sessions, listing)
+        frame.set_aside({column.name for column in declared if column.excluded_as})
+        frame.set_nominal({column.name for column in declared if column.is_nominal})
+    source.notes[:0] = listing.notes
+    return source
+
+
+def _check_footers(files: ParquetSource) -> list[Column]:
+    """Spark would fill the columns that a file lacks with nulls. Returns the columns as the footers declare them."""
+    for index in range(1, len(files.files)):
+        files.check_schema(files.open(index), files.new_report())
+    return files.columns
+
+
+def names_a_table(path: str, options: InputOptions, sessions: Sessions) -> bool:
+    """Whether it is no file or folder, but a table in Spark's catalog."""
+    if not may_use_spark(options) or not all(map(str.isidentifier, path.split("."))):
+        return False
+    location = locate(path, options.io, sessions)
+    if location.filesystem.get_file_info(location.path).type != fs.FileType.NotFound:
+        return False
+    from pyspark.errors import PySparkException
+
+    with contextlib.suppress(PySparkException):
+        return sessions.get().catalog.tableExists(path)
+    return False

@@ -1,0 +1,94 @@
+"""A source that reads another, and changes the rows that it gives."""
+
+from __future__ import annotations
+
+import copy
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import pyarrow as pa
+
+from acs_spark.engines.base import Engine, Work
+from acs_spark.sources.base import Access, Column, ColumnSource, Part, Roles, ScanReport, Source
+
+
+@dataclass
+class WrapperReport(ScanReport):
+    of_data: ScanReport = field(default_factory=ScanReport)
+    kept_rows: int = 0
+    """Of the `rows`, those that go on to be scored."""
+
+
+Report = TypeVar("Report", bound=WrapperReport)
+
+
+class Wrapper(ColumnSource[Report]):
+    """All that a subclass does not define is the `data`'s."""
+
+    def __init__(self, data: Source) -> None:
+        self.data, self.kept_share = data, 1.0
+        self.notes, self.details, self.dates = data.notes, data.details, data.dates
+        self.ambiguous, self.untyped, self.nan_is_null = data.ambiguous, data.untyped, data.nan_is_null
+
+    @abstractmethod
+    def inner(self, roles: Roles) -> Roles:
+        """What the data itself must supply."""
+
+    @property
+    def columns(self) -> list[Column]:  # type: ignore[override]
+        return self.data.columns
+
+    @property
+    def added(self) -> Any:  # type: ignore[override]
+        return self.data.added
+
+    @property
+    def about_features(self) -> Any:  # type: ignore[override]
+        return self.data.about_features
+
+    def locations(self) -> list[str]:
+        return self.data.locations()
+
+    def type_of(self, nested: str) -> pa.DataType | None:
+        return self.data.type_of(nested)
+
+    def expand(self, columns: list[Column], expanded: Mapping[str, Part]) -> None:
+        self.data.expand(columns, expanded)
+
+    def adopt(self, roles: Roles) -> None:
+        self.data.adopt(self.inner(roles))
+
+    def revise(self, report: Report) -> bool:
+        return self.data.revise(report.of_data)
+
+    def review(self, report: Report, roles: Roles) -> None:
+        self.data.review(report.of_data, self.inner(roles))
+        self.kept_share = report.kept_rows / report.rows if report.kept_rows else 1.0
+
+    def fallback(self, error: Exception) -> Source | None:
+        if (data := self.data.fallback(error)) is None:
+            return None
+        other = copy.copy(self)
+        other.data = data
+        return other
+
+    def work(self, roles: Roles, engine: Engine, *, features: bool) -> Work:
+        return self.data.work(self.inner(roles), engine, features=features)
+
+    def access(self, roles: Roles) -> Access:
+        access = self.data.access(self.inner(roles))
+        return access._replace(kept_share=access.kept_share * self.kept_share)
+
+    def entry_names(self, array: str, engine: Engine) -> list[str]:
+        return self.data.entry_names(array, engine)
+
+    def nominal_entries(self, array: str) -> dict[int, bool]:
+        return self.data.nominal_entries(array)
+
+    def read_whole_files(self) -> None:
+        self.data.read_whole_files()
+
+    def close(self) -> None:
+        self.data.close()

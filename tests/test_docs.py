@@ -124,6 +124,8 @@ def test_every_option_and_limit_is_documented():
         "Decoys": limits.DECOYS,
         "Classes": limits.CLASSES,
         "Covariates of least squares": limits.COVARIATES,
+        "Keys of an expanded map": limits.MAP_KEYS,
+        "Expanded columns": limits.EXPANDED_COLUMNS,
         "Classes with groups": limits.CONTRASTED_CLASSES,
     }
 

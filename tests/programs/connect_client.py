@@ -20,3 +20,5 @@ try:
     screen(spark.range(9).selectExpr("id AS y", "sequence(0, id) AS v"), "y")
 except ScreeningError as error:
     print(error)
+nested = frame.selectExpr("named_struct('a', x0, 'm', map('k', x1)) AS s", "y")
+screen(nested, "y", expand="auto", where="abs(s.a) < 1", export=folder / "small")

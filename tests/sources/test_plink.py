@@ -134,3 +134,13 @@ def test_sites_that_count_other_alleles_do_not_combine(study, tmp_path):
     assert acs_spark.combine([first, site("second", slice(50, None), "A")]).scores["allele"].eq("A").all()
     with pytest.raises(ScreeningError, match="allele"):
         acs_spark.combine([first, site("third", slice(50, None), "T")])
+
+
+def test_a_condition_on_the_people_and_an_export(study, tmp_path):
+    bed, sheet, table = study
+    options = {"where": "SEX = 1 OR age > 0", "top_k": 2, "export": tmp_path / "small", "keep": "IID"}
+    result = screen(bed, "y", label_file=sheet, engine="local", **options, **SCAN)
+    kept = table.assign(IID=[f"p{at}" for at in range(PEOPLE)])[1:].query("index % 3 == 1 or age > 0")
+    assert_same_scores(result, screen(kept, "y", **SCAN), tolerance=1e-10)
+    expected = kept[[*result.retained_features, "y", "IID"]].reset_index(drop=True)
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "small"), expected)

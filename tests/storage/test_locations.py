@@ -4,12 +4,16 @@ import os
 from urllib.parse import urlsplit
 
 import boto3
+import pyarrow as pa
 import pytest
+from deltalake import write_deltalake
 from moto.server import ThreadedMotoServer
 from pyarrow import fs
+from pyiceberg.catalog.sql import SqlCatalog
 from tables import assert_same_scores, free_port, signal_table, write_parts
 
 from acs_spark import ScreeningError, load, screen
+from acs_spark.cli import main
 from acs_spark.engines.session import Sessions
 from acs_spark.sources.text import sample
 from acs_spark.storage import locations
@@ -160,3 +164,29 @@ def test_an_endpoint_counts_only_if_a_user_gave_it(spark, origin, configured):
     settings = hadoop_settings(spark)
     settings.set("fs.s3a.endpoint", "s3.amazonaws.com", origin)
     assert configures(settings, "s3a://mine/t") == configured
+
+
+def test_tables_on_s3_and_an_export_there(store, tmp_path):
+    client, uri = store
+    endpoint = client.meta.endpoint_url
+    keys = {"aws_access_key_id": "test", "aws_secret_access_key": "hush", "aws_region": "us-east-1"}
+    write_deltalake(
+        "s3://bucket/delta", TABLE, storage_options=keys | {"aws_endpoint": endpoint, "aws_allow_http": "true"}
+    )
+    keys = {
+        "s3.access-key-id": "test",
+        "s3.secret-access-key": "hush",
+        "s3.region": "us-east-1",
+        "s3.endpoint": endpoint,
+    }
+    catalog = SqlCatalog("test", uri=f"sqlite:///{tmp_path}/catalog.db", warehouse="s3://bucket/iceberg", **keys)
+    catalog.create_namespace("db")
+    (table := catalog.create_table("db.t", pa.table(TABLE).schema)).append(pa.table(TABLE))
+    for top_k, key in enumerate(("delta", table.metadata_location.removeprefix("s3://bucket/")), 1):
+        flags = ["--input", uri(key), "--label", "y", "--segments", "3", "--engine", "local", "--top-k", str(top_k)]
+        assert main([*flags, "--export", uri("small"), "--output", str(tmp_path / "out"), "--overwrite"]) == 0
+        assert_same_scores(result := load(tmp_path / "out"), EXPECTED)
+        assert "hush" not in str(result.run)
+        exported = screen(uri("small"), "y", engine="local").run["sizes"]
+        assert (exported["rows"], exported["features"]) == (90, top_k)
+    assert "Contents" not in client.list_objects_v2(Bucket="bucket", Prefix=".small")

@@ -102,8 +102,8 @@ def _part(tree: Any) -> Part:
             return Part(first, tuple(fields))
         case exp.Dot(expression=exp.Identifier()):
             step = tree.expression.name
-        # element_at(v, 1) is parsed as a bracket too, with an offset.
-        case exp.Bracket(expressions=[exp.Literal() as key]) if not tree.args.get("offset"):
+        # element_at(v, 1) is parsed as a bracket too, with more arguments.
+        case exp.Bracket(expressions=[exp.Literal() as key]) if sum(map(bool, tree.args.values())) == 2:
             step = int(key.name) if key.is_int else key.name
         case _:
             raise _Unsupported(tree)

@@ -96,6 +96,7 @@ class FrameReport(ScanReport):
 
 class FrameSource(Source[FrameReport]):
     new_report = FrameReport
+    reason, density = "", 1.0
     may_be_plain = False
     """Whether it could be a plain scan of Parquet files, which `plain_scan.py` would read faster."""
 
@@ -108,7 +109,6 @@ class FrameSource(Source[FrameReport]):
         )
         self.persisted: Any = None
         self.origin: list[str] = []
-        self.reason, self.density = "", 1.0
         self.details["format"] = "dataframe"
         # Spark's name for the unnamed first column of a CSV file that has a header.
         if len(self.columns) > 1 and not re.fullmatch(r"_c\d+", self.columns[-1].name):

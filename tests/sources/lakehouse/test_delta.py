@@ -24,7 +24,8 @@ def local(path, **options):
 
 def same_rows(result, table, **options):
     """One segment, so the order of the rows is of no account."""
-    assert_same_scores(result, screen(table, "y", **options), tolerance=1e-9)
+    assert_same_scores(result, screen(table[[*result.scores["feature"], "y"]], "y", **options), tolerance=1e-9)
+    assert set(table) - {"y", "part"} <= set(result.scores["feature"])
 
 
 def test_versions_times_partitions_and_added_columns(tmp_path):

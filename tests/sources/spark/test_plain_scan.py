@@ -1,5 +1,8 @@
 """Which DataFrames are read as their Parquet files. Either way, the scores are those of the frame's rows."""
 
+import datetime
+import posixpath
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -32,15 +35,41 @@ def check(frame, reason):
     [
         (lambda frame: frame, "plain scan"),
         (lambda frame: frame.alias("t").drop("x1").select("y", "x3", "year", "x0"), "plain scan"),
-        (lambda frame: frame.where("year > 2020"), "filter"),
+        (lambda frame: frame.where("year > 2020"), "plain scan"),
+        (lambda frame: frame.where("year % 2 = 0").drop("x1").where("year IN (2020, 2021, 2022)"), "plain scan"),
+        (lambda frame: frame.where("year > 2020 AND x0 > 0"), "a column that is no partition"),
+        (lambda frame: frame.where("year > 2020.5 + rand(0) / 4"), "do not settle"),
+        (lambda frame: frame.withColumn("year", frame.x0).where("year > 0").drop("year"), "no partition"),
         (lambda frame: frame.withColumn("x0", frame.x1 * frame.x1), "computed"),
         (lambda frame: frame.toDF("x1", "x0", "x2", "x3", "y", "year"), "renamed"),
     ],
 )
 def test_plans(spark, path, change, reason):
     frame = change(spark.read.parquet(path))
-    rows = frame.toPandas().sort_values("year", kind="stable")
+    rows = frame.selectExpr("*", "input_file_name() AS file").toPandas().sort_values("file", kind="stable")
     assert_same_scores(check(frame, reason), screen(rows, "y", segments=3))
+
+
+def test_dates_and_catalog_tables(spark, tmp_path):
+    days = [datetime.date(2024, 1, 1 + at // 30) for at in range(90)]
+    spark.createDataFrame(TABLE.assign(day=days)).coalesce(1).write.partitionBy("day").saveAsTable("by_day")
+    spark.createDataFrame(TABLE).coalesce(1).write.saveAsTable("whole")
+    folder = posixpath.dirname(posixpath.dirname(spark.table("by_day").inputFiles()[0]))
+    TABLE.to_parquet(f"{folder.removeprefix('file:')}/day=2024-01-09", partition_cols=[])  # unknown to the catalog
+    for source, options, rows in (
+        (spark.table("whole"), {}, TABLE),
+        (spark.table("by_day"), {}, TABLE),
+        (spark.table("by_day").where("day > '2024-01-01'"), {}, TABLE[30:]),
+        ("by_day", {"format": "table", "where": "dayofmonth(day) < 3"}, TABLE[:60]),
+        (spark.read.parquet(folder), {"where": "day BETWEEN '2024-01-02' AND DATE '2024-01-03'"}, TABLE[30:]),
+    ):
+        result = screen(source, "y", segments=3, **options)
+        assert result.run["plan"]["route"] == "columns"
+        assert_same_scores(result, screen(rows, "y", segments=3))
+    with pytest.raises(ScreeningError, match="No row of the input meets"):
+        screen("by_day", "y", format="table", where="day < '2020-01-01'")
+    with pytest.raises(ScreeningError, match=r"(?i)time.travel"):
+        screen("by_day", "y", format="table", as_of=0)
 
 
 def test_what_cannot_be_proved_harmless_keeps_the_jvm(spark, path):

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import yaml
 from tables import PAPER, ROOT, assert_same_scores, free_port, run, signal_table, wait_for, write_parts
@@ -146,6 +147,8 @@ def test_spark_connect(data):
     assert "unequal length" in lines[1]
     for name in ("frame", "path"):
         assert_same_scores(load(folder / name), expected())
+    rows = pd.read_parquet(folder / "in").query("abs(x0) < 1")
+    assert sorted(pd.read_parquet(folder / "small")["s.m[k]"]) == sorted(rows["x1"])
 
 
 def test_compose_file():

@@ -66,7 +66,7 @@ def create(spark, name, using, partitions, properties):
     return Path(described["data_type"].removeprefix("file:"))
 
 
-def change(spark, name):
+def change(spark, name, widens=True):
     for statement in (
         "DELETE FROM {t} WHERE n % 7 = 0",
         "UPDATE {t} SET a = y WHERE n % 5 = 1",
@@ -77,10 +77,12 @@ def change(spark, name):
         "ALTER TABLE {t} ALTER COLUMN n TYPE bigint",
         "ALTER TABLE {t} DROP COLUMN c",
         "ALTER TABLE {t} ADD COLUMN c double",
-        "MERGE INTO {t} t USING range(0, 1600, 4) s ON t.n = s.id WHEN MATCHED AND s.id % 3 = 0 THEN DELETE "
+        "MERGE INTO {t} t USING (SELECT id FROM range(0, 1600, 4)) s ON t.n = s.id "
+        "WHEN MATCHED AND s.id % 3 = 0 THEN DELETE "
         "WHEN MATCHED THEN UPDATE SET c = y * y WHEN NOT MATCHED THEN INSERT (n, c, y) VALUES (s.id, s.id, 1)",
     ):
-        spark.sql(statement.format(t=name))
+        if widens or " TYPE " not in statement:
+            spark.sql(statement.format(t=name))
 
 
 def assert_sparks_rows(result, frame, *, route="columns"):
@@ -110,19 +112,21 @@ def assert_whole_table(spark, name, folder, first_version, tmp_path):
     assert_sparks_rows(old, spark.sql(f"SELECT * FROM {name} VERSION AS OF {first_version}"))
 
 
-@pytest.mark.parametrize("mapping", ["name", "id"])
-def test_delta_with_deletion_vectors_and_a_changed_schema(spark, tmp_path, mapping):
-    properties = {
-        "delta.columnMapping.mode": mapping,
-        "delta.enableDeletionVectors": "true",
-        "delta.enableTypeWidening": "true",
-    }
-    properties |= {"delta.checkpointInterval": 4, "delta.checkpointPolicy": "v2" if mapping == "id" else "classic"}
-    folder = create(spark, name := f"delta_by_{mapping}", "delta", "part, day", properties)
-    change(spark, name)
-    assert list(folder.rglob("deletion_vector_*.bin"))
+@pytest.mark.parametrize(
+    ("mapping", "feature"), [("name", "DeletionVectors"), ("id", "DeletionVectors"), ("name", "TypeWidening")]
+)
+def test_delta_with_deletes_and_a_changed_schema(spark, tmp_path, mapping, feature):
+    properties = {"delta.columnMapping.mode": mapping, f"delta.enable{feature}": "true", "delta.checkpointInterval": 4}
+    properties |= {"delta.checkpointPolicy": "v2" if mapping == "id" else "classic"}
+    folder = create(spark, name := f"{feature}_by_{mapping}", "delta", "part, day", properties)
+    change(spark, name, widens=feature == "TypeWidening")
+    assert bool(list(folder.rglob("deletion_vector_*.bin"))) == (feature == "DeletionVectors")
     assert max(pq.read_metadata(path).num_row_groups for path in folder.glob("[!_]*/**/*.parquet")) > 1
     assert_whole_table(spark, name, folder, 0, tmp_path)
+    if feature == "TypeWidening":  # beside that, the deltalake package gives no deletion vectors
+        spark.sql(f"ALTER TABLE {name} SET TBLPROPERTIES ('delta.enableDeletionVectors' = true)")
+        spark.sql(f"DELETE FROM {name} WHERE b > 1")
+        assert screen(folder, "y").run["sizes"]["rows"] == spark.table(name).count()
 
 
 def test_delta_with_no_mapping_and_a_shallow_clone(spark):
@@ -229,4 +233,5 @@ def test_the_connector_reads_one_version_too(spark, monkeypatch, using, name, ke
         assert_sparks_rows(
             result, spark.sql(f"SELECT * FROM {name} VERSION AS OF {result.run['input'][key]}"), route="shuffle"
         )
+    assert_same_scores(*(screen(spark.table(name), "y", segments=3) for _ in range(2)))
     assert screen(name, "y", format="table", as_of="2999-01-01").run["sizes"]["rows"] == 1540

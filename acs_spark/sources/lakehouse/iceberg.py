@@ -16,10 +16,13 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 from pyiceberg import types
 from pyiceberg.catalog.noop import NoopCatalog
+from pyiceberg.expressions import AlwaysTrue
+from pyiceberg.expressions.visitors import residual_evaluator_of
 from pyiceberg.io.pyarrow import PyArrowFile, PyArrowFileIO, schema_to_pyarrow
 from pyiceberg.manifest import FileFormat
+from pyiceberg.partitioning import PartitionSpec
 from pyiceberg.serializers import FromInputFile
-from pyiceberg.table import StaticTable
+from pyiceberg.table import ManifestGroupPlanner, StaticTable
 from pyiceberg.table.deletion_vector import deletion_vectors_from_puffin_file
 from pyiceberg.table.puffin import PuffinFile
 from pyiceberg.transforms import IdentityTransform
@@ -46,6 +49,13 @@ class _Files(PyArrowFileIO):
 
     def new_input(self, location: str) -> PyArrowFile:
         return PyArrowFile(location, path_in(self.location, location), self.location.filesystem)
+
+
+class _Planner(ManifestGroupPlanner):
+    def _build_residual_evaluator(self, spec_id: int) -> Any:
+        """We apply the whole condition to the rows. pyiceberg's own residuals fail on a partition that is null."""
+        evaluator = residual_evaluator_of(PartitionSpec(), AlwaysTrue(), True, self.table_metadata.schema())
+        return lambda _: evaluator
 
 
 def _metadata_file(location: Location) -> str:
@@ -182,8 +192,8 @@ def iceberg_snapshot(location: Location, as_of: str | None, zone: str, condition
     with _reading_metadata(location, snapshot.snapshot_id):
         if location.through_spark:
             raise NeedsConnector("pyarrow does not open its files", snapshot.snapshot_id)
-        scan = table.scan(snapshot_id=snapshot.snapshot_id)
-        tasks = list((scan.filter(row_filter(condition, schema, table.schema())) if condition else scan).plan_files())
+        wanted = row_filter(condition, schema, table.schema()) if condition else AlwaysTrue()
+        tasks = list(_Planner(metadata, io, wanted).plan_files(snapshot.manifests(io)))
         files = [task.file for task in tasks]
         if others := {file.file_format.name for file in files} - {"PARQUET"}:
             raise NeedsConnector(f"it has files in {min(others)}", snapshot.snapshot_id)

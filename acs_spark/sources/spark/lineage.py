@@ -72,6 +72,10 @@ def lineage_of(frame: Any) -> Lineage:
     )
     patterns = frame.sparkSession._jvm.org.apache.spark.sql.catalyst.trees.TreePattern
     has_udf = plan_of(frame).containsPattern(patterns.PYTHON_UDF())
+    if any(kind == "DataSourceV2Relation" and "iceberg" in step.table().getClass().getName() for kind, step in steps):
+        # It plans its files in threads, so each pass has them in another order.
+        names_files = not has_udf and sum(kind != "Filter" for kind, _ in steps) == 1
+        return Lineage(names_files, names_files, False, names_files)
     hidden = frame._jdf.queryExecution().analyzed().metadataOutput()  # a view hides it
     names_files = len(files) == 1 and sum(kind != "Filter" for kind, _ in steps) == 1
     names_files &= any(hidden.apply(index).name() == "_metadata" for index in range(hidden.size()))

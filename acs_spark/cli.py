@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 
 from acs_spark.combining import combine_results
 from acs_spark.engines.session import DriverStderr, Sessions, prefer_unzipped_pyspark, under_spark_submit
+from acs_spark.engines.yarn import reporting_to_yarn
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.options import RULES, Options, flag
 from acs_spark.result import ScreeningResult
@@ -227,7 +228,8 @@ def run_command(command: Callable[[Sequence[str]], None], arguments: Sequence[st
     errors: Any = DriverStderr() if under_spark_submit() else sys.stderr
     with _stopping_quietly(signals), contextlib.redirect_stderr(errors):
         try:
-            command(sys.argv[1:] if arguments is None else arguments)
+            with reporting_to_yarn():
+                command(sys.argv[1:] if arguments is None else arguments)
         except BaseException as error:
             # On its way out, an interrupt can turn into a library's own error.
             if signals or isinstance(error, KeyboardInterrupt):

@@ -21,7 +21,7 @@ port=${ACS_MASTER_PORT:-7077}
 url=${ACS_MASTER_URL:-spark://$host:$port}
 
 prepare() {
-    need_java
+    need java ps
     "${PYSPARK_PYTHON:-python3}" -c 'import importlib.util as u, sys; sys.exit(not u.find_spec("pyspark"))' || need_environment
     SPARK_HOME=$("${PYSPARK_PYTHON:-python3}" -c 'import importlib.util as u; print(u.find_spec("pyspark").submodule_search_locations[0])')
     export SPARK_HOME SPARK_LOCAL_IP=$host

@@ -13,25 +13,55 @@ fail() {
     exit 2
 }
 
-# Installs with the system's package manager if that needs no password, and prints the command otherwise.
-# Arguments: what it is, then its package for apt, dnf and Homebrew.
-install_system_package() {
-    local command sudo=""
+has() {
+    case $1 in
+        java) find_java ;;
+        venv) "$(find_python)" -c 'import ensurepip' 2>/dev/null ;;
+        *) command -v "$1" >/dev/null ;;
+    esac
+}
+
+# What a package manager calls something that `has` looks for.
+package_of() {
+    case $1:$2 in
+        apt-get:java) echo default-jre-headless ;;
+        dnf:java) echo java-21-openjdk-headless ;;
+        brew:java) echo openjdk@21 ;;
+        apt-get:venv) echo python3-venv ;;
+        *:venv) echo python3 ;;
+        dnf:ps) echo procps-ng ;;
+        *:ps) echo procps ;;
+        *:mvn) echo maven ;;
+        *) echo "$2" ;;
+    esac
+}
+
+may_install() {
+    [ "$(id -u)" = 0 ] || command -v brew >/dev/null || sudo -n true 2>/dev/null
+}
+
+# Installs those of java, venv, ps, ... that are absent, if that needs no password. If not, it prints the command.
+need() {
+    local what manager command sudo="" absent=() packages=()
+    find_python >/dev/null
+    for what in "$@"; do has "$what" || absent+=("$what"); done
+    [ ${#absent[@]} -gt 0 ] || return 0
+    for manager in apt-get dnf brew ""; do command -v "$manager" >/dev/null && break; done
+    [ -n "$manager" ] || fail "This machine lacks: ${absent[*]}. Install that with its package manager, and run this again."
+    for what in "${absent[@]}"; do packages+=("$(package_of "$manager" "$what")"); done
     [ "$(id -u)" = 0 ] || sudo="sudo "
-    if command -v apt-get >/dev/null; then
-        command="${sudo}apt-get update -qq && ${sudo}apt-get install -y -qq $2"
-    elif command -v dnf >/dev/null; then
-        command="${sudo}dnf install -y $3"
-    elif command -v brew >/dev/null; then
-        command="brew install $4" sudo=""
-    else
-        fail "$1 is needed. Install it with your system's package manager, then run this again."
-    fi
-    if [ -z "$sudo" ] || sudo -n true 2>/dev/null; then
-        echo "Installing $1..." >&2
-        DEBIAN_FRONTEND=noninteractive bash -c "$command" >&2 && return
-    fi
-    fail "$1 is needed. Install it with: $command"
+    case $manager in
+        apt-get) command="${sudo}apt-get update && ${sudo}apt-get install -y --no-install-recommends ${packages[*]}" ;;
+        dnf) command="${sudo}dnf install -y ${packages[*]}" ;;
+        brew) command="brew install ${packages[*]}" ;;
+    esac
+    may_install || fail "This machine lacks ${packages[*]}. Have an administrator run this, and then try again:
+    $command"
+    echo "Installing ${packages[*]}..." >&2
+    DEBIAN_FRONTEND=noninteractive bash -c "$command" >/dev/null || fail "This failed: $command"
+    for what in "${absent[@]}"; do
+        has "$what" || fail "$what is still absent after: $command. Spark needs Java 17 or later, which JAVA_HOME may name."
+    done
 }
 
 java_major() {
@@ -58,14 +88,6 @@ use_java() {
     export JAVA_HOME
 }
 
-need_java() {
-    find_java && return
-    local apt=default-jre-headless
-    ! apt-cache show openjdk-17-jre-headless >/dev/null 2>&1 || apt=openjdk-17-jre-headless
-    install_system_package "Java 17 or later" "$apt" java-21-openjdk-headless openjdk@21
-    find_java || fail "Java 17 or later was not found. Install it, and set JAVA_HOME."
-}
-
 find_python() {
     local python
     for python in "${PYTHON:-python3}" python3.13 python3.12 python3.11 python3.10; do
@@ -77,22 +99,63 @@ find_python() {
     fail "Python 3.10 or later is needed. Install it, or set PYTHON to its path."
 }
 
-need_environment() {
-    local python stamp="$ACS_VENV/.installed-${ACS_EXTRAS:-base}"
-    # The stamp is written last, so an interrupted install is done again.
-    if ! cmp -s "$ACS_ROOT/pyproject.toml" "$stamp"; then
-        echo "Setting up $ACS_VENV. The first time takes a few minutes." >&2
-        if [ ! -x "$ACS_VENV/bin/pip" ]; then
-            python=$(find_python) || exit
-            "$python" -c 'import ensurepip' 2>/dev/null || install_system_package "Python's venv module" python3-venv python3 python
-            "$python" -m venv "$ACS_VENV" >&2
-        fi
-        "$ACS_VENV/bin/python" -m pip install --quiet --disable-pip-version-check \
-            --editable "$ACS_ROOT${ACS_EXTRAS:+[$ACS_EXTRAS]}" ${ACS_PYSPARK:+"pyspark==$ACS_PYSPARK.*"} \
-            ${ACS_NUMPY:+"numpy==$ACS_NUMPY.*" "pyarrow<22"} >&2  # later pyarrow releases drop NumPy 1
-        cp "$ACS_ROOT/pyproject.toml" "$stamp"
+# Shows a line for each package, in place of pip's many.
+pip_install() {
+    PYTHONUNBUFFERED=1 "$ACS_VENV/bin/python" -m pip install --disable-pip-version-check --progress-bar off "$@" |
+        while read -r verb name _; do
+            case $verb:$name in
+                Collecting:*) echo "  fetching ${name%%[<>=!~[]*}" ;;
+                Installing:collected) echo "  unpacking" ;;
+            esac
+        done >&2
+}
+
+# The requirements of the package that this Python has installed, less PySpark. Arguments: the Python, then extras.
+requirements_without_spark() {
+    "$1" -I -c '
+import sys
+from importlib.metadata import requires
+for line in requires("acs-spark"):
+    name, _, extra = line.partition("; extra == ")
+    if not name.startswith("pyspark") and (not extra or extra.strip("\"") in sys.argv[1:]):
+        print(name)
+' "${@:2}"
+}
+
+# The stamp is written last, so an interrupted install is done again.
+is_installed() {
+    cmp -s "$ACS_ROOT/pyproject.toml" "$ACS_VENV/.installed-$1"
+}
+
+use_venv() {
+    if [ ! -x "$ACS_VENV/bin/pip" ]; then
+        need venv
+        "$(find_python)" -m venv "$ACS_VENV" >&2
     fi
     # Another Spark on this machine would not match the environment's PySpark.
     unset SPARK_HOME
     export PATH="$ACS_VENV/bin:$PATH" PYSPARK_PYTHON="$ACS_VENV/bin/python"
+}
+
+# All that the local engine needs. PySpark is most of the download.
+need_environment_without_spark() {
+    use_venv
+    is_installed local || is_installed base || is_installed test || {
+        echo "Installing the libraries into $ACS_VENV." >&2
+        pip_install --no-deps --editable "$ACS_ROOT"
+        requirements_without_spark python >"$ACS_VENV/requirements.txt"
+        pip_install --no-compile --no-warn-conflicts --requirement "$ACS_VENV/requirements.txt"
+        cp "$ACS_ROOT/pyproject.toml" "$ACS_VENV/.installed-local"
+    }
+}
+
+need_environment() {
+    use_venv
+    is_installed "${ACS_EXTRAS:-base}" || {
+        echo "Installing PySpark and the libraries into $ACS_VENV. That takes a minute or two." >&2
+        # Later pyarrow releases drop NumPy 1.
+        pip_install --no-compile --editable "$ACS_ROOT${ACS_EXTRAS:+[$ACS_EXTRAS]}" \
+            ${ACS_PYSPARK:+"pyspark==$ACS_PYSPARK.*"} ${ACS_NUMPY:+"numpy==$ACS_NUMPY.*" "pyarrow<22"}
+        cp "$ACS_ROOT/pyproject.toml" "$ACS_VENV/.installed-${ACS_EXTRAS:-base}"
+    }
 }

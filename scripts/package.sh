@@ -5,6 +5,7 @@
 #   acs_spark-*.whl      the package, for pip
 #   environment.tar.gz   the package and its libraries, for --archives; leave it out with --zip-only
 #
+# ACS_EXTRAS=delta,iceberg adds those extras, which a driver in cluster mode gets only from there.
 # Build on the executors' operating system, with a Python that they have at the same path.
 set -euo pipefail
 source "$(dirname "$0")/env.sh"
@@ -26,16 +27,15 @@ cp "$ACS_ROOT"/{pyproject.toml,setup.py,README.md} "$scratch"
 (cd "$scratch" && "$python" -m zipfile -c "$dist/acs_spark.zip" acs_spark)
 
 if ! $zip_only; then
+    need venv
     "$python" -m venv "$scratch/env"
     pip=("$scratch/env/bin/python" -m pip --quiet --disable-pip-version-check)
     "${pip[@]}" wheel --no-deps --wheel-dir "$scratch/wheel" "$scratch"
     cp "$scratch"/wheel/*.whl "$dist"
     # The cluster supplies PySpark, in its own release.
     "${pip[@]}" install --no-deps "$scratch"/wheel/*.whl
-    "$scratch/env/bin/python" -c '
-from importlib.metadata import requires
-print("\n".join(line for line in requires("acs-spark") if not line.startswith("pyspark") and "extra ==" not in line))
-' >"$scratch/requirements.txt"
+    IFS=, read -ra extras <<<"${ACS_EXTRAS:-}"
+    requirements_without_spark "$scratch/env/bin/python" ${extras[@]+"${extras[@]}"} >"$scratch/requirements.txt"
     "${pip[@]}" install --no-warn-conflicts --requirement "$scratch/requirements.txt" venv-pack "setuptools<81"
     "$scratch/env/bin/venv-pack" --quiet --force --compress-level 1 --prefix "$scratch/env" --output "$dist/environment.tar.gz"
 fi

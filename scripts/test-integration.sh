@@ -1,20 +1,33 @@
 #!/usr/bin/env bash
-# Runs the tests against Spark's own Delta and Iceberg connectors; arguments go to pytest.
+# Runs the tests that need jars from Maven, and servers of their own on loopback.
+#
+#   test-integration.sh [connectors|hadoop] [arguments for pytest]
+#
+#   connectors   Spark's own Delta and Iceberg connectors
+#   hadoop       YARN, HDFS and s3a://, at the version of PySpark's own Hadoop jars
 set -euo pipefail
-ACS_EXTRAS=test
-ACS_PYSPARK=4.1  # the latest that both connectors support; tests/integration/pom.xml names their builds for it
+case ${1:-} in
+    # The latest that both connectors support. tests/integration/pom.xml names their builds for it.
+    connectors) ACS_PYSPARK=4.1 ;;
+    hadoop) ;;
+    *)
+        "$0" connectors "$@"
+        exec "$0" hadoop "$@"
+        ;;
+esac
+ACS_EXTRAS="test"
 source "$(dirname "$0")/env.sh"
-need_java
+need venv java ps mvn
 need_environment
-command -v mvn >/dev/null || install_system_package "Maven, for the connectors' jars," maven maven maven
 cd "$ACS_ROOT"
 
-export ACS_JARS="$ACS_VENV/jars"
+export ACS_JARS="$ACS_VENV/jars/$1"
 if ! cmp -s tests/integration/pom.xml "$ACS_JARS/pom.xml"; then
     echo "Fetching jars into $ACS_JARS." >&2
     rm -rf "$ACS_JARS"
-    mvn --quiet --batch-mode --file tests/integration/pom.xml --activate-profiles connectors \
-        dependency:copy-dependencies -DincludeScope=runtime -DoutputDirectory="$ACS_JARS/connectors"
+    hadoop=$(basename "$ACS_VENV"/lib/*/site-packages/pyspark/jars/hadoop-client-api-*.jar .jar)
+    mvn --quiet --batch-mode --file tests/integration/pom.xml --activate-profiles "$1" -Dhadoop="${hadoop##*-}" \
+        dependency:copy-dependencies -DincludeScope=runtime -DoutputDirectory="$ACS_JARS"
     cp tests/integration/pom.xml "$ACS_JARS"
 fi
-exec python -m pytest "${@:-tests/integration}"
+exec python -m pytest "tests/integration/test_$1.py" "${@:2}"

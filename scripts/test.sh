@@ -3,7 +3,7 @@
 set -euo pipefail
 ACS_EXTRAS=test
 source "$(dirname "$0")/env.sh"
-need_java
+need venv java ps
 need_environment
 cd "$ACS_ROOT"
 exec python -m pytest --numprocesses 2 --dist loadgroup "$@"

@@ -28,7 +28,7 @@ def under_spark_submit() -> bool:
     return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
-def _gateway() -> Any:
+def gateway() -> Any:
     from pyspark import SparkContext
 
     needs_java = SparkContext._gateway is None and not under_spark_submit()
@@ -51,7 +51,7 @@ class DriverStderr(io.TextIOBase):
 
     @functools.cached_property
     def _stream(self) -> Any:
-        return _gateway().jvm.System.err
+        return gateway().jvm.System.err
 
     def write(self, text: str) -> int:
         data = bytearray(text.encode(errors="backslashreplace"))
@@ -138,7 +138,7 @@ class Sessions:
     def _start(self) -> Any:
         from pyspark import SparkConf, SparkContext
 
-        jvm = _gateway().jvm
+        jvm = gateway().jvm
         conf = SparkConf().set("spark.ui.showConsoleProgress", "false")
         defaults = {}
         if not self.verbose and not conf.contains("spark.log.level"):

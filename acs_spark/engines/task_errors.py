@@ -13,6 +13,7 @@ from acs_spark.errors import CorruptFile, ScreeningError, SplitInsideQuotes, Uns
 _KINDS = {kind.__name__: kind for kind in (CorruptFile, SplitInsideQuotes, UnstableInput)}
 _CARRIED = re.compile(r"acs-spark:(\w+):([\w%.~/-]*);")
 _MISSING_MODULE = re.compile(r"ModuleNotFoundError: No module named '([\w.]+)'")
+_KILLED_FOR_MEMORY = re.compile(r"exceeding physical memory limits|beyond the .PHYSICAL. memory limit|OOMKilled")
 _UNREADABLE = re.compile(
     r"(?:FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|MALFORMED_RECORD|Encountered error while reading file"
     r"|Could not read footer|Malformed ORC file|is not a Parquet file|Parquet column cannot be converted).*"
@@ -56,6 +57,11 @@ def unwrapping_errors() -> Iterator[None]:
             raise ScreeningError(
                 f"Spark cannot read the input: {unreadable[0][:500]} Replace or remove that file."
             ) from None
+        if _KILLED_FOR_MEMORY.search(text):
+            raise ScreeningError(
+                "The cluster killed an executor for its use of memory. Our work is done in Python, outside the JVM's "
+                "heap: set spark.executor.memoryOverhead to 1g for each of an executor's cores."
+            ) from error
         if "OutOfMemoryError" in text:
             raise ScreeningError(
                 "Spark ran out of memory. Give it more with --driver-memory or --executor-memory, lower "

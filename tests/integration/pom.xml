@@ -24,5 +24,39 @@
         </dependency>
       </dependencies>
     </profile>
+    <profile>
+      <id>hadoop</id>
+      <properties>
+        <excludeArtifactIds>hadoop-client-api,hadoop-client-runtime,slf4j-api,snappy-java</excludeArtifactIds>
+      </properties>
+      <dependencies>
+        <dependency>
+          <groupId>org.apache.hadoop</groupId>
+          <artifactId>hadoop-client-minicluster</artifactId>
+          <version>${hadoop}</version>
+        </dependency>
+        <dependency>
+          <groupId>org.apache.hadoop</groupId>
+          <artifactId>hadoop-aws</artifactId>
+          <version>${hadoop}</version>
+        </dependency>
+        <!-- The mini cluster uses these, and does not declare them. -->
+        <dependency>
+          <groupId>org.mockito</groupId>
+          <artifactId>mockito-core</artifactId>
+          <version>4.11.0</version>
+        </dependency>
+        <dependency>
+          <groupId>org.junit.jupiter</groupId>
+          <artifactId>junit-jupiter-api</artifactId>
+          <version>5.13.3</version>
+        </dependency>
+        <dependency>
+          <groupId>org.bouncycastle</groupId>
+          <artifactId>bcpkix-jdk18on</artifactId>
+          <version>1.82</version>
+        </dependency>
+      </dependencies>
+    </profile>
   </profiles>
 </project>

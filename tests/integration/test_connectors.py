@@ -33,7 +33,7 @@ def spark(tmp_path_factory):
     from pyspark.sql import SparkSession
 
     settings = {
-        "spark.driver.extraClassPath": f"{os.environ['ACS_JARS']}/connectors/*",
+        "spark.driver.extraClassPath": f"{os.environ['ACS_JARS']}/*",
         "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension,"
         "org.apache.iceberg.spark.extensions.IcebergSparkSessionExtensions",
         "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",

@@ -1,6 +1,6 @@
 """Feature screening for tables that are both long and wide, by aggregated correlation screening (ACS).
 
-Start with `screen`. To follow a run through the code, read `screening.py`; docs/development.md has the map.
+Start with `screen`. To follow a run through the code, read `screening.py`; docs/architecture.md has the map.
 """
 
 import logging as _logging

@@ -163,7 +163,7 @@ def screen(
     Raises:
         ScreeningError: for a problem with the input or the options.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> x = np.random.default_rng(0).normal(size=(500, 20))
         >>> screen(x, x[:, 3] ** 2, top_k=1).retained_features

@@ -87,7 +87,7 @@ def combine(
     Returns:
         A result that keeps its components too, so it can be combined again.
 
-    Example:
+    Examples:
         >>> import acs_spark, numpy as np
         >>> x = np.random.default_rng(0).normal(size=(400, 5))
         >>> sites = [acs_spark.screen(rows, rows[:, 2] ** 2, keep_components=True) for rows in (x[:200], x[200:])]

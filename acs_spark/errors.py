@@ -26,7 +26,7 @@ def printable(text: str) -> str:
 class ScreeningError(ValueError):
     """A problem with the input or the options. The message names the cause and the remedy.
 
-    Example:
+    Examples:
         >>> import acs_spark, numpy as np
         >>> acs_spark.screen(np.eye(4), [1, 1, 1, 1])  # doctest: +ELLIPSIS
         Traceback (most recent call last):
@@ -58,7 +58,7 @@ class SplitInsideQuotes(ScreeningError):
 class ScreeningWarning(UserWarning):
     """Something about a run that its user should know. It is also kept in the result's `warnings`.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("error", ScreeningWarning)  # to stop a pipeline at the first one

@@ -135,16 +135,18 @@ class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultPara
     Args:
         featuresCol, labelCol, outputCol: as in Spark ML. The features may be a vector or an array.
         selectionMode: "numTopFeatures" (the default), "percentile", "fpr", "fdr", "fwe", "threshold" or "auxiliary".
-        selectionThreshold: the count, share, level, score or number of decoys that goes with the mode.
+        selectionThreshold: what goes with the mode: a count (default 50), a share (0.1), a level for the next three
+            (0.05), a least score, or a number of decoys. With `joint`, a count sets the size of the set.
         featureType: "continuous" (the default), or "categorical" if every entry is a category's code.
         labelType: "continuous" (the default), or "categorical" for classes in no order.
         categorical, given: as for `screen`, or positions in the vector, or a boolean mask.
         censorCol: `screen`'s `event`, under the name that AFTSurvivalRegression has for it.
         groupsCol: `screen`'s `groups`.
-        measure, joint, method, segments, partitioning, segmentBy, repeats, seed, weights, fdrMethod, nullValues,
-            rankBy, missingness: as for `screen`, with one measure.
+        measure: as for `screen`, but only one.
+        joint, fdrMethod, nullValues, rankBy, missingness: as for `screen`.
+        method, segments, partitioning, segmentBy, repeats, seed, weights: as for `screen`.
 
-    Example:
+    Examples:
         >>> from pyspark.ml.linalg import Vectors
         >>> rows = [(Vectors.dense(i % 7, i - 20), float((i - 20) ** 2)) for i in range(41)]
         >>> frame = spark.createDataFrame(rows, ["features", "label"])
@@ -299,7 +301,7 @@ class ACSSelectorModel(Model, _SelectorParams, DefaultParamsReadable, DefaultPar
     Attributes:
         scores, steps: as in a `ScreeningResult`, with a row of scores for each entry of the vector.
 
-    Example:
+    Examples:
         >>> from pyspark.ml.linalg import Vectors
         >>> frame = spark.createDataFrame([(Vectors.dense(i % 3, i), 1.0 * i) for i in range(9)], ["features", "label"])
         >>> model = ACSSelector(outputCol="kept", selectionThreshold=1).fit(frame)

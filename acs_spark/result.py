@@ -25,7 +25,7 @@ class ScreeningResult:
         run: the options, sizes, warnings, versions and timings, as in run.json.
         steps: with `joint`, one row for each member of the set, as in steps.parquet. Otherwise None.
 
-    Example:
+    Examples:
         >>> import acs_spark, numpy as np
         >>> x = np.random.default_rng(0).normal(size=(500, 6))
         >>> result = acs_spark.screen(x, 2 * x[:, 4] + x[:, 1] ** 2, fdr=0.01)
@@ -92,7 +92,7 @@ class ScreeningResult:
         Returns:
             The new result. This one is left as it is.
 
-        Example:
+        Examples:
             >>> import acs_spark, numpy as np
             >>> x = np.random.default_rng(0).normal(size=(500, 6))
             >>> result = acs_spark.screen(x, x[:, 4] + x[:, 1] / 2, top_k=2)
@@ -121,7 +121,7 @@ class ScreeningResult:
             directory: a path or a URI.
             overwrite: replace an earlier result there. A folder that holds anything else is never replaced.
 
-        Example:
+        Examples:
             >>> import acs_spark, numpy as np
             >>> x = np.random.default_rng(0).normal(size=(500, 6))
             >>> result = acs_spark.screen(x, x[:, 4] + x[:, 1] / 2, top_k=2)
@@ -149,7 +149,7 @@ class ScreeningResult:
         Returns:
             The same kind of table. A path gives a pandas DataFrame.
 
-        Example:
+        Examples:
             >>> import acs_spark, numpy as np
             >>> x = np.random.default_rng(0).normal(size=(500, 6))
             >>> result = acs_spark.screen(x, x[:, 4] + x[:, 1] / 2, top_k=2)
@@ -168,7 +168,7 @@ class ScreeningResult:
         Returns:
             The axes.
 
-        Example:
+        Examples:
             >>> import acs_spark, numpy as np
             >>> x = np.random.default_rng(0).normal(size=(500, 6))
             >>> result = acs_spark.screen(x, x[:, 4] + x[:, 1] / 2, top_k=2)
@@ -202,7 +202,7 @@ def load(directory: str | os.PathLike[str]) -> ScreeningResult:
     Returns:
         The result that was written there.
 
-    Example:
+    Examples:
         >>> import acs_spark, numpy as np, tempfile
         >>> x = np.random.default_rng(0).normal(size=(500, 6))
         >>> with tempfile.TemporaryDirectory() as folder:

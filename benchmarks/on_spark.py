@@ -84,6 +84,19 @@ def frames() -> None:
     compare("filtered DataFrame vs MLlib", seconds["ours"], seconds["peer"], unit="s")
 
 
+def wide() -> None:
+    """A frame with a shuffle is persisted. With 6,000 columns, that must still fit Spark's default memory."""
+    spark = session()
+    with table(200, 5999) as path:
+        runners: dict[str, Callable[[], Any]] = {
+            "frame": partial(screen, spark.read.parquet(str(path)).repartition(4), "y", measure="pearson"),
+            "path": partial(screen, path, "y", measure="pearson"),
+        }
+        seconds, answers = race(runners, 1)
+    assert_allclose(answers["frame"].scores["score"], answers["path"].scores["score"], atol=1e-12)
+    compare("a wide repartitioned frame vs its path", seconds["frame"], seconds["path"], unit="s")
+
+
 def labels() -> None:
     session()
     names = [f"x{index}" for index in range(20)]
@@ -102,6 +115,6 @@ def labels() -> None:
 
 
 if __name__ == "__main__":
-    benchmarks = {"submit": submit, "files": files, "frames": frames, "labels": labels}
+    benchmarks = {"submit": submit, "files": files, "frames": frames, "wide": wide, "labels": labels}
     for name in sys.argv[1:] or benchmarks:
         benchmarks[name]()

@@ -1,3 +1,4 @@
+# shellcheck shell=bash
 # Sourced by the other scripts: makes the Python environment, finds Java, and puts both on PATH.
 #
 #   ACS_VENV     where the environment lives (default: .venv in the checkout)

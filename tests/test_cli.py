@@ -165,7 +165,7 @@ KILLED_RUN = """
 import os, signal, sys
 from acs_spark.cli import main
 from acs_spark.output import folder
-steps = {"writing": (os, "fsync"), "swapping": (folder, "_exchange"), "cleaning": (folder, "_discard")}
+steps = {"writing": (os, "fsync"), "swapping": (folder, "_exchange"), "cleaning": (folder, "discard")}
 owner, name = steps[sys.argv[1]]
 setattr(owner, name, lambda *_: os.kill(os.getpid(), signal.SIGKILL))
 main(sys.argv[2:])

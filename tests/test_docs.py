@@ -4,14 +4,19 @@ import dataclasses
 import doctest
 import importlib
 import inspect
+import itertools
 import pkgutil
 import re
 import shlex
+import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
-from tables import ROOT
+import yaml
+from scipy import stats
+from tables import ROOT, run, signal_table, write_parts
 
 import acs_spark
 from acs_spark import limits, ml
@@ -25,7 +30,7 @@ from acs_spark.sources.parquet.source import SCAN_VALUES
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.scoring import Scoring
 
-PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
+PAGES = {path: path.read_text("utf-8") for path in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]}
 
 
 MODULES = [
@@ -54,7 +59,7 @@ def test_docstring_examples_on_spark(spark):
 @pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
 def test_a_public_name_explains_each_argument_and_has_an_example(public):
     text = inspect.getdoc(public)
-    assert ">>> " in text.partition("Example:")[2]
+    assert ">>> " in text.partition("Examples:")[2]
     if public in (acs_spark.ScreeningError, acs_spark.ScreeningWarning, acs_spark.ScreeningResult, ml.ACSSelectorModel):
         return  # users do not make these
     heads = re.findall(r"(?m)^    ((?:[*\w]+,\s+)*[*\w]+):", text.partition("Args:\n")[2].partition("\n\n")[0])
@@ -102,7 +107,7 @@ def test_help_opens_with_examples_that_parse_and_explains_each_flag(capsys):
 
 def test_links_lead_somewhere():
     for path, text in PAGES.items():
-        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text):
             file = (path.parent / target).resolve() if target else path
             assert file.exists(), (path.name, target)
             headings = [
@@ -131,7 +136,9 @@ def test_every_option_and_limit_is_documented():
 
 
 def test_the_commands_in_the_docs_parse():
-    commands = re.findall(r"(?m)^    (?:acs-screen|scripts/run.sh) +(--[^#\[\n]*)", "\n".join(PAGES.values()))
+    commands = re.findall(
+        r"(?m)^    (?:acs-screen|spark-submit .*?jobs/screen.py) +(--[^#\[\n]*)", "\n".join(PAGES.values())
+    )
     assert len(commands) >= 8
     for command in commands:
         assert "output" in vars(build_parser().parse_args(shlex.split(command)))
@@ -155,3 +162,68 @@ def test_the_sizing_example_is_the_planners():
         )
     )
     assert plan.describe() in PAGES[ROOT / "docs" / "performance.md"]
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_the_examples_give_their_outputs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(PAGES[ROOT / page], {}, page, page, 0)
+    failed, attempted = doctest.DocTestRunner().run(example, clear_globs=False)
+    assert (failed, attempted > 0) == (0, True)
+    if "train" in example.globs:
+        example.globs["train"].to_parquet("train.parquet")
+        assert main(shlex.split(re.search(r"(?m)^    acs-screen (.*)", PAGES[ROOT / page])[1])) == 0
+        assert pd.read_parquet("small-joint").equals(example.globs["small"])
+
+
+def test_the_readme_s_command_for_the_plain_spark_shape(spark, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_parts(signal_table(), tmp_path / "table.parquet", [200])
+    assert main(shlex.split(re.search(r"(?m)^    spark-submit jobs/screen.py (.*)", PAGES[ROOT / "README.md"])[1])) == 0
+    record = acs_spark.load("out").run
+    assert (record["plan"]["route"], record["sizes"]["segments"]) == ("stored", 2)
+
+
+def test_the_example_of_adding_a_measure():
+    names, table = {}, signal_table().round(0)
+    exec(re.search(r"(?s)```python\n(.*?)```", PAGES[ROOT / "CONTRIBUTING.md"])[1], names)
+    for method in ("acs", "sas"):
+        scores = acs_spark.screen(table, "y", measure=names["Somers"](), method=method).scores
+        expected = [stats.somersd(table["y"], table[name]).statistic for name in scores["feature"]]
+        assert scores["score"].tolist() == pytest.approx(np.abs(expected))
+    assert scores["p_value"].equals(acs_spark.screen(table, "y", measure="kendall").scores["p_value"])
+
+
+def test_the_table_of_options_that_work_together():
+    table = signal_table(120, 4).assign(
+        y=lambda rows: rows["y"].rank() // 41, z=lambda rows: rows["x1"] > 0, who=np.arange(120) // 4
+    )
+    options = {"joint": True, "fdr": 0.1, "auxiliary": 5, "keep_components": True, "groups": "who", "event": "z"}
+    options |= {"labels": "y,z", "per_class": True, "given": "x3", "missingness": True, "where": "x0 < 2"}
+    text = PAGES[ROOT / "docs" / "choosing.md"].partition("## Which options work together")[2].partition("\n## ")[0]
+    rows = [re.findall(r"--[\w-]+", line) for line in text.splitlines() if line.startswith("| `")]
+    refused = set()
+    for pair in itertools.combinations(options, 2):
+        try:
+            acs_spark.screen(table, None if "labels" in pair else "y", **{name: options[name] for name in pair})
+        except acs_spark.ScreeningError:
+            refused.add(frozenset(map(flag, pair)))
+    assert refused == {frozenset([first, other]) for first, *others in rows for other in others}
+
+
+def test_the_manual_is_short_and_whole():
+    assert sum(len(text.split()) for text in PAGES.values()) < 16_000
+    assert len(PAGES[ROOT / "README.md"].splitlines()) < 120
+    assert set(re.findall(r"::: .*\.(\w+)", PAGES[ROOT / "docs" / "api.md"])) == {*acs_spark.__all__, *ml.__all__} - {
+        "__version__"
+    }
+    assert f"## {acs_spark.__version__}\n" in PAGES[ROOT / "CHANGELOG.md"]
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == acs_spark.__version__
+    run(
+        sys.executable,
+        "-m",
+        "check_jsonschema",
+        "--builtin-schema",
+        "vendor.citation-file-format",
+        ROOT / "CITATION.cff",
+    )

@@ -31,7 +31,7 @@ class Kernel:
         function: it gets two tuples of `degree` arrays. `x[0]` and `y[0]` are the first row of many subsets at
             once, and so on. It must work element by element.
 
-    Example:
+    Examples:
         >>> covariance = Kernel(2, lambda x, y: (x[0] - x[1]) * (y[0] - y[1]) / 2)
     """
 
@@ -51,7 +51,7 @@ def define_measure(name: str, *, kernels: Mapping[str, Kernel], g: Callable[...,
     Returns:
         The measure. It has no p-values.
 
-    Example:
+    Examples:
         >>> import acs_spark
         >>> product = Kernel(2, lambda x, y: (x[0] - x[1]) * (y[0] - y[1]) / 2)
         >>> covariance = define_measure("covariance", kernels={"c": product}, g=lambda c: abs(c))

@@ -24,7 +24,7 @@ def score_func(X: Any, y: Any, **options: Any) -> tuple[Array, Array]:
     Returns:
         The scores and the p-values. A column that cannot be scored gets NaN, which scikit-learn ranks last, and 1.
 
-    Example:
+    Examples:
         >>> from sklearn.feature_selection import SelectKBest
         >>> x = np.random.default_rng(0).normal(size=(300, 6))
         >>> SelectKBest(score_func, k=1).fit(x, x[:, 2] ** 2).get_support(indices=True).tolist()

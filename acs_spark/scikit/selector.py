@@ -28,9 +28,9 @@ class ACSSelect(SelectorMixin, BaseEstimator):
     """A scikit-learn selector that keeps the columns that matter for y, non-linear ones included.
 
     Args:
-        measure, top_k, threshold, fdr, fdr_method, auxiliary, joint, event, label_type, method, segments,
-            partitioning, segment_by, repeats, weights, seed, features_col, null_values, layer, rank_by,
-            missingness, per_class: as for `screen`.
+        measure, top_k, rank_by, threshold, fdr, fdr_method, auxiliary, joint, missingness: as for `screen`.
+        event, label_type, per_class, features_col, null_values, layer: as for `screen`.
+        method, segments, partitioning, segment_by, repeats, weights, seed: as for `screen`.
         given, categorical, features, exclude: as for `screen`, or positions, or a boolean mask. Given columns are not
             screened, and so not kept.
 
@@ -38,7 +38,7 @@ class ACSSelect(SelectorMixin, BaseEstimator):
         result_: the `ScreeningResult`.
         scores_, pvalues_: of the first measure, for each column; NaN for one that has none.
 
-    Example:
+    Examples:
         >>> x = np.random.default_rng(0).normal(size=(300, 6))
         >>> selector = ACSSelect(top_k=1).fit(x, x[:, 2] ** 2)
         >>> selector.get_feature_names_out().tolist(), selector.transform(x).shape

@@ -65,7 +65,7 @@ class BedSource(ColumnSource[ScanReport]):
         with reading(self.shown):
             if (info := self.filesystem.get_file_info(self.path)).type != fs.FileType.File:
                 raise ScreeningError(
-                    f"Input path {self.shown} does not exist, or is not one file. Give --input one .bed; plink "
+                    f"Input path {self.shown} does not exist, or is not one file. Give --input one .bed; PLINK's "
                     "--merge-list joins several."
                 )
             with self.filesystem.open_input_file(self.path) as file:

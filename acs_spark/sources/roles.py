@@ -64,14 +64,14 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
     categories = _named_categories(columns, all_names, automatic, options)
     categories |= {column.name for column in given if column.kind == "text" and not column.in_days}
     if array is None:
-        found = _plain_features(columns, names, taken, categories, options)
+        found = _plain_features(source, names, taken, categories, options)
     else:
         found = _array_features(
             array, entries, [at - len(columns) for at in given_indices if at >= len(columns)], options
         )
     if len(found.features) <= len(found.roles.given_features):
         skipped = found.roles.skipped
-        hint = f" Not numeric: {listing(skipped)}.{_hints(columns, skipped)}" if skipped else ""
+        hint = f" Not numeric: {listing(skipped)}.{_hints(source, skipped)}" if skipped else ""
         raise ScreeningError(
             f"The input has no numeric feature to screen.{hint} Convert the features to numbers, or check "
             "--features, --exclude and --features-col."
@@ -214,12 +214,13 @@ def _is_numeric(column: Column) -> bool:
     return column.kind in NUMERIC or column.in_days
 
 
-def _hints(columns: list[Column], skipped: Collection[str]) -> str:
+def _hints(source: Source, skipped: Collection[str]) -> str:
     names = set(skipped)
-    kinds = {column.kind for column in columns if column.name in names}
+    kinds = {column.kind for column in source.columns if column.name in names}
     hint = " To screen an array column, give --features-col." * ("array" in kinds)
     hint += " To screen text as categories, give --categorical auto." * ("text" in kinds)
-    return hint + " To screen dates, and what is inside structs, maps and arrays, give --expand auto."
+    may_expand = kinds != {"text"} or not names.isdisjoint({*source.dates, *source.untyped})
+    return hint + " To screen dates, and what is inside structs, maps and arrays, give --expand auto." * may_expand
 
 
 def _excluded_as(column: Column) -> str:
@@ -227,10 +228,10 @@ def _excluded_as(column: Column) -> str:
 
 
 def _plain_features(
-    every_column: list[Column], names: Names, taken: set[str], categories: set[str], options: ColumnOptions
+    source: Source, names: Names, taken: set[str], categories: set[str], options: ColumnOptions
 ) -> Assignment:
     chosen, named = names.chosen(options)
-    columns = [column for column in map(every_column.__getitem__, chosen) if column.name not in taken]
+    columns = [column for column in map(source.columns.__getitem__, chosen) if column.name not in taken]
     asked_for, notes = {names.names[index] for index in named}, []
     suspects = (column for column in columns if column.excluded_as or column.name[:1] in "_U")  # the pattern is slow
     excluded_as = {
@@ -251,7 +252,7 @@ def _plain_features(
             "or leave it out."
         )
     if skipped:
-        hint = _hints(columns, skipped)
+        hint = _hints(source, skipped)
         notes.append(f"Skipped {counted(len(skipped), 'non-numeric column')}: {listing(list(skipped), 20)}.{hint}")
     features = [column.name for column in columns if column.name not in skipped]
     not_columns = {name for name in excluded_as if excluded_as[name] in (INDEX, ANNOTATION)}

@@ -1,4 +1,4 @@
-"""One file for each way that rows reach the tasks that score them.
+"""The ways in which rows reach the tasks that score them. Each is a `Route`, which a source and an engine carry out.
 
 Read `stored.py` first: it is the algorithm in plain Spark. `columns.py` is the usual route for Parquet.
 """

@@ -42,7 +42,10 @@ def test_other_table_formats_are_refused_by_name(tmp_path, name, mark):
         file.parent.mkdir()
         TABLE.to_parquet(file)
     for path in (tmp_path, tmp_path / "data", tmp_path / "data" / "*.parquet"):
-        with pytest.raises(ScreeningError, match=f"stale files.*--format {name}"):
+        is_whole_iceberg = (name, path) == ("iceberg", tmp_path)
+        with pytest.raises(
+            ScreeningError, match="no version hint" if is_whole_iceberg else f"stale files.*--format {name}"
+        ):
             local(path)
 
 

@@ -69,13 +69,6 @@ def test_an_input_that_changes_between_passes_fails_loudly(spark, tmp_path):
         screen(frame, "y")
 
 
-def test_a_wide_repartitioned_frame_fits_the_default_memory(spark, tmp_path):
-    table = signal_table(200, 5999)
-    table.to_parquet(tmp_path / "t.parquet")
-    frame = spark.read.parquet(str(tmp_path / "t.parquet")).repartition(4)
-    assert_same_scores(screen(frame, "y", measure="pearson"), screen(table, "y", measure="pearson"))
-
-
 def test_the_number_of_cores_may_change_between_the_passes(spark, tmp_path, monkeypatch):
     def then_more_cores(*given):
         plan = make_plan(*given)

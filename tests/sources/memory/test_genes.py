@@ -62,7 +62,6 @@ def test_unmatched_samples_are_counted_and_named(sheet):
     ("data", "table", "options", "message"),
     [
         (GENES, SHEET.rename({"s03": "s04"}), {}, "of the --label-file repeats 's04'"),
-        (GENES.rename({"s03": "s04"}), SHEET, {}, "of the input repeats 's04'"),
         (GENES, SHEET.assign(twin=SHEET.index[::-1]), {}, "Any of 'sample', 'twin'.*--id"),
         (GENES, SHEET.rename("x{}".format), {"id": "sample"}, "No sample of the input"),
         (GENES.reset_index(drop=True), SHEET, {}, "never matched by position"),

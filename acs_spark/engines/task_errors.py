@@ -46,7 +46,10 @@ def unwrapping_errors() -> Iterator[None]:
         if carried := _CARRIED.search(text):
             raise _KINDS.get(carried[1], ScreeningError)(unquote(carried[2])) from None
         if "SparkContext was shut down" in text:
-            raise ScreeningError("Spark was stopped before the job had finished. Run it again.") from None
+            raise ScreeningError(
+                "Spark was stopped before the job had finished. If nobody stopped it, its executors probably failed to "
+                "start: run it again with --verbose, which shows why."
+            ) from None
         if missing := _MISSING_MODULE.search(text):
             raise ScreeningError(
                 f"The executors cannot import {missing[1]!r}. Run scripts/package.sh, then ship the package with "

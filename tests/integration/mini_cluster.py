@@ -18,9 +18,6 @@ _ADDRESSES = ("address", "scheduler.address", "resource-tracker.address", "admin
 
 
 def _settings(folder):
-    container = {
-        name: os.environ[name] for name in ("SPARK_LOCAL_IP", "JAVA_TOOL_OPTIONS", "AWS_EC2_METADATA_DISABLED")
-    }
     return {
         **{f"yarn.resourcemanager.{name}": f"127.0.0.1:{free_port()}" for name in _ADDRESSES},
         **{
@@ -41,8 +38,7 @@ def _settings(folder):
         "yarn.nodemanager.disk-health-checker.max-disk-utilization-per-disk-percentage": "100",
         "yarn.resourcemanager.nodemanagers.heartbeat-interval-ms": "200",
         # Containers inherit nothing else, so that they get Python's libraries only from what is shipped.
-        "yarn.nodemanager.env-whitelist": "JAVA_HOME,PATH",
-        "yarn.nodemanager.admin-env": ",".join(f"{name}={value}" for name, value in container.items()),
+        "yarn.nodemanager.env-whitelist": "JAVA_HOME,PATH,SPARK_LOCAL_IP,JAVA_TOOL_OPTIONS,AWS_EC2_METADATA_DISABLED",
         "yarn.nodemanager.user-home-dir": str(folder / "home"),
         "hadoop.tmp.dir": str(folder / "tmp"),
         "hdfs.minidfs.basedir": str(folder / "hdfs"),

@@ -116,7 +116,7 @@ def test_cluster_mode_fits_a_large_table_in_the_default_memory(cluster, tmp_path
     _, peak = submit(cluster, "YARN, cluster mode", *flags)
     print(f"The largest executor's container held {peak / 2**20:.0f} MB.")
     assert_same_scores(load(cluster.get("/large", tmp_path / "out")), screen(table, "y"))
-    assert "memory limit" not in (cluster.folder / "daemons.log").read_text()
+    assert 0 < peak < 2 * 2**30
 
 
 def test_the_loss_of_the_application_master_and_of_an_executor(cluster, tmp_path):

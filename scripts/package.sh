@@ -38,5 +38,6 @@ if ! $zip_only; then
     requirements_without_spark "$scratch/env/bin/python" ${extras[@]+"${extras[@]}"} >"$scratch/requirements.txt"
     "${pip[@]}" install --no-warn-conflicts --requirement "$scratch/requirements.txt" venv-pack "setuptools<81"
     "$scratch/env/bin/venv-pack" --quiet --force --compress-level 1 --prefix "$scratch/env" --output "$dist/environment.tar.gz"
+    chmod a+r "$dist/environment.tar.gz"  # venv-pack leaves it to its owner alone
 fi
 ls "$dist"

@@ -171,7 +171,6 @@ def test_the_examples_give_their_outputs(page, tmp_path, monkeypatch):
     failed, attempted = doctest.DocTestRunner().run(example, clear_globs=False)
     assert (failed, attempted > 0) == (0, True)
     if "train" in example.globs:
-        example.globs["train"].to_parquet("train.parquet")
         assert main(shlex.split(re.search(r"(?m)^    acs-screen (.*)", PAGES[ROOT / page])[1])) == 0
         assert pd.read_parquet("small-joint").equals(example.globs["small"])
 

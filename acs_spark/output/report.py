@@ -94,10 +94,15 @@ def render(scores: pd.DataFrame, run: RunRecord, steps: pd.DataFrame | None = No
 
 
 def _overview(labels: Mapping[str, per_label.Part]) -> list[list[str]]:
-    return [
-        [name, f"{run['sizes']['rows']:,}", f"{len(run['retained_features']):,}", listing(run["retained_features"][:4])]
-        for name, (_, run) in list(labels.items())[:_OVERVIEW]
-    ]
+    """Every class is scored on all the rows, and by a score that is as high for a feature that it lacks."""
+    found = []
+    for name, (scores, run) in list(labels.items())[:_OVERVIEW]:
+        best, rows = list(map(repr, run["retained_features"][:4])), [f"{run['sizes']['rows']:,}"]
+        if "auc" in scores:
+            auc = (scores["auc"][np.argmax(scores["feature_index"] == at)] for at in run["retained_indices"])
+            best, rows = [feature + " (low)" * bool(own < 0.5) for feature, own in zip(best, auc, strict=False)], []
+        found.append([name, *rows, f"{len(run['retained_features']):,}", ", ".join(best)])
+    return found
 
 
 def _section(

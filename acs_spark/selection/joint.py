@@ -111,7 +111,7 @@ class _Search:
             names = [self.plan.table.features[feature] for feature in strays]
             self.notes.append(
                 f"Significant alone, but neither in the joint set nor like any member: {listing(names)}. The set "
-                "explains the label's mean. Such a feature may change its spread, or have a very weak effect."
+                "explains the label's mean. Such a feature may change its spread, have a very weak effect, or be noise."
             )
         groups = [_stood_for(stand_ins, place) for place in range(len(members))]
         return JointSet(list(map(Step, members, np.exp(log_p).tolist(), groups)), self.rounds, self.notes)

@@ -107,5 +107,5 @@ class Rule:
             return "no feature has a p-value. Use fewer --segments, or --auxiliary."
         return (
             f"the least p-value, {np.nanmin(p_values):.2g}, is not small enough among {counted(tested, 'test')}. "
-            "Try a higher --fdr, fewer --segments, another --measure, or --top-k."
+            "Try a higher --fdr, or see the best features with --top-k."
         )

@@ -114,3 +114,12 @@ def test_decoys_and_a_new_rule():
 def test_what_is_refused(options, message):
     with pytest.raises(ScreeningError, match=message):
         screen(cells(3000).assign(y=np.linspace(0, 1, 3000)), per_class=True, **options)
+
+
+def test_the_report_marks_a_best_feature_that_a_class_lacks(tmp_path):
+    table = pd.DataFrame({"kind": np.resize(["a", "b"], 40)}).assign(
+        gene=lambda rows: (rows["kind"] == "a") + rows.index / 99
+    )
+    screen(table, "kind", per_class=True, top_k=1, output=tmp_path / "out")
+    overview = (tmp_path / "out" / "report.html").read_text().partition('id="labels"')[2].partition("</table>")[0]
+    assert ["(low)" in row for row in overview.split("<tr>")[2:]] == [False, True]

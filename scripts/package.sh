@@ -37,6 +37,10 @@ if ! $zip_only; then
     IFS=, read -ra extras <<<"${ACS_EXTRAS:-}"
     requirements_without_spark "$scratch/env/bin/python" ${extras[@]+"${extras[@]}"} >"$scratch/requirements.txt"
     "${pip[@]}" install --no-warn-conflicts --requirement "$scratch/requirements.txt" venv-pack "setuptools<81"
+    # YARN unpacks the archive for each application, and sets the mode of each file. Most are never imported.
+    site=$(echo "$scratch"/env/lib/*/site-packages)
+    find "$site"/{pandas,scipy,numba,pyarrow,llvmlite} -type d \( -name tests -o -name include \) -prune -exec rm -rf {} +
+    "${pip[@]}" uninstall --yes pip
     "$scratch/env/bin/venv-pack" --quiet --force --compress-level 1 --prefix "$scratch/env" --output "$dist/environment.tar.gz"
     chmod a+r "$dist/environment.tar.gz"  # venv-pack leaves it to its owner alone
 fi

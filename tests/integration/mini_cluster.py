@@ -54,6 +54,7 @@ class MiniCluster:
             "--add-opens=java.base/java.lang=ALL-UNNAMED",
             f"-Djava.io.tmpdir={folder}",
             "-Djava.net.preferIPv4Stack=true",
+            "-Djdk.lang.Process.launchMechanism=VFORK",  # with no native library, Hadoop runs chmod for each file
         ]
         self.log = (folder / "daemons.log").open("w")
         with pytest.MonkeyPatch.context() as patch:

@@ -64,24 +64,25 @@ def submit(cluster, line, *flags, job=("jobs/screen.py",), expect=0):
         try:
             while client.poll() is None:
                 assert time.monotonic() < deadline, log.read_text()[-3000:]
-                for process in cluster.processes():
-                    with contextlib.suppress(psutil.Error):
-                        peak = max(peak, _checked_memory(process))
-                time.sleep(1)
+                peak = max(peak, _checked_memory(cluster.processes()))
+                time.sleep(2)
         finally:
             client.kill()
     assert client.returncode == expect, log.read_text()[-5000:]
     return log.read_text(), peak
 
 
-def _checked_memory(process):
-    """Of an executor with its Python workers. No process may listen beyond loopback."""
-    for connection in process.net_connections("tcp"):
+def _checked_memory(processes):
+    """Of the largest executor with its Python workers. No process may have a socket beyond loopback."""
+    pids, sizes = {process.pid for process in processes}, [0]
+    for connection in psutil.net_connections("tcp"):
         address = ipaddress.ip_address(connection.laddr.ip)
-        assert (getattr(address, "ipv4_mapped", None) or address).is_loopback, (connection, process.cmdline())
-    if process.name() != "java" or not any(part.endswith("ExecutorBackend") for part in process.cmdline()):
-        return 0
-    return sum(each.memory_info().rss for each in [process, *process.children(recursive=True)])
+        assert connection.pid not in pids or (getattr(address, "ipv4_mapped", None) or address).is_loopback, connection
+    for process in processes:
+        with contextlib.suppress(psutil.Error):
+            if process.name() == "java" and any(part.endswith("ExecutorBackend") for part in process.cmdline()):
+                sizes.append(sum(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
+    return max(sizes)
 
 
 def test_client_mode_with_a_label_table_and_an_export(cluster, tmp_path):

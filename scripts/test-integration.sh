@@ -11,8 +11,14 @@ case ${1:-} in
     connectors) ACS_PYSPARK=4.1 ;;
     hadoop) ;;
     *)
-        "$0" connectors "$@"
-        exec "$0" hadoop "$@"
+        source "$(dirname "$0")/env.sh"
+        need venv java ps mvn
+        # Side by side, since each leaves a core idle for much of its time.
+        ("$0" connectors "$@" 2>&1 | sed 's/^/connectors: /') &
+        status=0
+        "$0" hadoop "$@" || status=$?
+        wait $! || status=$?
+        exit $status
         ;;
 esac
 ACS_EXTRAS="test"
@@ -30,4 +36,4 @@ if ! cmp -s tests/integration/pom.xml "$ACS_JARS/pom.xml"; then
         dependency:copy-dependencies -DincludeScope=runtime -DoutputDirectory="$ACS_JARS"
     cp tests/integration/pom.xml "$ACS_JARS"
 fi
-exec python -m pytest "tests/integration/test_$1.py" "${@:2}"
+exec python -m pytest -p no:cacheprovider "tests/integration/test_$1.py" "${@:2}"

@@ -91,12 +91,16 @@ class Export:
     def _copy_objects(self, files: dict[str, str], earlier: list[str]) -> None:
         """An object store has no rename, so only the mark says that the folder is whole."""
         filesystem, mark = self.target.filesystem, f"{self.path}/{_SUCCESS}"
+        put = filesystem.copy_file
+        if self.target.through_spark:  # Hadoop's copy would pass through the driver
+            filesystem.create_dir(self.path)
+            put = filesystem.move
         with contextlib.ExitStack() as undo:
             if mark in earlier:
                 filesystem.delete_file(mark)
                 undo.callback(lambda: filesystem.open_output_stream(mark).close())
             for path, name in files.items():
-                filesystem.copy_file(path, f"{self.path}/{name}")
+                put(path, f"{self.path}/{name}")
                 undo.callback(filesystem.delete_file, f"{self.path}/{name}")
             undo.pop_all()
         for path in set(earlier) - {mark}:

@@ -101,7 +101,8 @@ class _Stream(io.RawIOBase):
 class HadoopFiles(fs.FileSystemHandler):
     def __init__(self, session: Any, uri: str) -> None:
         context = session.sparkContext
-        self._new_path = context._jvm.org.apache.hadoop.fs.Path
+        package = context._jvm.org.apache.hadoop.fs
+        self._new_path, self._tools = package.Path, package.FileUtil
         with _as_os_error():
             self.files = self._new_path(uri).getFileSystem(hadoop_settings(session))
             qualified = self.files.makeQualified(self._new_path(uri)).toUri()
@@ -157,6 +158,10 @@ class HadoopFiles(fs.FileSystemHandler):
             if not self.files.rename(self._at(src), self._at(dest)):
                 raise OSError(f"cannot rename {src} to {dest}")
 
+    def copy_file(self, src: str, dest: str) -> None:
+        with _as_os_error():
+            self._tools.copy(self.files, self._at(src), self.files, self._at(dest), False, True, self.files.getConf())
+
     def open_input_file(self, path: str) -> pa.PythonFile:
         with _as_os_error():
             return pa.PythonFile(
@@ -171,4 +176,4 @@ class HadoopFiles(fs.FileSystemHandler):
         raise NotImplementedError("acs-spark never asks this of a Hadoop file system")
 
     open_input_stream = open_input_file
-    copy_file = delete_dir_contents = delete_root_dir_contents = open_append_stream = _unused
+    delete_dir_contents = delete_root_dir_contents = open_append_stream = _unused

@@ -44,7 +44,10 @@ class Location:
     @property
     def renames(self) -> bool:
         """Whether a folder can be renamed. On an object store it cannot."""
-        return self.filesystem.type_name not in ("s3", "gcs", "abfs")
+        # Hadoop's connectors imitate it, by copying the files in any order.
+        return self.filesystem.type_name not in ("s3", "gcs", "abfs") and not re.match(
+            r"(s3[an]?|gs|wasbs?):", self.prefix
+        )
 
 
 def without_secrets(path: str) -> str:

@@ -112,9 +112,7 @@ def assert_whole_table(spark, name, folder, first_version, tmp_path):
     assert_sparks_rows(old, spark.sql(f"SELECT * FROM {name} VERSION AS OF {first_version}"))
 
 
-@pytest.mark.parametrize(
-    ("mapping", "feature"), [("name", "DeletionVectors"), ("id", "DeletionVectors"), ("name", "TypeWidening")]
-)
+@pytest.mark.parametrize(("mapping", "feature"), [("name", "DeletionVectors"), ("id", "TypeWidening")])
 def test_delta_with_deletes_and_a_changed_schema(spark, tmp_path, mapping, feature):
     properties = {"delta.columnMapping.mode": mapping, f"delta.enable{feature}": "true", "delta.checkpointInterval": 4}
     properties |= {"delta.checkpointPolicy": "v2" if mapping == "id" else "classic"}

@@ -142,7 +142,8 @@ def test_a_mistake_is_in_the_diagnostics(cluster):
     assert report.getApplicationId().toString() not in cluster.names_in(".sparkStaging")
 
 
-def test_s3a(tmp_path):
+def test_s3a(tmp_path, caplog):
+    caplog.set_level("INFO", "werkzeug")
     server = ThreadedMotoServer("127.0.0.1", port := free_port(), verbose=False)
     server.start()
     try:
@@ -173,6 +174,8 @@ def test_s3a(tmp_path):
                 store.download_file("bucket", item["Key"], str(path))
     finally:
         server.stop()
+    for folder, last in (("out", "run.json"), ("small", "_SUCCESS")):  # it says that the folder is whole
+        assert re.findall(rf"PUT /bucket/results/{folder}/(\S+)", caplog.text)[-1] == last
     assert sorted(path.name for path in (tmp_path / "results").iterdir()) == ["out", "small"]
     assert_same_scores(load(tmp_path / "results" / "out"), EXPECTED)
     assert sorted(pd.read_parquet(tmp_path / "results" / "small")["y"]) == sorted(TABLE["y"])

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-from deltalake import convert_to_deltalake, write_deltalake
+from deltalake import Field, Schema, convert_to_deltalake, write_deltalake
 from numpy.testing import assert_allclose
 from pyiceberg.catalog.sql import SqlCatalog
 
@@ -36,7 +36,7 @@ def tables() -> None:
                 (root / f"day={day}").mkdir(parents=True)
             pq.write_table(rows, plain / f"day={day}" / "0.parquet", use_dictionary=False)
             (delta / f"day={day}" / "0.parquet").hardlink_to(plain / f"day={day}" / "0.parquet")
-        convert_to_deltalake(delta, partition_by=pa.schema([("day", pa.date32())]), partition_strategy="hive")
+        convert_to_deltalake(delta, partition_by=Schema([Field("day", "date")]), partition_strategy="hive")
         catalog = SqlCatalog("benchmark", uri=f"sqlite:///{folder}/catalog.db", warehouse=f"file://{folder}")
         catalog.create_namespace("db")
         (iceberg := catalog.create_table("db.t", rows.schema)).add_files(sorted(map(str, plain.rglob("*.parquet"))))

@@ -132,7 +132,12 @@ class ColumnScans:
             for start in range(0, len(names), step):
                 part = slice(start, start + step)
                 table = source.reader.whole(file, splits, names[part], kept)
-                if (dtype := np.result_type(values, self._type_for(table, names[part]))) != values.dtype:
+                dtype = (
+                    values.dtype
+                    if values.dtype == float
+                    else np.result_type(values, self._type_for(table, names[part]))
+                )
+                if dtype != values.dtype:
                     values, narrower = np.empty(values.shape, dtype), values
                     values[:, :filled] = narrower[:, :filled]
                     values[:start, filled : filled + rows] = narrower[:start, filled : filled + rows]

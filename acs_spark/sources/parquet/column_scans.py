@@ -142,6 +142,7 @@ class ColumnScans:
                     values[:, :filled] = narrower[:, :filled]
                     values[:start, filled : filled + rows] = narrower[:start, filled : filled + rows]
                 self._copy(table, names[part], values[part, filled : filled + rows])
+                del table  # the next read then reuses its memory
             filled += rows
         if whole_rows:
             self.ready = [stack([part.pop(0) for part in parts], heights) for _ in choices]

@@ -110,7 +110,7 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
         group=outcomes.group,
         given=given,
         conversion=conversion,
-        kept=[names.names[index] for index in Names(names.names).all_of(options.keep, "--keep name")],
+        kept=_kept(source, options),
     )
     return found._replace(roles=roles, notes=found.notes + notes)
 
@@ -140,6 +140,14 @@ def _label_event_site_and_group(
         key("--segment-by", options.segment_by, "a site"),
         key("--groups", options.groups, "a patient's id"),
     )
+
+
+def _kept(source: Source, options: ColumnOptions) -> list[str]:
+    columns = source.columns if options.keep else []
+    kept = [columns[index] for index in Names([column.name for column in columns]).all_of(options.keep, "--keep name")]
+    if refused := [column.name for column in kept if column.kind == "array" and source.type_of(column.name) is None]:
+        raise ScreeningError(f"--keep names {listing(refused)}, which holds all the features. Leave it out.")
+    return [column.name for column in kept]
 
 
 def _checked_given(given: list[Column], outcomes: Roles) -> list[Column]:

@@ -43,7 +43,7 @@ def is_instant(kind: pa.DataType) -> bool:
 
 def as_instants(values: pa.Array, zone: str) -> pa.Array:
     """Dates and times that have no zone are taken in this one. A change of the clocks is settled as Spark does."""
-    if is_instant(values.type):
+    if is_instant(values.type) or zone == "UTC":  # that needs no database of zones
         return values.cast(INSTANT, safe=False)
     local = pc.assume_timezone(values.cast(NAIVE, safe=False), zone, ambiguous="earliest", nonexistent="latest")
     return local.cast(INSTANT)

@@ -144,3 +144,5 @@ def test_a_condition_on_the_people_and_an_export(study, tmp_path):
     assert_same_scores(result, screen(kept, "y", **SCAN), tolerance=1e-10)
     expected = kept[[*result.retained_features, "y", "IID"]].reset_index(drop=True)
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "small"), expected)
+    with pytest.raises(ScreeningError, match="holds all the features"):
+        screen(bed, "y", label_file=sheet, engine="local", export=tmp_path / "all", keep="*")

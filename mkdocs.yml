@@ -21,7 +21,7 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}  # some entries name several
 nav:
-  - index.md
+  - Contents: index.md
   - Tutorial: tutorial.md
   - Guides:
       - Choosing: choosing.md

@@ -228,7 +228,8 @@ def _hints(source: Source, skipped: Collection[str]) -> str:
     hint = " To screen an array column, give --features-col." * ("array" in kinds)
     hint += " To screen text as categories, give --categorical auto." * ("text" in kinds)
     may_expand = kinds != {"text"} or not names.isdisjoint({*source.dates, *source.untyped})
-    return hint + " To screen dates, and what is inside structs, maps and arrays, give --expand auto." * may_expand
+    expand = " To screen dates such as 2024-01-31, and what is inside structs, maps and arrays, give --expand auto."
+    return hint + expand * may_expand
 
 
 def _excluded_as(column: Column) -> str:

@@ -17,7 +17,8 @@ import yaml
 
 assert socket.gethostname() == "bare", __doc__
 CONTEXT = Path(__file__).parents[2]
-settings = {"cwd": "/", "env": dict(os.environ)}
+# A container has an address of its own. Here, Spark would take this machine's.
+settings = {"cwd": "/", "env": os.environ | {"SPARK_LOCAL_IP": "127.0.0.1"}}
 
 for line in re.sub(r"\\\n", "", (CONTEXT / "Dockerfile").read_text()).splitlines():
     step, _, rest = line.partition(" ")

@@ -26,7 +26,9 @@ class Filtered(Wrapper[WrapperReport]):
         super().__init__(data)
         self.condition = condition.bound_to(data)
         used = {part.column for part in self.condition.parts.values()}
-        as_text = self.condition.columns_beside_long_numbers().intersection(data.untyped)
+        # Text compares with anything, and a column that a text file's sample left empty may hold anything.
+        empty = {column.name for column in data.columns if column.kind == "empty"}
+        as_text = (self.condition.columns_beside_long_numbers() | empty).intersection(data.untyped)
         self.used = [
             Column(column.name, "text") if column.name in as_text else column.as_stored
             for column in data.columns

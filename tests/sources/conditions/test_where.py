@@ -225,3 +225,15 @@ def test_what_is_refused(tmp_path, where, message):
     for source in (EVENTS, tmp_path / "t.parquet"):
         with pytest.raises(ScreeningError, match=message):
             screen(source, "y", where=where, engine="local")
+
+
+def test_a_column_that_a_text_file_fills_late(tmp_path, monkeypatch):
+    monkeypatch.setattr("acs_spark.sources.text.sample.SAMPLE_BYTES", 500)
+    EVENTS.assign(region=EVENTS["region"].where(EVENTS.index >= 150), blank=None).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    for features in ("x*", None):
+        result = screen(
+            tmp_path / "t.csv", "y", where="region = 'eu' OR blank = 'a'", features=features, engine="local"
+        )
+        assert result.run["sizes"]["rows"] == 50

@@ -187,7 +187,9 @@ def test_a_killed_run_leaves_a_whole_result_or_none(moment, existed, kept):
     assert main([*BASE, "--overwrite"]) == 0
 
 
-def test_spark_submit_keeps_standard_output_for_the_result(capsys):
+def test_spark_submit_keeps_standard_output_for_the_result(capsys, monkeypatch):
+    # Spark may then warn of the host's name, before logging is set up. A local session is on loopback anyway.
+    monkeypatch.delenv("SPARK_LOCAL_IP")
     job = ["spark-submit", "--master", "local[2]", ROOT / "jobs" / "screen.py", *BASE[:-2]]
     done = run(*job, "--segments", "3")
     assert main([*BASE, "--output", "local", "--segments", "3"]) == 0

@@ -80,7 +80,7 @@ def _silence_start(jvm: Any) -> None:
 
     with contextlib.suppress(Py4JError, TypeError):
         utilities = getattr(getattr(jvm.org.apache.spark.util, "Utils$"), "MODULE$")
-        utilities.log()  # sets logging up, which would otherwise undo the next line
+        utilities.initializeLogIfNecessary(False)  # later, that would undo the next line
         utilities.setLogLevel(jvm.org.apache.logging.log4j.Level.OFF)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -69,14 +69,15 @@ def as_key(column: Column) -> Column:
 
 
 def read_columns(
-    source: Source, names: Sequence[str], engine: Engine, *, as_keys: bool = False
+    source: Source, names: Sequence[str], engine: Engine, *, keys: Collection[str] = ()
 ) -> dict[str, pa.ChunkedArray]:
-    """In the types that they are stored in. It is empty if there are no rows."""
+    """In the types that they are stored in, but for the `keys` among them. It is empty if there are no rows."""
 
     def roles_of() -> Roles:
         columns = [column for column in source.columns if column.name in wanted]
         columns = [
-            as_key(column) if as_keys else column.as_stored if column.kind == "time" else column for column in columns
+            as_key(column) if column.name in keys else column.as_stored if column.kind == "time" else column
+            for column in columns
         ]
         return Roles(extra=columns)
 

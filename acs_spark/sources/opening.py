@@ -102,10 +102,8 @@ def _open_label_table(table: Any, label: str, options: Options, sessions: Sessio
     if is_path(table):
         is_named = names_a_table(os.fspath(table), plain, sessions)
         return open_path(os.fspath(table), label, replace(plain, format="table") if is_named else plain, sessions)
-    shown, table = (
-        f"({type(table).__name__})",
-        table.toPandas() if is_spark_frame(table) and plain.engine == "local" else table,
-    )
+    shown = f"({type(table).__name__})"
+    table = table.toPandas() if is_spark_frame(table) and plain.engine == "local" else table
     if isinstance(table, pd.DataFrame) and not isinstance(table.index, pd.RangeIndex):
         table = table.reset_index(drop=all(name in table.columns for name in table.index.names))
     source = FrameSource(table) if is_spark_frame(table) else open_memory(table)

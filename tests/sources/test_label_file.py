@@ -85,3 +85,13 @@ def test_keys_that_lost_their_zeros_match_in_each_column():
 def test_what_is_refused(labels, key, message):
     with pytest.raises(ScreeningError, match=message):
         screen(ROWS, "y", label_file=labels.reset_index(drop=True), id=key)
+
+
+def test_frames_that_a_shuffle_makes(spark, tmp_path):
+    labels = spark.createDataFrame(CUSTOMERS).groupBy("customer").agg({"y": "max"}).toDF("customer", "y")
+    rows = spark.createDataFrame(ROWS.assign(note="a")).repartition(3)
+    result = screen(rows, "y", label_file=labels, export=tmp_path / "small", keep="customer,month")
+    assert_same_scores(result, expected(CUSTOMERS, "customer"), tolerance=1e-9)
+    assert_same_scores(screen(rows, "x0", features="x?"), screen(ROWS, "x0", features="x?"), tolerance=1e-9)
+    found = pd.read_parquet(tmp_path / "small").merge(CUSTOMERS, on="customer")
+    assert found["y_x"].tolist() == found["y_y"].tolist()

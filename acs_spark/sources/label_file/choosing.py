@@ -93,7 +93,13 @@ class LabelFiles:
                 data.details.setdefault("further_label_files", []).append(about)
             data.details.setdefault("label_file", about)
             seen.update(taken)
-            found, values = _unique_keys(table, keys, engine), _values(data, table, taken, engine)
+            # In one reading, since a DataFrame's rows may come in another order the next time.
+            read = read_table(table, list(dict.fromkeys([*keys, *taken])), engine, keys=keys)
+            data.notes += list(dict.fromkeys(table.notes))
+            found, values = (
+                _unique_keys(read, keys),
+                _values(data, {name: read[name].combine_chunks() for name in taken}),
+            )
             columns = [column for column in table.columns if column.name in values]
             columns = [
                 column if column.name in self.used else column._replace(excluded_as=ANNOTATION) for column in columns
@@ -112,8 +118,7 @@ class LabelFiles:
         return rows
 
 
-def _unique_keys(table: Source, names: list[str], engine: Engine) -> pa.Array:
-    columns = read_table(table, names, engine, as_keys=True)
+def _unique_keys(columns: dict[str, pa.ChunkedArray], names: list[str]) -> pa.Array:
     keys = keys_of([columns[name] for name in names])
     counts = keys.drop_null().value_counts()
     if repeated := counts.field("values").filter(pc.greater(counts.field("counts"), 1)).to_pylist():
@@ -124,9 +129,7 @@ def _unique_keys(table: Source, names: list[str], engine: Engine) -> pa.Array:
     return keys
 
 
-def _values(data: Source, table: Source, names: list[str], engine: Engine) -> dict[str, pa.Array]:
-    columns = {name: values.combine_chunks() for name, values in read_table(table, names, engine).items()}
-    data.notes += list(dict.fromkeys(table.notes))
+def _values(data: Source, columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
     if isinstance(data, BedSource):
         numbers = {
             name: values for name, values in columns.items() if arrow.describe(name, values.type).kind == "number"

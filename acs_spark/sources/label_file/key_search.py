@@ -19,9 +19,9 @@ from acs_spark.sources.names import Names
 
 
 def read_table(
-    table: Source, names: Sequence[str], engine: Engine, *, as_keys: bool = False
+    table: Source, names: Sequence[str], engine: Engine, *, keys: Collection[str]
 ) -> dict[str, pa.ChunkedArray]:
-    if not (columns := read_columns(table, names, engine, as_keys=as_keys)):
+    if not (columns := read_columns(table, names, engine, keys=keys)):
         raise ScreeningError("The --label-file has no rows. Check its path.")
     return columns
 
@@ -65,7 +65,7 @@ def find_keys(
     ]
 
     def candidates(names: list[str]) -> dict[str, pa.Array]:
-        return {name: keys_of([values]) for name, values in read_table(table, names, engine, as_keys=True).items()}
+        return {name: keys_of([values]) for name, values in read_table(table, names, engine, keys=names).items()}
 
     if not options.id and data.sample_key is not None:
         if found := next((name for name in theirs if name.lstrip("#").casefold() == data.sample_key.casefold()), None):

@@ -1,4 +1,5 @@
 """Parquet files, read by pyarrow inside the tasks.
 
-Read `source.py` first. `column_scans.py` reads some columns of many row groups, and the others handle footers.
+Read `source.py` first. `reader.py` reads one file, `column_scans.py` some columns of many, and the others handle
+schemas and footers.
 """

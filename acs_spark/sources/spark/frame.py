@@ -40,6 +40,8 @@ _READER_ORIGIN = ["input_file_name() AS file", "input_file_block_start() AS star
 """The same, but a wide scan stays twice as fast: `_metadata` makes Spark join each row to its origin."""
 _NO_ORIGIN = ["'' AS file", "0L AS start"]
 _WIDE = 1024
+_PERSISTED_IDS = 8
+"""As many skipped columns as the check for repeated rows tries."""
 _SLICE_VALUES = 2**19
 _KINDS: dict[str, Kind] = {
     **dict.fromkeys(["byte", "short", "integer", "long", "float", "double", "decimal"], "number"),
@@ -108,6 +110,7 @@ class FrameSource(Source[FrameReport]):
             {name for name, attributes in self.ml_attributes().items() if arrow.declares_no_order(attributes)}
         )
         self.persisted: Any = None
+        self.held: set[str] = set()
         self.origin: list[str] = []
         self.details["format"] = "dataframe"
         # Spark's name for the unnamed first column of a CSV file that has a header.
@@ -206,9 +209,10 @@ class FrameSource(Source[FrameReport]):
         if self.lineage.depends_on_columns:
             self._persist(list(self.alias.values()))
         elif not self.lineage.is_steady:
-            self._persist(
-                [self.alias[name] for name in dict.fromkeys([*roles.columns_to_read(features=True), *roles.kept])]
-            )
+            skipped = set(roles.skipped)
+            ids = [each.name for each in self.columns if each.name in skipped and each.kind in ("text", "time")]
+            wanted = [*roles.columns_to_read(features=True), *roles.kept, *ids[:_PERSISTED_IDS]]
+            self._persist([self.alias[name] for name in dict.fromkeys(wanted)])
         elif self.lineage.names_files:
             # Spark packs files into partitions by size and core count. Their names give a stable order.
             self.origin = _READER_ORIGIN if self.lineage.reads_in_step else FILE_ORIGIN
@@ -226,7 +230,7 @@ class FrameSource(Source[FrameReport]):
                 ) from None
             self.notes.append("This platform forbids persist, so the frame is computed again for each pass.")
         else:
-            self.frame = packed.select("packed.*")
+            self.frame, self.held = packed.select("packed.*"), set(aliases)
 
     def _is_sparse(self, array: ArrayEntries) -> bool:
         """Whether it is worth counting the entries of the vectors, to plan by them."""
@@ -292,7 +296,10 @@ class FrameSource(Source[FrameReport]):
             selected.append(functions.size(self._array(roles.array.column)["values"]).alias("stored"))
         elif features and roles.array is not None:
             selected.append(self._array(roles.array.column).alias("features"))
-        return Frame(self.frame.select(*selected), len(columns) + int(features * roles.values_in_a_row * self.density))
+        frame = self.frame
+        if self.persisted is not None and not self.held.issuperset(map(self.alias.get, roles.non_features)):
+            frame = self.given.toDF(*self.alias.values())  # for a side reading of a column that has no role
+        return Frame(frame.select(*selected), len(columns) + int(features * roles.values_in_a_row * self.density))
 
     def batches(
         self, items: Iterable[pa.RecordBatch], roles: Roles, *, features: bool, report: FrameReport

@@ -6,6 +6,7 @@ import os
 import re
 import shlex
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -44,6 +45,10 @@ def cluster(tmp_path_factory):
             (folder / "jobs").mkdir()  # with no package beside it
             (folder / "jobs" / "screen.py").write_bytes((ROOT / "jobs" / "screen.py").read_bytes())
             cluster.put(write_parts(TABLE, folder / "table", [100, 250, 500]), "/data/table")
+            # The libraries and not the package: a plain path skips the editable install's hook.
+            run(sys.executable, "-m", "venv", "--without-pip", folder / "installed")
+            (site,) = (folder / "installed").glob("lib/*/site-packages")
+            (site / "libraries.pth").write_text(str(Path(np.__file__).parents[1]))
             assert packing.wait() == 0
             yield cluster
         finally:
@@ -55,6 +60,8 @@ def submit(cluster, line, *flags, job=("jobs/screen.py",), expect=0):
     command = re.search(rf"(?m)^\| {line} \| `(.*?) JOB`", (ROOT / "docs" / "cluster.md").read_text())[1]
     environment = os.environ | dict.fromkeys(["HADOOP_CONF_DIR", "SPARK_CONF_DIR"], str(cluster.conf_dir))
     del environment["PYSPARK_PYTHON"]
+    if "--py-files" in command:
+        environment["PYSPARK_PYTHON"] = str(cluster.folder / "installed" / "bin" / "python")
     log, peak, deadline = cluster.folder / "submit.log", 0, time.monotonic() + 400
     arguments = [*shlex.split(command), *map(str, [*job, *flags])]
     with (
@@ -122,7 +129,7 @@ def test_cluster_mode_fits_a_large_table_in_the_default_memory(cluster, tmp_path
 
 def test_the_loss_of_the_application_master_and_of_an_executor(cluster, tmp_path):
     job = [Path(__file__).with_name("lose_containers.py"), tmp_path]
-    submit(cluster, "YARN, cluster mode", "--input", "/data/table", "--output", "/faults/out", *FLAGS, job=job)
+    submit(cluster, "YARN, libraries installed", "--input", "/data/table", "--output", "/faults/out", *FLAGS, job=job)
     assert (tmp_path / "master").exists()
     assert (tmp_path / "executor").exists()
     assert cluster.last_application().getCurrentApplicationAttemptId().getAttemptId() == 2
@@ -132,7 +139,7 @@ def test_the_loss_of_the_application_master_and_of_an_executor(cluster, tmp_path
 
 def test_a_mistake_is_in_the_diagnostics(cluster):
     log, _ = submit(
-        cluster, "YARN, cluster mode", "--input", "/data/table", "--label", "kye", "--output", "/none", expect=1
+        cluster, "YARN, libraries installed", "--input", "/data/table", "--label", "kye", "--output", "/none", expect=1
     )
     report, message = cluster.last_application(), "Label column 'kye' is not in the input. Did you mean 'key'?"
     assert (report.getFinalApplicationStatus().name(), report.getDiagnostics()) == ("FAILED", f"Error: {message}")

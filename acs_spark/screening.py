@@ -63,17 +63,16 @@ def run_screening(
 
     with timed("open_seconds"):
         source, label, options, engine = open_source(data, label, arrays, options, sessions, show_progress)
-        target = None
+        target, hadoop_sessions = None, sessions if engine.name == "spark" else None
         if output is not None and not explain:
-            target = locate(os.fspath(output), options.io, sessions if engine.name == "spark" else None)
+            target = locate(os.fspath(output), options.io, hadoop_sessions)
             source.notes += target.notes
             inputs = source.details.get("location") or (os.fspath(data) if is_path(data) else None)
             folder.check(target, overwrite=overwrite, inputs=inputs)
         export = None
         if options.export is not None and not explain:
-            opener = sessions if engine.name == "spark" else None
             others = [*source.locations(), *([target.uri_of(target.path)] if target else [])]
-            export = Export(locate(options.export, options.io, opener), others, overwrite=overwrite)
+            export = Export(locate(options.export, options.io, hadoop_sessions), others, overwrite=overwrite)
             source.notes += export.target.notes
     notes: list[str] = []
 

@@ -17,11 +17,12 @@ from pyarrow import fs
 
 from acs_spark.engines.base import Engine
 from acs_spark.engines.spark import SparkEngine
-from acs_spark.errors import ScreeningError, UnstableInput, first_line, listing
+from acs_spark.errors import ScreeningError, UnstableInput, listing
 from acs_spark.output import folder
 from acs_spark.output.reduced_table import ReducedTable
 from acs_spark.sources.base import Batch
 from acs_spark.sources.collect import batches_of, each_task
+from acs_spark.storage.hadoop import as_os_error
 from acs_spark.storage.locations import Location
 
 _OPTION = "--export"
@@ -36,9 +37,9 @@ class Export:
         """Refuses a folder that must not be written. `others` are the URIs of the inputs and of --output."""
         self.target, self.overwrite = target, overwrite
         self.path = os.path.realpath(target.path) if target.is_local else target.path
-        own = folder.real(target.uri_of(target.path)).rstrip("/") + "/"
+        own = folder.real_path(target.uri_of(target.path)).rstrip("/") + "/"
         for other in others:
-            theirs = folder.real(other).rstrip("/") + "/"
+            theirs = folder.real_path(other).rstrip("/") + "/"
             if (
                 own.startswith(theirs)
                 or theirs.startswith(own)
@@ -140,8 +141,6 @@ def _write_in_tasks(table: ReducedTable, target: Location, attempts: str, engine
 
 def _write_with_spark(table: ReducedTable, target: Location, attempts: str, engine: Engine) -> list[tuple[str, int]]:
     """Where only Hadoop's classes can open the folder."""
-    from py4j.protocol import Py4JJavaError
-    from pyspark.errors import PySparkException
     from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
     assert isinstance(engine, SparkEngine)
@@ -153,15 +152,11 @@ def _write_with_spark(table: ReducedTable, target: Location, attempts: str, engi
             rows.cast(in_spark) for rows in table.rows(batches_of(table.source, table.roles, items, features=features))
         )
 
-    try:
+    with as_os_error():
         schema = from_arrow_schema(table.schema, prefer_timestamp_ntz=True)
         in_spark = to_arrow_schema(schema)
         with engine.running("Exporting", work):
             engine.frame_of(work, task, schema).write.parquet(target.uri_of(attempts))
-    except (PySparkException, Py4JJavaError) as error:
-        raise OSError(
-            first_line(error.java_exception.toString() if isinstance(error, Py4JJavaError) else error)
-        ) from None
     paths = sorted(
         info.path for info in target.filesystem.get_file_info(fs.FileSelector(attempts)) if info.extension == "parquet"
     )

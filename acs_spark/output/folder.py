@@ -33,7 +33,7 @@ def writing(target: Location, option: str = "--output") -> Iterator[None]:
         ) from None
 
 
-def real(uri: str) -> str:
+def real_path(uri: str) -> str:
     return os.path.realpath(uri.removeprefix("file://")) if uri.startswith("file://") or "://" not in uri else uri
 
 
@@ -62,14 +62,14 @@ def entries_to_replace(target: Location, option: str, *, overwrite: bool) -> lis
 
 def check(target: Location, *, overwrite: bool, inputs: str | None) -> bool:
     """Refuse a folder that must not or cannot be written. Returns whether it exists."""
-    path = real(target.uri_of(target.path))
+    path = real_path(target.uri_of(target.path))
     if inputs is not None:
-        inside = (real(inputs) + "/").startswith(path.rstrip("/") + "/")
-        if inside or any(fnmatch.fnmatchcase(f"{path}/{name}", real(inputs)) for name in FILES):
+        inside = (real_path(inputs) + "/").startswith(path.rstrip("/") + "/")
+        if inside or any(fnmatch.fnmatchcase(f"{path}/{name}", real_path(inputs)) for name in FILES):
             raise ScreeningError(
                 f"Output folder {target.shown} holds the input, so it is never replaced. Choose another --output."
             )
-        if path.startswith(real(inputs) + "/") and not posixpath.basename(path).startswith(("_", ".")):
+        if path.startswith(real_path(inputs) + "/") and not posixpath.basename(path).startswith(("_", ".")):
             raise ScreeningError(
                 f"Output folder {target.shown} lies inside the input, where the next run would read it as data. "
                 "Choose another --output."

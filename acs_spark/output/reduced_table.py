@@ -116,8 +116,7 @@ class ReducedTable:
                     numbers.update(zip(self.entries, batch.block.dense(0, len(self.entries), rows), strict=True))
                 columns |= {name: pa.array(values, from_pandas=True) for name, values in numbers.items()}
                 if self.source.nan_is_null:
-                    floats = [name for name, values in columns.items() if pa.types.is_floating(values.type)]
-                    columns |= {name: pc.if_else(pc.is_nan(columns[name]), None, columns[name]) for name in floats}
+                    columns = {name: arrow.nan_as_null(values) for name, values in columns.items()}
                 yield pa.record_batch([columns[name] for name in self.names], self.names)
 
     def rows(self, batches: Iterable[Batch]) -> Iterator[pa.RecordBatch]:

@@ -111,7 +111,8 @@ def _frame_with_days(source: FrameSource, run: RunRecord, names: Sequence[str]) 
 def with_expanded(table: Any, run: RunRecord, others: Sequence[str]) -> Any:
     """The same kind of table, with what --expand made of the retained features and of the `others`."""
     wanted, recorded = [*run["retained_features"], *others], run["input"].get("expanded", {})
-    if not (changed := [name for name in dict.fromkeys(wanted) if name in recorded or name in _retained_days(run)]):
+    days = _retained_days(run)
+    if not (changed := [name for name in dict.fromkeys(wanted) if name in recorded or name in days]):
         return table
     source = FrameSource(table) if is_spark_frame(table) else open_memory(table)
     expand_again(source, recorded, wanted)

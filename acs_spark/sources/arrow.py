@@ -168,6 +168,10 @@ def to_compact(values: pa.Array | pa.ChunkedArray) -> Array:
     return values.cast(pa.from_numpy_dtype(dtype)).to_numpy(zero_copy_only=False)
 
 
+def nan_as_null(values: pa.Array) -> pa.Array:
+    return pc.if_else(pc.is_nan(values), None, values) if pa.types.is_floating(values.type) else values
+
+
 def to_texts(values: pa.Array | pa.ChunkedArray, null_values: Sequence[str] = ()) -> pa.Array:
     values = plain(values)
     try:

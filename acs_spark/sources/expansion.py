@@ -28,9 +28,8 @@ def _nested_type(source: Source, column: Column) -> pa.DataType | None:
 def _chosen(source: Source, options: InputOptions) -> tuple[list[Column], list[Column]]:
     """The columns to expand, and the text columns that are to be if they spell dates."""
     columns, names = source.columns, Names([column.name for column in source.columns])
-    items = [part for item in options.expand for part in ([item] if item in names.names else item.split(","))]
-    is_auto = "auto" in items and "auto" not in names.names
-    named, matched = names.match([item for item in items if not (is_auto and item == "auto")], "--expand name")
+    items, is_auto = names.without_auto(options.expand)
+    named, matched = names.match(items, "--expand name")
 
     def applies(column: Column) -> bool:
         return column.kind == "time" or column.name in source.dates or _nested_type(source, column) is not None
@@ -51,9 +50,9 @@ def _chosen(source: Source, options: InputOptions) -> tuple[list[Column], list[C
 
 
 def _check_keys(contents: nested.Contents) -> None:
-    for way, found in contents.items():
+    for path, found in contents.items():
         if len(found) > limits.MAP_KEYS and isinstance(next(iter(found)), str):
-            name = ".".join(filter(None, way))
+            name = ".".join(filter(None, path))
             raise ScreeningError(
                 f"The map {name!r} has more than the limit of {limits.MAP_KEYS:,} distinct keys. {_REMEDY}"
             )
@@ -80,8 +79,8 @@ def _survey(
     dates, roles = {column.name for column in texts}, Roles(extra=[each.as_stored for each in (*containers, *texts)])
     for found, own_dates in each_task(source, roles, engine, task) if roles.extra else ():
         dates &= own_dates
-        for way, keys in found.items():
-            contents.setdefault(way, set()).update(keys)
+        for path, keys in found.items():
+            contents.setdefault(path, set()).update(keys)
     _check_keys(contents)
     return contents, dates
 

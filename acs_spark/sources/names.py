@@ -103,6 +103,12 @@ class Names:
             raise self._absent(",".join(items), role)
         return list(dict.fromkeys(found))
 
+    def without_auto(self, items: Sequence[str]) -> tuple[list[str], bool]:
+        """The items split at their commas, and whether the word auto was among them. A column may have that name."""
+        wanted = [part for item in items for part in ([item] if item in self.names else item.split(","))]
+        is_auto = "auto" in wanted and "auto" not in self.names
+        return [item for item in wanted if not (is_auto and item == "auto")], is_auto
+
     def chosen(self, options: ColumnOptions) -> tuple[list[int], set[int]]:
         """What --features and --exclude leave, and which of it was asked for by name."""
         named, globbed = self.match(options.features, "--features name")

@@ -15,7 +15,7 @@ from acs_spark.sources import arrow
 from acs_spark.sources.base import ArrayEntries, Part, Steps
 
 Contents = dict[tuple[str | None, ...], set[Any]]
-"""The keys of each map, and the lengths of each array, by the way to it. None stands for any key or position."""
+"""The keys of each map, and the lengths of each array, by the path to it. None stands for any key or position."""
 
 
 def has_fields(kind: pa.DataType) -> bool:
@@ -31,7 +31,7 @@ def entry_type(kind: pa.DataType) -> pa.DataType | None:
 
 
 def is_in_container(kind: pa.DataType, steps: Steps) -> bool:
-    """Whether the way leads through a map or an array, which is decoded whole for any one entry."""
+    """Whether the path leads through a map or an array, which is decoded whole for any one entry."""
     for step in steps:
         if not has_fields(kind) or kind.get_field_index(step) < 0:
             return True
@@ -86,9 +86,9 @@ def _children(values: pa.Array, name: str, steps: Sequence[Any]) -> Iterable[pa.
     return (entries.take(pa.array(starts + at, mask=at >= sizes)) for at in steps)
 
 
-def _values_at(values: Any, name: str, ways: Iterable[Steps]) -> Iterator[tuple[Steps, Any]]:
+def _values_at(values: Any, name: str, paths: Iterable[Steps]) -> Iterator[tuple[Steps, Any]]:
     by_step = defaultdict(list)
-    for steps in ways:
+    for steps in paths:
         if steps:
             by_step[steps[0]].append(steps[1:])
         else:
@@ -100,47 +100,47 @@ def _values_at(values: Any, name: str, ways: Iterable[Steps]) -> Iterator[tuple[
 
 def values_of(parts: Iterable[Part], columns: Mapping[str, Any]) -> dict[Part, Any]:
     """An absent field, key or position is null. Each map is searched once, for all of its keys."""
-    ways = defaultdict(list)
+    paths = defaultdict(list)
     for part in parts:
-        ways[part.column].append(part.steps)
-    return {Part(name, steps): found for name in ways for steps, found in _values_at(columns[name], name, ways[name])}
+        paths[part.column].append(part.steps)
+    return {Part(name, steps): found for name in paths for steps, found in _values_at(columns[name], name, paths[name])}
 
 
-def add_contents(contents: Contents, values: Any, way: tuple[str | None, ...]) -> None:
+def add_contents(contents: Contents, values: Any, path: tuple[str | None, ...]) -> None:
     kind = (values := arrow.plain(values)).type
     if has_fields(kind):
         for at, field in enumerate(kind):
             if has_containers(field.type):
-                add_contents(contents, pc.struct_field(values, [at]), (*way, field.name))
+                add_contents(contents, pc.struct_field(values, [at]), (*path, field.name))
     elif arrow.is_vector(kind):
-        contents.setdefault(way, set()).add(arrow.first_length(values) or 0)
+        contents.setdefault(path, set()).add(arrow.first_length(values) or 0)
     elif pa.types.is_map(kind):
         entries = _entries(values)[0]
-        contents.setdefault(way, set()).update(arrow.to_texts(arrow.plain(entries.field(0)).unique()).to_pylist())
-        add_contents(contents, entries.field(1), (*way, None))
+        contents.setdefault(path, set()).update(arrow.to_texts(arrow.plain(entries.field(0)).unique()).to_pylist())
+        add_contents(contents, entries.field(1), (*path, None))
     elif arrow.is_list(kind):
         entries, sizes = _entries(values)
-        contents.setdefault(way, set()).add(int(sizes.max(initial=0)))
-        add_contents(contents, entries, (*way, None))
+        contents.setdefault(path, set()).add(int(sizes.max(initial=0)))
+        add_contents(contents, entries, (*path, None))
 
 
 def plain_values_in(
-    name: str, kind: pa.DataType, contents: Contents, way: tuple[str | None, ...]
+    name: str, kind: pa.DataType, contents: Contents, path: tuple[str | None, ...]
 ) -> Iterator[tuple[str, Steps, pa.DataType]]:
     """The name of each, such as user.age or clicks[ad], with the steps to it and its type."""
     children: Iterable[tuple[str, str | int, pa.DataType, str | None]]
     if has_fields(kind):
         children = ((f"{name}.{field.name}", field.name, field.type, field.name) for field in kind)
     elif pa.types.is_map(kind):
-        keys = sorted(contents.get(way, ()), key=int if pa.types.is_integer(kind.key_type) else str)
+        keys = sorted(contents.get(path, ()), key=int if pa.types.is_integer(kind.key_type) else str)
         children = ((f"{name}[{key}]", key, kind.item_type, None) for key in keys)
     elif (inner := entry_type(kind)) is not None:
-        children = ((f"{name}[{at}]", at, inner, None) for at in range(max(contents.get(way, [0]))))
+        children = ((f"{name}[{at}]", at, inner, None) for at in range(max(contents.get(path, [0]))))
     else:
         yield name, (), kind
         return
-    for child, step, child_type, turn in children:
-        for found, steps, found_type in plain_values_in(child, child_type, contents, (*way, turn)):
+    for child, step, child_type, path_step in children:
+        for found, steps, found_type in plain_values_in(child, child_type, contents, (*path, path_step)):
             yield found, (step, *steps), found_type
 
 

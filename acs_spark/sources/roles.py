@@ -166,9 +166,8 @@ def _named_categories(
     """What --categorical asks for. `auto` stands for the `automatic` ones."""
     if not options.categorical:
         return set()
-    wanted = [part for item in options.categorical for part in ([item] if item in names.names else item.split(","))]
-    is_auto = "auto" in wanted and "auto" not in names.names
-    found = names.all_of([item for item in wanted if not (is_auto and item == "auto")], "--categorical name")
+    wanted, is_auto = names.without_auto(options.categorical)
+    found = names.all_of(wanted, "--categorical name")
     nested = {column.name for column in columns if column.kind in _NOT_PLAIN}
     if refused := [name for name in wanted if name in nested]:
         raise ScreeningError(f"--categorical names {listing(refused)}, which is not a plain column. Leave it out.")
@@ -252,9 +251,9 @@ def _plain_features(
         left_out = listing([name for name in excluded_as if excluded_as[name] == reason])
         notes.append(f"Left out {left_out} as {reason}. To screen such a column, name it in --features.")
     columns = [column for column in columns if column.name not in excluded_as] if excluded_as else columns
-    skipped = {
-        column.name: column.kind for column in columns if not _is_numeric(column) and column.name not in categories
-    }
+    skipped = dict.fromkeys(
+        column.name for column in columns if not _is_numeric(column) and column.name not in categories
+    )
     if refused := [name for name in skipped if name in asked_for]:
         raise ScreeningError(
             f"--features names {listing(refused)}, which is not numeric. Name it in --categorical or --expand too, "

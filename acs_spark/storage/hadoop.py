@@ -48,7 +48,7 @@ def configures(settings: Any, uri: str) -> bool:
 
 
 @contextlib.contextmanager
-def _as_os_error() -> Iterator[None]:
+def as_os_error() -> Iterator[None]:
     from py4j.protocol import Py4JJavaError
     from pyspark.errors import PySparkException
 
@@ -77,7 +77,7 @@ class _Stream(io.RawIOBase):
         size = min(self.size - self.position, self.size if size < 0 else size)
         if size <= 0:
             return b""
-        with _as_os_error():
+        with as_os_error():
             self.stream.seek(self.position)
             data = bytes(self.stream.readNBytes(size))
         self.position += len(data)
@@ -85,7 +85,7 @@ class _Stream(io.RawIOBase):
 
     def write(self, data: Any) -> int:
         view = memoryview(data).cast("B")
-        with _as_os_error():
+        with as_os_error():
             for start in range(0, len(view), _TRANSFER_BYTES):
                 self.stream.write(bytearray(view[start : start + _TRANSFER_BYTES]))
         self.position += len(view)
@@ -93,7 +93,7 @@ class _Stream(io.RawIOBase):
 
     def close(self) -> None:
         if not self.closed:
-            with _as_os_error():
+            with as_os_error():
                 self.stream.close()
         super().close()
 
@@ -103,7 +103,7 @@ class HadoopFiles(fs.FileSystemHandler):
         context = session.sparkContext
         package = context._jvm.org.apache.hadoop.fs
         self._new_path, self._tools = package.Path, package.FileUtil
-        with _as_os_error():
+        with as_os_error():
             self.files = self._new_path(uri).getFileSystem(hadoop_settings(session))
             qualified = self.files.makeQualified(self._new_path(uri)).toUri()
         self.prefix = f"{qualified.getScheme()}://{qualified.getAuthority() or ''}"
@@ -125,7 +125,7 @@ class HadoopFiles(fs.FileSystemHandler):
         return path
 
     def get_file_info(self, paths: list[str]) -> list[fs.FileInfo]:
-        with _as_os_error():
+        with as_os_error():
             return [
                 self._info(self.files.getFileStatus(self._at(path)))
                 if self.files.exists(self._at(path))
@@ -134,7 +134,7 @@ class HadoopFiles(fs.FileSystemHandler):
             ]
 
     def get_file_info_selector(self, selector: fs.FileSelector) -> list[fs.FileInfo]:
-        with _as_os_error():
+        with as_os_error():
             found = [self._info(status) for status in self.files.listStatus(self._at(selector.base_dir))]
         folders = [info.path for info in found if selector.recursive and not info.is_file]
         return found + [
@@ -142,34 +142,34 @@ class HadoopFiles(fs.FileSystemHandler):
         ]
 
     def create_dir(self, path: str, recursive: bool) -> None:
-        with _as_os_error():
+        with as_os_error():
             self.files.mkdirs(self._at(path))
 
     def delete_dir(self, path: str) -> None:
-        with _as_os_error():
+        with as_os_error():
             self.files.delete(self._at(path), True)
 
     def delete_file(self, path: str) -> None:
-        with _as_os_error():
+        with as_os_error():
             self.files.delete(self._at(path), False)
 
     def move(self, src: str, dest: str) -> None:
-        with _as_os_error():
+        with as_os_error():
             if not self.files.rename(self._at(src), self._at(dest)):
                 raise OSError(f"cannot rename {src} to {dest}")
 
     def copy_file(self, src: str, dest: str) -> None:
-        with _as_os_error():
+        with as_os_error():
             self._tools.copy(self.files, self._at(src), self.files, self._at(dest), False, True, self.files.getConf())
 
     def open_input_file(self, path: str) -> pa.PythonFile:
-        with _as_os_error():
+        with as_os_error():
             return pa.PythonFile(
                 _Stream(self.files.open(self._at(path)), self.files.getFileStatus(self._at(path)).getLen()), "r"
             )
 
     def open_output_stream(self, path: str, metadata: Any) -> pa.PythonFile:
-        with _as_os_error():
+        with as_os_error():
             return pa.PythonFile(_Stream(self.files.create(self._at(path), True)), "w")
 
     def _unused(self, *arguments: Any, **keywords: Any) -> None:

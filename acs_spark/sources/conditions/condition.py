@@ -142,9 +142,7 @@ class Condition:
         values = arrow.plain(values)
         if name in self.dates and kind_of(values) == "text":
             return times.parsed(values, None).cast(pa.date32())
-        if self.nan_is_null and pa.types.is_floating(values.type):
-            return pc.if_else(pc.is_nan(values), None, values)
-        return values
+        return arrow.nan_as_null(values) if self.nan_is_null else values
 
     def _truths(self, expression: Expression, values_of: Callable[[Part], pa.Array], truth: bool, length: int) -> Array:
         found = as_truths(evaluated(expression, values_of, self.zone))

@@ -34,7 +34,7 @@ def _texts(values: Any) -> pa.Array:
     if pa.types.is_timestamp(distinct.type):
         distinct = distinct.cast(pa.timestamp(distinct.type.unit))
     elif pa.types.is_floating(distinct.type):  # pandas makes floats of whole numbers that have a gap
-        distinct = pc.if_else(pc.is_nan(distinct), None, distinct)
+        distinct = arrow.nan_as_null(distinct)
         with contextlib.suppress(pa.ArrowInvalid):
             distinct = distinct.cast(pa.int64())
     texts = pc.utf8_trim_whitespace(arrow.to_texts(distinct))

@@ -80,10 +80,10 @@ class ColumnScans:
             yield self.ready.pop(0)
 
     def _files(self, names: list[str]) -> Iterator[tuple[ParquetFile, list[Split]]]:
-        source, is_array = self.source, self.whole_rows
+        source, whole_rows = self.source, self.whole_rows
         is_remote = not isinstance(source.filesystem, fs.LocalFileSystem)
-        wanted = list(source.stored) if self.holds or is_array else [*self.roles.non_features, *names]
-        opener = source.opener(wanted, pre_buffer=is_remote and not is_array, buffer_size=2**20 * is_array)
+        wanted = list(source.stored) if self.holds or whole_rows else [*self.roles.non_features, *names]
+        opener = source.opener(wanted, pre_buffer=is_remote and not whole_rows, buffer_size=2**20 * whole_rows)
         for index, splits in self.splits.items():
             file = self.held.get(index) or opener.open(source.files[index].path)
             if self.holds:

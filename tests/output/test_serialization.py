@@ -1,6 +1,7 @@
 """What each released format version wrote must open whole. Never regenerate the samples in tests/stored."""
 
 import pickle
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -132,3 +133,35 @@ def test_least_squares_and_markers_of_version_3_combine_with_new_ones(folder, op
     combined = acs_spark.combine([VERSION_3 / folder, new]).scores
     columns = ["score", *(("effect", "std_error") if "given" in options else ("auc", "signed"))]
     assert_allclose(combined[columns], expected[columns], atol=1e-9)
+
+
+def test_a_bed_result_of_version_3(tmp_path):
+    result = acs_spark.load(VERSION_3 / "bed")
+    assert result.retained_features == ["rs0", "rs1"]
+    assert result.scores.loc[0, ["chromosome", "position", "allele"]].tolist() == ["1", 0, "A"]
+    assert result.scores["effect"][0] == pytest.approx(0.7198, abs=1e-4)
+    assert_allclose(acs_spark.combine([result]).scores["effect"], result.scores["effect"])
+    result.select(top_k=1).write(tmp_path / "again")
+    assert acs_spark.load(tmp_path / "again").retained_features == ["rs0"]
+
+
+def test_a_delta_result_of_version_3_and_its_export(tmp_path):
+    result = acs_spark.load(VERSION_3 / "delta")
+    assert (result.run["input"]["format"], result.run["input"]["version"]) == ("delta", 0)
+    table = sample_table(0).assign(id=np.arange(60))[10:].reset_index(drop=True)
+    expected = result.transform(table, keep=["y", "id", "kind"])
+    pd.testing.assert_frame_equal(pd.read_parquet(VERSION_3 / "delta_export"), expected)
+    # This release still knows the folder for an export, which --overwrite may replace.
+    export = shutil.copytree(VERSION_3 / "delta_export", tmp_path / "export")
+    acs_spark.screen(table, "y", top_k=1, exclude="id", export=export, overwrite=True)
+    assert list(pd.read_parquet(export)) == ["a", "y"]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_pickled_selector_of_version_3():
+    selector = pickle.loads((VERSION_3 / "selector.pickle").read_bytes())
+    table = sample_table(60)
+    x = table[["a", "b", "copy", "z"]]
+    assert_allclose(selector.transform(x), x[["a", "copy"]])
+    assert "Retained 2 of 4" in selector.result_._repr_html_()
+    assert clone(selector).fit(x, table["y"]).get_feature_names_out().tolist() == ["a", "copy"]

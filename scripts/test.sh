@@ -6,4 +6,4 @@ source "$(dirname "$0")/env.sh"
 need venv java ps
 need_environment
 cd "$ACS_ROOT"
-exec python -m pytest --numprocesses 2 --dist loadgroup "$@"
+exec python -m pytest --numprocesses 2 --dist loadgroup --max-worker-restart 0 "$@"

@@ -1,3 +1,4 @@
+import importlib
 import os
 import sys
 from pathlib import Path
@@ -6,6 +7,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 ROOT = Path(__file__).parents[1]
+
+pytest_plugins = ["complete_run"]
 
 # Nothing here may reach beyond loopback, and cloud clients would look up a metadata address.
 os.environ.update(
@@ -30,10 +33,18 @@ settings.load_profile("quick")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """One process runs every test that needs the session or the cluster, so each starts once."""
+    """One worker runs every test that needs the session or the cluster, and one every test that needs dcor."""
     for item in items:
         if {"spark", "submit"} & set(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group("spark"))
+        elif "dcor" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("dcor"))
+
+
+@pytest.fixture(scope="session")
+def dcor():
+    """The dcor package fills a numba cache as it is imported, and two workers that do so at once damage that cache."""
+    return importlib.import_module("dcor")
 
 
 @pytest.fixture(scope="session")

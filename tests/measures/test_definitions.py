@@ -2,7 +2,6 @@
 
 import itertools
 
-import dcor
 import numpy as np
 import oracle
 import pandas as pd
@@ -94,7 +93,7 @@ def test_any_small_tied_table_matches_the_oracle(rows, method):
 
 @pytest.mark.parametrize("rows", [15, 16, 63, 64, 255, 256, 1023, 1024, 4097, 16_384, 70_000])
 @pytest.mark.parametrize("decimals", [1, 12])
-def test_one_segment_matches_scipy_and_dcor_at_every_tree_depth(rows, decimals):
+def test_one_segment_matches_scipy_and_dcor_at_every_tree_depth(rows, decimals, dcor):
     x, noise = np.random.default_rng(rows).normal(size=(2, rows))
     x, y = x.round(decimals), (x**2 - x / 4 + noise).round(decimals)
     peers = {

@@ -6,6 +6,7 @@ import argparse
 import contextlib
 import dataclasses
 import logging
+import os
 import signal
 import sys
 import threading
@@ -220,13 +221,34 @@ def _stopping_quietly(received: list[int]) -> Iterator[None]:
         yield
 
 
+class _PipeEnd:
+    """A pipe's end drops what is written once its reader, such as `head`, has left. The run then goes on."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except BrokenPipeError:
+            # Python flushes the stream again at exit, and would report the same error there.
+            with open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+        return len(text)
+
+
 def run_command(command: Callable[[Sequence[str]], None], arguments: Sequence[str] | None) -> int:
     """Return the exit code: 2 for a user's mistake, which is printed with no traceback, and 130 after Ctrl-C."""
     if under_spark_submit():
         prefer_unzipped_pyspark()
     signals: list[int] = []
-    errors: Any = DriverStderr() if under_spark_submit() else sys.stderr
-    with _stopping_quietly(signals), contextlib.redirect_stderr(errors):
+    errors: Any = DriverStderr() if under_spark_submit() else _PipeEnd(sys.stderr)
+    results: Any = _PipeEnd(sys.stdout)
+    with _stopping_quietly(signals), contextlib.redirect_stderr(errors), contextlib.redirect_stdout(results):
         try:
             with reporting_to_yarn():
                 command(sys.argv[1:] if arguments is None else arguments)

@@ -117,7 +117,12 @@ def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, A
         )
     if not results:
         raise ScreeningError("--combine needs at least one result.")
-    by_label = [_sites_of(result, place) for place, result in enumerate(results)]
+    loaded = [given if isinstance(given, ScreeningResult) else load(given) for given in results]
+    names = [
+        f"result {place + 1}" if isinstance(given, ScreeningResult) else os.fspath(given)
+        for place, given in enumerate(results)
+    ]
+    by_label = list(map(_sites_of, loaded, names))
     for sites in by_label[1:]:
         if sites.keys() != by_label[0].keys():
             first, other = (next(iter(by_name.values())) for by_name in (by_label[0], sites))
@@ -133,13 +138,13 @@ def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, A
         "timings": {"combine_seconds": round(time.perf_counter() - start, 3)},
     }
     chosen = {label: choice.by_rule(scores, run | shared, options) for label, (_, (scores, run)) in merged.items()}
-    return ScreeningResult(*per_label.join(chosen), components=data)
+    combined = ScreeningResult(*per_label.join(chosen), components=data)
+    folders = [result._folder for result in loaded if result._folder is not None]
+    combined._inputs = [*folders, *(f"{folder}/{serialization.COMPONENTS}" for folder in folders)]
+    return combined
 
 
-def _sites_of(given: ScreeningResult | Path, place: int) -> dict[str, _Site]:
-    name, result = (
-        (f"result {place + 1}", given) if isinstance(given, ScreeningResult) else (os.fspath(given), load(given))
-    )
+def _sites_of(result: ScreeningResult, name: str) -> dict[str, _Site]:
     if result._components is None:
         raise ScreeningError(f"{name} holds no components. Screen its rows again with --keep-components.")
     if serialization.checksum(result._components) != result.run["components_sha256"]:
@@ -336,7 +341,7 @@ def _record(
         coding, codes = {name: code for code, name in enumerate(classes)}, list(map(float, range(len(classes))))
     elif classes:
         codes = [float(coding[name]) for name in classes] if coding else classes
-    return only(first, without=("effects",)) | {
+    return only(first, without=("effects", "export")) | {
         "format_version": serialization.FORMAT_VERSION,
         "input": (layout if is_aligned else {"features_col": None, "width": len(features), "feature_positions": None})
         | {

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import pandas as pd
 
 from acs_spark.engines.session import Sessions
-from acs_spark.errors import ScreeningError, listing
+from acs_spark.errors import ScreeningError, ScreeningWarning, listing
 from acs_spark.options import Options
 from acs_spark.output import choice, folder, per_label, serialization, summary
 from acs_spark.output.projection import keep_features
-from acs_spark.output.run_record import RunRecord
+from acs_spark.output.run_record import RunRecord, only
 from acs_spark.storage.locations import locate
+
+_JOINT_SET_DROPPED = (
+    "select() chose this list by each feature's own score, so it is not the joint set, and may hold near-copies. "
+    "For a joint set of another size, screen again with joint=True and top_k."
+)
 
 
 class ScreeningResult:
@@ -41,6 +47,10 @@ class ScreeningResult:
     _components: bytes | None = None
     _effects: Callable[[], dict[str, list[Any]]] | None = None
     """Gives each label's effects. That may read the table again, so it waits until a report is wanted."""
+    _inputs: Sequence[str] = ()
+    """The URIs of what the run read, which `write` never replaces."""
+    _folder: str | None = None
+    """The URI of the folder that `load` opened."""
 
     def __init__(
         self,
@@ -57,7 +67,7 @@ class ScreeningResult:
             self.scores = choice.with_q_values(self.scores, self.run["options"].get("fdr_method", "bh"))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_effects"}
+        return {name: value for name, value in vars(self).items() if name not in ("_effects", "_inputs", "_folder")}
 
     @property
     def retained_indices(self) -> list[int]:
@@ -102,9 +112,15 @@ class ScreeningResult:
         options = Options.of(
             {"top_k": top_k, "threshold": threshold, "fdr": fdr, "fdr_method": fdr_method, "auxiliary": auxiliary}
         )
-        chosen = {name: choice.by_rule(*part, options) for name, part in per_label.split(self.scores, self.run).items()}
+        run = only(self.run, without=("export",))  # the export holds the features of the earlier rule
+        if self.steps is not None:
+            run["warnings"] = [*run["warnings"], _JOINT_SET_DROPPED]
+            warnings.warn(_JOINT_SET_DROPPED, ScreeningWarning, stacklevel=2)
+        chosen = {name: choice.by_rule(*part, options) for name, part in per_label.split(self.scores, run).items()}
         result = ScreeningResult(*per_label.join(chosen), components=self._components)
         result._effects = self._effects
+        result._inputs = self._inputs
+        result._folder = self._folder
         return result
 
     def _contents(self) -> serialization.Contents:
@@ -132,12 +148,8 @@ class ScreeningResult:
             ['report.html', 'run.json', 'scores.parquet']
         """
         location = locate(os.fspath(directory), self.run["options"]["io"], Sessions.if_active())
-        folder.publish(
-            location,
-            serialization.to_files(self._contents()),
-            overwrite=overwrite,
-            inputs=self.run["input"].get("location"),
-        )
+        inputs = [*self._inputs, *filter(None, [self.run["input"].get("location")])]
+        folder.publish(location, serialization.to_files(self._contents()), overwrite=overwrite, inputs=inputs)
 
     def transform(self, data: Any, *, keep: Any = None) -> Any:
         """Keep the retained features of a table, best first.
@@ -210,4 +222,7 @@ def load(directory: str | os.PathLike[str]) -> ScreeningResult:
         ...     acs_spark.load(f"{folder}/out").select(top_k=1).retained_features
         ['x4']
     """
-    return ScreeningResult(*serialization.from_folder(locate(os.fspath(directory), "auto", Sessions.if_active())))
+    location = locate(os.fspath(directory), "auto", Sessions.if_active())
+    result = ScreeningResult(*serialization.from_folder(location))
+    result._folder = location.uri_of(location.path)
+    return result

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from acs_spark.engines.session import Sessions
-from acs_spark.errors import printable
+from acs_spark.engines.session import Sessions, is_spark_frame
+from acs_spark.errors import ScreeningError, printable
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
 from acs_spark.output import cautions, choice, components, effects, folder, per_label, record, serialization
@@ -31,7 +31,7 @@ from acs_spark.passes.scoring_pass import scoring_pass
 from acs_spark.result import ScreeningResult
 from acs_spark.selection.joint import JointSet, joint_search
 from acs_spark.sources.memory.arrays import NO_ARRAYS, Arrays
-from acs_spark.sources.opening import is_path, open_source
+from acs_spark.sources.opening import open_source
 from acs_spark.storage.locations import locate
 
 Path = str | os.PathLike[str]
@@ -64,15 +64,16 @@ def run_screening(
     with timed("open_seconds"):
         source, label, options, engine = open_source(data, label, arrays, options, sessions, show_progress)
         target, hadoop_sessions = None, sessions if engine.name == "spark" else None
+        # Asking a DataFrame for its files takes time, so that is done only for a run that writes.
+        writes = not explain and (output is not None or options.export is not None)
+        inputs = source.locations() if writes or not is_spark_frame(data) else []
         if output is not None and not explain:
             target = locate(os.fspath(output), options.io, hadoop_sessions)
             source.notes += target.notes
-            inputs = source.details.get("location") or (os.fspath(data) if is_path(data) else None)
             folder.check(target, overwrite=overwrite, inputs=inputs)
         export = None
         if options.export is not None and not explain:
-            others = [*source.locations(), *([target.uri_of(target.path)] if target else [])]
-            export = Export(locate(options.export, options.io, hadoop_sessions), others, overwrite=overwrite)
+            export = Export(locate(options.export, options.io, hadoop_sessions), inputs, target, overwrite=overwrite)
             source.notes += export.target.notes
     notes: list[str] = []
 
@@ -110,12 +111,26 @@ def run_screening(
         result._effects = (
             partial(_drawn, samples.for_charts()) if is_in_memory else lambda: _drawn(samples.for_charts())
         )
+        result._inputs = inputs
+        failure = None
+        if export is not None:  # before the result is written, so that run.json has the export's notices
+            try:
+                reduced = ReducedTable(plans.shared.table, screened[result.retained_indices].tolist(), engine)
+            except ScreeningError as error:
+                failure = error
+            else:
+                note(reduced.notes)
+                result.run["export"] = {"path": export.target.shown, "run_id": export.run_id}
         if target is not None:
             contents = result._contents()  # for files, this reads a sample of the rows for the charts
-            folder.publish(target, serialization.to_files(contents), overwrite=overwrite, inputs=inputs)
+            folder.publish(target, serialization.to_files(contents), overwrite=overwrite)
         if export is not None:  # last, so that a failure here does not lose the scores
-            reduced = ReducedTable(plans.shared.table, screened[result.retained_indices].tolist(), engine)
-            export.write(reduced, plans.shared.label_summary.label.rows, engine)
+            try:
+                if failure is not None:
+                    raise failure
+                export.write(reduced, plans.shared.label_summary.label.rows, engine)
+            except ScreeningError as error:
+                raise export.failure(error, target) from None
     return result
 
 

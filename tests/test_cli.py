@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+import subprocess
 import sys
 
 import pandas as pd
@@ -267,3 +268,14 @@ def test_the_plan_counts_the_decoys(capsys):
     assert (plain["Merged state"], large["Merged state"]) == ("4.8 kB", "240 MB")
     assert (plain["Feature blocks"], large["Feature blocks"]) == ("1 of up to 20 features", "20 of up to 1 features")
     assert float(large["Memory per task"].split()[1]) > float(plain["Memory per task"].split()[1]) + 20
+
+
+def test_a_reader_that_leaves_early_stops_neither_the_run_nor_its_output(tmp_path):
+    signal_table().assign(words="a").to_csv(tmp_path / "t.csv", index=False)
+    arguments = ["--input", tmp_path / "t.csv", "--label", "y", "--engine", "local", "--output", tmp_path / "out"]
+    reading_end, writing_end = os.pipe()
+    os.close(reading_end)
+    command = [sys.executable, ROOT / "jobs" / "screen.py", *arguments]
+    assert subprocess.run(command, stdout=writing_end, stderr=writing_end, check=False).returncode == 0
+    os.close(writing_end)
+    assert (tmp_path / "out" / "run.json").exists()

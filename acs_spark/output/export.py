@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import fnmatch
 import itertools
 import os
 import re
@@ -19,6 +18,7 @@ from acs_spark.engines.base import Engine
 from acs_spark.engines.spark import SparkEngine
 from acs_spark.errors import ScreeningError, UnstableInput, listing
 from acs_spark.output import folder
+from acs_spark.output.overlap import refuse_nesting, refuse_overlap
 from acs_spark.output.reduced_table import ReducedTable
 from acs_spark.sources.base import Batch
 from acs_spark.sources.collect import batches_of, each_task
@@ -33,23 +33,27 @@ _ROW_GROUP_BYTES = 64 * 2**20
 
 
 class Export:
-    def __init__(self, target: Location, others: Sequence[str], *, overwrite: bool) -> None:
-        """Refuses a folder that must not be written. `others` are the URIs of the inputs and of --output."""
+    def __init__(self, target: Location, inputs: Sequence[str], output: Location | None, *, overwrite: bool) -> None:
+        """An export refuses a folder that must not be written. `inputs` are the URIs of what the run reads."""
         self.target, self.overwrite = target, overwrite
         self.path = os.path.realpath(target.path) if target.is_local else target.path
-        own = folder.real_path(target.uri_of(target.path)).rstrip("/") + "/"
-        for other in others:
-            theirs = folder.real_path(other).rstrip("/") + "/"
-            if (
-                own.startswith(theirs)
-                or theirs.startswith(own)
-                or fnmatch.fnmatchcase(f"{own}part-0.acs.parquet/", theirs)
-            ):
-                raise ScreeningError(
-                    f"Export folder {target.shown} overlaps {other.removeprefix('file://')}, which this run reads or "
-                    f"writes. Choose an {_OPTION} outside it."
-                )
-        self._earlier_files()
+        self.run_id = uuid.uuid4().hex[:8]
+        """It stands in the name of each file, and in the run.json of the run that wrote them."""
+        refuse_overlap(target, _OPTION, [self._file_name(0)], inputs)
+        if output is not None:
+            refuse_nesting(target, output)
+        self.replaces_another = bool(self._earlier_files())
+
+    def _file_name(self, number: int) -> str:
+        return f"part-{number:05}-{self.run_id}.acs.parquet"
+
+    def failure(self, error: ScreeningError, output: Location | None) -> ScreeningError:
+        """The error of a failed export also says what now stands in each folder."""
+        state = "still holds the export of an earlier run" if self.replaces_another else "was not written"
+        message = f"{error}\nThe export failed, so {self.target.shown} {state}."
+        if output is not None:
+            message += f" The result in {output.shown} is this run's, and is complete."
+        return ScreeningError(message)
 
     def _earlier_files(self) -> list[str] | None:
         if (entries := folder.entries_to_replace(self.target, _OPTION, overwrite=self.overwrite)) is None:
@@ -66,7 +70,7 @@ class Export:
     def write(self, table: ReducedTable, rows: int, engine: Engine) -> None:
         """`rows` is how many the label pass counted."""
         target, filesystem, draft = self.target, self.target.filesystem, folder.draft_beside(self.path)
-        attempts, run = f"{draft}/_attempts", uuid.uuid4().hex[:8]  # a failed task leaves its file there
+        attempts = f"{draft}/_attempts"  # a failed task leaves its file there
         with folder.writing(target, _OPTION):
             try:
                 if target.through_spark:
@@ -77,7 +81,7 @@ class Export:
                     raise UnstableInput
                 if not all(info.is_file for info in filesystem.get_file_info([path for path, _ in written])):
                     raise OSError("the executors' files are not there, so they do not share this file system")
-                files = {path: f"part-{at:05}-{run}.acs.parquet" for at, (path, _) in enumerate(written)}
+                files = {path: self._file_name(at) for at, (path, _) in enumerate(written)}
                 earlier = self._earlier_files()
                 if not target.renames:
                     return self._copy_objects(files, earlier or [])

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
-import fnmatch
 import os
 import posixpath
 import sys
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import pyarrow as pa
 from pyarrow import fs
 
 from acs_spark.errors import ScreeningError, first_line, listing
+from acs_spark.output.overlap import refuse_overlap
 from acs_spark.output.serialization import FILES, RUN, read_run
 from acs_spark.storage.locations import Location
 
@@ -31,10 +31,6 @@ def writing(target: Location, option: str = "--output") -> Iterator[None]:
             f"Cannot write to {target.shown}: {first_line(error)}. Choose another {option}, or check its "
             "permissions and free space."
         ) from None
-
-
-def real_path(uri: str) -> str:
-    return os.path.realpath(uri.removeprefix("file://")) if uri.startswith("file://") or "://" not in uri else uri
 
 
 def entries_to_replace(target: Location, option: str, *, overwrite: bool) -> list[fs.FileInfo] | None:
@@ -60,20 +56,9 @@ def entries_to_replace(target: Location, option: str, *, overwrite: bool) -> lis
     return [entry for entry in entries if entry.base_name not in _HARMLESS]
 
 
-def check(target: Location, *, overwrite: bool, inputs: str | None) -> bool:
+def check(target: Location, *, overwrite: bool, inputs: Sequence[str]) -> bool:
     """Refuse a folder that must not or cannot be written. Returns whether it exists."""
-    path = real_path(target.uri_of(target.path))
-    if inputs is not None:
-        inside = (real_path(inputs) + "/").startswith(path.rstrip("/") + "/")
-        if inside or any(fnmatch.fnmatchcase(f"{path}/{name}", real_path(inputs)) for name in FILES):
-            raise ScreeningError(
-                f"Output folder {target.shown} holds the input, so it is never replaced. Choose another --output."
-            )
-        if path.startswith(real_path(inputs) + "/") and not posixpath.basename(path).startswith(("_", ".")):
-            raise ScreeningError(
-                f"Output folder {target.shown} lies inside the input, where the next run would read it as data. "
-                "Choose another --output."
-            )
+    refuse_overlap(target, "--output", FILES, inputs)
     if (entries := entries_to_replace(target, "--output", overwrite=overwrite)) is None:
         return False
     foreign = sorted(entry.base_name for entry in entries if entry.base_name not in FILES or not entry.is_file)
@@ -94,7 +79,7 @@ def draft_beside(path: str) -> str:
     return posixpath.join(posixpath.dirname(path), f".{posixpath.basename(path)}.{uuid.uuid4().hex[:8]}.tmp")
 
 
-def publish(target: Location, files: Mapping[str, bytes], *, overwrite: bool, inputs: str | None = None) -> None:
+def publish(target: Location, files: Mapping[str, bytes], *, overwrite: bool, inputs: Sequence[str] = ()) -> None:
     """Write a hidden draft beside the folder, then put it in place."""
     filesystem = target.filesystem
     path = os.path.realpath(target.path) if target.is_local else target.path
@@ -110,7 +95,7 @@ def publish(target: Location, files: Mapping[str, bytes], *, overwrite: bool, in
                 if target.is_local:
                     with open(f"{draft}/{name}", "rb+") as written:
                         os.fsync(written.fileno())
-            exists = check(target, overwrite=overwrite, inputs=inputs)  # another run may have finished meanwhile
+            exists = check(target, overwrite=overwrite, inputs=())  # another run may have finished meanwhile
             if not target.renames:
                 _copy_objects(filesystem, draft, path, list(files))
             else:

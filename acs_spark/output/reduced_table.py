@@ -4,43 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from acs_spark.engines.base import Engine
-from acs_spark.errors import ScreeningError, first_line
+from acs_spark.errors import ScreeningError, first_line, listing
+from acs_spark.output.export_types import Spelling, becomes_text, loses_nanoseconds, portable
 from acs_spark.passes.table import Table
 from acs_spark.sources import arrow
 from acs_spark.sources.base import Batch, Column, Roles
 from acs_spark.sources.collect import each_task
 
 _SLICE_VALUES = 2**22
-_FOR_SPARK = {
-    pa.null(): pa.float64(),
-    pa.float16(): pa.float32(),
-    pa.uint8(): pa.int16(),
-    pa.uint16(): pa.int32(),
-    pa.uint32(): pa.int64(),
-    pa.uint64(): pa.decimal128(20, 0),
-    pa.string_view(): pa.string(),
-    pa.binary_view(): pa.binary(),
-}
-_SPELLED_TYPES = (pa.int64(), pa.float64(), pa.string())
-"""For the numbers of a text file. Each holds what those before it do."""
 
 
-def _portable(kind: pa.DataType) -> pa.DataType:
-    """One that Spark reads too."""
-    return pa.timestamp("us", kind.tz) if pa.types.is_timestamp(kind) else _FOR_SPARK.get(kind, kind)
+class _Survey(NamedTuple):
+    """A survey is what one task finds out about the exported columns."""
 
-
-def _spelled_type(texts: pa.Array) -> int:
-    """Its place in `_SPELLED_TYPES`. An identifier keeps its leading zeros and all its digits."""
-    if pc.all(pc.match_substring_regex(texts, r"^(0|-?[1-9]\d{0,17})$"), min_count=0).as_py():
-        return 0
-    return 2 if pc.any(pc.match_substring_regex(texts, r"^(0\d+|-?\d{16,})$")).as_py() else 1
+    schemas: list[pa.Schema]
+    spellings: dict[str, Spelling]
+    """Of the numeric columns of a text file."""
+    with_nanoseconds: set[str]
 
 
 class ReducedTable:
@@ -66,6 +53,12 @@ class ReducedTable:
             if (other := self.source.fallback(error)) is None:
                 raise
             self.source = other
+        self.notes: list[str] = []
+        """They say where the export differs from what was stored."""
+        self.only_kept = set(roles.kept) - {
+            *features,
+            *(column.name for column in (*roles.labels, roles.event) if column),
+        }
         self.schema = self._common_schema(spelled, engine)
         self._read_as_text(columns, [name for name in spelled if self.schema.field(name).type != pa.float64()])
 
@@ -79,26 +72,51 @@ class ReducedTable:
     def _common_schema(self, spelled: list[str], engine: Engine) -> pa.Schema:
         """Files may differ in the width of their numbers."""
 
-        def task(batches: Iterator[Batch]) -> tuple[list[pa.Schema], list[int]]:
-            schemas, places = [], [0] * len(spelled)
+        def task(batches: Iterator[Batch]) -> _Survey:
+            survey = _Survey([], dict.fromkeys(spelled, Spelling()), set())
             for rows in self._slices(batches):
-                schemas += [rows.schema] * (rows.schema not in schemas)
-                places = [max(place, _spelled_type(rows[name])) for place, name in zip(places, spelled, strict=True)]
-            return schemas, places
+                if rows.schema not in survey.schemas:
+                    survey.schemas.append(rows.schema)
+                for name in spelled:
+                    survey.spellings[name] = survey.spellings[name].merged(Spelling.of(rows[name]))
+                survey.with_nanoseconds.update(name for name in self.names if loses_nanoseconds(rows[name]))
+            return survey
 
-        found = each_task(self.source, self.roles, engine, task)
+        surveys = each_task(self.source, self.roles, engine, task)
+        schemas = [schema for survey in surveys for schema in survey.schemas]
         try:
-            common = pa.unify_schemas(
-                [schema for schemas, _ in found for schema in schemas], promote_options="permissive"
-            )
+            common = pa.unify_schemas(schemas, promote_options="permissive")
         except pa.ArrowException as error:
             raise ScreeningError(
                 f"--export needs one type for each column, and the input's files differ: {first_line(error)}. Leave "
                 "that column out of --keep."
             ) from None
-        places = np.max([places for _, places in found], axis=0)
-        types = {name: _SPELLED_TYPES[place] for name, place in zip(spelled, places, strict=True)}
-        return pa.schema([(field.name, types.get(field.name) or _portable(field.type)) for field in common])
+        spellings = {name: reduce(Spelling.merged, (each.spellings[name] for each in surveys)) for name in spelled}
+        types = {field.name: portable(field.type) for field in common}
+        for name, spelling in spellings.items():
+            types[name] = spelling.kept_type if name in self.only_kept else spelling.number_type
+        doubles = [name for name in self.names if name in self.only_kept and types[name] == pa.float64()]
+        self._note(
+            [name for name in doubles if name in spellings and "padded" in spellings[name].some],
+            "as numbers, without their trailing zeros. If they are codes, name them in --categorical",
+        )
+        self._note(
+            [name for name in doubles if any(each.field(name).type in (pa.int64(), pa.uint64()) for each in schemas)],
+            "as doubles, since only some files have whole numbers there. Numbers of 16 digits or more are rounded",
+        )
+        self._note(
+            [field.name for field in common if becomes_text(field.type)],
+            "with times of day and decimals of more than 38 digits as text, since Spark has no such types",
+        )
+        self._note(
+            sorted({name for survey in surveys for name in survey.with_nanoseconds}),
+            "with timestamps cut to microseconds, since Spark cannot read nanoseconds",
+        )
+        return pa.schema(types.items())
+
+    def _note(self, names: list[str], change: str) -> None:
+        if names:
+            self.notes.append(f"The export has {listing(names)} {change}.")
 
     def _slices(self, batches: Iterable[Batch]) -> Iterator[pa.RecordBatch]:
         step = max(1, _SLICE_VALUES // len(self.names))
@@ -120,5 +138,5 @@ class ReducedTable:
                 yield pa.record_batch([columns[name] for name in self.names], self.names)
 
     def rows(self, batches: Iterable[Batch]) -> Iterator[pa.RecordBatch]:
-        # Not safe: Spark has no nanoseconds, and a long integer may have to join doubles.
+        # The cast may round, and the notes say where it does.
         return (rows.cast(self.schema, safe=False) for rows in self._slices(batches))

@@ -60,6 +60,8 @@ class RunRecord(TypedDict, total=False):
     decoys: dict[str, DecoyScores]
     """By measure."""
     effects: list[dict[str, Any]]
+    export: dict[str, str]
+    """The `path` of --export, and the `run_id` that the names of its files hold."""
     joint: dict[str, int]
     components: ComponentFacts
     components_sha256: str

@@ -255,6 +255,10 @@ class Source(ABC, Generic[Report]):
     """The partition columns whose text spells dates."""
     nan_is_null = False
     """Whether NaN is its way to say null, as in pandas."""
+    file_uris: Sequence[str] = ()
+    """The files that a folder, a glob or a table's log stands for."""
+    _DRIVER_ONLY: tuple[str, ...] = ("file_uris",)
+    """The attributes that are not sent to tasks."""
 
     def __init__(self) -> None:
         self.notes: list[str] = []
@@ -283,8 +287,11 @@ class Source(ABC, Generic[Report]):
         raise NotImplementedError
 
     def locations(self) -> list[str]:
-        """The URIs of what it reads, which must not be written over."""
-        return [path] if (path := self.details.get("location") or self.details.get("path")) else []
+        """A source's locations are the URIs of its input and of each file that it reads. None may be written over."""
+        return [*filter(None, [self.details.get("location")]), *self.file_uris]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in self._DRIVER_ONLY}
 
     def type_of(self, nested: str) -> pa.DataType | None:
         """Of a column of structs, maps or arrays, if it can be read as it is stored."""

@@ -143,6 +143,7 @@ def _open_files(
         frame.set_aside({column.name for column in declared if column.excluded_as})
         frame.set_nominal({column.name for column in declared if column.is_nominal})
     source.notes[:0] = listing.notes
+    source.file_uris = listing.uris
     return source
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from scipy import sparse
@@ -141,3 +142,56 @@ def test_a_frame_s_own_folder_is_refused(spark, tmp_path):
             screen(source, "y", export=tmp_path / "small" / "smaller")
     with pytest.raises(ScreeningError, match="--keep names more columns for --export"):
         screen(TABLE, "y", keep="id")
+
+
+def test_a_failed_export_says_which_run_each_folder_holds(tmp_path, monkeypatch, capsys):
+    folder, export, output = write_parts(TABLE, tmp_path / "t", [100]), tmp_path / "small", tmp_path / "out"
+    assert command(folder, export, "--output", output) == 0
+    first_run = load(output).run["export"]["run_id"]
+
+    def failing(self, batches):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(ReducedTable, "rows", failing)
+    assert command(folder, export, "--output", output, "--overwrite") == 2
+    assert f"{export} still holds the export of an earlier run" in capsys.readouterr().err
+    assert {path.name.split("-")[2][:8] for path in export.glob("*.parquet")} == {first_run}
+    assert load(output).run["export"]["run_id"] != first_run
+    assert "export" not in load(output).select(top_k=1).run
+
+
+@pytest.mark.parametrize(
+    "codes",
+    [["250.1", "250.10"], ["250", "250.0"], ["+4912", "4912"], ["1E5", "100000"], ["01.5", "1.5"], ["-007", "7"]],
+)
+def test_codes_that_look_like_numbers_are_kept_as_they_are_spelled(tmp_path, codes):
+    table = signal_table(60).assign(code=codes * 30, plain=[1.5, 2.25] * 30)
+    table.to_csv(tmp_path / "t.csv", index=False)
+    screen(tmp_path / "t.csv", "y", engine="local", features="x*", keep="code,plain", export=tmp_path / "small")
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "small")[["code", "plain"]], table[["code", "plain"]])
+
+
+def test_prices_stay_numbers_with_a_notice_that_shows_how_to_keep_their_text(tmp_path):
+    signal_table(60).assign(price=["2.50", "3.25"] * 30).to_csv(tmp_path / "t.csv", index=False)
+    options = {"engine": "local", "features": "x*", "keep": "price"}
+    result = screen(tmp_path / "t.csv", "y", export=tmp_path / "small", **options)
+    assert pd.read_parquet(tmp_path / "small")["price"][0] == 2.5
+    assert "'price' as numbers, without their trailing zeros" in result.warnings[-1]
+    screen(tmp_path / "t.csv", "y", export=tmp_path / "text", categorical="price", **options)
+    assert pd.read_parquet(tmp_path / "text")["price"][0] == "2.50"
+
+
+def test_spark_reads_every_kept_type_and_a_notice_names_each_change(spark, tmp_path):
+    stamps = pa.array(np.arange(60) * 1000, pa.timestamp("ns", "UTC"))
+    kept = {
+        "clock": pa.array(np.arange(60, dtype=np.int32), pa.time32("s")),
+        "visit": pa.StructArray.from_arrays([stamps, pa.array(np.arange(60, dtype=np.uint64))], ["at", "n"]),
+        "visits": pa.ListArray.from_arrays(np.arange(61), stamps),
+        "fine": pa.array(np.arange(60), pa.timestamp("ns")),
+    }
+    table = pa.table(dict(signal_table(60)) | kept)
+    result = screen(table, "y", features="x*", keep=list(kept), export=tmp_path / "small", output=tmp_path / "out")
+    found = spark.read.parquet(str(tmp_path / "small")).selectExpr("clock", "unix_micros(visit.at)", "size(visits)")
+    assert tuple(found.collect()[7]) == ("00:00:07", 7, 1)
+    assert load(tmp_path / "out").warnings == result.warnings
+    assert [note.split(" with ")[0] for note in result.warnings] == ["The export has 'clock'", "The export has 'fine'"]

@@ -12,6 +12,7 @@ from sklearn.base import clone
 from tables import ROOT, assert_same_scores
 
 import acs_spark
+from acs_spark.cli import main
 from acs_spark.ml import ACSSelectorModel
 
 VERSION_1 = ROOT / "tests" / "stored" / "1"
@@ -153,7 +154,9 @@ def test_a_delta_result_of_version_3_and_its_export(tmp_path):
     pd.testing.assert_frame_equal(pd.read_parquet(VERSION_3 / "delta_export"), expected)
     # This release still knows the folder for an export, which --overwrite may replace.
     export = shutil.copytree(VERSION_3 / "delta_export", tmp_path / "export")
-    acs_spark.screen(table, "y", top_k=1, exclude="id", export=export, overwrite=True)
+    table.drop(columns="id").to_parquet(tmp_path / "table.parquet")
+    arguments = ["--input", tmp_path / "table.parquet", "--label", "y", "--top-k", 1, "--engine", "local"]
+    assert main(list(map(str, [*arguments, "--export", export, "--overwrite"]))) == 0
     assert list(pd.read_parquet(export)) == ["a", "y"]
 
 

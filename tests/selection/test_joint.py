@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
-from tables import sources_of
+from tables import signal_table, sources_of
 
-from acs_spark import load, screen
+from acs_spark import ScreeningWarning, load, screen
 from acs_spark.cli import main
 from acs_spark.selection import joint, pool
 
@@ -121,3 +121,11 @@ def test_the_command_shows_rounds_and_stores_the_steps(tmp_path, capsys, monkeyp
     marginal = loaded.select(top_k=4)
     marginal.write(tmp_path / "out", overwrite=True)
     assert (marginal.steps, load(tmp_path / "out").steps, "x5" in marginal.retained_features) == (None, None, True)
+
+
+def test_select_on_a_joint_result_says_that_it_drops_the_set():
+    table = signal_table().assign(copy=lambda table: table["x0"] + table["x5"] / 100)
+    with pytest.warns(ScreeningWarning, match="each feature's own score"):
+        selected = screen(table, "y", joint=True).select(top_k=3)
+    assert selected.retained_features == screen(table, "y", top_k=3).retained_features
+    assert "not the joint set" in selected.warnings[-1]

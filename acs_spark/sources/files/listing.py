@@ -122,6 +122,11 @@ class Listing:
             listed._keep_committed(log, is_whole=any(f"{log}/".startswith(f"{info.path}/") for info in matches))
         return listed
 
+    @property
+    def uris(self) -> list[str]:
+        """The URIs of a listing are those of all its files, whether or not --where rules them out."""
+        return [self.location.uri_of(file.path) for file in (*self.files, *self.skipped)]
+
     def _keep_committed(self, log: str, *, is_whole: bool) -> None:
         """A streaming sink leaves the files of failed tasks beside those in its log."""
         live, folder = table_formats.committed_files(self.location.filesystem, log), posixpath.dirname(log) + "/"

@@ -98,6 +98,7 @@ class SnapshotSource(ParquetSource):
         self.attributes = snapshot.attributes
         listing = Listing(location, location.path, [snapshot.files[at] for at in order])
         super().__init__(listing, Reader(partitions, snapshot.schema, deletes))
+        self.file_uris = listing.uris
         self.details.update({"format": snapshot.format, VERSION_KEYS[snapshot.format]: snapshot.version})
 
     def _declared(self, first: ParquetFile) -> tuple[pa.Schema, list[Column]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -128,9 +129,16 @@ class FrameSource(Source[FrameReport]):
         return self.given.toDF(*(f"c{index}" for index in range(len(self.fields))))
 
     def locations(self) -> list[str]:
-        """Also the files that Spark can name, or their table's folder if they are its parts."""
-        files = (re.sub(r"^file:/+", "file:///", unquote(uri)) for uri in self.given.inputFiles())
-        return sorted({*super().locations(), *(re.sub(r"((/[^/]*=[^/]*)+/|/part-)[^/]*$", "", uri) for uri in files)})
+        """A frame's locations are the files that Spark can name, and their table's folder if they are its parts."""
+        from pyspark.errors import PySparkException
+
+        files: list[str] = []
+        with contextlib.suppress(PySparkException):  # some platforms keep a table's files to themselves
+            files = [unquote(uri) for uri in self.given.inputFiles()]
+        folders = {re.sub(r"((/[^/]*=[^/]*)+/|/part-)[^/]*$", "", uri) for uri in files}
+        is_named_by_path = self.details.get("format") != "table" and "/" in self.details.get("path", "")
+        path = [self.details["path"]] if is_named_by_path else []
+        return list(dict.fromkeys([*super().locations(), *path, *sorted(folders), *files]))
 
     def keep_rows(self, condition: str) -> None:
         from pyspark.errors import PySparkException

@@ -73,6 +73,8 @@ def _spark_type(kind: pa.DataType) -> str | None:
 class PlainScan(ParquetSource):
     """Its files, columns and partition values are Spark's. Only the decoding is pyarrow's."""
 
+    _DRIVER_ONLY = ("file_uris", "in_jvm")
+
     def __init__(self, listing: Listing, partitions: Partitions, in_jvm: FrameSource) -> None:
         super().__init__(listing, Reader(partitions))
         self.in_jvm, self.columns, self.attributes = in_jvm, in_jvm.columns, in_jvm.ml_attributes()
@@ -88,9 +90,6 @@ class PlainScan(ParquetSource):
             self._check_types(first)
         self.details, self.notes = in_jvm.details, in_jvm.notes
         self.details["files"] = len(self.files)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "in_jvm"}
 
     def _check_types(self, file: ParquetFile) -> None:
         stored, spark_type = dict(zip(file.schema.names, file.schema.types, strict=True)), functools.cache(_spark_type)

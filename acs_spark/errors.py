@@ -75,6 +75,15 @@ def listing(names: Sequence[object], most: int = 10) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
+def clipped(text: str, most: int = 200) -> str:
+    """The user's own text is cut short for a message if it is long.
+
+    >>> clipped("id IN (1, 2, 3)", most=9)
+    'id IN (1, ...'
+    """
+    return text if len(text) <= most else f"{text[:most]} ..."
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 

@@ -15,3 +15,9 @@ CONTRASTED_CLASSES = 256
 MAP_KEYS = 10_000
 """The distinct keys of a map that --expand opens. Past that, they are identifiers rather than features."""
 EXPANDED_COLUMNS = 100_000
+CONDITION_LENGTH = 5_000_000
+"""The characters of --where. That is room for an IN list of 100,000 UUIDs."""
+CONDITION_DEPTH = 100
+"""The levels of brackets or of chained comparisons in --where. A chain of AND or of OR is one level."""
+NESTING = 100
+"""The levels of structs, maps and arrays in one column. Deeper ones are left out, as Arrow cannot pass them on."""

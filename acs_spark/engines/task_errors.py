@@ -18,6 +18,10 @@ _UNREADABLE = re.compile(
     r"(?:FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|MALFORMED_RECORD|Encountered error while reading file"
     r"|Could not read footer|Malformed ORC file|is not a Parquet file|Parquet column cannot be converted).*"
 )
+_INVALID_VALUE = re.compile(
+    r"\[(?:CAST_INVALID_INPUT|CAST_OVERFLOW|DIVIDE_BY_ZERO|ARITHMETIC_OVERFLOW|NUMERIC_VALUE_OUT_OF_RANGE"
+    r"|INVALID_ARRAY_INDEX|CANNOT_PARSE_TIMESTAMP|INVALID_FORMAT)[\w.]*\].*"
+)
 
 
 def carrying_errors(function: Callable[[Any], Iterator[Any]]) -> Callable[[Any], Iterator[Any]]:
@@ -59,6 +63,10 @@ def unwrapping_errors() -> Iterator[None]:
         if (unreadable := _UNREADABLE.search(text)) and "OutOfMemoryError" not in text:
             raise ScreeningError(
                 f"Spark cannot read the input: {unreadable[0][:500]} Replace or remove that file."
+            ) from None
+        if invalid := _INVALID_VALUE.search(text):
+            raise ScreeningError(
+                f"Spark cannot compute the rows: {invalid[0][:400]} Correct --where, or the DataFrame's own query."
             ) from None
         if _KILLED_FOR_MEMORY.search(text):
             raise ScreeningError(

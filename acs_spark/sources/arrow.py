@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.kernels.arrays import Array
-from acs_spark.sources import times
+from acs_spark.sources import times, uuids
 from acs_spark.sources.base import INDEX, NUMERIC, ArrayEntries, Batch, Column, Conversion, Roles
 from acs_spark.sources.names import check_width
 from acs_spark.statistics.tiles.blocks import Block, Columns, RowMajor, Sparse
@@ -68,7 +68,7 @@ def describe(name: str, kind: pa.DataType) -> Column:
         return Column(name, "empty")
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
         return Column(name, "number", float(kind in (pa.int64(), pa.uint64())))
-    if kind in _TEXT:
+    if kind in _TEXT or uuids.is_uuid(kind):
         return Column(name, "text")
     if _is_time(kind):
         return Column(name, "time")
@@ -93,6 +93,22 @@ def ml_attributes(schema: pa.Schema) -> dict[str, Any]:
         found = {field["name"]: field["metadata"].get("ml_attr") for field in fields if "metadata" in field}
         return {name: attributes for name, attributes in found.items() if isinstance(attributes, dict)}
     return {}
+
+
+def special_texts(spark_schema: str | bytes | None) -> dict[str, str]:
+    """The special texts of a Spark schema in JSON are its columns that have a collation, or a fixed length.
+
+    Each is described in words, under its name in lower case.
+    """
+    found = {}
+    with _tolerating_damage():
+        for field in json.loads(spark_schema or "")["fields"]:
+            declared = json.dumps([field["type"], field.get("metadata")])
+            if re.search(r'"__COLLATIONS"|"string collate (?!UTF8_BINARY")', declared):
+                found[field["name"].casefold()] = "a collation"
+            elif lengths := set(re.findall(r'["<:,](char\(\d+\))', declared)):
+                found[field["name"].casefold()] = f"the type {' and '.join(sorted(lengths))}"
+    return found
 
 
 def describe_all(schema: pa.Schema, written_schema: bytes | None = None) -> list[Column]:
@@ -174,6 +190,8 @@ def nan_as_null(values: pa.Array) -> pa.Array:
 
 def to_texts(values: pa.Array | pa.ChunkedArray, null_values: Sequence[str] = ()) -> pa.Array:
     values = plain(values)
+    if uuids.is_uuid(values.type):
+        values = uuids.to_texts(values)
     try:
         texts = values.cast(pa.string())
         texts.validate(full=True)

@@ -251,8 +251,10 @@ class Source(ABC, Generic[Report]):
     """Where each of the columns lies that --expand took from a nested one."""
     untyped: Collection[str] = ()
     """The columns whose kind is only inferred from their text, which may then spell dates or long identifiers."""
-    dates: Collection[str] = ()
-    """The partition columns whose text spells dates."""
+    dates: Mapping[str, pa.DataType] = {}
+    """The partition columns whose text spells dates or times, each with the type that Spark gives it."""
+    special_texts: Mapping[str, str] = {}
+    """The columns of text that Spark compares by rules of their own. `arrow.special_texts` finds them."""
     nan_is_null = False
     """Whether NaN is its way to say null, as in pandas."""
     file_uris: Sequence[str] = ()

@@ -18,6 +18,7 @@ from acs_spark.options import TEXT_OPTIONS, Options, flag, name_of
 from acs_spark.sources.base import Source
 from acs_spark.sources.conditions.condition import Condition
 from acs_spark.sources.conditions.filtered import Filtered
+from acs_spark.sources.conditions.settings import condition_of
 from acs_spark.sources.expansion import expand
 from acs_spark.sources.label_file.choosing import LabelFiles
 from acs_spark.sources.memory.arrays import Arrays, refuse_arrays, with_arrays
@@ -25,7 +26,7 @@ from acs_spark.sources.memory.containers import as_table
 from acs_spark.sources.memory.genes import SAMPLE, from_anndata, is_anndata, read_h5ad, transposed, transposed_object
 from acs_spark.sources.memory.tables import InMemory, Matrix, open_memory
 from acs_spark.sources.parquet.source import ParquetSource
-from acs_spark.sources.paths import names_a_table, open_path, refuse_as_of, time_zone
+from acs_spark.sources.paths import names_a_table, open_path, refuse_as_of
 from acs_spark.sources.spark.frame import FrameSource
 from acs_spark.sources.spark.nested_columns import quoted
 from acs_spark.sources.spark.plain_scan import as_plain_scan, believe_footer
@@ -71,7 +72,7 @@ def open_source(
     if is_stored:
         refuse_arrays(label, arrays)
     name: str | None = name_of(label) if is_stored else ""
-    condition = _condition(options if is_stored else replace(options, engine="local"), sessions)
+    condition = condition_of(options if is_stored else replace(options, engine="local"), sessions)
     source = open_table(data, name or "", options, sessions, engine, condition)
     if not is_stored:
         assert isinstance(source, InMemory)
@@ -87,14 +88,6 @@ def open_source(
         _open_label_table(each, name or "", of_tables, sessions) for each in arrays.label_tables or options.label_file
     ]
     return Opened(_prepared(source, tables, name, condition, options, engine), name, options, engine)
-
-
-def _condition(options: Options, sessions: Sessions) -> Condition | None:
-    if options.where is None:
-        return None
-    from acs_spark.sources.conditions.parsing import parse_condition  # sqlglot is slow to import
-
-    return parse_condition(options.where, time_zone(options, sessions))
 
 
 def _open_label_table(table: Any, label: str, options: Options, sessions: Sessions) -> Source:

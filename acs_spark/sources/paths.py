@@ -5,15 +5,17 @@ from __future__ import annotations
 import contextlib
 import itertools
 from dataclasses import replace
+from functools import partial
 
 from pyarrow import fs
 
 from acs_spark.engines.session import Sessions
 from acs_spark.errors import ScreeningError
 from acs_spark.options import InputOptions
-from acs_spark.sources import times
 from acs_spark.sources.base import Column, Source
 from acs_spark.sources.conditions.condition import Condition, no_rows
+from acs_spark.sources.conditions.settings import time_zone
+from acs_spark.sources.conditions.skipping import may_hold
 from acs_spark.sources.files.hive_partitions import Partitions
 from acs_spark.sources.files.listing import Listing
 from acs_spark.sources.files.table_formats import table_at
@@ -28,16 +30,6 @@ from acs_spark.sources.text.libsvm import LibsvmSource
 from acs_spark.storage.locations import Location, locate, without_secrets
 
 _LISTED_FORMATS = ("parquet", "csv", "tsv", "libsvm")
-
-
-def time_zone(options: InputOptions, sessions: Sessions) -> str:
-    """That of a time in --where or --as-of which names none: Spark's, or else this machine's."""
-    if options.engine == "local":
-        return times.machine_zone()
-    context, setting = sessions.context(), "spark.sql.session.timeZone"
-    return (context.getConf() if sessions.session is None else sessions.session.conf).get(
-        setting
-    ) or times.machine_zone()
 
 
 def refuse_as_of(options: InputOptions) -> None:
@@ -94,7 +86,7 @@ def open_path(
 def _open_snapshot(
     location: Location, name: str, options: InputOptions, sessions: Sessions, condition: Condition | None
 ) -> Source:
-    zone = "UTC" if options.as_of is None else time_zone(options, sessions)
+    zone = partial(time_zone, options, sessions)  # asking for it starts Spark, and most tables do not need it
     try:
         if name == "delta":
             snapshot = delta_snapshot(location, options.as_of, zone, condition)
@@ -104,16 +96,24 @@ def _open_snapshot(
             except ImportError:
                 raise missing_package("pyiceberg 0.12 or later", "iceberg") from None
             snapshot = iceberg_snapshot(location, options.as_of, zone, condition)
-        if condition is not None and condition.needs_spark and may_use_spark(options):
-            raise NeedsConnector(condition.needs_spark, snapshot.version)
+        source = SnapshotSource(location, snapshot)
+        if reason := _why_spark(condition, source, options):
+            raise NeedsConnector(reason, snapshot.version)
     except NeedsConnector as need:
         return read_with_spark(location.uri_of(location.path), name, options, sessions, need=need)
-    return SnapshotSource(location, snapshot)
+    return source
+
+
+def _why_spark(condition: Condition | None, source: ParquetSource, options: InputOptions) -> str:
+    """This is the reason to have Spark apply the condition, if there is a reason and a Spark."""
+    if condition is None or not may_use_spark(options):
+        return ""
+    return replace(condition, dates=source.dates).why_spark(source.stored_types(), source.special_texts)
 
 
 def _skip_partitions(listing: Listing, condition: Condition) -> None:
     partitions = Partitions.of(listing)
-    kept = replace(condition, dates=partitions.dates).may_hold(len(listing.files), partitions.values, {})
+    kept = may_hold(replace(condition, dates=partitions.dates), len(listing.files), partitions.values, {})
     listing.files, listing.skipped = (list(itertools.compress(listing.files, side)) for side in (kept, ~kept))
     if not any(file.size for file in listing.files):
         raise no_rows()
@@ -129,16 +129,16 @@ def _open_files(
     if chosen in (None, "csv"):
         found = listing.sniff(by_name=options.format is None)
         chosen = chosen or found
-    needs_spark = listing.location.through_spark or bool(condition and condition.needs_spark and may_use_spark(options))
+    files = ParquetSource(listing) if chosen == "parquet" else None
     source: Source
     if chosen == "csv":
         source = CsvSource(listing, options, label)
     elif chosen == "libsvm":
         source = LibsvmSource(listing, options)
-    elif chosen == "parquet" and not needs_spark:
-        source = ParquetSource(listing)
+    elif files is not None and not listing.location.through_spark and not _why_spark(condition, files, options):
+        source = files
     else:
-        declared = _check_footers(ParquetSource(listing)) if chosen == "parquet" else []
+        declared = [] if files is None else _check_footers(files)
         source = frame = read_with_spark(listing.location.shown, str(chosen), options, sessions, listing)
         frame.set_aside({column.name for column in declared if column.excluded_as})
         frame.set_nominal({column.name for column in declared if column.is_nominal})

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import datetime
-import os
-
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from acs_spark.sources import time_zones
 
 NAIVE, INSTANT = pa.timestamp("us"), pa.timestamp("us", "UTC")
 _ISO_DATE = r"\d{4}-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])"
@@ -21,17 +20,6 @@ _RESPELLINGS = (
 """From the forms that Spark takes, such as 2024-1-5 and 2024-01, to those that Arrow does."""
 
 
-def machine_zone() -> str:
-    """By name if possible, so that summer time applies and executors agree with the driver."""
-    name = os.environ.get("TZ", "").lstrip(":") or os.path.realpath("/etc/localtime")
-    name = name.rpartition("zoneinfo/")[2]
-    try:
-        pc.assume_timezone(pa.scalar(0, NAIVE), name)
-    except pa.ArrowInvalid:
-        return datetime.datetime.now().astimezone().isoformat(timespec="seconds")[-6:]
-    return name
-
-
 def are_iso(texts: pa.Array) -> bool:
     """Whether all that are present are dates or timestamps such as 2024-01-31 and 2024-01-31T09:30:00Z."""
     return pc.all(pc.match_substring_regex(texts, f"^{_ISO_DATE}({_ISO_TIME})?$"), min_count=0).as_py()
@@ -43,10 +31,9 @@ def is_instant(kind: pa.DataType) -> bool:
 
 def as_instants(values: pa.Array, zone: str) -> pa.Array:
     """Dates and times that have no zone are taken in this one. A change of the clocks is settled as Spark does."""
-    if is_instant(values.type) or zone == "UTC":  # that needs no database of zones
+    if is_instant(values.type) or zone == "UTC":
         return values.cast(INSTANT, safe=False)
-    local = pc.assume_timezone(values.cast(NAIVE, safe=False), zone, ambiguous="earliest", nonexistent="latest")
-    return local.cast(INSTANT)
+    return time_zones.instants_of(values.cast(NAIVE, safe=False), zone)
 
 
 def parsed(texts: pa.Array, zone: str | None) -> pa.Array:

@@ -1,9 +1,8 @@
-"""A parsed --where: which columns it needs, which rows meet it, and which files may hold such rows."""
+"""A parsed --where: which columns it needs, which rows meet it, and when it must be left to Spark."""
 
 from __future__ import annotations
 
 import contextlib
-import functools
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -12,17 +11,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from acs_spark.errors import ScreeningError, first_line
+from acs_spark.errors import ScreeningError, clipped, first_line
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources import arrow, nested, times
 from acs_spark.sources.base import Part, Source
-from acs_spark.sources.conditions.comparing import compared, kind_of
+from acs_spark.sources.conditions.agreement import depends_on_ansi_mode, special_text_in
+from acs_spark.sources.conditions.comparing import kind_of
 from acs_spark.sources.conditions.expressions import (
-    NEGATED,
     Expression,
     Operation,
     as_truths,
-    column_and_literals,
     evaluated,
     leaves_of,
     parts_of,
@@ -30,10 +28,6 @@ from acs_spark.sources.conditions.expressions import (
 from acs_spark.sources.names import Names
 
 _ROLE = "--where column"
-_BOUNDED_CHOICES = 200
-"""A longer list after IN is not tried against each file's bounds."""
-Bounds = Mapping[str, tuple[pa.Array, pa.Array]]
-"""By column, a least and a greatest value for each file; null where unknown."""
 
 
 class Clause(NamedTuple):
@@ -50,22 +44,41 @@ def no_rows() -> ScreeningError:
     return ScreeningError("No row of the input meets --where. Check the condition: text goes in single quotes.")
 
 
-def _as_stored(part: Part, source: Source, names: Names) -> Part:
-    """With the letter case that the source has."""
-    column = source.columns[names.find(part.column, _ROLE)]
-    kind, steps = source.type_of(column.name) if column.kind in ("array", "other") else pa.null(), []
+def _inside(part: Part, column: str, kind: pa.DataType | None) -> tuple[Part, pa.DataType]:
+    """The part is returned as the source spells it, with its type. `kind` is that of its whole `column`."""
+    steps = []
     for step in part.steps:
         if kind is not None and nested.has_fields(kind):
-            inner = kind.field(Names([each.name for each in kind]).find(str(step), f"--where field of {column.name!r}"))
+            inner = kind.field(Names([each.name for each in kind]).find(str(step), f"--where field of {column!r}"))
             kind, step = inner.type, inner.name
         elif kind is not None and pa.types.is_map(kind):
-            kind, step = kind.item_type, str(step)
+            key = _map_key(step, kind.key_type)
+            kind = None if key is None else kind.item_type
+            step = str(key)
         else:
-            kind = nested.entry_type(kind) if kind is not None and isinstance(step, int) else None
+            is_position = isinstance(step, int) and step < 2**31
+            kind = nested.entry_type(kind) if kind is not None and is_position else None
         steps.append(step)
     if kind is None:
-        raise ScreeningError(f"--where cannot look inside {column.name!r} in that way. Check the column's type.")
-    return Part(column.name, tuple(steps))
+        raise ScreeningError(f"--where cannot look inside {column!r} in that way. Check the column's type.")
+    return Part(column, tuple(steps)), kind
+
+
+def _map_key(step: str | int, kind: pa.DataType) -> str | None:
+    """A key is cast to the map's type, as in Spark, and spelled as the map's own are. It is None if that fails."""
+    if kind_of(kind) == "text":
+        return str(step)
+    try:
+        return arrow.to_texts(pa.array([str(step).strip().removeprefix("+")]).cast(kind))[0].as_py()
+    except pa.ArrowException:
+        return None
+
+
+def _as_stored(part: Part, source: Source, names: Names) -> Part:
+    column = source.columns[names.find(part.column, _ROLE)]
+    return _inside(part, column.name, source.type_of(column.name) if column.kind in ("array", "other") else pa.null())[
+        0
+    ]
 
 
 @dataclass
@@ -77,9 +90,15 @@ class Condition:
     """As the user wrote it, unless it has been split."""
     parts: dict[Part, Part] = field(default_factory=dict)
     """What it names, and what a source calls that. `bound_to` finds them."""
-    dates: Collection[str] = ()
-    """Partition columns that are text to us, and dates to Spark."""
+    dates: Mapping[str, pa.DataType] = field(default_factory=dict)
+    """Partition columns that are text to us, with the types that Spark gives them."""
     nan_is_null: bool = False
+    untyped: Collection[str] = ()
+    """Those of its columns that come from a text file, whose whole numbers reach us as doubles."""
+    is_ansi: bool = True
+    """Whether the Spark that could take it over is in ANSI mode, whose casts are the ones made here."""
+    other_syntax: str = ""
+    """A setting by which that Spark reads SQL otherwise than it is parsed here."""
 
     @property
     def sql(self) -> str:
@@ -109,15 +128,46 @@ class Condition:
         )
         return first, second
 
+    def why_spark(self, types: Mapping[str, pa.DataType], special_texts: Mapping[str, str]) -> str:
+        """This is the reason to leave the condition to Spark, on columns of these types. It is empty if there is none."""
+        folded = {name.casefold(): self.dates.get(name, kind) for name, kind in types.items()}
+        reasons = (self._doubt_about(clause, folded, special_texts) for clause in self.clauses)
+        return next((f"--where {reason}" for reason in reasons if reason), "")
+
+    def _doubt_about(self, clause: Clause, types: Mapping[str, pa.DataType], special_texts: Mapping[str, str]) -> str:
+        if clause.expression is None:
+            return clause.needs_spark
+        if self.other_syntax:
+            return f"is read under {self.other_syntax}"
+        parts = parts_of(clause.expression)
+        if any(part.column.casefold() not in types for part in parts):  # it names a label table's column, or none
+            return ""
+        try:
+            found = {part: _inside(part, part.column, types[part.column.casefold()])[1] for part in parts}
+            no_rows_of = {part: arrow.plain(pa.nulls(0, kind)) for part, kind in found.items()}
+            as_truths(evaluated(clause.expression, no_rows_of.__getitem__, self.zone))
+        except (ScreeningError, pa.ArrowException) as error:
+            return f"has {clipped(clause.sql)} ({first_line(error)})"
+        plain_types = {part: values.type for part, values in no_rows_of.items()}
+        if not self.is_ansi and depends_on_ansi_mode(clause.expression, plain_types):
+            return f"compares unlike types outside ANSI mode, in {clipped(clause.sql)}"
+        return special_text_in(clause.expression, special_texts)
+
     def bound_to(self, source: Source) -> Condition:
         if self.needs_spark:
             raise ScreeningError(
                 f"{self.needs_spark}. Here it can compare columns and literals, and use IN, BETWEEN, LIKE, IS NULL, "
                 "AND, OR and NOT. For any other SQL, screen Parquet files or a DataFrame on Spark."
             )
+        if reason := special_text_in(self.expression, source.special_texts):
+            raise ScreeningError(
+                f"--where {reason}, and only Spark compares such text. Screen the table on Spark, and keep that "
+                "comparison in a clause of its own."
+            )
         names = Names([column.name for column in source.columns])
         parts = {part: _as_stored(part, source, names) for part in parts_of(self.expression)}
-        return replace(self, parts=parts, dates=source.dates, nan_is_null=source.nan_is_null)
+        untyped = {part.column for part in parts.values()}.intersection(source.untyped)
+        return replace(self, parts=parts, dates=source.dates, nan_is_null=source.nan_is_null, untyped=untyped)
 
     def columns_beside_long_numbers(self) -> set[str]:
         """Those of each clause that has a whole number with more digits than a double."""
@@ -134,56 +184,29 @@ class Condition:
             yield
         except pa.ArrowException as error:
             raise ScreeningError(
-                f"Cannot apply --where {self.sql}: {first_line(error)}. Compare each column with a value of its own "
+                f"Cannot apply --where {clipped(self.sql)}: {first_line(error)}. Compare each column with a value of its own "
                 "type, and write dates as '2024-01-31'."
             ) from None
 
-    def _prepared(self, name: str, values: Any) -> pa.Array:
+    def prepared(self, name: str, values: Any) -> pa.Array:
+        """A column's values are prepared by giving them the type in which Spark would see them."""
         values = arrow.plain(values)
-        if name in self.dates and kind_of(values) == "text":
-            return times.parsed(values, None).cast(pa.date32())
-        return arrow.nan_as_null(values) if self.nan_is_null else values
+        kind = self.dates.get(name, pa.string())
+        if kind != pa.string() and kind_of(values.type) == "text":
+            return times.parsed(values, self.zone) if kind == times.INSTANT else values.cast(kind)
+        values = arrow.nan_as_null(values) if self.nan_is_null else values
+        if name in self.untyped and values.type == pa.float64():
+            with contextlib.suppress(pa.ArrowInvalid):  # LIKE must see 12, not 12.0
+                return values.cast(pa.int64())
+        return values
 
-    def _truths(self, expression: Expression, values_of: Callable[[Part], pa.Array], truth: bool, length: int) -> Array:
+    def truths(self, expression: Expression, values_of: Callable[[Part], pa.Array], truth: bool, length: int) -> Array:
+        """The result says for each of `length` rows whether the expression has this `truth`. Null has neither."""
         found = as_truths(evaluated(expression, values_of, self.zone))
         return np.broadcast_to(np.asarray(pc.equal(found, truth).fill_null(False)), length)
 
     def holds(self, values: Mapping[Part, Any], height: int) -> Array:
         """For each row. `values` has those of the `parts`, as the source calls them."""
         with self._explaining():
-            prepared = {part: self._prepared(stored.column, values[stored]) for part, stored in self.parts.items()}
-            return self._truths(self.expression, prepared.__getitem__, True, height)
-
-    def may_hold(self, files: int, partitions: Mapping[str, pa.Array], bounds: Bounds) -> Array:
-        """For each file, by its partition values and its bounds."""
-        constants = {name.casefold(): self._prepared(name, values) for name, values in partitions.items()}
-        bounds = {name.casefold(): ends for name, ends in bounds.items()}
-
-        def may_be(truth: bool, expression: Expression) -> Array:
-            if all(not part.steps and part.column.casefold() in constants for part in parts_of(expression)):
-                return self._truths(expression, lambda part: constants[part.column.casefold()], truth, files)
-            match expression:
-                case Operation("not", (operand,)):
-                    return may_be(not truth, operand)
-                case Operation("and" | "or" as word, operands):
-                    join = np.logical_and if (word == "and") == truth else np.logical_or
-                    return functools.reduce(join, (may_be(truth, operand) for operand in operands))
-            test = column_and_literals(expression)
-            if test is None or test[0].casefold() not in bounds or len(test[2]) > (_BOUNDED_CHOICES if truth else 1):
-                return np.ones(files, bool)
-            name, sign, literals = test
-            return self._in_bounds(*bounds[name.casefold()], sign if truth else NEGATED[sign], literals)
-
-        with self._explaining():
-            return may_be(True, self.expression)
-
-    def _in_bounds(self, low: pa.Array, high: pa.Array, sign: str, literals: pa.Array) -> Array:
-        # Text that is taken for numbers or times has another order.
-        if sign == "!=" or (kind_of(low) == "text" and kind_of(literals) != "text"):
-            return np.ones(len(low), bool)
-        tests = [("<=", low), (">=", high)] if sign == "=" else [(sign, low if "<" in sign else high)]
-        found = [
-            [np.asarray(compared(test, ends, literals[at : at + 1], self.zone).fill_null(True)) for test, ends in tests]
-            for at in range(len(literals))
-        ]
-        return np.all(found, axis=1).any(axis=0)
+            prepared = {part: self.prepared(stored.column, values[stored]) for part, stored in self.parts.items()}
+            return self.truths(self.expression, prepared.__getitem__, True, height)

@@ -10,9 +10,8 @@ from typing import TypeAlias
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from acs_spark.sources import arrow
 from acs_spark.sources.base import Part
-from acs_spark.sources.conditions.comparing import applied, compared, is_among, kind_of
+from acs_spark.sources.conditions.comparing import applied, compared, in_one_type, is_among, is_like, kind_of
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,7 @@ class Operation:
 
 
 Expression: TypeAlias = Operation | Part | pa.Array
-"""An array is a literal, or the list after IN."""
+"""An array is a literal, or the literals of one type in the list after IN."""
 NEGATED = {"=": "!=", "!=": "=", "<": ">=", "<=": ">", ">": "<=", ">=": "<"}
 _SWAPPED = {"=": "=", "!=": "!=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
@@ -54,7 +53,7 @@ def column_and_literals(expression: Expression) -> tuple[str, str, pa.Array] | N
 
 def as_truths(values: pa.Array) -> pa.Array:
     """A text file's true and false are read as numbers."""
-    if kind_of(values) not in ("boolean", "number", "empty"):
+    if kind_of(values.type) not in ("boolean", "number", "empty"):
         raise pa.ArrowInvalid(f"{values.type} is neither true nor false")
     return values.cast(pa.bool_())
 
@@ -70,7 +69,14 @@ def evaluated(expression: Expression, values_of: Callable[[Part], pa.Array], zon
         return pc.invert(as_truths(first))
     if name == "is null":
         return first.is_null()
+    if name == "in":
+        first, *choices = in_one_type([first, *operands], zone)
+        tests = (
+            is_among(first, values) if isinstance(choice, pa.Array) else compared("=", first, values, zone)
+            for choice, values in zip(expression.operands[1:], choices, strict=True)
+        )
+        return functools.reduce(functools.partial(applied, pc.or_kleene), tests)
     second = next(operands)
     if name in ("like", "ilike"):
-        return pc.match_like(arrow.to_texts(first), second[0].as_py(), ignore_case=name == "ilike")
-    return is_among(first, second, zone) if name == "in" else compared(name, first, second, zone)
+        return is_like(first, second[0].as_py(), zone, ignores_case=name == "ilike")
+    return compared(name, first, second, zone)

@@ -9,6 +9,7 @@ from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from acs_spark.errors import ScreeningError
 from acs_spark.sources import arrow, times
@@ -33,26 +34,36 @@ def _typed(texts: list[str]) -> pa.Array:
     return values
 
 
+def _as_spark_infers(texts: pa.Array) -> pa.DataType:
+    """Spark knows one spelling of a date in a folder's name, and one of a timestamp. Any other stays text."""
+    for pattern, kind in ((r"^[-\d]+$", pa.date32()), (r"^[-\d]+( \d\d:\d\d:\d\d(\.\d)?)?$", times.INSTANT)):
+        if pc.all(pc.match_substring_regex(texts, pattern), min_count=0).as_py():
+            return kind
+    return pa.string()
+
+
 class Partitions:
     """The columns that folders named `key=value` add to each file."""
 
-    def __init__(self, values: dict[str, pa.Array]) -> None:
-        """Each column has a value for each file."""
-        self.values = values
+    def __init__(self, values: dict[str, pa.Array], files: int | None = None) -> None:
+        """Each column has a value for each file. Those after the first `files` are not read, but count for the types."""
+        self.of_all_files = values
+        self.values = {name: column[:files] for name, column in values.items()}
         self.columns = [arrow.describe(key, column.type) for key, column in values.items()]
 
     @classmethod
     def of(cls, listing: Listing, files: Sequence[File] | None = None) -> Partitions:
         """Of its files, or of some of them. Those that it has skipped count for the types too."""
         files = listing.files if files is None else files
-        found = cls._of_folders(listing.root, [*files, *listing.skipped])
-        return cls({name: values[: len(files)] for name, values in found.values.items()})
+        return cls(cls._of_folders(listing.root, [*files, *listing.skipped]).values, len(files))
 
     @property
-    def dates(self) -> list[str]:
-        """The text columns that spell dates or times."""
+    def dates(self) -> dict[str, pa.DataType]:
+        """The text columns that spell dates or times are listed with the type that Spark infers for each."""
         texts = (column.name for column in self.columns if column.kind == "text")
-        return [name for name in texts if times.are_iso(self.values[name])]
+        return {
+            name: _as_spark_infers(self.of_all_files[name]) for name in texts if times.are_iso(self.of_all_files[name])
+        }
 
     @classmethod
     def _of_folders(cls, root: str, files: Sequence[File]) -> Partitions:

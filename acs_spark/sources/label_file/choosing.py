@@ -113,6 +113,7 @@ class LabelFiles:
                 may_repeat=data.sample_key is None,
                 has_groups=self.options.groups is not None,
             )
+            rows.special_texts = {**rows.special_texts, **table.special_texts}
             rows.table_locations = table.locations()
             table.close()
         return rows

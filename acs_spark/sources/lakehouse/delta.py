@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 import numpy as np
 import pyarrow as pa
@@ -15,16 +14,17 @@ import pyarrow.compute as pc
 from pyarrow import fs
 
 from acs_spark.errors import ScreeningError, first_line, listing
-from acs_spark.sources import arrow
-from acs_spark.sources.conditions.condition import Bounds, Condition
+from acs_spark.sources import arrow, times
+from acs_spark.sources.conditions.condition import Condition
+from acs_spark.sources.conditions.skipping import Bounds, may_hold
 from acs_spark.sources.files.listing import File
+from acs_spark.sources.lakehouse import delta_log
 from acs_spark.sources.lakehouse.snapshot import (
     NeedsConnector,
     Snapshot,
     is_version,
     missing_package,
     path_in,
-    version_at,
 )
 from acs_spark.sources.parquet.reader import packed_deletes
 from acs_spark.sources.parquet.table_schema import TableField
@@ -34,6 +34,7 @@ _READER_VERSION = 3
 _READER_FEATURES = {
     *("columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"),
     *("typeWidening", "typeWidening-preview", "variantType", "variantType-preview"),
+    *("variantShredding", "variantShredding-preview"),
 }
 """A variant's column is skipped like any other that is not numeric."""
 _S3_SETTINGS = {
@@ -66,26 +67,33 @@ def _reading_the_log() -> Iterator[None]:
         raise NeedsConnector(f"the package deltalake cannot read its log ({first_line(error)})") from error
 
 
-def _opened(location: Location, as_of: str | None, zone: str) -> Any:
+def _opened(location: Location, version: int | None = None) -> Any:
     try:
         from deltalake import DeltaTable
     except ImportError:
         raise missing_package("deltalake", "delta") from None
     if location.through_spark:
         raise NeedsConnector("pyarrow does not open its files")
-    uri = location.path if location.is_local else location.uri_of(location.path).replace("s3n://", "s3://", 1)
-    table = DeltaTable(uri, storage_options=_storage_options(location.filesystem))
+    if location.is_local:  # the package would take a % in a plain path for an escape
+        uri = "file://" + quote(location.path)
+    else:
+        uri = location.uri_of(location.path).replace("s3n://", "s3://", 1)
+    return DeltaTable(uri, version, _storage_options(location.filesystem))
+
+
+def _as_of(location: Location, as_of: str | None, zone: Callable[[], str]) -> tuple[Any, str, list[str]]:
+    """The table is opened at the version that --as-of means. The clock that decided, and any notice, come with it."""
+    table = _opened(location)
     if as_of is None:
-        return table
+        return table, "", []
+    clock, notes = "", []
     if is_version(as_of):
         version = int(as_of)
     else:
-        commits = [commit for commit in table.history() if "timestamp" in commit][::-1]
-        history = [(each["version"], each.get("inCommitTimestamp") or each["timestamp"]) for each in commits]
-        version = version_at(as_of, zone, history)
+        version, clock, notes = delta_log.version_at_time(table, location, as_of, zone())
     if not 0 <= version <= table.version():
         raise ScreeningError(f"The table has no version {version}: its latest is {table.version()}. Correct --as-of.")
-    return DeltaTable(uri, version, _storage_options(location.filesystem))
+    return _opened(location, version), clock, notes
 
 
 def _check_protocol(table: Any) -> None:
@@ -150,9 +158,11 @@ def _real(location: Location, path: str) -> str:
     return os.path.join(os.path.realpath(os.path.dirname(path)), os.path.basename(path)) if location.is_local else path
 
 
-def delta_snapshot(location: Location, as_of: str | None, zone: str, condition: Condition | None) -> Snapshot:
+def delta_snapshot(
+    location: Location, as_of: str | None, zone: Callable[[], str], condition: Condition | None
+) -> Snapshot:
     with _reading_the_log():
-        table = _opened(location, as_of, zone)
+        table, clock, notes = _as_of(location, as_of, zone)
         _check_protocol(table)
         metadata, schema = table.metadata(), pa.schema(table.schema().to_arrow())
         actions = pa.table(table.get_add_actions())
@@ -164,9 +174,21 @@ def delta_snapshot(location: Location, as_of: str | None, zone: str, condition: 
     # The log's value counts, even where a file has the column too.
     fields = [TableField(each.name, each.type) if each.name in metadata.partition_columns else each for each in fields]
     partitions = {name: found[name] for name in metadata.partition_columns if files}
+    instants = [name for name, values in partitions.items() if times.is_instant(values.type)]
+    if instants and zone() != "UTC":  # the package takes a value with no zone for UTC, and Spark for the session's
+        stored_names = {name: _field(schema.field(name), mapping).keys[0] for name in instants}
+        with _reading_the_log():
+            written = delta_log.partition_texts(location, table.version(), actions["path"].to_pylist())
+            for name, stored in stored_names.items():
+                texts = pa.array([of_file.get(str(stored)) or None for of_file in written], pa.string())
+                partitions[name] = times.parsed(texts, zone())
+    spark_schema = table.schema().to_json()
     kept = np.arange(len(files))
     if condition is not None and files:
-        kept = kept[condition.may_hold(len(files), partitions, _bounds(actions))]
+        special = arrow.special_texts(spark_schema)
+        plain_partitions = {name: values for name, values in partitions.items() if name.casefold() not in special}
+        plain_bounds = {name: ends for name, ends in _bounds(actions).items() if name.casefold() not in special}
+        kept = kept[may_hold(condition, len(files), plain_partitions, plain_bounds)]
     return Snapshot(
         "delta",
         table.version(),
@@ -175,7 +197,7 @@ def delta_snapshot(location: Location, as_of: str | None, zone: str, condition: 
         {name: values.take(kept) for name, values in partitions.items()},
         {place: deletes[at] for place, at in enumerate(kept.tolist()) if at in deletes},
         is_filtered=bool(files),
-        attributes={
-            each.name: json.loads(each.metadata[b"ml_attr"]) for each in schema if b"ml_attr" in (each.metadata or {})
-        },
+        spark_schema=spark_schema,
+        clock=clock,
+        notes=notes,
     )

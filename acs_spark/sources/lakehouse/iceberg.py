@@ -7,7 +7,7 @@ import itertools
 import posixpath
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,9 +21,9 @@ from pyiceberg.expressions.visitors import residual_evaluator_of
 from pyiceberg.io.pyarrow import PyArrowFile, PyArrowFileIO, schema_to_pyarrow
 from pyiceberg.manifest import FileFormat
 from pyiceberg.partitioning import PartitionSpec
-from pyiceberg.serializers import FromInputFile
 from pyiceberg.table import ManifestGroupPlanner, StaticTable
 from pyiceberg.table.deletion_vector import deletion_vectors_from_puffin_file
+from pyiceberg.table.metadata import TableMetadataUtil
 from pyiceberg.table.puffin import PuffinFile
 from pyiceberg.transforms import IdentityTransform
 
@@ -31,7 +31,7 @@ from acs_spark.errors import ScreeningError, first_line
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources import arrow
 from acs_spark.sources.conditions.condition import Condition
-from acs_spark.sources.files.listing import File, reading
+from acs_spark.sources.files.listing import File, open_stream, reading
 from acs_spark.sources.files.table_formats import ICEBERG_METADATA
 from acs_spark.sources.lakehouse.iceberg_filter import row_filter
 from acs_spark.sources.lakehouse.snapshot import NeedsConnector, Snapshot, is_version, path_in, version_at
@@ -80,6 +80,12 @@ def _metadata_file(location: Location) -> str:
     return f"{folder}/{hint if hint in versions else hint + '.metadata.json'}"
 
 
+def _table_metadata(location: Location, path: str) -> Any:
+    """The metadata may be compressed under either of two names, of which pyiceberg knows only one."""
+    with open_stream(location.filesystem, path) as stream:
+        return TableMetadataUtil.parse_raw(stream.read().decode())
+
+
 @contextlib.contextmanager
 def _reading_metadata(location: Location, version: int | None = None) -> Iterator[None]:
     try:
@@ -96,7 +102,7 @@ def _reading_metadata(location: Location, version: int | None = None) -> Iterato
         raise NeedsConnector(cause or f"the package pyiceberg cannot read it ({first_line(error)})", version) from error
 
 
-def _chosen(table: Any, as_of: str | None, zone: str) -> tuple[Any, Any]:
+def _chosen(table: Any, as_of: str | None, zone: Callable[[], str]) -> tuple[Any, Any]:
     """A snapshot and its schema. As in Spark, only the head of a branch has today's columns."""
     reference = table.metadata.refs.get(as_of)
     if as_of is None:
@@ -106,7 +112,7 @@ def _chosen(table: Any, as_of: str | None, zone: str) -> tuple[Any, Any]:
     elif is_version(as_of):
         number = int(as_of)
     else:
-        number = version_at(as_of, zone, [(entry.snapshot_id, entry.timestamp_ms) for entry in table.history()])
+        number = version_at(as_of, zone(), [(entry.snapshot_id, entry.timestamp_ms) for entry in table.history()])
     if (snapshot := table.snapshot_by_id(number)) is None:
         known = ", ".join(str(each.snapshot_id) for each in table.snapshots()[-3:]) or "none"
         raise ScreeningError(f"The table has no snapshot {number}. Its latest are: {known}. Correct --as-of.")
@@ -180,11 +186,13 @@ def _deletes(io: _Files, tasks: Sequence[Any]) -> dict[int, bytes]:
     return {at: packed_deletes(np.unpackbits(bits)) for at, bits in masks.items()}
 
 
-def iceberg_snapshot(location: Location, as_of: str | None, zone: str, condition: Condition | None) -> Snapshot:
+def iceberg_snapshot(
+    location: Location, as_of: str | None, zone: Callable[[], str], condition: Condition | None
+) -> Snapshot:
     io, path = _Files(location), _metadata_file(location)
     with _reading_metadata(location):
         # Not `StaticTable.from_metadata`, which would import any class that the table's properties name.
-        metadata = FromInputFile.table_metadata(PyArrowFile(path, path, location.filesystem))
+        metadata = _table_metadata(location, path)
         table = StaticTable((posixpath.basename(path),), metadata, path, io, NoopCatalog("none"))
         snapshot, schema = _chosen(table, as_of, zone)
     if snapshot is None:
@@ -206,5 +214,4 @@ def iceberg_snapshot(location: Location, as_of: str | None, zone: str, condition
             _constants(table, schema, files),
             _deletes(io, tasks),
             is_filtered=condition is not None,
-            attributes={},
         )

@@ -27,11 +27,12 @@ def _exactly(literals: pa.Array, kind: pa.DataType, zone: str) -> list[Any] | No
     """As values of the column's own type, if they are that, and compare as such. Floats do not, for NaN's sake."""
     column = pa.array([], kind)
     is_ordered = pa.types.is_integer(kind) or pa.types.is_date(kind) or pa.types.is_timestamp(kind)
-    are_texts = kind in (pa.string(), pa.large_string()) and kind_of(literals) == "text"
+    are_texts = kind in (pa.string(), pa.large_string()) and kind_of(literals.type) == "text"
+    is_ordered &= getattr(kind, "unit", "") != "ns"  # pyiceberg has no literal in nanoseconds
     if literals.null_count or not (is_ordered or are_texts):
         return None
     try:
-        common = in_one_type(column, literals, zone)[1]
+        common = in_one_type([column, literals], zone)[1]
         own = common.cast(kind)
         if times.is_instant(common.type) != times.is_instant(kind) or not own.cast(common.type).equals(common):
             return None

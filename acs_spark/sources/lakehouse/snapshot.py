@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import datetime
-import json
 import posixpath
 import re
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import pyarrow as pa
 
@@ -82,11 +82,16 @@ class Snapshot(NamedTuple):
     """For each file, the value of a column that it does not store: a partition's, or a default."""
     deletes: dict[int, bytes]
     is_filtered: bool
-    attributes: dict[str, Any]
-    """What Spark ML recorded of each column."""
+    spark_schema: str = "{}"
+    """The schema in Spark's JSON, which holds collations and what Spark ML recorded of each column."""
+    clock: str = ""
+    """What says when each version was made, if --as-of is a time."""
+    notes: Sequence[str] = ()
 
 
 class SnapshotSource(ParquetSource):
+    _DRIVER_ONLY = (*ParquetSource._DRIVER_ONLY, "spark_schema")
+
     def __init__(self, location: Location, snapshot: Snapshot) -> None:
         if not snapshot.files:
             empty = ScreeningError(f"The table {location.shown} is empty at version {snapshot.version}. Check --input.")
@@ -95,16 +100,18 @@ class SnapshotSource(ParquetSource):
         order = sorted(range(len(snapshot.files)), key=snapshot.files.__getitem__)
         partitions = Partitions({name: values.take(order) for name, values in snapshot.constants.items()})
         deletes = {place: snapshot.deletes[at] for place, at in enumerate(order) if at in snapshot.deletes}
-        self.attributes = snapshot.attributes
+        self.spark_schema = snapshot.spark_schema
         listing = Listing(location, location.path, [snapshot.files[at] for at in order])
         super().__init__(listing, Reader(partitions, snapshot.schema, deletes))
         self.file_uris = listing.uris
         self.details.update({"format": snapshot.format, VERSION_KEYS[snapshot.format]: snapshot.version})
+        if snapshot.clock:
+            self.details["as_of_clock"] = snapshot.clock
+        self.notes += snapshot.notes
 
     def _declared(self, first: ParquetFile) -> tuple[pa.Schema, list[Column]]:
         assert self.reader.table is not None
-        fields = [{"name": name, "metadata": {"ml_attr": each}} for name, each in self.attributes.items()]
-        schema = pa.schema(list(self.reader.table.type), {arrow.SPARK_SCHEMA: json.dumps({"fields": fields})})
+        schema = pa.schema(list(self.reader.table.type), {arrow.SPARK_SCHEMA: self.spark_schema})
         return schema, arrow.describe_all(schema)
 
     def locations(self) -> list[str]:

@@ -276,6 +276,7 @@ class _ArrowTable(InMemory):
     def __init__(self, table: pa.Table) -> None:
         self.table = table
         super().__init__(arrow.describe_all(table.schema), table.num_rows)
+        self.special_texts = arrow.special_texts((table.schema.metadata or {}).get(arrow.SPARK_SCHEMA))
         self.saved_index = [at for at, column in enumerate(self.columns) if column.excluded_as]
 
     def _has_rows(self, index: pd.Index) -> bool:

@@ -54,12 +54,13 @@ class ParquetReport(ScanReport):
 
 class ParquetSource(ColumnSource[ParquetReport]):
     new_report = ParquetReport
+    _DRIVER_ONLY: tuple[str, ...] = ("file_uris", "schema")
 
     def __init__(self, listing: Listing, reader: Reader | None = None) -> None:
         super().__init__()
         self.filesystem, self.files = listing.location.filesystem, listing.files
         self.reader = reader or Reader(Partitions.of(listing))
-        self.dates = () if reader else self.reader.partitions.dates
+        self.dates = {} if reader else self.reader.partitions.dates
         self.parts = [max(1, file.size // _PART_BYTES) for file in self.files]
         self.items = [(file, part) for file, parts in enumerate(self.parts) for part in range(parts)]
         self.heights: dict[Split, int] = {}
@@ -72,6 +73,8 @@ class ParquetSource(ColumnSource[ParquetReport]):
             schema, self.columns = self._declared(first)
             self.attributes, self.leaves = arrow.ml_attributes(schema), first.metadata.num_columns
             self.fingerprint = first.whole.fingerprint
+        self.schema = schema
+        self.special_texts = arrow.special_texts((schema.metadata or {}).get(arrow.SPARK_SCHEMA))
         self.stored = {column.name: column for column in self.columns}
         """The columns that the files themselves hold."""
         self.nested_types = _nested_types(schema, self.columns)
@@ -79,6 +82,11 @@ class ParquetSource(ColumnSource[ParquetReport]):
 
     def _declared(self, first: ParquetFile) -> tuple[pa.Schema, list[Column]]:
         return first.schema, first.columns()
+
+    def stored_types(self) -> dict[str, pa.DataType]:
+        """The stored types are those of the first file's columns, and of the partition columns."""
+        partitions = {name: values.type for name, values in self.reader.partitions.values.items()}
+        return partitions | dict(zip(self.schema.names, self.schema.types, strict=True))
 
     def open(self, file: int, **settings: Any) -> ParquetFile:
         return Opener(self.filesystem, None, self.reader.table, **settings).open(self.files[file].path)

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 
 from acs_spark.engines.base import Engine, Frame
 from acs_spark.errors import ScreeningError, first_line
-from acs_spark.sources import arrow
+from acs_spark.sources import arrow, times
 from acs_spark.sources.base import (
     INDEX,
     NUMERIC,
@@ -33,13 +33,14 @@ from acs_spark.sources.base import (
     Source,
 )
 from acs_spark.sources.spark.lineage import lineage_of
-from acs_spark.sources.spark.nested_columns import value_inside
+from acs_spark.sources.spark.nested_columns import quoted, value_inside
 from acs_spark.statistics.tiles.blocks import Block, RowMajor
 
 FILE_ORIGIN = ["_metadata.file_path AS file", "_metadata.file_block_start AS start"]
 _READER_ORIGIN = ["input_file_name() AS file", "input_file_block_start() AS start"]
 """The same, but a wide scan stays twice as fast: `_metadata` makes Spark join each row to its origin."""
 _NO_ORIGIN = ["'' AS file", "0L AS start"]
+_PARTITION_CASTS = {pa.date32(): "date", times.INSTANT: "timestamp"}
 _WIDE = 1024
 _PERSISTED_IDS = 8
 """As many skipped columns as the check for repeated rows tries."""
@@ -110,6 +111,7 @@ class FrameSource(Source[FrameReport]):
         self.set_nominal(
             {name for name, attributes in self.ml_attributes().items() if arrow.declares_no_order(attributes)}
         )
+        self.special_texts = arrow.special_texts(frame.schema.json())
         self.persisted: Any = None
         self.held: set[str] = set()
         self.origin: list[str] = []
@@ -141,10 +143,21 @@ class FrameSource(Source[FrameReport]):
         return list(dict.fromkeys([*super().locations(), *path, *sorted(folders), *files]))
 
     def keep_rows(self, condition: str) -> None:
+        """Spark applies the condition, and sees partition columns of dates and times in the types that it infers."""
         from pyspark.errors import PySparkException
+        from pyspark.sql import functions
 
+        casts = {name: _PARTITION_CASTS[kind] for name, kind in self.dates.items() if kind in _PARTITION_CASTS}
+        spares = {name: f"acs_spark_text_{place}" for place, name in enumerate(casts)}
+        frame = self.given
         try:
-            self._hold(self.given.where(condition))
+            for name, cast in casts.items():
+                column = functions.col(quoted(name))
+                frame = frame.withColumns({spares[name]: column, name: column.cast(cast)})
+            frame = frame.where(condition)
+            for name, spare in spares.items():
+                frame = frame.withColumn(name, functions.col(spare)).drop(spare)
+            self._hold(frame)
         except PySparkException as error:
             raise ScreeningError(f"Spark cannot apply --where: {first_line(error)}. Correct the condition.") from None
 

@@ -13,10 +13,10 @@ def quoted(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
 
 
-def _vector_entry(vector: str, position: int) -> Any:
+def _vector_entry(vector: Any, position: int) -> Any:
     from pyspark.sql import functions
 
-    fields = functions.unwrap_udt(functions.expr(vector))
+    fields = functions.unwrap_udt(vector)
     place = (functions.array_position(fields["indices"], position) - 1).cast("int")
     stored = functions.coalesce(functions.get(fields["values"], place), functions.lit(0.0))
     return functions.when(fields["type"] == 1, functions.get(fields["values"], position)).when(
@@ -24,21 +24,27 @@ def _vector_entry(vector: str, position: int) -> Any:
     )
 
 
-def value_inside(sql: str, kind: Any, steps: Steps) -> Any:
-    """`sql` names a column of the Spark type `kind`. An absent key or position gives null, in ANSI mode too."""
+def value_inside(name: str, kind: Any, steps: Steps) -> Any:
+    """The value at these steps inside a column of the Spark type `kind` is null where a key or position is absent.
+
+    It is built without SQL text, in which Spark would replace a name such as ${u} by a setting.
+    """
     from pyspark.sql import functions
 
+    value = functions.col(name)
     for step in steps:
         if kind.typeName() == "struct":
-            sql, kind = f"{sql}.{quoted(str(step))}", kind[step].dataType
+            value = value.getField(str(step))
+            kind = kind[step].dataType
         elif kind.typeName() == "map":
-            key = f"CAST(string(X'{str(step).encode().hex()}') AS {kind.keyType.simpleString()})"  # needs no escapes
-            sql, kind = f"try_element_at({sql}, {key})", kind.valueType
+            value = functions.try_element_at(value, functions.lit(str(step)).cast(kind.keyType))
+            kind = kind.valueType
         elif kind.typeName() == "array":
-            sql, kind = f"get({sql}, {int(step)})", kind.elementType
+            value = functions.get(value, int(step))
+            kind = kind.elementType
         else:
-            return _vector_entry(sql, int(step))
-    return functions.expr(sql)
+            return _vector_entry(value, int(step))
+    return value
 
 
 def in_days(sql: str, kind: Any) -> str:

@@ -73,7 +73,7 @@ def _spark_type(kind: pa.DataType) -> str | None:
 class PlainScan(ParquetSource):
     """Its files, columns and partition values are Spark's. Only the decoding is pyarrow's."""
 
-    _DRIVER_ONLY = ("file_uris", "in_jvm")
+    _DRIVER_ONLY = (*ParquetSource._DRIVER_ONLY, "in_jvm")
 
     def __init__(self, listing: Listing, partitions: Partitions, in_jvm: FrameSource) -> None:
         super().__init__(listing, Reader(partitions))
@@ -85,6 +85,9 @@ class PlainScan(ParquetSource):
         }
         if len({name.lower() for name in self.stored}) < len(self.stored):
             raise _NotPlain("its files have columns whose names differ only by letter case")
+        if not {name.lower() for name in self.stored}.isdisjoint(name.lower() for name in partitions.values):
+            raise _NotPlain("a partition column is in its files too")
+        self.special_texts = in_jvm.special_texts
         first = self.open(0)
         with first.stream:
             self._check_types(first)
@@ -267,8 +270,6 @@ def _plain_files(frame: Any, options: InputOptions) -> tuple[Listing, Partitions
     given |= {name for name in _ROW_SETTINGS if session.conf.get(name).lower() != "false"}
     if given:
         raise _NotPlain(f"it is read with {', '.join(sorted(given))}")
-    if not relation.overlappedPartCols().isEmpty():
-        raise _NotPlain("a partition column is in its files too")
     index, conditions = _chosen_partitions(frame, leaf, conditions)
     if not (uris := sorted(map(unquote, index.inputFiles()))):
         raise _NotPlain("it has no files")

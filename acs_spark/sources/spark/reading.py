@@ -130,5 +130,5 @@ def read_with_spark(
         ) from None
     source.details.update(version, format=name, path=without_secrets(path))
     source.notes += [f"{why} That is slower."] * bool(why)
-    source.dates = () if listing is None else Partitions.of(listing).dates
+    source.dates = {} if listing is None else Partitions.of(listing).dates
     return source

@@ -18,6 +18,7 @@ from acs_spark.engines.local import LocalEngine
 from acs_spark.sources.collect import read_columns
 from acs_spark.sources.conditions.filtered import Filtered
 from acs_spark.sources.conditions.parsing import parse_condition
+from acs_spark.sources.conditions.skipping import may_hold
 from acs_spark.sources.memory.tables import open_memory
 
 ZONE = "America/New_York"
@@ -101,10 +102,10 @@ def test_no_file_is_skipped_that_holds_a_match(text):
     source = Filtered(open_memory(table), condition)
     kept = read_columns(source, ["row"], LocalEngine(False)).get("row", pa.array([])).to_pylist()
     values = {name: table[name].combine_chunks() for name in table.schema.names}
-    by_partition = np.flatnonzero(condition.may_hold(84, values, {})).tolist()
+    by_partition = np.flatnonzero(may_hold(condition, 84, values, {})).tolist()
     assert by_partition == kept or any(name in text.lower() for name in ("user", "clicks", "v["))
     bounds = {name: (values[name], values[name]) for name in ("n", "long", "word", "day", "at", "clock")}
-    assert condition.may_hold(84, {}, bounds)[kept].all()
+    assert may_hold(condition, 84, {}, bounds)[kept].all()
 
 
 def events():

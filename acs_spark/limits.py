@@ -20,4 +20,4 @@ CONDITION_LENGTH = 5_000_000
 CONDITION_DEPTH = 100
 """The levels of brackets or of chained comparisons in --where. A chain of AND or of OR is one level."""
 NESTING = 100
-"""The levels of structs, maps and arrays in one column. Deeper ones are left out, as Arrow cannot pass them on."""
+"""The levels of structs, maps and arrays in one column. A deeper column is skipped, and cannot be opened."""

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from acs_spark import limits
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources import arrow
 from acs_spark.sources.base import ArrayEntries, Part, Steps
@@ -28,6 +29,22 @@ def entry_type(kind: pa.DataType) -> pa.DataType | None:
     if pa.types.is_map(kind):
         return kind.item_type
     return pa.float64() if arrow.is_vector(kind) else kind.value_type if arrow.is_list(kind) else None
+
+
+def why_closed(kind: pa.DataType) -> str:
+    """This is the reason, if any, that the values inside a column of this type cannot be named."""
+    level = [kind]
+    for _ in range(limits.NESTING + 1):
+        if any(pa.types.is_map(each) and pa.types.is_nested(each.key_type) for each in level):
+            return "has a map whose keys are not plain values"
+        inner = ([each.item_type] if pa.types.is_map(each) else _field_types(each) for each in level)
+        if not (level := [each for types in inner for each in types]):
+            return ""
+    return f"is nested deeper than the limit of {limits.NESTING} levels"
+
+
+def _field_types(kind: pa.DataType) -> list[pa.DataType]:
+    return [kind.field(place).type for place in range(kind.num_fields)]
 
 
 def is_in_container(kind: pa.DataType, steps: Steps) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.options import ColumnOptions, RoleOptions
+from acs_spark.sources import nested
 from acs_spark.sources.base import ANNOTATION, INDEX, NUMERIC, ArrayEntries, Column, Conversion, Roles, Source
 from acs_spark.sources.names import Names, check_unique, check_width
 
@@ -147,6 +148,9 @@ def _kept(source: Source, options: ColumnOptions) -> list[str]:
     kept = [columns[index] for index in Names([column.name for column in columns]).all_of(options.keep, "--keep name")]
     if refused := [column.name for column in kept if column.kind == "array" and source.type_of(column.name) is None]:
         raise ScreeningError(f"--keep names {listing(refused)}, which holds all the features. Leave it out.")
+    for column in (column for column in kept if column.kind == "other"):
+        if (kind := source.type_of(column.name)) is not None and "deeper" in (reason := nested.why_closed(kind)):
+            raise ScreeningError(f"--keep names {column.name!r}, which {reason}. Leave it out.")
     return [column.name for column in kept]
 
 
@@ -168,10 +172,10 @@ def _named_categories(
         return set()
     wanted, is_auto = names.without_auto(options.categorical)
     found = names.all_of(wanted, "--categorical name")
-    nested = {column.name for column in columns if column.kind in _NOT_PLAIN}
-    if refused := [name for name in wanted if name in nested]:
+    not_plain = {column.name for column in columns if column.kind in _NOT_PLAIN}
+    if refused := [name for name in wanted if name in not_plain]:
         raise ScreeningError(f"--categorical names {listing(refused)}, which is not a plain column. Leave it out.")
-    return {*(names.names[index] for index in found), *(automatic if is_auto else ())} - nested
+    return {*(names.names[index] for index in found), *(automatic if is_auto else ())} - not_plain
 
 
 def _declared_categories(nominal: list[str], options: RoleOptions) -> tuple[set[str], list[str]]:

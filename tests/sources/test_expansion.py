@@ -1,5 +1,6 @@
 """--expand, against the same values as plain columns."""
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -156,3 +157,38 @@ def test_a_field_that_only_a_later_file_has_is_not_lost(tmp_path):
 def test_what_is_refused(table, expand, message):
     with pytest.raises(ScreeningError, match=message):
         screen(table, "y", expand=expand)
+
+
+def test_a_field_whose_name_looks_like_a_spark_variable_has_its_own_values(spark, tmp_path):
+    y = np.arange(60.0)
+    inside = pa.StructArray.from_arrays([y % 7, y], ["p", "p${u}"])
+    pq.write_table(pa.table({"s": inside, "y": y}), tmp_path / "t.parquet")
+    frame = spark.read.parquet(str(tmp_path / "t.parquet")).where("rand(0) < 2")
+    assert screen(frame, "y", expand="s", top_k=1).retained_features == ["s.p${u}"]
+
+
+def deep_struct(values, depth):
+    for _ in range(depth):
+        values = pa.StructArray.from_arrays([values], ["a"])
+    return values
+
+
+@pytest.mark.parametrize(
+    ("column", "reason"),
+    [
+        (
+            pa.array([[({"a": 1}, 2.0)]] * 30, pa.map_(pa.struct([("a", pa.int32())]), pa.float64())),
+            "keys are not plain",
+        ),
+        (deep_struct(pa.array(np.arange(30.0)), 300), "deeper than the limit of 100"),
+    ],
+    ids=["struct keys", "300 deep"],
+)
+def test_a_column_that_cannot_be_opened_is_skipped_or_refused_with_the_reason(tmp_path, column, reason):
+    table = pa.table({"x": np.arange(30) % 7, "y": np.arange(30.0), "odd": column})
+    pq.write_table(table, tmp_path / "t.parquet", store_schema=False)
+    for source in (table, tmp_path / "t.parquet"):
+        assert screen(source, "y", engine="local").retained_features == ["x"]
+        assert reason in screen(source, "y", engine="local", expand="auto").warnings[0]
+        with pytest.raises(ScreeningError, match=reason):
+            screen(source, "y", engine="local", expand="odd")

@@ -97,6 +97,18 @@ def in_one_type(sides: Sequence[pa.Array], zone: str) -> list[pa.Array]:
     return [_converted(side, kind, zone) for side in sides]
 
 
+def beside_column(literal: pa.Array, column: pa.Array, zone: str) -> pa.Array:
+    """Spark compares a column of times with no zone to the clock's reading at a literal instant, if that names it.
+
+    That differs from comparing instants only where the column holds a time that the clocks skipped.
+    """
+    if times.is_instant(literal.type) and pa.types.is_timestamp(column.type) and column.type.tz is None:
+        clock = time_zones.clock_of(literal, zone)
+        if times.as_instants(clock, zone).equals(literal):
+            return clock
+    return literal
+
+
 def compared(sign: str, left: pa.Array, right: pa.Array, zone: str) -> pa.Array:
     """NaN equals itself, and is greater than any number. `<=>` takes null for a value too."""
     if sign == "<=>":
@@ -129,7 +141,8 @@ def _as_spark_writes(values: pa.Array, zone: str) -> pa.Array:
         return pc.replace_substring_regex(
             arrow.to_texts(values.cast(times.NAIVE, safe=False)), r"\.0{6}$|(\.\d*[1-9])0*$", r"\1"
         )
-    texts = arrow.to_texts(values)
+    # Bytes that are no UTF-8 raise an error here.
+    texts = values.cast(pa.string()) if kind_of(values.type) == "text" else arrow.to_texts(values)
     if pa.types.is_floating(values.type):
         size = np.abs(arrow.to_floats(values))
         is_plain = np.asarray(values.is_null()) | (size == 0) | ((size >= 1e-3) & (size < 1e7))

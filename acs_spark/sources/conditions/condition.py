@@ -129,7 +129,7 @@ class Condition:
         return first, second
 
     def why_spark(self, types: Mapping[str, pa.DataType], special_texts: Mapping[str, str]) -> str:
-        """This is the reason to leave the condition to Spark, on columns of these types. It is empty if there is none."""
+        """This is the reason, if any, to leave the condition to Spark on columns of these types."""
         folded = {name.casefold(): self.dates.get(name, kind) for name, kind in types.items()}
         reasons = (self._doubt_about(clause, folded, special_texts) for clause in self.clauses)
         return next((f"--where {reason}" for reason in reasons if reason), "")

@@ -11,7 +11,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from acs_spark.sources.base import Part
-from acs_spark.sources.conditions.comparing import applied, compared, in_one_type, is_among, is_like, kind_of
+from acs_spark.sources.conditions.comparing import (
+    applied,
+    beside_column,
+    compared,
+    in_one_type,
+    is_among,
+    is_like,
+    kind_of,
+)
 
 
 @dataclass(frozen=True)
@@ -79,4 +87,8 @@ def evaluated(expression: Expression, values_of: Callable[[Part], pa.Array], zon
     second = next(operands)
     if name in ("like", "ilike"):
         return is_like(first, second[0].as_py(), zone, ignores_case=name == "ilike")
+    if isinstance(expression.operands[1], pa.Array):
+        second = beside_column(second, first, zone)
+    elif isinstance(expression.operands[0], pa.Array):
+        first = beside_column(first, second, zone)
     return compared(name, first, second, zone)

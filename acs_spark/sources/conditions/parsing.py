@@ -62,6 +62,8 @@ def parse_condition(text: str, zone: str) -> Condition:
     except ScreeningError:
         raise
     except (sqlglot.errors.SqlglotError, ValueError) as error:
+        if "recursion depth" in str(error):  # later releases of sqlglot catch that error themselves
+            raise too_deep() from None
         return Condition([Clause(text, frozenset(), None, f"cannot be parsed ({first_line(error)})")], zone)
     clauses = [_clause(tree, text[piece[0].start : piece[-1].end + 1], zone) for piece, tree in pieces]
     return Condition(clauses, zone, text)

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources.conditions.agreement import depends_on_ansi_mode
-from acs_spark.sources.conditions.comparing import compared, kind_of
+from acs_spark.sources.conditions.comparing import beside_column, compared, kind_of
 from acs_spark.sources.conditions.condition import Condition
 from acs_spark.sources.conditions.expressions import NEGATED, Expression, Operation, column_and_literals, parts_of
 
@@ -62,6 +62,7 @@ def _in_bounds(low: pa.Array, high: pa.Array, sign: str, literals: pa.Array, zon
     # Text that is taken for numbers or times has another order.
     if sign == "!=" or (kind_of(low.type) == "text" and kind_of(literals.type) != "text"):
         return np.ones(len(low), bool)
+    literals = beside_column(literals, low, zone)
     tests = [("<=", low), (">=", high)] if sign == "=" else [(sign, low if "<" in sign else high)]
     found = [
         [np.asarray(compared(test, ends, literals[at : at + 1], zone).fill_null(True)) for test, ends in tests]

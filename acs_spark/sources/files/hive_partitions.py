@@ -46,7 +46,7 @@ class Partitions:
     """The columns that folders named `key=value` add to each file."""
 
     def __init__(self, values: dict[str, pa.Array], files: int | None = None) -> None:
-        """Each column has a value for each file. Those after the first `files` are not read, but count for the types."""
+        """Each column has a value for each file. Those after the first `files` count only for the types."""
         self.of_all_files = values
         self.values = {name: column[:files] for name, column in values.items()}
         self.columns = [arrow.describe(key, column.type) for key, column in values.items()]

@@ -47,6 +47,11 @@ def reading(path: str, *, is_open: bool = False) -> Iterator[None]:
     except MemoryError:
         raise
     except (OSError, EOFError, UnicodeDecodeError, pa.ArrowException) as error:
+        if re.search(r"too deeply nested|flatbuffer|Recursion", str(error)):
+            raise ScreeningError(
+                f"Cannot read {path}: pyarrow cannot load its schema ({first_line(error)}). If a column is nested "
+                "more than 100 levels deep, write the table without it."
+            ) from error
         is_unsupported = isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error))
         raise (CorruptFile if is_open and not is_unsupported else ScreeningError)(
             f"Cannot read {path}: {first_line(error)}. If it is truncated or corrupt, replace or remove it. "

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import os
+import tempfile
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
-from urllib.parse import quote, unquote
+from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -67,6 +69,18 @@ def _reading_the_log() -> Iterator[None]:
         raise NeedsConnector(f"the package deltalake cannot read its log ({first_line(error)})") from error
 
 
+@contextlib.contextmanager
+def _plainly_named(location: Location) -> Iterator[Location]:
+    """The package decodes a local path once too often, so it gets a folder such as per%20cent as one of links."""
+    if not location.is_local or unquote(real := os.path.realpath(location.path)) == real:
+        yield location
+        return
+    with tempfile.TemporaryDirectory() as links:
+        for name in os.listdir(real):
+            os.symlink(os.path.join(real, name), os.path.join(links, name))
+        yield replace(location, path=os.path.realpath(links))
+
+
 def _opened(location: Location, version: int | None = None) -> Any:
     try:
         from deltalake import DeltaTable
@@ -74,10 +88,7 @@ def _opened(location: Location, version: int | None = None) -> Any:
         raise missing_package("deltalake", "delta") from None
     if location.through_spark:
         raise NeedsConnector("pyarrow does not open its files")
-    if location.is_local:  # the package would take a % in a plain path for an escape
-        uri = "file://" + quote(location.path)
-    else:
-        uri = location.uri_of(location.path).replace("s3n://", "s3://", 1)
+    uri = location.path if location.is_local else location.uri_of(location.path).replace("s3n://", "s3://", 1)
     return DeltaTable(uri, version, _storage_options(location.filesystem))
 
 
@@ -139,10 +150,11 @@ def _bounds(actions: pa.Table) -> Bounds:
     return bounds
 
 
-def _deletes(table: Any, location: Location, files: list[File]) -> dict[int, bytes]:
+def _deletes(table: Any, location: Location, paths: list[str]) -> dict[int, bytes]:
     if "deletionVectors" not in (table.protocol().reader_features or ()):
         return {}
-    places, found = {file.path: at for at, file in enumerate(files)}, {}
+    places = {_real(location, path_in(location, unquote(path))): at for at, path in enumerate(paths)}
+    found = {}
     for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
         for uri, is_live in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
             if (path := _real(location, path_in(location, unquote(uri)))) not in places:
@@ -161,14 +173,14 @@ def _real(location: Location, path: str) -> str:
 def delta_snapshot(
     location: Location, as_of: str | None, zone: Callable[[], str], condition: Condition | None
 ) -> Snapshot:
-    with _reading_the_log():
-        table, clock, notes = _as_of(location, as_of, zone)
+    with _reading_the_log(), _plainly_named(location) as opened:
+        table, clock, notes = _as_of(opened, as_of, zone)
         _check_protocol(table)
         metadata, schema = table.metadata(), pa.schema(table.schema().to_arrow())
         actions = pa.table(table.get_add_actions())
         paths = (_real(location, path_in(location, unquote(path))) for path in actions["path"].to_pylist())
         files = list(map(File, paths, actions["size_bytes"].to_pylist()))
-        deletes = _deletes(table, location, files)
+        deletes = _deletes(table, opened, actions["path"].to_pylist())
     mapping = metadata.configuration.get("delta.columnMapping.mode", "none").lower()
     fields, found = [_field(field, mapping) for field in schema], _by_column(actions, "partition")
     # The log's value counts, even where a file has the column too.

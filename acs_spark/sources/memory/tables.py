@@ -307,7 +307,7 @@ def open_memory(data: Any) -> InMemory:
     if is_polars(data) and hasattr(data, "lazy"):
         return _ArrowTable(polars_table(data))
     if isinstance(data, pa.Table | pa.RecordBatch):
-        return _ArrowTable(pa.table(data))
+        return _ArrowTable(data if isinstance(data, pa.Table) else pa.Table.from_batches([data]))
     if not isinstance(data, np.ndarray) and not hasattr(data, "tocsc"):
         raise ScreeningError(
             f"Cannot screen a {type(data).__name__}. Give a path, a Spark, pandas or Polars DataFrame, an Arrow table, "

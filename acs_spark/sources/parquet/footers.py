@@ -27,11 +27,20 @@ _READ_SETTINGS = {
     "page_checksum_verification": True,
     "coerce_int96_timestamp_unit": "us",  # nanoseconds wrap around in the year 2262
 }
+_SCHEMA_DEPTH = 1000
+if "schema_depth_limit" in (pq.ParquetReader.open.__doc__ or ""):  # by default, later releases stop at 100 levels
+    _READ_SETTINGS["schema_depth_limit"] = _SCHEMA_DEPTH
 
 
 def _leaves(kind: pa.DataType) -> int:
-    kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
-    return sum(_leaves(kind.field(index).type) for index in range(kind.num_fields)) or 1
+    """The leaves of a type are counted without recursion, since a file may nest it to any depth."""
+    count, waiting = 0, [kind]
+    while waiting:
+        kind = waiting.pop()
+        kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
+        count += not kind.num_fields
+        waiting += [kind.field(index).type for index in range(kind.num_fields)]
+    return count
 
 
 class Layout:
@@ -49,7 +58,10 @@ class Layout:
 
     @functools.cached_property
     def fingerprint(self) -> int:
-        return zlib.crc32(self.schema.remove_metadata().serialize())
+        try:
+            return zlib.crc32(self.schema.remove_metadata().serialize())
+        except pa.ArrowException:  # it is nested too deeply for that
+            return zlib.crc32(self.schema.to_string(show_schema_metadata=False).encode())
 
     def fits(self, schema: pa.Schema) -> bool:
         """The fields' metadata holds their ids."""

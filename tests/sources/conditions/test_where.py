@@ -1,6 +1,8 @@
 """--where, against the rows that Spark itself keeps."""
 
 import datetime
+import json
+import uuid
 from decimal import Decimal
 
 import anndata
@@ -238,3 +240,111 @@ def test_a_column_that_a_text_file_fills_late(tmp_path, monkeypatch):
             tmp_path / "t.csv", "y", where="region = 'eu' OR blank = 'a'", features=features, engine="local"
         )
         assert result.run["sizes"]["rows"] == 50
+
+
+def rows_kept(source, where, **options):
+    return screen(source, "y", where=where, features="x?", **options).run["sizes"]["rows"]
+
+
+@pytest.mark.parametrize("kind", ["parquet", "csv"])
+@pytest.mark.parametrize("more", ["", " AND abs(x0) >= 0"], ids=["here", "in Spark"])
+def test_folders_of_hours_are_compared_as_times(spark, tmp_path, kind, more):
+    for hour in (6, 12, 18):
+        (folder := tmp_path / f"hour=2024-01-01 {hour:02}%3A00%3A00").mkdir()
+        getattr(EVENTS, f"to_{kind}")(folder / f"0.{kind}", index=False)
+    more *= kind == "parquet"
+    assert rows_kept(tmp_path, f"hour >= '2024-01-01 12:00:00'{more}") == 600
+    assert rows_kept(tmp_path, f"hour = '2024-1-1T6:00'{more}") == 300
+
+
+@pytest.mark.parametrize(
+    ("zone", "where", "rows"),
+    [
+        (ZONE, "at LIKE '2040-06-30%'", 4),
+        (ZONE, "at < '2040-07-01 12:00'", 16),
+        ("GMT+8", "at < '2040-07-01 12:00'", 4),
+        ("UTC+8", "at < '2040-07-01 12:00'", 4),
+        ("PST", "at < '2040-07-01 12:00'", 19),
+        ("Z", "at < '2040-07-01 12:00'", 12),
+        ("UTC", "digits IN (1, '02')", 200),
+        ("UTC", "m['01'] = 5", 300),
+        ("UTC", "x0 < 99 IS NOT TRUE OR digits = '3' = true", 100),
+    ],
+)
+def test_zones_and_casts(zone, where, rows):
+    table = pa.table(
+        dict(EVENTS[["x0", "y"]])
+        | {"at": pd.date_range("2040-07-01", periods=300, freq="h", tz="UTC"), "digits": ["01", "2", "3"] * 100}
+        | {"m": pa.array([[(1, 5)]] * 300, pa.map_(pa.int32(), pa.int32()))}
+    )
+    assert (
+        len(read_columns(Filtered(open_memory(table), parse_condition(where, zone)), ["y"], LocalEngine(False))["y"])
+        == rows
+    )
+
+
+def test_a_uuid_matches_its_text(spark, tmp_path):
+    ids = [uuid.UUID(int=10 + row % 3) for row in range(300)]
+    table = pa.table(dict(EVENTS[["x0", "y"]]) | {"id": pa.array([each.bytes for each in ids], pa.binary(16))})
+    pq.write_table(table, tmp_path / "t.parquet")
+    for source in (EVENTS.assign(id=ids), tmp_path / "t.parquet"):
+        assert rows_kept(source, f"id IN ('{ids[0]}', '{str(ids[1]).upper()}')") == 200
+
+
+def test_spark_gets_the_user_s_own_text_of_each_clause(spark):
+    rows = EVENTS.assign(key=EVENTS.index, s=np.resize(["it's", "its", "its", "a"], 300))
+    frame, labels = spark.createDataFrame(rows.drop(columns="y")), rows[["key", "y"]].assign(lab=1)
+    where = "(s = 'it''s' /* or */ AND x0 BETWEEN -9 AND 9) AND lab > 0"
+    assert [clause.sql for clause in parse_condition(where, ZONE).clauses] == [
+        "s = 'it''s'",
+        "x0 BETWEEN -9 AND 9",
+        "lab > 0",
+    ]
+    assert rows_kept(frame, where, label_file=labels) == frame.where("s = 'it''s'").count()
+
+
+@pytest.mark.parametrize(
+    ("metadata", "words"),
+    [({"__COLLATIONS": {"s": "spark.UTF8_LCASE"}}, "a collation"), ({"__CHAR_VARCHAR_TYPE_STRING": "char(4)"}, "char")],
+)
+def test_text_with_rules_of_its_own_is_never_compared_as_plain_text(spark, tmp_path, metadata, words):
+    table = pa.table(dict(EVENTS[["x0", "y"]]) | {"s": (["ab  ", "AB  "] if words == "char" else ["ab", "AB"]) * 150})
+    fields = [{"name": name, "type": "double", "nullable": True, "metadata": {}} for name in ("x0", "y")]
+    fields.append({"name": "s", "type": "string", "nullable": True, "metadata": metadata})
+    declared = {"org.apache.spark.sql.parquet.row.metadata": json.dumps({"type": "struct", "fields": fields})}
+    pq.write_table(table.replace_schema_metadata(declared), path := tmp_path / "t.parquet")
+    assert rows_kept(path, "s = 'ab'") == spark.read.parquet(str(path)).where("s = 'ab'").count()
+    for source in (path, pq.read_table(path)):
+        with pytest.raises(ScreeningError, match=f"compares 's', which has .*{words}"):
+            rows_kept(source, "s = 'ab'", engine="local")
+    assert rows_kept(path, "s IS NOT NULL" if words != "char" else "s IN ('ab  ', 'AB  ')", engine="local") == 300
+
+
+@pytest.mark.parametrize(
+    ("where", "message"),
+    [
+        ("x0 > 0" + " = true" * 400, "limit of 100 levels"),
+        ("(" * 400 + "x0 > 0" + ")" * 400, "limit of 100 levels"),
+        ("NOT " * 4000 + "x0 > 0", "limit of 100 levels"),
+        ("x0 > " + "9" * 5000, "at most 38 digits"),
+        ("v[99999999999999999999] > 0", "Here it can"),
+        ("v[9999999999] > 0", "cannot look inside"),
+        ("x0 > 0" + " " * 5_000_000 + "OR true", "limit of 5,000,000"),
+        (f"x0 IN ({', '.join(map(str, range(20_000)))}, 'a')", "Cannot apply"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_condition_past_a_limit_gets_a_short_error(where, message):
+    with pytest.raises(ScreeningError, match=message) as caught:
+        rows_kept(EVENTS.assign(v=[[1.0]] * 300), where)
+    assert len(str(caught.value)) < 700
+
+
+def test_conditions_within_the_limits():
+    assert rows_kept(EVENTS, "NOT (" * 90 + "x0 < 99" + ")" * 90) == 300
+    assert rows_kept(EVENTS, " OR ".join(f"size = {value}" for value in range(2000))) == EVENTS["size"].count()
+
+
+def test_a_value_that_spark_cannot_cast_is_a_clear_error(spark):
+    with settings_of(spark, **{"spark.sql.ansi.enabled": True}), pytest.raises(ScreeningError, match="Correct --where"):
+        rows_kept(spark.createDataFrame(EVENTS).repartition(2), "region > 3")

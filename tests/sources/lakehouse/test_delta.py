@@ -2,11 +2,13 @@
 
 import datetime
 import json
+import os
 import sys
 import time
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
@@ -181,3 +183,69 @@ def test_a_missing_package_or_file_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "deltalake", None)
     with pytest.raises(ScreeningError, match=r"pip install 'acs-spark\[delta\]'"):
         local(tmp_path)
+
+
+def edit_commit(table, version, change):
+    """`change` takes each action of the commit, and returns the one to write, or None."""
+    path = table / "_delta_log" / f"{version:020}.json"
+    actions = (change(json.loads(line)) for line in path.read_text().splitlines())
+    path.write_text("".join(json.dumps(action) + "\n" for action in actions if action))
+    return path
+
+
+def test_a_time_is_read_by_the_clock_of_spark_s_connector(tmp_path):
+    for version in range(3):
+        write_deltalake(tmp_path, TABLE[100 * version :][:100].reset_index(drop=True), mode="append")
+    for version in range(3):
+        path = edit_commit(
+            tmp_path, version, lambda action, at=version: None if at == 1 and "commitInfo" in action else action
+        )
+        os.utime(path, (0, datetime.datetime(2024, 1, 1 + 2 * version, tzinfo=datetime.timezone.utc).timestamp()))
+    for day, version in ((2, 0), (4, 1), (6, 2)):
+        result = local(tmp_path, as_of=f"2024-01-0{day} 00:00:00Z")
+        assert (result.run["input"]["version"], result.run["sizes"]["rows"]) == (version, 100 + 100 * version)
+        assert "modification times" in result.run["input"]["as_of_clock"]
+        assert "the clock that Spark uses" in result.warnings[0]
+
+
+@pytest.mark.parametrize(("suffix", "rows"), [("", 200), ("Z", 100)])
+@pytest.mark.parametrize("has_checkpoint", [False, True])
+def test_a_partition_s_time_with_no_zone_is_in_the_session_s(tmp_path, monkeypatch, suffix, rows, has_checkpoint):
+    def respelled(action):
+        if "add" in action:
+            values = action["add"]["partitionValues"]
+            values["at"] = f"{values['at'][:10]}{'T' if suffix else ' '}{values['at'][11:19]}{suffix}"
+        return action
+
+    hours = pd.to_datetime(np.resize(["2024-01-01 06:00", "2024-01-01 12:00", "2024-01-01 18:00"], 300), utc=True)
+    write_deltalake(tmp_path, TABLE.assign(at=hours), partition_by="at")
+    commit = edit_commit(tmp_path, 0, respelled)
+    if has_checkpoint:
+        DeltaTable(tmp_path).create_checkpoint()
+        commit.unlink()
+    monkeypatch.setenv("TZ", "America/New_York")
+    assert local(tmp_path, where="at >= '2024-01-01 12:00:00'").run["sizes"]["rows"] == rows
+
+
+def test_a_fixed_length_column_is_refused_and_never_ruled_out_by_its_bounds(tmp_path):
+    field = pa.field("s", pa.string(), metadata={"__CHAR_VARCHAR_TYPE_STRING": "char(4)"})
+    write_deltalake(tmp_path, pa.table(TABLE).append_column(field, [["ab  "] * 300]))
+    with pytest.raises(ScreeningError, match=r"has the type char\(4\)"):
+        local(tmp_path, where="s = 'ab'")
+
+
+def test_shredded_variants_and_a_percent_sign_in_the_folder_s_name(tmp_path):
+    def with_features(action):
+        features = ["variantType-preview", "variantShredding-preview"]
+        protocol = {
+            "minReaderVersion": 3,
+            "minWriterVersion": 7,
+            "readerFeatures": features,
+            "writerFeatures": features,
+        }
+        return {"protocol": protocol} if "protocol" in action else action
+
+    write_deltalake(tmp_path / "t", TABLE, partition_by="part")
+    same_rows(local(folder := (tmp_path / "t").rename(tmp_path / "per%20cent é")), TABLE)
+    edit_commit(folder, 0, with_features)
+    same_rows(local(folder), TABLE)

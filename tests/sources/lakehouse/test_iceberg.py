@@ -1,6 +1,7 @@
 """Iceberg tables that pyiceberg writes. tests/integration has those that only Spark can."""
 
 import datetime
+import gzip
 import time
 from pathlib import Path
 
@@ -132,3 +133,22 @@ def test_a_folder_needs_a_version_hint_which_may_lag(create):
     next(folder.glob("metadata/*-m0.avro")).unlink()
     with pytest.raises(ScreeningError, match="Cannot read the Iceberg table"):
         screen(folder, "y", engine="local")
+
+
+def test_compressed_metadata_in_a_folder_with_a_percent_sign(tmp_path):
+    catalog = SqlCatalog("test", uri=f"sqlite:///{tmp_path}/catalog.db", warehouse=f"file://{tmp_path}/per%20cent")
+    catalog.create_namespace("db")
+    (table := catalog.create_table("db.t", rows_of(TABLE).schema)).append(rows_of(TABLE))
+    plain = Path(table.metadata_location.removeprefix("file://"))
+    (compressed := plain.with_name("v9.metadata.json.gz")).write_bytes(gzip.compress(plain.read_bytes()))
+    assert_same_scores(screen(compressed, "y", engine="local"), screen(TABLE, "y"), tolerance=1e-9)
+
+
+def test_a_condition_on_a_column_of_nanoseconds(create):
+    rows = TABLE.assign(at=np.datetime64("2024-01-01", "us") + np.arange(300) * np.timedelta64(1, "h"))
+    (table := create(rows_of(rows))).append(rows_of(rows))
+    # pyiceberg cannot write format 3, but a table's metadata alone says which type a column has.
+    path = Path(table.metadata_location.removeprefix("file://"))
+    path.write_text(path.read_text().replace('"type":"timestamp"', '"type":"timestamp_ns"'))
+    assert "timestamp_ns" in path.read_text()
+    same_rows(table, TABLE[48:], where="at >= '2024-01-03'")

@@ -4,6 +4,7 @@ import datetime
 import posixpath
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -160,3 +161,12 @@ def test_both_routes_read_what_spark_reads(spark, tmp_path_factory, stored, fold
     frame = reader.parquet(*listed)
     is_fast = assert_sparks_rows(frame, categorical="part" if "part" in frame.columns else None)
     assert is_fast or (declared and paths == "leaves")
+
+
+def test_a_column_in_both_the_files_and_the_folders_has_the_frame_s_values(spark, tmp_path):
+    for part in (1, 2, 3):
+        (tmp_path / f"p={part}").mkdir()
+        table = pd.DataFrame({"p": np.arange(40) % 7, "y": part + np.arange(40) / 100})
+        table.to_parquet(tmp_path / f"p={part}" / "0.parquet", index=False)
+    frame = spark.read.schema("y double, p bigint").parquet(str(tmp_path))
+    assert_same_scores(screen(frame, "y"), screen(frame.toPandas(), "y"), tolerance=1e-9)

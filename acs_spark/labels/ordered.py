@@ -26,6 +26,8 @@ class OrderedLabel(TextLabel):
     def read(self, batch: Batch, *, with_values: bool) -> Reading:
         reading = super().read(batch, with_values=with_values)
         values = batch.columns[self.column.name]
+        if self.column.levels and not pa.types.is_dictionary(values.type):
+            reading.counts.orders.add(self.column.levels)
         for chunk in values.chunks if isinstance(values, pa.ChunkedArray) else [values]:
             if isinstance(chunk, pa.DictionaryArray):
                 reading.counts.orders.add(tuple(chunk.dictionary.drop_null().cast(pa.string()).to_pylist()))

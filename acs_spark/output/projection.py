@@ -18,7 +18,7 @@ from acs_spark.output.run_record import RunRecord
 from acs_spark.output.vectors import slice_column, wrong_length
 from acs_spark.sources.memory.containers import as_table, is_polars, names_of, position_of
 from acs_spark.sources.memory.genes import SAMPLE, distinct_names, is_anndata, read_h5ad
-from acs_spark.sources.memory.tables import Matrix
+from acs_spark.sources.memory.transposing import Transposed
 from acs_spark.sources.names import Names
 from acs_spark.sources.opening import is_h5ad, is_path
 from acs_spark.storage.locations import locate
@@ -118,8 +118,8 @@ def _keep_rows(data: Any, run: RunRecord, wanted: list[str]) -> Any:
         return None
     try:
         source = open_again(data, run)
-        assert isinstance(source, Matrix)
-        names = Names([column.name for column in source.columns[: source.matrix.shape[1]]])
+        assert isinstance(source, Transposed)
+        names = Names(list(source.places))
         rows = list(dict.fromkeys(names.find(name, "Row") for name in wanted))
     except ScreeningError:
         if set(wanted) <= keys:
@@ -127,12 +127,17 @@ def _keep_rows(data: Any, run: RunRecord, wanted: list[str]) -> Any:
         raise
     if is_path(data) or is_spark_frame(data):
         samples = source.column(SAMPLE).to_pylist()
-        table = pd.DataFrame(source.matrix[:, rows].T, pd.Index([names.names[row] for row in rows], object), samples)
+        kept = [names.names[row] for row in rows]
+        values = np.array([source.column(name).to_numpy(zero_copy_only=False) for name in kept])
+        table = pd.DataFrame(values.reshape(len(kept), len(samples)), pd.Index(kept, object), samples)
         if is_path(data):
             return table
         first = data.schema.names[0]
         cells = [(name, *values) for name, values in zip(table.index, table.to_numpy().tolist(), strict=True)]
-        types = ", ".join(["c string", *(f"c{at} double" for at in range(len(samples)))])
+        kind = "string" if values.dtype == object else "double"
+        if kind == "string":
+            cells = [tuple(None if pd.isna(cell) else str(cell) for cell in row) for row in cells]
+        types = ", ".join(["c string", *(f"c{at} {kind}" for at in range(len(samples)))])
         return data.sparkSession.createDataFrame(cells, types).toDF(first, *samples)
     if is_polars(data):
         import polars

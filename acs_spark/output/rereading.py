@@ -25,7 +25,7 @@ from acs_spark.sources.memory.containers import is_polars
 from acs_spark.sources.memory.tables import open_memory
 from acs_spark.sources.names import Names
 from acs_spark.sources.opening import engine_for, is_path, open_table
-from acs_spark.sources.plink import GENOTYPES, BedSource
+from acs_spark.sources.plink.bed import GENOTYPES, BedSource
 from acs_spark.sources.spark.frame import FrameSource
 from acs_spark.sources.spark.nested_columns import in_days
 from acs_spark.sources.text.libsvm import LibsvmSource
@@ -137,7 +137,7 @@ def _read_libsvm(source: LibsvmSource, features: list[str], engine: Engine, othe
     source.first_index, indices = 0, np.array(features, np.int64)
     entries = np.unique([0, *indices])
     roles = Roles(source.columns[:1], array=ArrayEntries("features", 2**62, entries))
-    batches = read_whole(source, lambda: roles, engine)[1]
+    batches = read_whole(source, lambda: roles, engine).batches
     parts = [batch.block.dense(0, len(entries), np.arange(batch.height)) for batch in batches if batch.block]
     table = pd.DataFrame(np.hstack(parts)[np.searchsorted(entries, indices)].T, columns=features)
     labels = np.concatenate([arrow.to_floats(batch.columns["label"]) for batch in batches])

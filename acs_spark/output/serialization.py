@@ -47,6 +47,7 @@ _LATER_FIELDS = pa.schema(
         ("chromosome", pa.string()),
         ("position", pa.int64()),
         ("allele", pa.string()),
+        ("other_allele", pa.string()),
     ]
 )
 _STEPS_SCHEMA = pa.schema(
@@ -73,7 +74,7 @@ def _to_parquet(table: pd.DataFrame, schema: pa.Schema) -> bytes:
     pq.write_table(
         pa.Table.from_pandas(table, schema, preserve_index=False).replace_schema_metadata(),
         sink,
-        use_dictionary=["measure", "status", "n", "label", "chromosome", "allele"],
+        use_dictionary=["measure", "status", "n", "label", "chromosome", "allele", "other_allele"],
     )
     return sink.getvalue().to_pybytes()
 

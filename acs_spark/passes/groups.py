@@ -20,6 +20,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
 from acs_spark.passes.table import Table
 from acs_spark.sources.arrow import level_codes, plain, to_texts
+from acs_spark.sources.key_values import group_names
 from acs_spark.statistics.label_kinds import LabelKind
 
 FEW_GROUPS = 1024
@@ -34,9 +35,11 @@ _NO_GROUP = 0.0
 
 
 def group_codes(column: pa.Array | pa.ChunkedArray, null_values: Any) -> Array:
-    """A hash from 0 to 1 of each row's value as text. Rows with none form one group, which is the cautious choice."""
+    """A hash from 0 to 1 of each row's value. Rows with none form one group, which is the cautious choice."""
     coded = pc.dictionary_encode(plain(column), null_encoding="encode")
-    codes = np.nan_to_num(level_codes(to_texts(coded.dictionary, null_values)), nan=_NO_GROUP)
+    is_missing = to_texts(coded.dictionary, null_values).is_null()
+    names = pc.if_else(is_missing, None, group_names(coded.dictionary))
+    codes = np.nan_to_num(level_codes(names), nan=_NO_GROUP)
     return codes[coded.indices.to_numpy()]
 
 

@@ -15,6 +15,7 @@ from acs_spark.options import Options, missing_numbers
 from acs_spark.passes import precision
 from acs_spark.passes.label_summary import LabelSummary
 from acs_spark.passes.table import Table, with_offsets, with_text_labels
+from acs_spark.sources import numbers_as_text
 from acs_spark.sources.arrow import exceeds_a_double, numbers_of
 from acs_spark.sources.base import ScanReport, Source
 from acs_spark.sources.conditions.condition import no_rows
@@ -63,7 +64,11 @@ def label_pass(
     if options.where is not None and not found.summaries[0].label.rows:
         raise no_rows()
     source.review(found.report, table.roles)
-    return table, found.summaries, [*source.notes, *assignment.notes]
+    return (
+        table,
+        found.summaries,
+        [*source.notes, *assignment.notes, *numbers_as_text.notes(source, table.roles, engine)],
+    )
 
 
 def _with_all_digits(

@@ -11,12 +11,13 @@ import pyarrow.compute as pc
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources.arrow import plain
+from acs_spark.sources.key_values import group_names
 
 
 def site_codes(site: pa.Array | pa.ChunkedArray) -> tuple[list[str | None], Array]:
     """The distinct sites, and each row's place among them. Rows with no site form one of their own."""
     coded = pc.dictionary_encode(plain(site), null_encoding="encode")
-    names = [None if value is None or value != value else str(value) for value in coded.dictionary.to_pylist()]
+    names = group_names(coded.dictionary).to_pylist()
     places = {name: place for place, name in enumerate(dict.fromkeys(names))}  # NaN joins null
     return list(places), np.array([places[name] for name in names], np.int32)[coded.indices.to_numpy()]
 

@@ -118,6 +118,7 @@ def describe_all(schema: pa.Schema, written_schema: bytes | None = None) -> list
     """
     index: set[str] = set()
     coded: set[str] = set()
+    ordered: set[str] = set()
     nominal = {name for name, attributes in ml_attributes(schema).items() if declares_no_order(attributes)}
     with _tolerating_damage():
         pandas = json.loads(schema.metadata[b"pandas"])
@@ -125,6 +126,7 @@ def describe_all(schema: pa.Schema, written_schema: bytes | None = None) -> list
         categoricals = [entry for entry in pandas["columns"] if entry["pandas_type"] == "categorical"]
         coded = {entry["field_name"] for entry in categoricals}
         nominal |= {entry["field_name"] for entry in categoricals if not entry["metadata"]["ordered"]}
+        ordered = coded - nominal
     with _tolerating_damage():
         written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written_schema))) if written_schema else ()
         nominal |= {field.name for field in written if describe("", field.type).is_nominal}
@@ -132,6 +134,7 @@ def describe_all(schema: pa.Schema, written_schema: bytes | None = None) -> list
     def as_declared(column: Column) -> Column:
         return column._replace(
             excluded_as=INDEX if column.name in index else "",
+            ordered=column.ordered or (column.name in ordered and column.kind == "text"),
             is_coded=column.is_coded or column.name in coded,
             is_nominal=column.is_nominal or (column.name in nominal and column.kind == "number"),
         )

@@ -22,6 +22,8 @@ MOST_DECODINGS = 4
 INDEX = "a saved index"
 ANNOTATION = "an annotation"
 """A column about the samples, beside a matrix of features. It is left out with no notice."""
+TEXT_ROWS = "(rows of text)"
+"""A text file that is to be transposed gives this column: the cells of each row of words, and null for other rows."""
 
 
 class Column(NamedTuple):
@@ -41,6 +43,8 @@ class Column(NamedTuple):
     """Whether --expand has made its dates or times a feature, as days since 1970."""
     inside: str | None = None
     """The nested column that --expand took it from."""
+    levels: tuple[str, ...] = ()
+    """Its levels in order, if it is `ordered` and its values may come without their dictionary."""
 
     @property
     def as_stored(self) -> Column:
@@ -111,6 +115,8 @@ class Roles:
     """Columns left out for their type. A text source checks that they stay text."""
     row_names: str | None = None
     """A column that names features, where NA and nan are symbols like any other."""
+    rows_of_codes: Sequence[str] = ()
+    """With `row_names`, the names or patterns of the rows whose cells stay text, even if they look like numbers."""
     kept: Sequence[str] = ()
     """Those of --keep, which only the export reads."""
 

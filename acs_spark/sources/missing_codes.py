@@ -1,4 +1,4 @@
-"""Notice numbers such as −9 and −999, which surveys and sensors write where a value is missing."""
+"""Notice values such as −9, 999 and a dot among numbers, which surveys and sensors write where a value is missing."""
 
 from __future__ import annotations
 
@@ -18,15 +18,26 @@ _LOW = -np.array([7, 8, 9, 100, 200, 1000, 10_000, *_RUNS, *_NINES, *_LIMITS], f
 _HIGH, _LOW = (np.union1d(codes, codes.astype(np.float32)) for codes in (_HIGH, _LOW))
 
 
+_NINE = 9.0
+_SMALL_COUNT = 5
+"""A 9 stands out among values up to this one, as among genotypes or the answers on a scale of five."""
+_FEWEST_NINES, _LEAST_SHARE_OF_NINES = 3, 0.002
+"""With fewer, a sparse count of some gene among thousands would have them by chance."""
+
+
 def are_suspect(low: Array, high: Array) -> Array:
     suspect = (low <= _LOW[-1]) | (high >= _HIGH[0])  # few are, and `isin` sorts
     if suspect.any():
         suspect[suspect] = np.isin(low[suspect], _LOW) | np.isin(high[suspect], _HIGH)
-    return suspect
+    return suspect | ((high == _NINE) & (low >= 0))
 
 
 def usual_range(values: Array, low: float, high: float) -> tuple[float, float]:
     """Of the finite `values` that could not be codes, if an extreme could."""
+    if high == _NINE and low >= 0:
+        nines = np.count_nonzero(values == _NINE)
+        is_common = nines >= max(_FEWEST_NINES, _LEAST_SHARE_OF_NINES * len(values))
+        return low, float(values[values < _NINE].max(initial=-np.inf)) if is_common else high
     if low not in _LOW and high not in _HIGH:
         return low, high
     is_code = np.isin(values, _LOW) | np.isin(values, _HIGH)
@@ -49,6 +60,7 @@ def notes(names: Sequence[str], ranges: Array) -> Iterator[str]:
         spread = usual_high - usual_low
         below = np.isin(low, _LOW) & ((usual_low - low > spread / 2) | (usual_low >= 0)) & (spread > 0)
         above = np.isin(high, _HIGH) & (high - usual_high > 2 * spread) & (spread > 0)
+        above |= (high == _NINE) & (low >= 0) & (usual_high <= _SMALL_COUNT) & (spread > 0)
     for extreme, is_far in ((low, below), (high, above)):
         for code in np.unique(extreme[is_far])[:5]:
             text = f"{code:.10g}" if code.is_integer() else f"{code:.7g}"

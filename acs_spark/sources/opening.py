@@ -21,12 +21,14 @@ from acs_spark.sources.conditions.filtered import Filtered
 from acs_spark.sources.conditions.settings import condition_of
 from acs_spark.sources.expansion import expand
 from acs_spark.sources.label_file.choosing import LabelFiles
+from acs_spark.sources.label_file.opening import open_label_table
 from acs_spark.sources.memory.arrays import Arrays, refuse_arrays, with_arrays
 from acs_spark.sources.memory.containers import as_table
-from acs_spark.sources.memory.genes import SAMPLE, from_anndata, is_anndata, read_h5ad, transposed, transposed_object
+from acs_spark.sources.memory.genes import SAMPLE, from_anndata, is_anndata, read_h5ad
 from acs_spark.sources.memory.tables import InMemory, Matrix, open_memory
+from acs_spark.sources.memory.transposing import reading_by_rows, transposed, transposed_object
 from acs_spark.sources.parquet.source import ParquetSource
-from acs_spark.sources.paths import names_a_table, open_path, refuse_as_of
+from acs_spark.sources.paths import open_path, refuse_as_of
 from acs_spark.sources.spark.frame import FrameSource
 from acs_spark.sources.spark.nested_columns import quoted
 from acs_spark.sources.spark.plain_scan import as_plain_scan, believe_footer
@@ -34,17 +36,6 @@ from acs_spark.sources.text.delimited import CsvSource
 from acs_spark.sources.text.libsvm import LibsvmSource
 from acs_spark.storage.locations import locate
 
-_METADATA_OPTIONS = (
-    "io",
-    "no_default_nulls",
-    "null_values",
-    "categorical",
-    "segment_by",
-    "groups",
-    "labels",
-    "label_type",
-    "event",
-)
 _MOST_SHIPPED_VALUES = 2**24
 
 
@@ -84,24 +75,11 @@ def open_source(
     if options.label_file and source.added:
         raise ScreeningError("With --label-file, the label must be the name of one of its columns.")
     of_tables = options if is_stored else replace(options, engine="local")
-    tables = [
-        _open_label_table(each, name or "", of_tables, sessions) for each in arrays.label_tables or options.label_file
-    ]
+    tables: list[Source] = []
+    for each in arrays.label_tables or options.label_file:
+        taken = {column.name for table in tables for column in table.columns}
+        tables.append(open_label_table(each, name or "", source, taken, of_tables, sessions, engine))
     return Opened(_prepared(source, tables, name, condition, options, engine), name, options, engine)
-
-
-def _open_label_table(table: Any, label: str, options: Options, sessions: Sessions) -> Source:
-    plain = replace(Options.of({}), **{option: getattr(options, option) for option in (*_METADATA_OPTIONS, "engine")})
-    if is_path(table):
-        is_named = names_a_table(os.fspath(table), plain, sessions)
-        return open_path(os.fspath(table), label, replace(plain, format="table") if is_named else plain, sessions)
-    shown = f"({type(table).__name__})"
-    table = table.toPandas() if is_spark_frame(table) and plain.engine == "local" else table
-    if isinstance(table, pd.DataFrame) and not isinstance(table.index, pd.RangeIndex):
-        table = table.reset_index(drop=all(name in table.columns for name in table.index.names))
-    source = FrameSource(table) if is_spark_frame(table) else open_memory(table)
-    source.details["path"] = shown
-    return source
 
 
 def _prepared(
@@ -126,7 +104,7 @@ def _prepared(
         expand(rows, options, engine)
     if isinstance(source, FrameSource) and source.may_be_plain:
         rows = source = as_plain_scan(source, options)
-    rows = joining.joined_to(rows, source, engine) if joining else rows
+    rows = joining.joined_to(rows, source, engine, is_filtered=before is not None) if joining else rows
     return rows if after is None else Filtered(rows, after)
 
 
@@ -157,10 +135,7 @@ def open_table(
     if not (is_path(data) or is_spark_frame(data)):
         return _open_object(as_table(data), options)
     if is_path(data):
-        reading = options
-        if options.transpose:  # the samples' names can be numbers, and the options' names are those of rows
-            by_rows = {"categorical": (), "segment_by": None, "groups": None, "label_type": "auto"}
-            reading = replace(options, no_header=bool(options.no_header), **by_rows)  # type: ignore[arg-type]
+        reading = reading_by_rows(options) if options.transpose else options
         source = open_path(os.fspath(data), label, reading, sessions, None if options.transpose else condition)
     elif options.engine == "local":
         raise ScreeningError(
@@ -175,9 +150,7 @@ def open_table(
             believe_footer(frame, options)
     if not isinstance(source, CsvSource | LibsvmSource):
         _refuse_text_options(options, f"the format {source.details['format']}")
-    elif options.transpose and set(options.categorical) - {"auto"}:
-        source.notes.append("With --transpose, a category's cells are read as numbers, so 0117 and 117 are one level.")
-    return transposed(source, engine) if options.transpose else source
+    return transposed(source, label, options, engine) if options.transpose else source
 
 
 def _open_object(data: Any, options: Options) -> InMemory:

@@ -22,7 +22,7 @@ from acs_spark.sources.files.table_formats import table_at
 from acs_spark.sources.lakehouse.delta import delta_snapshot
 from acs_spark.sources.lakehouse.snapshot import VERSION_KEYS, NeedsConnector, SnapshotSource, missing_package
 from acs_spark.sources.parquet.source import ParquetSource
-from acs_spark.sources.plink import BedSource
+from acs_spark.sources.plink.bed import BedSource
 from acs_spark.sources.spark.plain_scan import believe_footer
 from acs_spark.sources.spark.reading import may_use_spark, read_with_spark
 from acs_spark.sources.text.delimited import CsvSource
@@ -142,6 +142,8 @@ def _open_files(
         source = frame = read_with_spark(listing.location.shown, str(chosen), options, sessions, listing)
         frame.set_aside({column.name for column in declared if column.excluded_as})
         frame.set_nominal({column.name for column in declared if column.is_nominal})
+        if files is not None:
+            frame.set_ordered(files.with_levels([column for column in declared if column.ordered]))
     source.notes[:0] = listing.notes
     source.file_uris = listing.uris
     return source

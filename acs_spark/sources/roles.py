@@ -77,6 +77,7 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
             f"The input has no numeric feature to screen.{hint} Convert the features to numbers, or check "
             "--features, --exclude and --features-col."
         )
+    _check_categories_are_used(source, names, {*taken, *found.features}, array, options)
     nominal = {column.name for column in columns if column.is_nominal}
     nominal |= {name for name, has_order in nominal_entries.items() if not has_order}
     used = [*found.features, *(column.name for column in given)] if nominal else []
@@ -176,6 +177,21 @@ def _named_categories(
     if refused := [name for name in wanted if name in not_plain]:
         raise ScreeningError(f"--categorical names {listing(refused)}, which is not a plain column. Leave it out.")
     return {*(names.names[index] for index in found), *(automatic if is_auto else ())} - not_plain
+
+
+def _check_categories_are_used(
+    source: Source, names: Names, used: set[str], array: str | None, options: ColumnOptions
+) -> None:
+    """A column beside a matrix or an array is no feature, so --categorical alone would do nothing to it."""
+    named = set(names.without_auto(options.categorical)[0]) - used - set(_kept(source, options))
+    beside = (each for each in source.columns if array is not None or each.excluded_as == ANNOTATION)
+    excluded = {names.names[index] for index in names.all_of(options.exclude, None)} if named else set()
+    if unused := [each.name for each in beside if each.name in named - excluded] if named else []:
+        screen_it = "" if array is not None else " To screen it, name it in --features too."
+        raise ScreeningError(
+            f"--categorical names {listing(unused)}, which describes the samples and is no feature here. To adjust "
+            f"for it, name it in --given.{screen_it} Otherwise leave it out."
+        )
 
 
 def _declared_categories(nominal: list[str], options: RoleOptions) -> tuple[set[str], list[str]]:

@@ -1,15 +1,20 @@
 """A label table that many rows match, against a join in pandas."""
 
 import datetime
+import uuid
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
 from tables import assert_same_scores, signal_table, sources_of
 
 from acs_spark import ScreeningError, screen
+from acs_spark.sources.label_file import choosing, reading
 
 RANDOM = np.random.default_rng(0)
 MONTHS = [datetime.date(2024, month, 1) for month in (1, 2, 3)]
@@ -95,3 +100,66 @@ def test_frames_that_a_shuffle_makes(spark, tmp_path):
     assert_same_scores(screen(rows, "x0", features="x?"), screen(ROWS, "x0", features="x?"), tolerance=1e-9)
     found = pd.read_parquet(tmp_path / "small").merge(CUSTOMERS, on="customer")
     assert found["y_x"].tolist() == found["y_y"].tolist()
+
+
+PEOPLE = signal_table(60, 3)
+NUMBERS = [1000 * at for at in range(1, 61)]
+UUIDS = [uuid.UUID(int=0xABCDEF * number) for number in NUMBERS]
+HOURS = pd.date_range("2024-01-01", periods=60, freq="h", tz="UTC")
+
+
+@pytest.mark.parametrize(
+    ("stored", "spelled"),
+    [
+        (NUMBERS, [f"{number // 1000}e3" for number in NUMBERS]),
+        (NUMBERS, [f"{number:.1e}" if number % 3000 else f"+{number}.0" for number in NUMBERS]),
+        ([Decimal(number).scaleb(-4) for number in NUMBERS], [number / 10_000 for number in NUMBERS]),
+        (pa.array([each.bytes for each in UUIDS], pa.uuid()), UUIDS),
+        (pa.array([each.bytes for each in UUIDS], pa.binary(16)), [each.hex.upper() for each in UUIDS]),
+        (HOURS, [hour.isoformat() for hour in HOURS.tz_convert("Asia/Kolkata")]),
+    ],
+    ids=["3e3", "mixed spellings", "decimals", "UUID", "UUID in capitals", "zones"],
+)
+def test_keys_match_by_their_value(tmp_path, stored, spelled):
+    table = pa.table(dict(PEOPLE.drop(columns="y")) | {"id": stored})
+    pq.write_table(table, tmp_path / "t.parquet")
+    PEOPLE[["y"]].assign(id=spelled)[::-1].to_csv(tmp_path / "labels.csv", index=False)
+    for source in (table, tmp_path / "t.parquet"):
+        assert_same_scores(screen(source, "y", label_file=tmp_path / "labels.csv", engine="local"), screen(PEOPLE, "y"))
+
+
+def test_codes_that_differ_by_a_zero_stay_apart_and_the_lost_row_is_counted():
+    codes = [f"{at}.1" for at in range(58)] + ["0.10", "99.10"]
+    labels = pd.DataFrame({"id": [*codes[:58], "98.10", "99.1"], "y": PEOPLE["y"]})
+    result = screen(PEOPLE.drop(columns="y").assign(id=codes), "y", label_file=labels)
+    assert "lacks 2 samples: '0.10', '99.10'" in result.warnings[0]
+
+
+@pytest.mark.parametrize("option", ["groups", "segment_by"])
+def test_groups_and_sites_go_by_their_value_in_every_file(tmp_path, option):
+    table = signal_table(400, 3).assign(who=np.arange(400) % 20 * 1000)
+    table[:200].to_csv(tmp_path / "0.csv", index=False)
+    table[200:].assign(who=table["who"].map("{:.1e}".format)).to_csv(tmp_path / "1.csv", index=False)
+    result = screen(tmp_path, "y", engine="local", **{option: "who"})
+    assert_same_scores(result, screen(table, "y", **{option: "who"}), tolerance=1e-9)
+
+
+def test_rows_that_a_condition_removes_are_not_said_to_be_lacking():
+    labels = CUSTOMERS[:40]
+    assert not any(
+        "input lacks" in note for note in screen(ROWS, "y", label_file=labels, where="customer < 20").warnings
+    )
+
+
+def test_of_a_long_label_table_only_the_input_s_keys_are_held(spark, tmp_path, monkeypatch):
+    labels = pd.DataFrame({"customer": np.arange(4, 5004), "y": np.random.default_rng(1).normal(size=5000)})
+    labels.to_csv(tmp_path / "labels.csv", index=False)
+    held, unique_keys = [], choosing._unique_keys
+    monkeypatch.setattr(reading, "LONG_ROWS", 1000)
+    monkeypatch.setattr(choosing, "_unique_keys", lambda *given: held.append(unique_keys(*given)) or held[-1])
+    frame = spark.createDataFrame(ROWS).repartition(2)
+    for source, table in [(ROWS, labels), (ROWS, tmp_path / "labels.csv"), (frame, spark.createDataFrame(labels))]:
+        result = screen(source, "y", label_file=table)
+        assert_same_scores(result, expected(labels, "customer"), tolerance=1e-9)
+        assert "The input lacks 4,960 keys of the --label-file." in result.warnings
+    assert list(map(len, held)) == [40] * 3

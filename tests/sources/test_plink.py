@@ -8,7 +8,7 @@ from tables import assert_same_scores
 
 import acs_spark
 from acs_spark import ScreeningError, screen
-from acs_spark.sources.plink import BedSource
+from acs_spark.sources.plink.bed import BedSource
 
 PEOPLE, VARIANTS = 101, 300
 SCAN = {"given": "age", "measure": "pearson"}
@@ -93,7 +93,7 @@ def test_only_the_chosen_variants_are_read(study, monkeypatch):
     read, packed = [], BedSource._packed
     monkeypatch.setattr(BedSource, "_packed", lambda self, variants: read.append(variants) or packed(self, variants))
     screen(study[0], "y", label_file=study[1], features="rs250,rs290", engine="local")
-    assert set(np.concatenate(read[1:])) == {250, 290}  # the first reading checks the padding
+    assert set(np.concatenate(read)) == {250, 290}
 
 
 @pytest.mark.parametrize(
@@ -146,3 +146,81 @@ def test_a_condition_on_the_people_and_an_export(study, tmp_path):
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "small"), expected)
     with pytest.raises(ScreeningError, match="holds all the features"):
         screen(bed, "y", label_file=sheet, engine="local", export=tmp_path / "all", keep="*")
+
+
+def sheet_of(study):
+    return pd.read_csv(study[1], sep="\t")
+
+
+@pytest.mark.parametrize("header", [True, False])
+def test_a_label_file_with_mixed_tabs_and_spaces_or_no_header(study, tmp_path, header):
+    lines = [f"{fid}\t{iid}  {y}\t {age}" for fid, iid, age, y in sheet_of(study).itertuples(index=False)]
+    (tmp_path / "p.txt").write_text("\n".join(["#FID IID\tPHENO1 PHENO2"] * header + lines) + "\n")
+    result = screen(
+        study[0], "PHENO1", label_file=tmp_path / "p.txt", engine="local", given="PHENO2", measure="pearson"
+    )
+    assert_same_scores(result, screen(study[2], "y", **SCAN), tolerance=1e-10)
+
+
+def test_the_key_is_the_family_with_the_person(study, tmp_path):
+    bed, _, table = study
+    people = [(f"f{at // 2}", f"{at % 2 + 1}") for at in range(PEOPLE)]
+    bed.with_suffix(".fam").write_text("".join(f"{fid} {iid} 0 0 1 -9\n" for fid, iid in people))
+    sheet = pd.DataFrame(people, columns=["#FID", "IID"]).join(table[["age", "y"]])
+    sheet.sample(frac=1, random_state=0).to_csv(tmp_path / "p.txt", sep="\t", index=False, na_rep="NA")
+    for key in (None, "FID,IID"):
+        result = screen(bed, "y", label_file=tmp_path / "p.txt", id=key, engine="local", **SCAN)
+        assert_same_scores(result, screen(table, "y", **SCAN), tolerance=1e-10)
+
+
+def test_a_person_of_another_family_gets_no_value(study, tmp_path):
+    sheet = sheet_of(study)
+    sheet.loc[sheet["IID"].isin([f"p{at}" for at in range(10, 30)]), "#FID"] = "other"
+    sheet.to_csv(tmp_path / "p.txt", sep="\t", index=False)
+    result = screen(study[0], "y", label_file=tmp_path / "p.txt", engine="local", **SCAN)
+    assert_same_scores(result, screen(study[2].drop(range(10, 30)), "y", **SCAN), tolerance=1e-10)
+    assert any("lacks 21 samples" in note for note in result.warnings)
+
+
+@pytest.mark.parametrize(("values", "code"), [([2, 1, 0, 1], "0"), (["a", "b", "NONE", "b"], "NONE")])
+def test_plink_s_codes_for_missing_hold_in_a_label_file(study, tmp_path, values, code):
+    status, genotypes = np.resize(values, PEOPLE), study[2].iloc[:, :VARIANTS]
+    people = [f"p{at}" for at in range(PEOPLE)]
+    pd.DataFrame({"#IID": people, "y": status}).to_csv(tmp_path / "p.txt", sep="\t", index=False)
+    expected = screen(genotypes.assign(y=status)[status != values[2]], "y")
+    for source in (study[0], genotypes.assign(IID=people)):
+        assert_same_scores(result := screen(source, "y", label_file=tmp_path / "p.txt", engine="local"), expected)
+        assert any(f"Took {code} for missing" in note for note in result.warnings)
+
+
+def test_a_bim_of_five_columns_and_a_fam_of_seven_with_letters_for_sex(study):
+    bed, sheet, table = study
+    variants = [line.split() for line in bed.with_suffix(".bim").read_text().splitlines()]
+    bed.with_suffix(".bim").write_text("".join("\t".join(fields[:2] + fields[3:]) + "\n" for fields in variants))
+    bed.with_suffix(".fam").write_text("".join(f"family\tp{at} 0 0 {'MFm0'[at % 4]} -9 7\n" for at in range(PEOPLE)))
+    options = {"given": "SEX", "measure": "pearson"}
+    result = screen(bed, "y", label_file=sheet, engine="local", **options)
+    expected = screen(table.drop(columns="age").assign(SEX=np.resize([1, 2, 1, np.nan], PEOPLE)), "y", **options)
+    assert_same_scores(result, expected, tolerance=1e-10)
+    assert result.scores["position"][150] == 1500
+
+
+def write_chromosomes(table, folder, last_order):
+    """The three files are chr1, chr2 and chr10. The last lists its people in `last_order`."""
+    for place, name in enumerate(("chr1", "chr2", "chr10")):
+        order = last_order if name == "chr10" else np.arange(PEOPLE)
+        bed = write_bed(folder / name, table.to_numpy()[order, 100 * place : 100 * place + 100])
+        bed.with_suffix(".fam").write_text("".join(f"family p{at} 0 0 1 -9\n" for at in order))
+        bed.with_suffix(".bim").write_text("".join(f"{name} rs{100 * place + at} 0 {at} A G\n" for at in range(100)))
+
+
+@pytest.mark.parametrize("engine", ["local", "spark"])
+def test_a_glob_of_beds_with_the_same_people_is_one_table(study, tmp_path, engine, spark):
+    _, sheet, table = study
+    write_chromosomes(table, tmp_path, np.random.default_rng(0).permutation(PEOPLE))
+    result = screen(tmp_path / "chr*.bed", "y", label_file=sheet, engine=engine, top_k=1, **SCAN)
+    assert_same_scores(result, screen(table, "y", **SCAN), tolerance=1e-10)
+    assert_allclose(result.transform(tmp_path / "chr*.bed"), table[["rs150"]])
+    write_chromosomes(table, tmp_path, np.arange(50))
+    with pytest.raises(ScreeningError, match="hold different people"):
+        screen(tmp_path / "chr*.bed", "y", label_file=sheet, engine=engine)

@@ -50,7 +50,7 @@ def _refusal(path: str, what: str, loader: str) -> ScreeningError:
 
 
 def _name_one_bed(path: str) -> ScreeningError:
-    return ScreeningError(f"{path} holds PLINK genotypes. Give --input the path of one .bed file, with no pattern.")
+    return ScreeningError(f"{path} holds PLINK genotypes. Give --input a .bed file, or a glob such as 'chr*.bed'.")
 
 
 def refuse_foreign_folder(path: str, files: Sequence[str]) -> None:

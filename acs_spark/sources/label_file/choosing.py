@@ -10,14 +10,14 @@ import pyarrow.compute as pc
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, listing
 from acs_spark.options import InputOptions
-from acs_spark.sources import arrow
 from acs_spark.sources.base import ANNOTATION, Source
 from acs_spark.sources.label_file.join import Joined
-from acs_spark.sources.label_file.key_search import find_keys, read_table
+from acs_spark.sources.label_file.key_search import find_keys
 from acs_spark.sources.label_file.keys import keys_of, shown
+from acs_spark.sources.label_file.reading import having_keys, is_long, key_hashes, read_table
 from acs_spark.sources.memory.tables import Matrix
 from acs_spark.sources.names import Names
-from acs_spark.sources.plink import NO_PHENOTYPE, BedSource
+from acs_spark.sources.plink.phenotypes import has_plink_header, without_codes
 
 
 def _check_clashes(data: Source, taken: list[str]) -> None:
@@ -54,7 +54,8 @@ class LabelFiles:
             labels = names.all_of(options.labels, "--labels name")
         else:
             labels = [] if has_label else [names.find(label, "Label column of the --label-file")]
-        self.outcomes = [*(names.names[index] for index in labels), *named(options.event)]
+        self.labels = [names.names[index] for index in labels]
+        self.outcomes = [*self.labels, *named(options.event)]
         self.given = named(*options.given)
         used = dict.fromkeys([*self.outcomes, *named(options.segment_by, options.groups), *self.given])
         self.used = [
@@ -66,9 +67,10 @@ class LabelFiles:
         joined = {name.casefold() for name in (*self.used, *self.passed_on)}
         self.named_by_condition = {name for name in in_condition if name.casefold() in joined}
 
-    def joined_to(self, rows: Source, data: Source, engine: Engine) -> Source:
+    def joined_to(self, rows: Source, data: Source, engine: Engine, *, is_filtered: bool) -> Source:
         """`rows` is the `data`, or a filter of it."""
         seen = set[str]()
+        unjoined = rows
         for table in self.tables:
             own_keys, keys = find_keys(
                 data, table, self.outcomes + ([] if self.options.id else self.given), self.options, engine
@@ -93,13 +95,15 @@ class LabelFiles:
                 data.details.setdefault("further_label_files", []).append(about)
             data.details.setdefault("label_file", about)
             seen.update(taken)
-            # In one reading, since a DataFrame's rows may come in another order the next time.
-            read = read_table(table, list(dict.fromkeys([*keys, *taken])), engine, keys=keys)
+            is_needed = None
+            if is_long(table, keys[0], engine):
+                is_needed = having_keys(key_hashes(unjoined, own_keys, engine), [keys])
+            read = read_table(table, list(dict.fromkeys([*keys, *taken])), engine, keys=keys, is_needed=is_needed)
             data.notes += list(dict.fromkeys(table.notes))
-            found, values = (
-                _unique_keys(read, keys),
-                _values(data, {name: read[name].combine_chunks() for name in taken}),
-            )
+            found = _unique_keys(read.columns, keys)
+            values = {name: read.columns[name].combine_chunks() for name in taken}
+            if data.sample_key is not None or has_plink_header([column.name for column in table.columns]):
+                values = without_codes(values, self.labels, data.notes, keeps_zeros=self.options.no_default_nulls)
             columns = [column for column in table.columns if column.name in values]
             columns = [
                 column if column.name in self.used else column._replace(excluded_as=ANNOTATION) for column in columns
@@ -114,6 +118,8 @@ class LabelFiles:
                 has_groups=self.options.groups is not None,
             )
             rows.special_texts = {**rows.special_texts, **table.special_texts}
+            rows.passed_over = read.passed_over
+            rows.is_filtered = is_filtered
             rows.table_locations = table.locations()
             table.close()
         return rows
@@ -128,15 +134,3 @@ def _unique_keys(columns: dict[str, pa.ChunkedArray], names: list[str]) -> pa.Ar
             "there, or name more of the key's columns in --id."
         )
     return keys
-
-
-def _values(data: Source, columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
-    if isinstance(data, BedSource):
-        numbers = {
-            name: values for name, values in columns.items() if arrow.describe(name, values.type).kind == "number"
-        }
-        is_code = {name: pa.array(arrow.to_floats(values) == NO_PHENOTYPE) for name, values in numbers.items()}
-        if coded := [name for name in numbers if is_code[name].true_count]:
-            columns |= {name: pc.if_else(is_code[name], None, numbers[name]) for name in coded}
-            data.notes.append(f"Took {NO_PHENOTYPE} for missing in {listing(coded)}, as PLINK does.")
-    return columns

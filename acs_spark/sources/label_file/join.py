@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import re
+import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources.base import ANNOTATION, Batch, Column, ColumnSource, Roles, Source
 from acs_spark.sources.collect import as_key
-from acs_spark.sources.label_file.keys import Lookup, is_unique, keys_of, shown, unpadded
+from acs_spark.sources.label_file.keys import Lookup, have_zeros, is_unique, keys_of, loosely, shown
 from acs_spark.sources.wrapper import Wrapper, WrapperReport
 from acs_spark.statistics.tiles.blocks import Block
 
@@ -40,11 +43,15 @@ class JoinReport(WrapperReport):
     unmatched_keys: set[str | None] = field(default_factory=set)
     """The first few."""
     near_matches: set[tuple[int, str]] = field(default_factory=set)
-    """A row of the label table, and a key in the data that is the same number in another spelling."""
+    """A row of the label table, and a key in the data that is the same value in another spelling."""
 
 
 class Joined(Wrapper[JoinReport]):
     table_locations: Sequence[str] = ()
+    passed_over = 0
+    """How many rows of a long label table were not kept, since the data lacks their keys."""
+    is_filtered = False
+    """Whether --where has removed rows of the data, whose keys the label table may well have."""
 
     def __init__(
         self,
@@ -63,8 +70,11 @@ class Joined(Wrapper[JoinReport]):
         self.may_repeat, self.has_groups = may_repeat, has_groups
         self.untyped = set(data.untyped) - values.keys()
         self.as_keys = [as_key(column) for column in data.columns if column.name in key_columns]
-        self.lookup, plain = Lookup(keys), unpadded(keys)
-        self.by_number = self.lookup if plain.equals(keys) else Lookup(plain)
+        self.lookup = Lookup(keys)
+        plain = loosely(keys)
+        self.by_value = self.lookup if plain.equals(keys) else Lookup(plain)
+        self.respellings: tuple[Lookup, pa.Array] | None = None
+        """Keys that the data spells otherwise than the label table, and the row of each there."""
 
     @property
     def columns(self) -> list[Column]:  # type: ignore[override]
@@ -93,6 +103,9 @@ class Joined(Wrapper[JoinReport]):
         for batch in batches:
             keys = keys_of([batch.columns[name] for name in self.key_columns])
             rows = self.lookup.rows_of(keys)
+            if self.respellings is not None:
+                spellings, rows_of_spellings = self.respellings
+                rows = pc.coalesce(rows, rows_of_spellings.take(spellings.rows_of(keys)))
             if report is not None:
                 self._count_matches(rows, keys.filter(rows.is_null()).unique(), report)
             found = {name: values.take(rows) for name, values in self.values.items()}
@@ -103,7 +116,7 @@ class Joined(Wrapper[JoinReport]):
         report.rows += len(rows)
         report.kept_rows += len(rows) - rows.null_count
         report.unmatched_keys.update(strays[: max(0, _NAMED + 1 - len(report.unmatched_keys))].to_pylist())
-        near = self.by_number.rows_of(unpadded(strays))
+        near = self.by_value.rows_of(loosely(strays))
         report.near_matches.update(
             zip(near.drop_null().to_pylist(), strays.filter(near.is_valid()).to_pylist(), strict=True)
         )
@@ -140,14 +153,15 @@ class Joined(Wrapper[JoinReport]):
                 else counted(count, "sample")
             )
             self.notes.append(f"The --label-file lacks {lacks}: {strays}.")
-        if len(unused):
-            lacks = counted(len(unused), "key" if len(repeated) else "sample")
-            self.notes.append(f"The input lacks {lacks} of the --label-file: {_some(unused)}.")
+        if (len(unused) or self.passed_over) and not self.is_filtered:
+            lacks = counted(len(unused) + self.passed_over, "key" if len(repeated) else "sample")
+            examples = "" if self.passed_over else f": {_some(unused)}"
+            self.notes.append(f"The input lacks {lacks} of the --label-file{examples}.")
         if len(repeated) and not self.has_groups:
             self.notes.append(
                 f"{report.kept_rows:,} rows share {counted(len(counts) - len(unused), 'row')} of the --label-file, by "
                 f"{key}, so they are not independent, and p-values may be far too small. Give --groups the column "
-                f"that names their customer or patient, as in --groups {self.key_columns[0]}."
+                f"that names their customer or patient, as in --groups {shlex.quote(self.key_columns[0])}."
             )
 
     def revise(self, report: JoinReport) -> bool:
@@ -155,20 +169,30 @@ class Joined(Wrapper[JoinReport]):
         return self._respell_keys(report) or revised
 
     def _respell_keys(self, report: JoinReport) -> bool:
-        """Match 1 with 01, if one of the two tables has plainly lost its zeros and no sample gets two rows by it."""
-        if not (found := report.near_matches):
+        """A key matches another spelling of its value, unless zeros could tell two codes apart.
+
+        So 1 matches 01 if one of the tables has plainly lost its zeros, and no sample gets two rows by it.
+        """
+        if self.respellings is not None or not (found := sorted(report.near_matches)):
             return False
-        theirs, spellings, is_matched = self.lookup.keys, dict(found), report.matches.counts > 0
-        ours = pa.concat_arrays([theirs.filter(pa.array(is_matched)), pa.array(spellings.values(), pa.string())])
-        is_clear = len(spellings) == len(found) and not is_matched[list(spellings)].any()
-        if not (
-            is_clear and is_unique(unpadded(theirs)) and any(unpadded(side).equals(side) for side in (theirs, ours))
-        ):
+        rows = np.array([row for row, _ in found])  # (pairs,)
+        spellings = pa.array([spelling for _, spelling in found], pa.string())  # (pairs,)
+        theirs = self.lookup.keys
+        is_matched = report.matches.counts > 0  # (rows of the label table,)
+        ours = pa.concat_arrays([theirs.filter(pa.array(is_matched)), spellings])
+        both_keep_zeros = (have_zeros(ours).any(axis=1) & have_zeros(theirs).any(axis=1)).any()
+        is_shared = is_matched[rows] | (np.bincount(rows)[rows] > 1)  # (pairs,)
+        differ_by_zeros = (have_zeros(spellings) | have_zeros(theirs.take(rows))).any(axis=0)  # (pairs,)
+        if both_keep_zeros or (is_shared & differ_by_zeros).any():
+            is_safe = ~differ_by_zeros  # (pairs,)
+            rows = rows[is_safe]
+            spellings = spellings.filter(is_safe)
+        if not len(rows) or not is_unique(self.by_value.keys):
             return False
-        keys, row = theirs.to_pylist(), min(spellings)
-        pair = shown([spellings[row], keys[row]])
-        self.notes.append(f"Matched the keys as numbers, such as {pair[0]!r} with {pair[1]!r}.")
-        self.lookup = Lookup(pa.array([spellings.get(row, key) for row, key in enumerate(keys)], pa.string()))
+        pair = shown([spellings[0].as_py(), theirs[rows[0]].as_py()])
+        how = "as numbers" if re.fullmatch(r"[-+.\deE\x1e\x1f]+", spellings[0].as_py()) else "by their value"
+        self.notes.append(f"Matched the keys {how}, such as {pair[0]!r} with {pair[1]!r}.")
+        self.respellings = Lookup(spellings), pa.array(rows)
         return True
 
 

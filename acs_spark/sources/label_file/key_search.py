@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -11,19 +11,16 @@ from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, listing
 from acs_spark.options import InputOptions
 from acs_spark.sources.base import ANNOTATION, Source
-from acs_spark.sources.collect import read_columns
-from acs_spark.sources.label_file.keys import is_unique, keys_of, unpadded
+from acs_spark.sources.collect import read_head
+from acs_spark.sources.label_file.keys import is_unique, keys_of, loosely
+from acs_spark.sources.label_file.reading import LONG_ROWS, having_keys, is_long, key_hashes, read_table
 from acs_spark.sources.memory.genes import SAMPLE
 from acs_spark.sources.memory.tables import InMemory
 from acs_spark.sources.names import Names
+from acs_spark.sources.plink.phenotypes import has_plink_header
+from acs_spark.sources.spark.frame import FrameSource
 
-
-def read_table(
-    table: Source, names: Sequence[str], engine: Engine, *, keys: Collection[str]
-) -> dict[str, pa.ChunkedArray]:
-    if not (columns := read_columns(table, names, engine, keys=keys)):
-        raise ScreeningError("The --label-file has no rows. Check its path.")
-    return columns
+_PLINK_KEY = ("FID", "IID")
 
 
 def _no_clear_key(why: str, samples: pa.Array) -> ScreeningError:
@@ -36,7 +33,7 @@ def _key_with_names(samples: pa.Array, candidates: dict[str, pa.Array], notes: l
     """The column that holds the samples' names, if any does. Columns that pair the rows alike are no rivals."""
     exact = {name: pc.index_in(samples, keys, skip_nulls=True) for name, keys in candidates.items()}
     rows = {
-        name: pc.coalesce(exact[name], pc.index_in(unpadded(samples), unpadded(keys), skip_nulls=True))
+        name: pc.coalesce(exact[name], pc.index_in(loosely(samples), loosely(keys), skip_nulls=True))
         for name, keys in candidates.items()
     }
     matches = {name: len(found) - found.null_count for name, found in rows.items()}
@@ -55,6 +52,27 @@ def _key_with_names(samples: pa.Array, candidates: dict[str, pa.Array], notes: l
     return best
 
 
+def _plink_keys(data: Source, table: Source, theirs: list[str], engine: Engine) -> tuple[list[str], list[str]] | None:
+    """As in PLINK, the key is FID with IID if both tables have families, and otherwise IID. A FID of 0 means none."""
+    ours = [column.name for column in data.columns]
+    if data.sample_key is None and not has_plink_header([column.name for column in table.columns]):
+        return None
+    spelled = [{name.lstrip("#").upper(): name for name in reversed(names)} for names in (ours, theirs)]
+
+    def has_families(source: Source, names: dict[str, str]) -> bool:
+        if (name := names.get("FID")) is None:
+            return False
+        if isinstance(source, FrameSource):  # reading its first rows would settle which columns it persists
+            return True
+        first = read_head(source, [name], LONG_ROWS, engine, keys=[name])
+        return bool(first) and not pc.all(pc.equal(keys_of([first[name]]), "0"), min_count=0).as_py()
+
+    if not all("IID" in names for names in spelled):
+        return None
+    key = _PLINK_KEY if all(map(has_families, (data, table), spelled)) else _PLINK_KEY[1:]
+    return [spelled[0][name] for name in key], [spelled[1][name] for name in key]
+
+
 def find_keys(
     data: Source, table: Source, taken: Collection[str], options: InputOptions, engine: Engine
 ) -> tuple[list[str], list[str]]:
@@ -64,35 +82,47 @@ def find_keys(
         column.name for column in table.columns if column.name not in taken and column.kind not in ("array", "other")
     ]
 
-    def candidates(names: list[str]) -> dict[str, pa.Array]:
-        return {name: keys_of([values]) for name, values in read_table(table, names, engine, keys=names).items()}
+    def as_keys(columns: dict[str, pa.ChunkedArray]) -> dict[str, pa.Array]:
+        return {name: keys_of([values]) for name, values in columns.items()}
 
+    if not options.id and (found_pair := _plink_keys(data, table, theirs, engine)) is not None:
+        return found_pair
     if not options.id and data.sample_key is not None:
-        if found := next((name for name in theirs if name.lstrip("#").casefold() == data.sample_key.casefold()), None):
-            return [data.sample_key], [found]
         raise ScreeningError(
             f"The --label-file has no column {data.sample_key}. Give it a header, or name its key with --id."
         )
     if options.id:
-        keys = [theirs[at] for at in Names(theirs).all_of(options.id, "--id column of the --label-file")]
+        without_marks = [
+            name if name in ",".join(options.id) or name[1:] not in _PLINK_KEY else name.lstrip("#") for name in theirs
+        ]
+        places = Names(without_marks).all_of(options.id, "--id column of the --label-file")
+        keys = [theirs[at] for at in places]
         unnamed = [
             column.name
             for column in data.columns
             if column.name in (SAMPLE, data.sample_key) or column.excluded_as not in ("", ANNOTATION)
         ]
-        if unnamed and len(keys) == 1 and keys[0] not in ours:
+        if unnamed and len(keys) == 1 and keys[0] not in ours and without_marks[places[0]] not in ours:
             return unnamed[:1], keys
-        return [ours[Names(ours).find(key, "--id column")] for key in keys], keys
+        own_names = (theirs[at] if theirs[at] in ours else without_marks[at] for at in places)
+        return [ours[Names(ours).find(key, "--id column")] for key in own_names], keys
     shared = [name for name in theirs if name in ours]
     if SAMPLE in ours and theirs:
         assert isinstance(data, InMemory)
         samples = keys_of([data.column(SAMPLE)])
-        if (found := _key_with_names(samples, candidates(theirs), data.notes)) is not None:
+        if SAMPLE in theirs:  # the label table was transposed too
+            return [SAMPLE], [SAMPLE]
+        is_needed = None
+        if is_long(table, theirs[0], engine):
+            is_needed = having_keys(key_hashes(data, [SAMPLE], engine), [[name] for name in theirs])
+        candidates = as_keys(read_table(table, theirs, engine, keys=theirs, is_needed=is_needed).columns)
+        if (found := _key_with_names(samples, candidates, data.notes)) is not None:
             return [SAMPLE], [found]
         if not shared:
             raise _no_clear_key("No column of the --label-file holds", samples)
     if len(shared) > 1:  # a batch or a sex cannot be the key
-        shared = [name for name, keys in candidates(shared).items() if is_unique(keys)] or shared
+        first_rows = as_keys(read_head(table, shared, LONG_ROWS, engine, keys=shared))
+        shared = [name for name, keys in first_rows.items() if is_unique(keys)] or shared
     if len(shared) == 1:
         return shared, shared
     why = f"share the columns {listing(shared)}" if shared else "share no column"

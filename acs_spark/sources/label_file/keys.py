@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,35 +11,19 @@ import pyarrow.compute as pc
 from pandas.util import hash_array
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.sources import arrow
+from acs_spark.sources import arrow, key_values
 
 _SEPARATOR = "\x1f\x1e"
 """Between the columns of a key. With two characters, each neighbour has one of its own in a pattern."""
-_TIME_SPELLINGS = (
-    (r"^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(?:\.0*|(\.\d*[1-9])0*)?(?:Z|\+00:?00)?$", r"\1 \2\3"),
-    (r"^(\d{4}-\d\d-\d\d) 00:00:00$", r"\1"),
-)
-"""They make a date match its midnight, and a time match itself in any unit."""
 
 
 def _texts(values: Any) -> pa.Array:
     """Many rows share a key, so each distinct one is converted once."""
-    coded = (
-        pc.dictionary_encode(arrow.plain(values))
-        if values.type != pa.null()
-        else pc.dictionary_encode(arrow.to_texts(values))
-    )
-    distinct = coded.dictionary
-    if pa.types.is_timestamp(distinct.type):
-        distinct = distinct.cast(pa.timestamp(distinct.type.unit))
-    elif pa.types.is_floating(distinct.type):  # pandas makes floats of whole numbers that have a gap
-        distinct = arrow.nan_as_null(distinct)
-        with contextlib.suppress(pa.ArrowInvalid):
-            distinct = distinct.cast(pa.int64())
-    texts = pc.utf8_trim_whitespace(arrow.to_texts(distinct))
-    for pattern, replacement in _TIME_SPELLINGS if pc.any(pc.match_substring(texts, ":")).as_py() else ():
-        texts = pc.replace_substring_regex(texts, pattern, replacement)
-    return texts.take(coded.indices)
+    values = arrow.plain(values)
+    if values.type == pa.null() or pa.types.is_integer(values.type):
+        return arrow.to_texts(values)
+    coded = pc.dictionary_encode(values)
+    return key_values.texts_of(coded.dictionary).take(coded.indices)
 
 
 def keys_of(columns: Sequence[Any]) -> pa.Array:
@@ -53,16 +36,31 @@ def shown(keys: Sequence[str | None]) -> list[Any]:
     return [tuple(key.split(_SEPARATOR)) if key and _SEPARATOR in key else key for key in keys]
 
 
-def unpadded(keys: pa.Array) -> pa.Array:
-    """Whole numbers as a program writes them once it has parsed them: 01 and 1.0 become 1."""
-    return pc.replace_substring_regex(keys, r"(^|\x1e)0*(\d+)(?:\.0*)?(\x1f|$)", r"\1\2\3")
+def loosely(keys: pa.Array) -> pa.Array:
+    """Each column of the keys is spelled by its value, so that 01, 1.0 and 1e0 all become 1."""
+    if not pc.any(pc.match_substring(keys, _SEPARATOR)).as_py():
+        return key_values.by_value(keys)
+    parts = pc.split_pattern(keys, _SEPARATOR)
+    width = pc.min(pc.list_value_length(parts)).as_py()
+    parts = pc.split_pattern(keys, _SEPARATOR, max_splits=width - 1)
+    columns = [key_values.by_value(pc.list_element(parts, place)) for place in range(width)]
+    return pc.binary_join_element_wise(*columns, _SEPARATOR)
+
+
+def have_zeros(keys: pa.Array) -> Array:
+    """The result says for each of n keys whether it has zeros that a code can need, as 007 and 1.10 do.
+
+    It has the shape (2, n): leading zeros come first, and then the trailing zeros of a fraction.
+    """
+    patterns = (r"(^|\x1e)-?0\d[\d.]*(\x1f|$)", r"(^|\x1e)-?\d+\.\d*[1-9]0+(\x1f|$)")
+    return np.array([np.asarray(pc.match_substring_regex(keys, pattern).fill_null(False)) for pattern in patterns])
 
 
 def is_unique(keys: pa.Array) -> bool:
     return pc.count_distinct(keys).as_py() == len(keys) - keys.null_count
 
 
-def _hashes(keys: pa.Array) -> Array:
+def hashes_of(keys: pa.Array) -> Array:
     return hash_array(keys.fill_null("").to_numpy(zero_copy_only=False), categorize=False)
 
 
@@ -71,7 +69,7 @@ class Lookup:
 
     def __init__(self, keys: pa.Array) -> None:
         self.keys, present = keys, np.flatnonzero(np.asarray(keys.is_valid()))
-        hashes = _hashes(keys)[present]
+        hashes = hashes_of(keys)[present]
         order = np.argsort(hashes, kind="stable")
         self.hashes, self.rows = hashes[order], present[order]
 
@@ -80,5 +78,5 @@ class Lookup:
         if not len(self.rows):
             return pa.nulls(len(keys), pa.int64())
         coded = pc.dictionary_encode(keys)
-        rows = pa.array(self.rows.take(np.searchsorted(self.hashes, _hashes(coded.dictionary)), mode="clip"))
+        rows = pa.array(self.rows.take(np.searchsorted(self.hashes, hashes_of(coded.dictionary)), mode="clip"))
         return pc.if_else(pc.equal(self.keys.take(rows), coded.dictionary), rows, None).take(coded.indices)

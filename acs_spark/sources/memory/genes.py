@@ -1,4 +1,4 @@
-"""Matrices as genomics keeps them: with features in rows, or as AnnData. Both are held in the driver's memory."""
+"""This module opens AnnData, which is held in the driver's memory, and gives each gene a name of its own."""
 
 from __future__ import annotations
 
@@ -10,16 +10,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from acs_spark.engines.base import Engine
-from acs_spark.errors import ScreeningError, counted, first_line, listing
+from acs_spark.errors import ScreeningError, first_line, listing
 from acs_spark.options import InputOptions
-from acs_spark.sources import arrow
-from acs_spark.sources.base import NUMERIC, Column, Roles, Source
-from acs_spark.sources.collect import read_whole
-from acs_spark.sources.memory.containers import is_polars, names_of, polars_table
+from acs_spark.sources.memory.containers import names_of
 from acs_spark.sources.memory.tables import Matrix
-from acs_spark.sources.names import check_unique
-from acs_spark.statistics.tiles.blocks import compacted
 from acs_spark.storage.locations import Location
 
 SAMPLE = "(sample)"
@@ -102,49 +96,3 @@ def from_anndata(data: Any, options: InputOptions) -> Matrix:
     source = _matrix(matrix if hasattr(matrix, "tocsc") else np.asarray(matrix), genes, samples, about)
     source.details["format"] = "anndata"
     return source
-
-
-def _from_rows(values: Any, genes: Sequence[Any], samples: Sequence[Any], skipped: Sequence[str]) -> Matrix:
-    if not len(samples) or not len(genes):
-        raise ScreeningError("With --transpose, the first column must name the features, and the others hold numbers.")
-    source = _matrix(values, genes, samples)
-    if skipped:
-        source.notes.append(f"Took {counted(len(skipped), 'column')} for notes, not samples: {listing(skipped)}.")
-    return source
-
-
-def transposed_object(data: Any) -> Matrix:
-    """A pandas frame names its features in its index, unless that just counts and its first column is text."""
-    if is_polars(data) or isinstance(data, pa.Table | pa.RecordBatch):
-        data = (polars_table(data) if is_polars(data) else data).to_pandas()
-    if not isinstance(data, pd.DataFrame):
-        raise ScreeningError(f"Cannot transpose a {type(data).__name__}. Give a path, a table or a matrix.")
-    if (
-        isinstance(data.index, pd.RangeIndex)
-        and data.shape[1]
-        and not pd.api.types.is_numeric_dtype(data.dtypes.iloc[0])
-    ):
-        data = data.set_index(data.columns[0])
-    numeric = data.select_dtypes(["number", "bool"])
-    skipped = names_of(data.columns.difference(numeric.columns))
-    return _from_rows(numeric.to_numpy(float, na_value=np.nan).T, data.index, numeric.columns, skipped)
-
-
-def transposed(source: Source, engine: Engine) -> Matrix:
-    def roles_of() -> Roles:
-        # Parquet keeps pandas' index last.
-        first = next((column for column in source.columns if column.excluded_as), source.columns[0])
-        others = [column for column in source.columns if column is not first]
-        samples = [column.name for column in others if column.kind in NUMERIC and not column.excluded_as]
-        skipped = [column.name for column in others if column.kind not in NUMERIC]
-        return Roles(extra=[Column(first.name, "text")], features=samples, skipped=skipped, row_names=first.name)
-
-    check_unique([column.name for column in source.columns], "the input's samples")
-    roles, batches = read_whole(source, roles_of, engine)
-    genes = [name for batch in batches for name in arrow.to_texts(batch.columns[roles.extra[0].name]).to_pylist()]
-    parts = [compacted(batch.block.dense(0, roles.width, np.arange(batch.height))) for batch in batches if batch.block]
-    matrix = _from_rows(np.hstack(parts) if parts else None, genes, list(roles.features), roles.skipped)
-    matrix.notes[:0] = source.notes
-    matrix.details = source.details
-    source.close()
-    return matrix

@@ -275,7 +275,11 @@ class _ArrowTable(InMemory):
 
     def __init__(self, table: pa.Table) -> None:
         self.table = table
-        super().__init__(arrow.describe_all(table.schema), table.num_rows)
+        columns = arrow.describe_all(table.schema)
+        for place in (at for at, column in enumerate(columns) if column.ordered):
+            # pandas' record says that a column is ordered, but only a dictionary lists the order.
+            columns[place] = columns[place]._replace(ordered=pa.types.is_dictionary(table.schema.field(place).type))
+        super().__init__(columns, table.num_rows)
         self.special_texts = arrow.special_texts((table.schema.metadata or {}).get(arrow.SPARK_SCHEMA))
         self.saved_index = [at for at, column in enumerate(self.columns) if column.excluded_as]
 

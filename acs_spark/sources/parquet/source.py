@@ -81,7 +81,26 @@ class ParquetSource(ColumnSource[ParquetReport]):
         self.columns += [column for column in self.reader.partitions.columns if column.name not in self.stored]
 
     def _declared(self, first: ParquetFile) -> tuple[pa.Schema, list[Column]]:
-        return first.schema, first.columns()
+        columns = first.columns()
+        # Where only pandas' record says that a column is ordered, its values come as plain text.
+        plain = [
+            at for at, each in enumerate(columns) if each.ordered and not pa.types.is_dictionary(first.schema[at].type)
+        ]
+        for place, column in zip(plain, self.with_levels([columns[at] for at in plain]), strict=True):
+            columns[place] = column
+        return first.schema, columns
+
+    def with_levels(self, ordered: Sequence[Column]) -> list[Column]:
+        """These ordered columns get their levels, in the order of the dictionary that the first file stores."""
+        if not ordered:
+            return []
+        file = self.open(0, read_dictionary=[column.name for column in ordered])
+        with file.stream, reading(file.path):
+            leaves = file.layout.leaves([column.name for column in ordered])
+            row = next(file.reader.iter_batches(1, range(len(file.heights)), leaves, use_threads=False), None)
+        if row is None:
+            return list(ordered)
+        return [each._replace(levels=tuple(arrow.to_texts(row[each.name].dictionary).to_pylist())) for each in ordered]
 
     def stored_types(self) -> dict[str, pa.DataType]:
         """The stored types are those of the first file's columns, and of the partition columns."""

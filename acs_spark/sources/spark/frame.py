@@ -191,6 +191,16 @@ class FrameSource(Source[FrameReport]):
             for column in self.columns
         ]
 
+    def set_ordered(self, declared: Iterable[Column]) -> None:
+        """Spark reads an ordered category as plain text, so it takes its levels from these columns."""
+        levels = {column.name: column.levels for column in declared}
+        self.columns = [
+            column._replace(ordered=True, levels=levels[column.name])
+            if column.name in levels and column.kind == "text"
+            else column
+            for column in self.columns
+        ]
+
     def ml_attributes(self) -> dict[str, Any]:
         return {
             spark_field.name: spark_field.metadata["ml_attr"]

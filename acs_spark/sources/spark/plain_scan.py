@@ -185,10 +185,12 @@ def believe_footer(in_jvm: FrameSource, options: InputOptions) -> None:
             except ScreeningError:
                 return  # Spark reports a file that it cannot read either
             in_jvm.set_aside({column.name for column in declared.columns if column.excluded_as})
-            nominal = {column.name for column in declared.columns if column.is_nominal}
-            places = {column.name: at for at, column in enumerate(in_jvm.columns) if column.name in nominal}
+            coded = {column.name: column for column in declared.columns if column.is_nominal or column.ordered}
+            places = {column.name: at for at, column in enumerate(in_jvm.columns) if column.name in coded}
             output, stored = plan.output(), step.outputSet()  # a computed column may have taken the name
-            in_jvm.set_nominal({name for name, at in places.items() if stored.contains(output.apply(at))})
+            unchanged = [coded[name] for name, at in places.items() if stored.contains(output.apply(at))]
+            in_jvm.set_nominal({column.name for column in unchanged if column.is_nominal})
+            in_jvm.set_ordered(declared.with_levels([column for column in unchanged if column.ordered]))
             return
 
 

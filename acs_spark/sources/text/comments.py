@@ -10,6 +10,8 @@ from acs_spark.sources.text.records import numeric_share
 _LINE = re.compile(r"([^\r\n]*)(?:\r\n|\r|\n|\Z)")
 _SEPARATORS = "\t,;|"
 _JUDGED_FIELDS = 1000
+PLINK_HEADER = re.compile(r"#[FI]ID\b")
+"""PLINK starts its row of names as others start a comment."""
 
 
 def count_marked(data: bytes, mark: str) -> int:
@@ -34,6 +36,8 @@ def leading_comments(text: str, label: str) -> int:
     last = ""
     for count, found in enumerate(_LINE.finditer(text)):
         line = found[1]
+        if PLINK_HEADER.match(line):
+            return count if last else 0
         if re.match(rf'"?(?!{numbers.ERROR_CODE})[#!]', line):
             last = line
         elif line.strip(_SEPARATORS + " "):

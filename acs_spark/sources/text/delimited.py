@@ -34,14 +34,15 @@ def _column(name: str, kind: Kind, excluded_as: str) -> Column:
 class CsvSource(TextSource[CsvReport]):
     new_report = CsvReport
 
-    def __init__(self, listing: Listing, options: TextOptions, label: str) -> None:
+    def __init__(self, listing: Listing, options: TextOptions, label: str, names: list[str] | None = None) -> None:
+        """`names` are those of the columns, where the files have no header and their format gives names."""
         self.options = options
         self.dialects: list[Dialect] = []
         files: list[File] = []
         notes: list[str] = []
         kinds: dict[str, Kind] = {}
         for file in listing.files:
-            sniffed = sniff(listing.location.filesystem, file.path, options, label, notes)
+            sniffed = sniff(listing.location.filesystem, file.path, options, label, notes, names)
             if sniffed is None:
                 continue
             dialect, own_kinds = sniffed

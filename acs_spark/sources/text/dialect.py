@@ -16,7 +16,7 @@ from acs_spark.sources.base import Kind
 from acs_spark.sources.names import Names
 from acs_spark.sources.text import numbers
 from acs_spark.sources.text.header import Header, find_header
-from acs_spark.sources.text.kinds import contents_of
+from acs_spark.sources.text.kinds import are_text_rows, contents_of
 from acs_spark.sources.text.sample import take_sample
 
 
@@ -58,15 +58,26 @@ class Dialect:
 
 
 def sniff(
-    filesystem: fs.FileSystem, path: str, options: TextOptions, label: str, notes: list[str]
+    filesystem: fs.FileSystem,
+    path: str,
+    options: TextOptions,
+    label: str,
+    notes: list[str],
+    names: list[str] | None = None,
 ) -> tuple[Dialect, dict[str, Kind]] | None:
-    """Returns the dialect and each column's kind, or None for a blank file. Guesses are added to `notes`."""
+    """Returns the dialect and each column's kind, or None for a blank file. Guesses are added to `notes`.
+
+    `names` are for a file that has no header.
+    """
     sample = take_sample(filesystem, path, options, label, notes)
     if not sample.rows:
         return None
     header = find_header(sample, options, label, notes)
-    names = _names(header)
-    contents = contents_of([row.fields for row in header.data], len(names), options, _codes(names, options, label))
+    names = names or _names(header)
+    rows = [row.fields for row in header.data]
+    if options.transpose:
+        rows = _without_text_rows(rows, len(names), options)
+    contents = contents_of(rows, len(names), options, _codes(names, options, label))
     kinds, cells = contents.kinds, contents.of_numbers()
     numeric = [name for name, kind in zip(names, kinds, strict=True) if kind in ("number", "boolean")]
     style, doubt = numbers.detect_style(cells, numeric, sample.delimiter, options, path)
@@ -97,6 +108,18 @@ def sniff(
     return dialect, dict(zip(names, kinds, strict=True))
 
 
+def _without_text_rows(rows: list[list[str]], width: int, options: TextOptions) -> list[list[str]]:
+    """In a table that is to be transposed, a row of words says nothing of its columns. If all are, each is a sample."""
+    rows = [row for row in rows if len(row) == width]
+    if not rows or width < 2:
+        return rows
+    cells = pa.array([row[column] for column in range(1, width) for row in rows], pa.string())
+    is_text = are_text_rows(cells, len(rows), options)
+    if is_text.all():
+        return [[row[0], *["0"] * (width - 1)] for row in rows]
+    return [row for row, is_words in zip(rows, is_text, strict=True) if not is_words]
+
+
 def _names(header: Header) -> list[str]:
     """A column with no name is named by its position, in pandas' way if another has that name."""
     taken = set(header.fields)
@@ -107,7 +130,9 @@ def _names(header: Header) -> list[str]:
 
 def _codes(names: list[str], options: TextOptions, label: str) -> set[int]:
     """The columns whose cells are never parsed as numbers: 0117 and 117 are different levels, classes and sites."""
-    if not (options.categorical or options.segment_by or options.groups or options.label_type == "classes"):
+    if options.transpose or not (
+        options.categorical or options.segment_by or options.groups or options.label_type == "classes"
+    ):
         return set()
 
     def matching(*wanted: str | None) -> set[int]:

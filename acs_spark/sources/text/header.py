@@ -13,6 +13,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.options import TextOptions
 from acs_spark.sources.names import check_width
 from acs_spark.sources.text import numbers, units
+from acs_spark.sources.text.comments import PLINK_HEADER
 from acs_spark.sources.text.kinds import contents_of
 from acs_spark.sources.text.records import Record, numeric_share, usual_width
 from acs_spark.sources.text.sample import Sample
@@ -79,7 +80,14 @@ def find_header(sample: Sample, options: TextOptions, label: str, notes: list[st
             )
         return Header(title_lines, False, [""] * usual_width(rows)[0], title_lines, rows)
     taken = 1
-    while taken < min(_MOST_HEADER_ROWS, len(rows) - 1) and evidence.is_only_words(rows[taken].fields):
+    named = [field for field in fields if field]
+    has_variables_in_rows = options.transpose and len(set(named)) == len(named)
+
+    def is_part_of_the_header(row: Record) -> bool:
+        is_variable = has_variables_in_rows and row.fields[0].strip() and len(row.filled) > 1
+        return not is_variable and evidence.is_only_words(row.fields)
+
+    while taken < min(_MOST_HEADER_ROWS, len(rows) - 1) and is_part_of_the_header(rows[taken]):
         taken += 1
     if levels := [row for row in rows[1:taken] if not _names_the_index(row, fields)]:
         fields = _with_levels(fields, levels, sample.path, notes)
@@ -94,6 +102,8 @@ def _first_table_row(rows: list[Record], width: int) -> int:
     used = max(len(row.filled) for row in rows)
     for index, row in enumerate(rows):
         filled, following = row.filled, rows[index + 1].filled if index + 1 < len(rows) else []
+        if PLINK_HEADER.match(filled[0]):
+            return index
         if filled[0].startswith("#") and following and not re.fullmatch(numbers.ERROR_CODE, filled[0]):
             could_be_names = len(row.fields) == width or len(_uncommented(filled, width, "")) == width
             if not could_be_names or numeric_share(following) == 0:

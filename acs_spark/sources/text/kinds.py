@@ -9,9 +9,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from acs_spark.kernels.arrays import Array
 from acs_spark.options import TextOptions
 from acs_spark.sources.base import Kind
 from acs_spark.sources.text import numbers, units
+
+_RANGE = (
+    r"(?i)^([<>≤≥]=?|(under|over|less than|more than) )\s*\D?\d|\d\s*(\+|(-|–|to )\s*\D?\d)|\d.* or (more|less|over)$"
+)
+_MOST_BANDS = 30
+"""Five-year bands of age number about 20. A measurement with a limit of detection, such as <0.01, has far more values."""
 
 
 class Contents(NamedTuple):
@@ -26,12 +33,21 @@ class Contents(NamedTuple):
         return self.cells.filter(pa.array(np.tile(numeric, len(self.cells) // len(numeric))))
 
 
+def _bands(words: pa.Array, cells: pa.Array, width: int) -> list[int]:
+    """A column holds bands if it has few values, and some of them are ranges such as 1-2, < 1 year or 10+."""
+    has_ranges = numbers.matching(words, _RANGE).reshape(-1, width).any(axis=0)  # (columns,)
+    columns = ((int(column), cells[int(column) :: width].drop_null()) for column in np.flatnonzero(has_ranges))
+    return [column for column, values in columns if len(values.unique()) <= min(_MOST_BANDS, max(len(values) / 2, 12))]
+
+
 def contents_of(rows: list[list[str]], width: int, options: TextOptions, as_text: Collection[int] = ()) -> Contents:
     """The columns `as_text` are text, whatever they look like."""
     cells = pa.array([cell for row in rows if len(row) == width for cell in row], pa.string())
     cells = numbers.cleaned(cells, options, numeric=True)
     present = cells.is_valid().to_numpy(zero_copy_only=False)
     numeric = numbers.look_numeric(cells, options.thousands)
+    if "auto" in ",".join(options.categorical).split(","):
+        as_text = [*as_text, *_bands(pc.if_else(numeric, None, cells), cells, width)]
     found = {}
     if (odd := present & ~numeric & numbers.matching(cells, r"\d")).any():
         bare, unit = units.split(pc.if_else(odd, cells, None))
@@ -51,3 +67,13 @@ def contents_of(rows: list[list[str]], width: int, options: TextOptions, as_text
     for column in as_text:
         kinds[column] = "text"
     return Contents(kinds, {column: unit for column, unit in found.items() if kinds[column] == "number"}, cells)
+
+
+def are_text_rows(cells: pa.Array, height: int, options: TextOptions) -> Array:
+    """A row is text if most of its values are words. The `cells` come column by column, `height` for each."""
+    cells = numbers.cleaned(cells, options, numeric=True)
+    is_present = cells.is_valid().to_numpy(zero_copy_only=False)  # (columns * height,)
+    is_word = is_present & ~numbers.matching(cells, r"^-?\d+(?:\.\d+)?$")  # (columns * height,)
+    odd = cells.filter(pa.array(is_word))
+    is_word[is_word] = ~(numbers.look_numeric(odd, options.thousands) | numbers.matching(odd, numbers.BOOLEAN))
+    return 2 * is_word.reshape(-1, height).sum(axis=0) > is_present.reshape(-1, height).sum(axis=0)

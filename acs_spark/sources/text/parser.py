@@ -16,9 +16,11 @@ from pyarrow import csv
 
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.options import TextOptions
-from acs_spark.sources.base import Roles, ScanReport
+from acs_spark.sources.base import TEXT_ROWS, Roles, ScanReport
+from acs_spark.sources.names import Names
 from acs_spark.sources.text import comments, numbers, units
 from acs_spark.sources.text.dialect import Dialect
+from acs_spark.sources.text.kinds import are_text_rows
 from acs_spark.sources.text.lines import Chunk
 from acs_spark.sources.text.records import Record, records, squeeze_spaces
 
@@ -69,7 +71,11 @@ class Parser:
             return {}, 0
         self._count_errors(text, report)
         table = None
-        if not self.dialect.needs_respelling and self.roles.conversion.offsets.keys().isdisjoint(numeric):
+        is_transposed = TEXT_ROWS in self.roles.non_features
+        may_hold_codes = is_transposed and bool(set(self.roles.rows_of_codes) - {"auto"})
+        if not (self.dialect.needs_respelling or may_hold_codes) and self.roles.conversion.offsets.keys().isdisjoint(
+            numeric
+        ):
             with contextlib.suppress(pa.ArrowInvalid):  # the slow way below mends the cell, or names it
                 table, bad_rows = self._read(text, numeric, texts)
                 columns = dict(zip(table.schema.names, table.columns, strict=True))
@@ -79,7 +85,11 @@ class Parser:
             except pa.ArrowInvalid as error:
                 raise self._ragged(chunk, error) from None
             columns = dict(zip(table.schema.names, table.columns, strict=True))
+            if is_transposed and numeric:
+                columns = self._with_text_rows_apart(columns, numeric)
             columns.update(self._respelled(chunk, columns, numeric, table.num_rows))
+        if is_transposed:
+            columns.setdefault(TEXT_ROWS, pa.nulls(table.num_rows))
         report.bad_rows += bad_rows
         for name in texts:
             cells = columns[name].combine_chunks()
@@ -88,6 +98,24 @@ class Parser:
                 pc.utf8_trim_whitespace(cells) if is_verbatim else numbers.cleaned(cells, self.options, numeric=False)
             )
         return columns, table.num_rows
+
+    def _with_text_rows_apart(self, columns: dict[str, Any], samples: Sequence[str]) -> dict[str, Any]:
+        """The rows that hold words or codes move from the `samples`' columns into the column of text rows."""
+        names = pc.utf8_trim_whitespace(columns[str(self.roles.row_names)]).to_pylist()
+        height = len(names)
+        cells = pa.chunked_array([part for name in samples for part in columns[name].chunks], pa.string())
+        cells = cells.combine_chunks()  # (samples * rows,)
+        is_text = are_text_rows(cells, height, self.options)  # (rows,)
+        is_text[Names(names).all_of(self.roles.rows_of_codes, None)] = True
+        if not is_text.any():
+            return columns
+        texts = [
+            numbers.cleaned(cells[row::height], self.options, numeric=False).to_pylist() if is_text[row] else None
+            for row in range(height)
+        ]
+        blanked = pc.if_else(np.tile(is_text, len(samples)), "", cells)
+        apart = {name: pa.chunked_array([blanked.slice(at * height, height)]) for at, name in enumerate(samples)}
+        return columns | apart | {TEXT_ROWS: pa.array(texts, pa.list_(pa.string()))}
 
     def _tidy(self, text: bytes) -> bytes:
         delimiter, quote = self.dialect.delimiter.encode(), self.dialect.quote.encode()
@@ -220,10 +248,12 @@ class Parser:
         other = (
             "If the labels are classes, give --label-type classes."
             if name in (label.name for label in self.roles.labels)
-            else f"To leave the column out, give --exclude {name!r}."
+            else f"If it holds categories, give --categorical {name!r}. To leave it out, give --exclude {name!r}."
         )
+        if self.roles.row_names is not None:  # the column is a sample, which no option names
+            other = ""
         return ScreeningError(
-            f"Column {name!r} was read as numbers, but holds {value[:60]!r} ({place}). {remedy} {other}"
+            f"Column {name!r} was read as numbers, but holds {value[:60]!r} ({place}). {remedy} {other}".strip()
         )
 
     def _ragged(self, chunk: Chunk, error: pa.ArrowInvalid) -> ScreeningError:

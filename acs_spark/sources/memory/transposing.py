@@ -1,0 +1,162 @@
+"""This module turns a table that has a row for each variable into a matrix in memory, with a row for each sample.
+
+A row of numbers becomes a column of the matrix. A row of words, such as a class, becomes a column of text beside it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from acs_spark.engines.base import Engine
+from acs_spark.errors import ScreeningError, counted, listing
+from acs_spark.options import Options
+from acs_spark.sources import arrow
+from acs_spark.sources.base import NUMERIC, TEXT_ROWS, Column, Roles, Source
+from acs_spark.sources.collect import read_columns, read_whole
+from acs_spark.sources.memory.containers import is_polars, names_of, polars_table
+from acs_spark.sources.memory.genes import SAMPLE, distinct_names
+from acs_spark.sources.memory.tables import Matrix
+from acs_spark.sources.names import check_unique
+from acs_spark.sources.text.delimited import CsvSource
+from acs_spark.statistics.tiles.blocks import compacted
+
+
+class Transposed(Matrix):
+    """A transposed table has its rows of numbers first, then the samples' names, and then its rows of words."""
+
+    def __init__(
+        self, numbers: Any, variables: Sequence[Any], samples: Sequence[Any], texts: Mapping[int, pa.Array]
+    ) -> None:
+        """`numbers` has the shape (samples, variables). `texts` has the cells of each row of words, by its place."""
+        if not len(samples) or not len(variables):
+            raise ScreeningError(
+                "With --transpose, the first column must name the features, and the others hold numbers."
+            )
+        names, notes = distinct_names(variables)
+        numeric = [place for place in range(len(names)) if place not in texts]
+        self.places = {name: place for place, name in enumerate(names)}
+        """Where each variable stood among the rows."""
+        beside = {SAMPLE: pa.array(names_of(samples), pa.string())} | {names[at]: texts[at] for at in texts}
+        super().__init__(numbers[:, numeric] if texts else numbers, [names[place] for place in numeric], beside)
+        first_text = len(numeric) + 1
+        self.columns[first_text:] = [column._replace(excluded_as="") for column in self.columns[first_text:]]
+        self.untyped = {names[place] for place in texts}
+        self.row_names = pd.Index(samples)
+        self.notes += notes
+
+    def note_skipped(self, skipped: Sequence[str]) -> None:
+        if skipped:
+            self.notes.append(f"Took {counted(len(skipped), 'column')} for notes, not samples: {listing(skipped)}.")
+
+
+def reading_by_rows(options: Options) -> Options:
+    """The options for the file itself name no column, since theirs are rows. The samples' names may be numbers."""
+    return replace(
+        options, no_header=bool(options.no_header), categorical=(), segment_by=None, groups=None, label_type="auto"
+    )
+
+
+def transposed_object(data: Any) -> Transposed:
+    """A pandas frame names its features in its index, unless that just counts and its first column is text."""
+    if is_polars(data) or isinstance(data, pa.Table | pa.RecordBatch):
+        data = (polars_table(data) if is_polars(data) else data).to_pandas()
+    if not isinstance(data, pd.DataFrame):
+        raise ScreeningError(f"Cannot transpose a {type(data).__name__}. Give a path, a table or a matrix.")
+    starts_with_text = data.shape[1] and not pd.api.types.is_numeric_dtype(data.dtypes.iloc[0])
+    if isinstance(data.index, pd.RangeIndex) and starts_with_text:
+        data = data.set_index(data.columns[0])
+    numeric = data.select_dtypes(["number", "bool"])
+    mixed = data.select_dtypes(["object", "string"])
+    if mixed.shape[1] > numeric.shape[1] and (source := _from_mixed_cells(data)) is not None:
+        return source
+    source = Transposed(numeric.to_numpy(float, na_value=np.nan).T, data.index, numeric.columns, {})
+    source.note_skipped(names_of(data.columns.difference(numeric.columns)))
+    return source
+
+
+def _from_mixed_cells(table: pd.DataFrame) -> Transposed | None:
+    """One row of words makes every column of a table one of objects. The result is None if no row is of words."""
+    cells = table.to_numpy(object)  # (variables, columns)
+    is_present = pd.notna(cells)  # (variables, columns)
+    numbers = pd.to_numeric(pd.Series(cells.ravel()), errors="coerce").to_numpy(float, na_value=np.nan)
+    numbers = numbers.reshape(cells.shape)  # (variables, columns)
+    is_word = is_present & np.isnan(numbers)  # (variables, columns)
+    is_text_row = 2 * is_word.sum(axis=1) > is_present.sum(axis=1)  # (variables,)
+    is_sample = 2 * is_word[~is_text_row].sum(axis=0) <= is_present[~is_text_row].sum(axis=0)  # (columns,)
+    if is_sample.sum() <= (~is_sample).sum():
+        return None
+    if len(strays := np.argwhere(is_word & ~is_text_row[:, None] & is_sample)):
+        row, column = strays[0]
+        raise ScreeningError(
+            f"Row {table.index[row]!r} is mostly numeric but holds {cells[row, column]!r}. Correct that cell, or "
+            "make it missing."
+        )
+    texts = {
+        int(row): pa.array([str(cell) if pd.notna(cell) else None for cell in cells[row, is_sample]], pa.string())
+        for row in np.flatnonzero(is_text_row)
+    }
+    source = Transposed(numbers[:, is_sample].T, table.index, table.columns[is_sample], texts)
+    source.note_skipped(names_of(table.columns[~is_sample]))
+    return source
+
+
+def transposed(source: Source, label: str, options: Options, engine: Engine) -> Transposed:
+    """The whole source is read to the driver. The `options` say which of a text file's rows are codes."""
+    check_unique([column.name for column in source.columns], "the input's samples")
+    kinds = [column.kind for column in source.columns[1:]]
+    if not isinstance(source, CsvSource) and 2 * kinds.count("text") > len(kinds):
+        first = _first_column(source)
+        columns = read_columns(source, [column.name for column in source.columns], engine, keys=[first.name])
+        result = transposed_object(pa.table(columns).to_pandas().set_index(first.name) if columns else pd.DataFrame())
+    else:
+        result = _from_numeric_columns(source, _rows_of_codes(label, options), engine)
+    result.notes[:0] = source.notes
+    result.details = source.details
+    result.file_uris = source.locations()
+    source.close()
+    return result
+
+
+def _first_column(source: Source) -> Column:
+    """The first column names the variables. Parquet keeps pandas' index last."""
+    return next((column for column in source.columns if column.excluded_as), source.columns[0])
+
+
+def _rows_of_codes(label: str, options: Options) -> list[str]:
+    """These rows are text even where they look like numbers, so that 0117 and 117 stay apart."""
+    labels = options.labels or [label]
+    named = [*options.categorical, options.segment_by, options.groups]
+    if options.label_type == "classes":
+        return [name for name in (*named, *labels) if name]
+    return [name for name in named if name and name not in (*labels, options.event)]
+
+
+def _from_numeric_columns(source: Source, codes: Sequence[str], engine: Engine) -> Transposed:
+    def roles_of() -> Roles:
+        first = _first_column(source)
+        others = [column for column in source.columns if column is not first]
+        return Roles(
+            extra=[Column(first.name, "text"), *[Column(TEXT_ROWS, "other")] * isinstance(source, CsvSource)],
+            features=[column.name for column in others if column.kind in NUMERIC and not column.excluded_as],
+            skipped=[column.name for column in others if column.kind not in NUMERIC],
+            row_names=first.name,
+            rows_of_codes=codes,
+        )
+
+    roles, batches, _ = read_whole(source, roles_of, engine)
+    variables: list[str] = []
+    texts = {}
+    for batch in batches:
+        if (cells := batch.columns.get(TEXT_ROWS)) is not None:
+            texts |= {len(variables) + int(row): cells[row].values for row in np.flatnonzero(cells.is_valid())}
+        variables += arrow.to_texts(batch.columns[roles.extra[0].name]).to_pylist()
+    parts = [compacted(batch.block.dense(0, roles.width, np.arange(batch.height))) for batch in batches if batch.block]
+    result = Transposed(np.hstack(parts) if parts else None, variables, list(roles.features), texts)
+    result.note_skipped(roles.skipped)
+    return result

@@ -1,0 +1,51 @@
+"""This module notices a column of text that is numbers, but for a word such as a dot where a value is missing."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from acs_spark.engines.base import Engine, Items
+from acs_spark.errors import listing
+from acs_spark.sources import arrow
+from acs_spark.sources.base import Roles, Source
+from acs_spark.sources.collect import read_head
+from acs_spark.sources.text import numbers
+
+_JUDGED_ROWS = 1000
+_MOST_JUDGED_COLUMNS = 2000
+_FEWEST_NUMBERS = 2
+_MARKS = r"(?i)^([-._*–—x ]*|missing|miss|unknown|unk|none|nil|null|nan|n[./]?[adr]\.?|not available)$"
+
+
+def _mark_among_numbers(values: pa.Array) -> str | None:
+    """The mark is the one value that is no number, if it looks like a code for missing."""
+    distinct = pc.utf8_trim_whitespace(values.drop_null().unique())
+    words = distinct.filter(pa.array(~numbers.look_numeric(distinct)))
+    if len(words) == 1 and len(distinct) > _FEWEST_NUMBERS and numbers.matching(words, _MARKS)[0]:
+        return words[0].as_py()
+    return None
+
+
+def notes(source: Source, roles: Roles, engine: Engine) -> Iterator[str]:
+    """The first rows of the categories are judged, and those of the skipped columns where that starts no job."""
+    wanted = set(roles.conversion.categories).intersection(roles.columns_to_read(features=True))
+    if not (wanted or roles.skipped):
+        return
+    if isinstance(source.work(roles, engine, features=False), Items):
+        wanted.update(roles.skipped)
+    names = [column.name for column in source.columns if column.kind == "text" and column.name in wanted]
+    if not (names := names[:_MOST_JUDGED_COLUMNS]):
+        return
+    found = defaultdict(list)
+    for name, values in read_head(source, names, _JUDGED_ROWS, engine).items():
+        if (mark := _mark_among_numbers(arrow.to_texts(values, roles.conversion.null_values))) is not None:
+            found[mark, name in source.untyped].append(name)
+    for (mark, is_in_text_file), columns in found.items():
+        remedy = f"give --null-values {mark!r}"
+        if not is_in_text_file:
+            remedy = f"convert the column to numbers. --null-values {mark!r} alone would leave each number a level"
+        yield f"{listing(columns)} was taken for text, but holds only numbers and {mark!r}. If that means missing, {remedy}."

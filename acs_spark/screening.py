@@ -170,6 +170,7 @@ def _cautions(
     yield from cautions.row_counters(result.retained_features, counts_rows[result.retained_indices])
     for name, (scores, run) in parts.items():
         yield from cautions.nearly_empty(scores, run)
+        yield from cautions.unequal_spreads(scores, run)
         features = samples.features[name]
         if cautions.may_leak(outcomes[name], features) and (sample := samples.of(name)):
             yield from cautions.leakage(outcomes[name], features, sample)

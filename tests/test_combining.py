@@ -104,3 +104,72 @@ def test_what_cannot_be_combined(rows, options, message):
         combine([first, other])
     with pytest.raises(ScreeningError, match="--joint cannot apply"):
         combine([first], joint=True)
+
+
+def two_sites(rows=150):
+    return signal_table(2 * rows, 4).assign(site=np.repeat([0, 1], rows))
+
+
+def combined_and_whole(table, **options):
+    rule = {name: options.pop(name) for name in ("fdr",) if name in options}
+    return combine(at_each_site(table, **options), **rule), screen(table, "y", segment_by="site", **options, **rule)
+
+
+def test_an_outlier_in_one_site_s_label_leaves_mdc_as_in_one_run():
+    table = two_sites()
+    table.loc[3, "y"] = 300.0
+    assert_same_scores(*combined_and_whole(table, measure="mdc"), tolerance=1e-9)
+
+
+@pytest.mark.parametrize("spread", [5, 7])
+@pytest.mark.parametrize("column", ["x0", "y"])
+def test_unequal_spreads_keep_the_p_value_and_a_notice_names_the_remedy(spread, column):
+    table = two_sites().assign(y=lambda table: table["x0"])
+    table.loc[table["site"] == 1, column] *= spread
+    for result in combined_and_whole(table, fdr=0.1):
+        assert result.retained_features == ["x0"]
+        assert result.scores["p_value"][0] < 1e-50
+        assert any("'x0' is undefined or above 1" in note and "--method centered" in note for note in result.warnings)
+    assert 0.5 < screen(table, "y", segment_by="site", method="centered").scores["score"][0] <= 1
+
+
+@pytest.mark.parametrize("options", [{"per_class": True}, {"label_type": "classes"}])
+def test_classes_go_by_their_value(tmp_path, options):
+    table = two_sites().assign(y=lambda table: table["y"].clip(0, 2).round())
+    table[:150].drop(columns="site").to_csv(tmp_path / "a.csv", index=False)
+    sites = [tmp_path / "a.csv", table[150:].drop(columns="site").astype({"y": int})]
+    combined = combine([screen(site, "y", engine="local", keep_components=True, **options) for site in sites])
+    assert_same_scores(combined, screen(table, "y", segment_by="site", **options), tolerance=1e-9)
+
+
+def test_a_given_category_s_levels_go_by_their_value(tmp_path):
+    table = two_sites().assign(batch=lambda table: table["x0"].round().clip(-1, 1) + 1)
+    table[:150].drop(columns="site").to_csv(tmp_path / "a.csv", index=False)
+    options = {"given": "batch", "categorical": "batch", "measure": "pearson"}
+    sites = [tmp_path / "a.csv", table[150:].drop(columns="site")]
+    combined = combine([screen(site, "y", engine="local", keep_components=True, **options) for site in sites])
+    expected = screen(table, "y", segment_by="site", **options)
+    np.testing.assert_allclose(combined.scores["effect"], expected.scores["effect"])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"measure": ALL, "missingness": True},
+        {"measure": ALL, "method": "centered"},
+        {"measure": ALL, "method": "sas"},
+        {"measure": ALL, "weights": "inverse-variance"},
+        {"given": "x3"},
+        {"given": "x3", "measure": "pearson"},
+    ],
+)
+def test_a_site_may_lack_a_class(options):
+    table = two_sites().assign(y=lambda table: table["y"].clip(0, 3).round().astype(int))
+    table = table[(table["site"] == 1) | (table["y"] != 1)].assign(
+        x2=lambda table: table["x2"].where(table.index % 5 > 0)
+    )
+    combined, whole = combined_and_whole(table, per_class=True, **options)
+    assert_same_scores(combined, whole, tolerance=1e-9)
+    assert combined.scores["label"].tolist() == whole.scores["label"].tolist()
+    np.testing.assert_allclose(combined.scores[["auc", "mean_out"]], whole.scores[["auc", "mean_out"]])

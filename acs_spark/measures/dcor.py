@@ -186,7 +186,7 @@ class DistanceCorrelation(Measure):
         if method == "centered":
             degrees = {"covariance": (1, y), "variance_x": (2, 0), "variance_y": (0, 2 * y)}
             return Estimator(4, degrees, partial(local_centered, distance=distance), g_centered)
-        return Estimator(3, components(y), partial(local, distance=distance), g)
+        return Estimator(3, components(y), partial(local, distance=distance), g, pools_spreads=True)
 
     def test(self, label: LabelKind) -> IndependenceTest:
         distance = self.distance(label)

@@ -22,6 +22,8 @@ _STRONG = 0.2
 y = x², `dcor` gives about 0.27."""
 _UNEXPLAINED = 0.05
 """A feature that leaves less than this share of the label's variance all but determines it."""
+_PLAINLY_ABOVE_ONE = 1.01
+"""A perfect relation scores 1, and rounding adds far less than this."""
 _LEAST_ROWS = 100
 """With fewer, the best of many honest features can separate two classes."""
 
@@ -47,6 +49,20 @@ def nearly_empty(scores: ScoreColumns, run: RunRecord) -> Iterator[str]:
         yield (
             f"Retained {listing(lucky, 5)}, with few values and little evidence, in place of {listing(better, 5)}. "
             "Scores from different numbers of rows do not compare. Give --rank-by p-value."
+        )
+
+
+def unequal_spreads(scores: ScoreColumns, run: RunRecord) -> Iterator[str]:
+    """The method acs takes all segments to be alike. Sites of unequal spread can leave dcor undefined, or above 1."""
+    if run["sizes"]["segments"] < 2 or run["options"]["method"] != "acs" or run["options"].get("given"):
+        return
+    is_undefined = np.isnan(scores["score"]) & (scores["status"] == "undefined") & (scores["p_value"] < _ATTESTED)
+    is_affected = np.isin(scores["measure"], ("dcor", "mdc")) & (is_undefined | (scores["score"] > _PLAINLY_ABOVE_ONE))
+    if is_affected.any():
+        yield (
+            f"The score of {listing(list(dict.fromkeys(scores['feature'][is_affected])))} is undefined or above 1, "
+            "since it or the label is far more spread out in some segments than in others. The p-value holds. For a "
+            "score within segments, screen with --method centered."
         )
 
 

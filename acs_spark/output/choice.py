@@ -48,7 +48,7 @@ def by_rule(scores: ScoreColumns, run: RunRecord, options: Options) -> Part:
         retained[rows] = (
             adjusted[rows] <= rule.value if rule.name == "fdr" else rule.keeps(values, ranks, p_values, decoys)
         )
-        notes += _notes(rule, measure, retained[rows], values, p_values, decoys)
+        notes += _notes(rule, measure, retained[rows], values, p_values, decoys, run)
     if options.fdr is not None and run["fragile_p_values"]:
         notes.append(
             f"An earlier release made this result, and its p-values of {', '.join(run['fragile_p_values'])} can be too "
@@ -73,10 +73,11 @@ def by_rule(scores: ScoreColumns, run: RunRecord, options: Options) -> Part:
 
 def by_steps(scores: ScoreColumns, run: RunRecord, steps: pd.DataFrame) -> Part:
     size = run["options"]["top_k"]
+    advice = " Try --top-k." if size is None else ""
     notes = (
         []
         if len(steps)
-        else ["The joint search retains nothing: no feature moves the label's mean significantly. Try --top-k."]
+        else [f"The joint search retains nothing: no feature moves the label's mean significantly.{advice}"]
     )
     description = "a set in which each adds something" if size is None else f"the {size:,} that add most together"
     retained = np.isin(scores["feature_index"], steps["feature_index"])
@@ -87,14 +88,21 @@ def by_steps(scores: ScoreColumns, run: RunRecord, steps: pd.DataFrame) -> Part:
     }
 
 
-def _notes(rule: Rule, measure: str, kept: Any, scores: Any, p_values: Any, decoys: Any) -> Iterator[str]:
+def _notes(
+    rule: Rule, measure: str, kept: Any, scores: Any, p_values: Any, decoys: Any, run: RunRecord
+) -> Iterator[str]:
     scored = int(np.isfinite(scores).sum())
     if not kept.any():
         yield f"{measure} retains nothing: {rule.why_nothing(scores, p_values, decoys)}"
     elif rule.name == "default":
         if kept.sum() == scored:
             which = "" if scored == len(scores) else " that could be scored"
-            yield f"The default rule keeps every feature{which}. To narrow them, give --top-k, --fdr or --auxiliary."
+            rules = ["--top-k", "--fdr" if np.isfinite(p_values).any() else "--threshold"]
+            rules += ["--auxiliary"] * (not run["options"].get("groups") and run["input"]["format"] != "combined")
+            yield (
+                f"The default rule keeps every feature{which}. To narrow them, give {', '.join(rules[:-1])} or "
+                f"{rules[-1]}."
+            )
         is_noise = kept & ~np.isnan(p_values) & ~false_discovery_rule(p_values, _USUAL_FDR)
         if is_noise.any():
             yield (

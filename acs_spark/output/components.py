@@ -46,7 +46,16 @@ def kept_of(outcome: Outcome, screened: Array) -> tuple[Components, ComponentFac
         "given": sorted(table.given_names(table.roles.given_features)),
         "covariates": _covariates(plan),
         "anchors": {name: str(offset) for name, offset in table.roles.conversion.offsets.items()},
+        "label_range": plan.scoring.design.label_range,
+        "people": _people(plan),
     }
+
+
+def _people(plan: Plan) -> str | None:
+    if (samples := plan.table.source.details.get("samples_sha256")) is None:
+        return None
+    counts = plan.label_summary.label
+    return hashlib.sha256(repr((samples, counts.labelled, counts.low, counts.high)).encode()).hexdigest()
 
 
 def _covariates(plan: Plan) -> list[list[Any]] | None:

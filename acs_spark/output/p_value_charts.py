@@ -10,7 +10,9 @@ import pandas as pd
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.output import svg
+from acs_spark.output.inflation import factor_of
 from acs_spark.output.ranking import ACCENT_COLOUR, DROPPED_COLOUR, KEPT_COLOUR
+from acs_spark.output.run_record import Inflation
 from acs_spark.output.svg import BOTTOM, LEFT, RIGHT, TOP, WIDTH, Axis, Figure
 
 _LEAST_FEATURES = 100
@@ -23,14 +25,14 @@ _NAMED, _NAME_ROOM, _TICK_ROOM = 10, 90, 14
 _Y_NAME = "−log₁₀ p"
 
 
-def p_value_figures(scores: pd.DataFrame) -> list[Figure]:
+def p_value_figures(scores: pd.DataFrame, inflation: Inflation | None = None) -> list[Figure]:
     """Of one measure's rows, if they are of genotypes or of a long scan with covariates. Labels are drawn together."""
     is_long_scan = "effect" in scores and scores["feature_index"].max() + 1 >= _LEAST_FEATURES
     tested = scores[scores["p_value"].notna()] if "chromosome" in scores or is_long_scan else scores[:0]
     if tested.empty:
         return []
     heights = -np.log10(np.maximum(tested["p_value"].to_numpy(float), 10.0**-_HIGHEST))
-    return [_manhattan(tested, heights), _quantiles(heights)]
+    return [_manhattan(tested, heights), _quantiles(heights, inflation)]
 
 
 def _along_genome(tested: pd.DataFrame) -> tuple[Array, Array, list[tuple[float, str]]]:
@@ -85,7 +87,7 @@ def _manhattan(tested: pd.DataFrame, heights: Array) -> Figure:
     )
 
 
-def _quantiles(heights: Array) -> Figure:
+def _quantiles(heights: Array, inflation: Inflation | None) -> Figure:
     from scipy import special
 
     count, observed = len(heights), np.sort(heights)[::-1]
@@ -101,9 +103,17 @@ def _quantiles(heights: Array) -> Figure:
         f'<path stroke="{ACCENT_COLOUR}" d="{diagonal}"/>',
         svg.many_dots(x.place(expected), y.place(observed), KEPT_COLOUR, 4.5),
     ]
-    inflation = special.chdtri(1, 10 ** -np.median(heights)) / special.chdtri(1, 0.5)
-    caption = (
-        f"Noise follows the line, in the 95% band. The inflation factor λ is {inflation:.2f}. Well above 1, it points "
-        "to a missing covariate, to related rows, or to very many true effects."
-    )
+    caption = f"Noise follows the line, in the 95% band. {_about_inflation(heights, inflation)}"
     return Figure("Q-Q plot", caption, svg.chart(x, y, f"expected {_Y_NAME}", f"observed {_Y_NAME}", marks))
+
+
+def _about_inflation(heights: Array, inflation: Inflation | None) -> str:
+    """A result of an earlier release has no recorded `inflation`, so all its p-values count."""
+    inflation = inflation or {"factor": factor_of(10**-heights), "features": len(heights)}
+    if inflation["factor"] is None:
+        return "Too few features are common for an inflation factor λ, and the tests of rare ones are discrete."
+    among = f" among the {inflation['features']:,} common ones" if inflation["features"] < len(heights) else ""
+    return (
+        f"The inflation factor λ is {inflation['factor']:.2f}{among}. Well above 1, it points to a missing covariate, "
+        "to related rows, or to very many true effects."
+    )

@@ -22,6 +22,7 @@ _FOR_EACH_LABEL = (
     "groups",
     "decoys",
     "effects",
+    "inflation",
     "joint",
     "components",
 )
@@ -73,7 +74,7 @@ def join_runs(runs: Mapping[str, RunRecord]) -> RunRecord:
     }
     retained = pd.unique(indices[np.lexsort((indices, places))]).tolist()
     notes = [f"{name}: {note}" for name, run in runs.items() for note in run["selection"].get("notes", [])]
-    return only(first, without=("effects", "joint", "components")) | {
+    return only(first, without=("effects", "inflation", "joint", "components")) | {
         "retained_indices": retained,
         "retained_features": [names[index] for index in retained],
         "selection": first["selection"] | {"notes": notes},

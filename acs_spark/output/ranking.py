@@ -12,11 +12,14 @@ _POINTS = 300
 
 def thinned(scores: pd.DataFrame) -> pd.DataFrame:
     """A few hundred rows, evenly spaced in log rank, with those either side of the cut-off."""
-    scored = int((scores["status"] == "ok").sum())
     last_kept = cut_rank(scores)
-    ranks = {*np.geomspace(1, max(scored, 1), _POINTS).round().astype(int), last_kept, last_kept + 1}
+    scored = scores[scores["score"].notna()].sort_values(
+        "rank"
+    )  # a feature can have a p-value and a rank, but no score
+    places = np.geomspace(1, max(len(scored), 1), _POINTS).round().astype(int) - 1
+    ranks = {*scored["rank"].to_numpy()[places[: _POINTS if len(scored) else 0]], last_kept, last_kept + 1}
     ranks |= set() if last_kept else set(scores["rank"][scores["retained"]][:_POINTS])
-    return scores[scores["rank"].isin(ranks) & (scores["rank"] <= scored)].sort_values("rank")
+    return scored[scored["rank"].isin(ranks)]
 
 
 def cut_rank(scores: pd.DataFrame) -> int:

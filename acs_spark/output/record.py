@@ -13,6 +13,7 @@ import pandas as pd
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.one_class import OneClass
+from acs_spark.output.inflation import inflation_of
 from acs_spark.output.per_label import ScoreColumns
 from acs_spark.output.run_record import DecoyScores, RunRecord
 from acs_spark.output.serialization import FORMAT_VERSION
@@ -154,7 +155,16 @@ def run_record(
                 "scored": len(scored),
                 "best": float(scored.max()) if len(scored) else None,
             }
-    return {
+    scan: RunRecord = {}
+    if plan.options.is_least_squares or plan.scoring.design.has_genotypes:
+        first, counts = next(iter(outcome.scores.values())), plan.label_summary.label
+        rarer_share = (
+            min(counts.values.values()) / counts.labelled if plan.scoring.label.nominal and counts.values else 1.0
+        )
+        by_feature = (first.p_value, first.n, outcome.ranges[:2], outcome.variance)
+        p_values, rows, ends, variance = (values[..., screened] for values in by_feature)
+        scan["inflation"] = inflation_of(p_values, rows, ends, variance, rarer_share)
+    record: RunRecord = {
         "format_version": FORMAT_VERSION,
         "retained_indices": [],
         "retained_features": [],
@@ -181,3 +191,4 @@ def run_record(
         "versions": versions(),
         "timings": {step: round(seconds, 3) for step, seconds in timings.items()},
     }
+    return record | scan

@@ -84,6 +84,7 @@ def render(scores: pd.DataFrame, run: RunRecord, steps: pd.DataFrame | None = No
         markers=dot_plots(scores[scores["measure"] == options["measure"][0]], _DOT_PLOTS) if "auc" in scores else [],
         labels=sections,
         agreement=_agreement(tables) if len(tables) > 1 and not has_several else None,
+        other_measures=_measures_to_compare(run),
         left_out=_left_out(tables, run),
         settings=[
             (name, listing(value) if isinstance(value, list) else value)
@@ -91,6 +92,16 @@ def render(scores: pd.DataFrame, run: RunRecord, steps: pd.DataFrame | None = No
             if value is not None and value is not False and value != []
         ],
     )
+
+
+def _measures_to_compare(run: RunRecord) -> str | None:
+    """A linear and a non-linear measure are advised only if the same command would run with them."""
+    options = run["options"]
+    has_unordered_classes = len(run["label_coding"] or ()) > 2 or options.get("label_type") == "classes"
+    takes_one_measure = any(options.get(name) for name in ("given", "joint", "categorical"))
+    if takes_one_measure or has_unordered_classes or run["input"]["format"] == "combined":
+        return None
+    return "pearson,mdc" if options.get("event") else "pearson,dcor"
 
 
 def _overview(labels: Mapping[str, per_label.Part]) -> list[list[str]]:
@@ -111,7 +122,10 @@ def _section(
     drawn = {effect["feature"]: effect for effect in run.get("effects", [])}
     members = [] if steps is None else steps[:_OVERVIEW].itertuples()
     first = next(iter(tables.values()))
-    p_values, sizes = p_value_figures(first.reset_index()), [size for size in EFFECT_SIZES if size in first]
+    p_values, sizes = (
+        p_value_figures(first.reset_index(), run.get("inflation")),
+        [size for size in EFFECT_SIZES if size in first],
+    )
     ranked = {} if is_one_of_several and (p_values or "auc" in first) else tables  # other charts show as much
     of_measures = [title for measure in tables for title in (measure, "p-value")]
     return _LabelSection(
@@ -129,11 +143,16 @@ def _section(
 def _caption(table: pd.DataFrame) -> str:
     kept = table["score"][table["retained"]]
     weakest = f"a score of {number(kept.min())}" if kept.min() > 0 else "scores of about zero, which are noise"
+    if len(kept) and kept.isna().all():
+        return f"retains {len(kept):,} by their p-values"
     return f"retains {len(kept):,}, down to {weakest}" if len(kept) else "retains nothing"
 
 
 def _top_features(tables: Tables, most: int, sizes: list[str]) -> Iterator[list[Any]]:
-    best_rank = np.min([np.where(table["status"] == "ok", table["rank"], np.inf) for table in tables.values()], axis=0)
+    best_rank = np.min(
+        [np.where((table["status"] == "ok") | table["retained"], table["rank"], np.inf) for table in tables.values()],
+        axis=0,
+    )
     for index in np.argsort(best_rank, kind="stable")[: min(most, np.isfinite(best_rank).sum())]:
         entries = [table.iloc[index] for table in tables.values()]
         row = [entries[0]["feature"], index, "yes" if any(entry["retained"] for entry in entries) else "no"]

@@ -26,6 +26,12 @@ class DecoyScores(TypedDict):
     best: float | None
 
 
+class Inflation(TypedDict):
+    factor: float | None
+    features: int
+    """How many it was computed from."""
+
+
 class ComponentFacts(TypedDict):
     """What `combine` needs to reconcile one result's components with another's."""
 
@@ -39,6 +45,10 @@ class ComponentFacts(TypedDict):
     """Of least squares: each one's column, and the code of its level or None. Earlier results lack the field."""
     anchors: dict[str, str]
     """The offsets that were subtracted from columns with more digits than a double."""
+    label_range: float
+    """The unit of the sums against the label's values. Earlier results lack this field and the next."""
+    people: str | None
+    """Of a .bed, a fingerprint of its samples' names and of the label's counts."""
 
 
 class RunRecord(TypedDict, total=False):
@@ -60,6 +70,8 @@ class RunRecord(TypedDict, total=False):
     decoys: dict[str, DecoyScores]
     """By measure."""
     effects: list[dict[str, Any]]
+    inflation: Inflation
+    """Of the first measure, for a .bed or least squares."""
     export: dict[str, str]
     """The `path` of --export, and the `run_id` that the names of its files hold."""
     joint: dict[str, int]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import statistics
 from collections.abc import Iterable, Sequence
 
 import pandas as pd
@@ -10,7 +11,7 @@ import pandas as pd
 from acs_spark.errors import counted, printable
 from acs_spark.output.dot_plot import dot_plots
 from acs_spark.output.p_value_charts import p_value_figures
-from acs_spark.output.run_record import RunRecord
+from acs_spark.output.run_record import Inflation, RunRecord
 
 _SHOWN = 20
 EFFECT_SIZES = ("effect", "std_error", "auc", "mean_in", "mean_out", "share_in", "share_out")
@@ -99,6 +100,18 @@ def as_html(scores: pd.DataFrame, run: RunRecord, steps: pd.DataFrame | None) ->
         body += "".join(
             f'<div style="max-width:{figure.width}px"><p><b>{figure.title}.</b> {html.escape(figure.caption)}</p>'
             f"{figure.chart}</div>"
-            for figure in dot_plots(of_first, most=1) or p_value_figures(of_first)
+            for figure in dot_plots(of_first, most=1) or p_value_figures(of_first, _inflation(run))
         )
     return f"<p>{html.escape(headline(run))}</p>{body}"
+
+
+def _inflation(run: RunRecord) -> Inflation | None:
+    """Several labels are drawn together, and get the median of their factors."""
+    found = [each["inflation"] for each in run.get("labels", {"": run}).values() if "inflation" in each]
+    factors = [each["factor"] for each in found if each["factor"] is not None]
+    if not found:
+        return None
+    return {
+        "factor": statistics.median(factors) if factors else None,
+        "features": sum(each["features"] for each in found),
+    }

@@ -30,6 +30,11 @@ def prepare_least_squares(plans: Plans, labels: Sequence[Array], sample: Given, 
     is_whole = len(is_complete) == shared.label_summary.label.labelled
     levels = _levels(sample) if is_whole or not sample.is_category.any() else _levels_of_table(shared, engine)
     if len(covariates := covariates_of(levels)) > limits.COVARIATES:
+        if not sample.is_category.any():
+            raise ScreeningError(
+                f"--given names {len(covariates):,} columns, past the limit of {limits.COVARIATES:,} covariates. Give "
+                "fewer, or their first principal components."
+            )
         widest = max(range(len(names)), key=lambda at: np.size(levels[at]))  # type: ignore[arg-type]
         raise ScreeningError(
             f"With a column for each level, as of {names[widest]!r}, --given makes more than the limit of "

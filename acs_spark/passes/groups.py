@@ -115,7 +115,8 @@ def check_groups(groups: GroupCounts, table: Table, kind: LabelKind, options: Op
     if groups.ungrouped_rows:
         yield f"Rows with no {options.groups!r} ({groups.ungrouped_rows:,}) count as one group."
     if groups.count < _ENOUGH_GROUPS:
-        yield f"{name} makes only {groups.count} groups, so no p-value can be very small. Use --top-k."
+        advice = " Choose features by --top-k." if options.top_k is None else ""
+        yield f"{name} makes only {groups.count} groups, so no p-value can be very small.{advice}"
     if categories := [table.features[index] for index in np.flatnonzero(table.are_categories())]:
         yield (
             f"With --groups, a category is tested by two contrasts of its levels, so an effect can be missed in one "

@@ -36,12 +36,15 @@ class Outcome:
         self.ranges = np.empty((4, count))
         """As `missing_codes.notes` takes them."""
         self.infinite, self.gaps_log_p = np.empty((2, count))
+        self.variance = np.empty(count)
+        """Of each feature. It is zero unless the scoring `needs_moments`."""
         self.counts_rows, self.is_identifier = np.empty((2, count), bool)
         self.notes: list[str] = []
         self._columns: dict[Key, dict[str, Array]] = {key: {} for key in plan.scoring.estimators}
         self._states: dict[int, State] = {}
         self._waiting: list[tuple[range, BlockSummary]] = []
-        self._enough = min(_FINISHED_TOGETHER, _WAITING_VALUES // (labels * plan.scoring.width))
+        condensed_width = plan.scoring.width - plan.scoring.contrasts.group_width
+        self._enough = min(_FINISHED_TOGETHER, _WAITING_VALUES // (labels * condensed_width))
 
     def add(self, features: range, summary: BlockSummary | None) -> None:
         if summary is None:
@@ -72,6 +75,7 @@ class Outcome:
         self.gaps_log_p[places] = plan.scoring.contrasts.gaps_log_p(plan.options.measure[0].name, state)
         moments, counts = state.moments, plan.label_summary.label
         self.ranges[:, places] = moments.low_x, moments.high_x, diagnostics.usual_low, diagnostics.usual_high
+        self.variance[places] = moments.feature_variance
         self.infinite[places] = moments.infinite / plan.options.repeats
         self.counts_rows[places] = diagnostics.count_rows(moments, counts.labelled, counts.rows)
         self.is_identifier[places] = diagnostics.are_identifiers(moments.n / plan.options.repeats)

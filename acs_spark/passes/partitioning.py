@@ -159,9 +159,12 @@ def segment_notes(label_summary: LabelSummary, sizes: Array, options: Options, s
             f"{counted(small.sum(), 'row')}."
         )
     if len(sizes) > 1 and _homogeneity(label_summary) < _FAR_BEYOND_CHANCE:
+        fixed = "--partitioning stored" if options.segment_by is None else "--segment-by"
+        is_within = options.method != "acs" or options.given
+        advice = "" if is_within else ", or give --method centered to measure dependence within segments"
         yield (
             "The label differs between segments by far more than chance, so they are not random samples and the "
-            "scores can mislead. Use --partitioning random, or --method centered to measure dependence within segments."
+            f"scores can mislead. Leave out {fixed}{advice}."
         )
 
 

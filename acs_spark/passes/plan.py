@@ -98,7 +98,7 @@ def make_plan(
     """Runs the label pass. `wanted` pairs measures with methods of their own, in place of those in `options`."""
     table, label_summaries, notes = label_pass(source, label, options, engine)
     plans = [
-        _plan_for(replace(table, labels=[one_label]), label_summary, options, engine, wanted)
+        _plan_for(replace(table, labels=[one_label]), label_summary, options, engine, wanted, label_summaries[-1])
         for one_label, label_summary in zip(table.labels, label_summaries, strict=False)
     ]
     if options.per_class:
@@ -123,8 +123,14 @@ def _class_plans(whole: Plan) -> Iterator[Plan]:
 
 
 def _plan_for(
-    table: Table, label_summary: LabelSummary, options: Options, engine: Engine, wanted: Sequence[tuple[Measure, str]]
+    table: Table,
+    label_summary: LabelSummary,
+    options: Options,
+    engine: Engine,
+    wanted: Sequence[tuple[Measure, str]],
+    of_any_label: LabelSummary,
 ) -> Plan:
+    """`of_any_label` summarizes the rows that have at least one of the run's labels."""
     kind, missing = table.label.check(label_summary.label, options.measure), missing_numbers(options.null_values)
     kind = Classes(np.arange(2.0)) if options.per_class else kind
     counts, groups = label_summary.label, label_summary.groups
@@ -136,6 +142,7 @@ def _plan_for(
         label_range=1.0 if table.label.has_hazard or not counts.high > counts.low else counts.high - counts.low,
         has_groups=groups is not None,
         group_codes=groups.few_codes if groups else None,
+        has_genotypes=table.source.details.get("format") == "bed" and not options.per_class,
     )
     scoring: Scoring
     if options.is_least_squares:  # `given_pass.py` adds the levels of categories
@@ -149,8 +156,8 @@ def _plan_for(
         pairs = wanted or [(measure, options.method) for measure in options.measure]
         scoring = Scoring(pairs, kind, weights=options.weights, missing=missing, design=design)
     partitioning, route = _segments_and_route(table, label_summary, options, scoring, engine)
-    _check_given(table, label_summary, partitioning, options)
     notes = [
+        *_check_given(table, label_summary, partitioning, options, of_any_label),
         *table.label.notes(counts),
         *group_notes,
         *segment_notes(label_summary, partitioning.sizes, options, scoring),
@@ -182,13 +189,20 @@ def most_given(partitioning: Partitioning) -> int:
     return int(sizes[np.searchsorted(np.cumsum(sizes), sizes.sum() / 2)]) // ROWS_FOR_EACH_GIVEN
 
 
-def _check_given(table: Table, label_summary: LabelSummary, partitioning: Partitioning, options: Options) -> None:
+def _check_given(
+    table: Table, label_summary: LabelSummary, partitioning: Partitioning, options: Options, of_any_label: LabelSummary
+) -> Iterator[str]:
+    """This check refuses given columns that cannot serve, and yields a notice for one that serves only other labels."""
     for column in table.roles.given:
         low, high = label_summary.given.get(column.name, (0, 0))
+        if low != high:
+            continue
+        if column.name not in label_summary.given:
+            raise constant_given(column.name)
+        if len(set(of_any_label.given[column.name])) > 1:
+            yield f"--given column {column.name!r} is constant where this label is present, so it is dropped for it."
         # A site's own name is constant there, and yet it matters once results are combined.
-        if low == high and not (
-            options.is_least_squares and options.keep_components and column.name in label_summary.given
-        ):
+        elif not (options.is_least_squares and options.keep_components):
             raise constant_given(column.name)
     count = len(table.roles.given) + len(table.roles.given_features)
     if count > most_given(partitioning) and (options.joint or not options.is_least_squares):
@@ -218,6 +232,7 @@ def _workload(
         held = 1 if has_rank_sums(scoring, labels) else labels
     given = len(table.given_names(table.roles.given_features)) + _JOINT_GIVEN * options.joint
     given += len(scoring.covariates) if isinstance(scoring, LeastSquaresScoring) else 0
+    shed = scoring.common_width + scoring.contrasts.group_width
     return Workload(
         partitioning.sizes,
         table.roles.width,
@@ -229,7 +244,7 @@ def _workload(
         labels=held,
         given=given,
         decoys=options.auxiliary or 0,
-        repeated_width=0 if options.keep_components or options.repeats > 1 else (labels - 1) * scoring.common_width,
+        repeated_width=0 if options.keep_components or options.repeats > 1 else (labels - 1) * shed,
         sorts=scoring.sorts,
     )
 

@@ -30,9 +30,8 @@ Result = TypeVar("Result")
 def scoring_pass(plans: Plans, engine: Engine) -> list[Outcome]:
     """One outcome for each label."""
     table, outcomes = plans.shared.table, _score_labels(plans, engine)
-    low, high = outcomes[0].ranges[:2]
     for feature in table.roles.given_features:
-        if not high[feature] > low[feature]:
+        if not any(outcome.ranges[1, feature] > outcome.ranges[0, feature] for outcome in outcomes):
             raise constant_given(table.features[feature])
     return _rescore_columns_that_lost_precision(plans, outcomes, engine)
 

@@ -78,11 +78,15 @@ def divide(
             segment = (
                 first.partitioning.segments(position, rows.segment, rows.group, repeat) if needs_segments else None
             )
-            by_repeat[repeat] = _label_set([targets[place] for place in places], rows, present, segment, given)
+            by_repeat[repeat] = _label_set(
+                [targets[place] for place in places], rows, present, segment, given, is_whole
+            )
         yield DividedRows(places, by_repeat, present, position, is_whole)
 
 
-def _label_set(targets: list[Target], rows: Rows, present: Array, segment: Array | None, given: Given) -> LabelSet:
+def _label_set(
+    targets: list[Target], rows: Rows, present: Array, segment: Array | None, given: Given, is_whole: bool
+) -> LabelSet:
     scorings, height, first = [target.scoring for target in targets], len(rows.label), targets[0].scoring
 
     @functools.cache
@@ -111,4 +115,6 @@ def _label_set(targets: list[Target], rows: Rows, present: Array, segment: Array
     if not is_per_class:
         return found
     numbers = np.searchsorted(np.array([target.class_code for target in targets]), rows.label) + 0.0
-    return PerClass(found, Segments(numbers, segment, present, rows.group), by_rank_sums=by_rank_sums)
+    return PerClass(
+        found, Segments(numbers, segment, present, rows.group), by_rank_sums=by_rank_sums, is_whole=is_whole
+    )

@@ -73,9 +73,10 @@ def _map_values(values: pa.Array, keys: Sequence[Any]) -> Iterator[pa.Array]:
     wanted = pc.index_in(arrow.to_texts(coded.dictionary), pa.array(map(str, keys), pa.string())).fill_null(-1)
     key_of = wanted.to_numpy()[coded.indices.to_numpy()]
     found = np.flatnonzero(key_of >= 0)[::-1]  # of a key that repeats, Spark takes the first
-    places = np.full((len(keys), len(values)), -1)
+    places = np.full((len(keys), len(values)), -1, np.int32 if len(entries) < 2**31 else np.int64)
     places[key_of[found], np.repeat(np.arange(len(values)), sizes)[found]] = found
-    return (entries.field(1).take(pa.array(place, mask=place < 0)) for place in places)
+    found_values = entries.field(1).take(pa.array(places.ravel(), mask=places.ravel() < 0))  # (keys * rows,)
+    return (found_values.slice(place * len(values), len(values)) for place in range(len(keys)))
 
 
 def _vector_entries(values: pa.Array, name: str, positions: Sequence[Any]) -> list[pa.Array]:

@@ -72,7 +72,7 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
         )
     if len(found.features) <= len(found.roles.given_features):
         skipped = found.roles.skipped
-        hint = f" Not numeric: {listing(skipped)}.{_hints(source, skipped)}" if skipped else ""
+        hint = f" Not numeric: {listing(skipped)}.{_hints(source, skipped, options)}" if skipped else ""
         raise ScreeningError(
             f"The input has no numeric feature to screen.{hint} Convert the features to numbers, or check "
             "--features, --exclude and --features-col."
@@ -241,14 +241,19 @@ def _is_numeric(column: Column) -> bool:
     return column.kind in NUMERIC or column.in_days
 
 
-def _hints(source: Source, skipped: Collection[str]) -> str:
+def _hints(source: Source, skipped: Collection[str], options: RoleOptions) -> str:
+    """The hints name only flags that the run lacks, and that would work with its others."""
     names = set(skipped)
     kinds = {column.kind for column in source.columns if column.name in names}
     hint = " To screen an array column, give --features-col." * ("array" in kinds)
-    hint += " To screen text as categories, give --categorical auto." * ("text" in kinds)
+    if "text" in kinds and "auto" not in options.categorical:
+        takes_categories = all(measure.takes_categories for measure in options.measure)
+        measure = "" if takes_categories else " with --measure mdc"
+        hint += f" To screen text as categories, give --categorical auto{measure}."
     may_expand = kinds != {"text"} or not names.isdisjoint({*source.dates, *source.untyped})
-    expand = " To screen dates such as 2024-01-31, and what is inside structs, maps and arrays, give --expand auto."
-    return hint + expand * may_expand
+    if may_expand and "auto" not in getattr(options, "expand", ()):
+        hint += " To screen dates such as 2024-01-31, and what is inside structs, maps and arrays, give --expand auto."
+    return hint
 
 
 def _excluded_as(column: Column) -> str:
@@ -256,7 +261,7 @@ def _excluded_as(column: Column) -> str:
 
 
 def _plain_features(
-    source: Source, names: Names, taken: set[str], categories: set[str], options: ColumnOptions
+    source: Source, names: Names, taken: set[str], categories: set[str], options: RoleOptions
 ) -> Assignment:
     chosen, named = names.chosen(options)
     columns = [column for column in map(source.columns.__getitem__, chosen) if column.name not in taken]
@@ -280,7 +285,7 @@ def _plain_features(
             "or leave it out."
         )
     if skipped:
-        hint = _hints(source, skipped)
+        hint = _hints(source, skipped, options)
         notes.append(f"Skipped {counted(len(skipped), 'non-numeric column')}: {listing(list(skipped), 20)}.{hint}")
     features = [column.name for column in columns if column.name not in skipped]
     not_columns = {name for name in excluded_as if excluded_as[name] in (INDEX, ANNOTATION)}

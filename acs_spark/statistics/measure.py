@@ -36,6 +36,8 @@ class Estimator:
     """Which cells count, if not all that are large enough."""
     is_centralized: bool = False
     """Whether, with weights by size, neither its score nor its test depends on the segments."""
+    pools_spreads: bool = False
+    """Whether g takes the segments to have one spread. Where they do not, it can exceed 1 or be undefined."""
 
 
 class Measure(ABC):

@@ -6,6 +6,7 @@ Then AUC = ½ + S / (2k(n − k)), and `spearman` and `kendall` against the clas
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 from acs_spark import limits
 from acs_spark.kernels import ranks
 from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.conditional.scoring import ConditionalScoring
 from acs_spark.statistics.contrasts import grouped
 from acs_spark.statistics.feature_kinds import TILE_VALUES
 from acs_spark.statistics.inference.null_moments import Ties, ties
@@ -22,7 +24,7 @@ from acs_spark.statistics.label_sets import LabelSet, contrast_sums
 from acs_spark.statistics.randomness import Decoys
 from acs_spark.statistics.scoring import CLASS_SUMS, Scoring
 from acs_spark.statistics.segments import Segments
-from acs_spark.statistics.state import Average, State
+from acs_spark.statistics.state import Average, State, side_by_side
 from acs_spark.statistics.tiles.blocks import Block, Sparse
 from acs_spark.statistics.tiles.sparse_tile import SparseCells
 from acs_spark.statistics.tiles.summed_tile import ClassTile, SummedCells
@@ -30,6 +32,10 @@ from acs_spark.statistics.tiles.tile import Cells, Tile
 
 _SPARSE_ENTRIES = 2**17
 """Sorted at once, so that they stay in the cache."""
+_OF_X_ALONE = re.compile(r".*_x|x[1-4]|mean|gram|with_square")
+"""The names of the components that the label plays no part in."""
+_GROUP_VALUES = 2**20
+"""The most sums by group and class that are held at once: 8 MB."""
 
 
 class _ClassSums(NamedTuple):
@@ -51,10 +57,14 @@ def has_rank_sums(scoring: Scoring, classes: int) -> bool:
 
 
 class PerClass(LabelSet):
-    def __init__(self, each: LabelSet, segments: Segments, *, by_rank_sums: bool) -> None:
-        """`each` scores the indicators, unless rank sums can. The label of `segments` numbers the classes from 0."""
+    def __init__(self, each: LabelSet, segments: Segments, *, by_rank_sums: bool, is_whole: bool) -> None:
+        """`each` scores the indicators, unless rank sums can. The label of `segments` numbers the classes from 0.
+
+        `is_whole` says whether the segments hold all the rows of the table.
+        """
         super().__init__(each.scorings, each.segments_of)
         self.each, self.segments, self.by_rank_sums = each, segments, by_rank_sums
+        self.is_whole = is_whole
         first, classes = self.scorings[0], len(self.scorings)
         kind = Classes(np.arange(float(classes)))
         self.of_contrasts = Scoring(first.wanted, kind, missing=first.missing, design=first.design, scores=False)
@@ -115,6 +125,18 @@ class PerClass(LabelSet):
         by_class = out.reshape(*x.count.shape, classes, 4).transpose(3, 2, 0, 1)
         return _ClassSums(by_class, np.array(ties(x)), x.low, x.high, infinite)
 
+    def _contrasts(self, block: Block, has_gaps: Array) -> dict[str, Average]:
+        """With all the rows, the sums of each group are condensed for all classes at once, a few features at a time."""
+        scoring = self.of_contrasts
+        if not (self.is_whole and scoring.contrasts.group_width):
+            return contrast_sums(lambda: self.segments, block, scoring, has_gaps)
+        step = max(1, _GROUP_VALUES // scoring.contrasts.group_width)
+        parts = (
+            block.choose(np.arange(start, min(start + step, block.width))) for start in range(0, block.width, step)
+        )
+        states = (self.segments.summarize(part, scoring, np.zeros(part.width, bool)) for part in parts)
+        return side_by_side(list(map(scoring.condensed, states))).averages
+
     def _from_rank_sums(self, block: Block, sums: _ClassSums, first_partition: bool) -> Iterator[State]:
         size, n = sums.by_class[0], sums.by_class[0].sum(axis=0)
         has_gaps = (n < self.label.count).any(axis=1)
@@ -123,7 +145,7 @@ class PerClass(LabelSet):
         ranks.indicator_tie_sums(size.ravel(), np.resize(label_n, size.size), label_ties.reshape(size.size, -1))
         y = SummedCells(label_n, 1.0 - (size < label_n), 0.0 + (size > 0), ties=Ties(*np.moveaxis(label_ties, -1, 0)))
         tile = ClassTile(SummedCells(n, sums.low, sums.high, ties=Ties(*sums.ties)), y, sums.infinite, sums.by_class[1])
-        contrasts = contrast_sums(lambda: self.segments, block, self.of_contrasts, has_gaps) if first_partition else {}
+        contrasts = self._contrasts(block, has_gaps) if first_partition else {}
         states = self.scorings[0].summarize_labels(tile, len(self.scorings), first_partition=first_partition)
         for place, state in enumerate(states):
             yield State(
@@ -139,3 +161,31 @@ def _of_class(contrasts: Average, place: int) -> Average:
         return values if axis is None else values.take([place], axis=axis, mode="clip")
 
     return Average(contrasts.weight, {name: chosen(name, values) for name, values in contrasts.means.items()})
+
+
+def of_absent_class(other: State, scoring: Scoring) -> State:
+    """The state of a class that has no row here is made from that of any `other` class on the same rows.
+
+    Its indicator is zero throughout, so every sum that involves the label is zero, and those of x alone stay.
+    """
+    zero = np.zeros_like(other.moments.n)  # (features,)
+    moments = other.moments._replace(mean_y=zero, variance_y=zero, covariance=zero)
+    if not isinstance(scoring, ConditionalScoring):  # its sums have the same unit, whatever the label
+        moments = moments._replace(
+            low_y=np.where(moments.n > 0, 0.0, np.inf), high_y=np.where(moments.n > 0, 0.0, -np.inf)
+        )
+    averages = {}
+    for key, (weight, means) in other.averages.items():
+        found = {
+            name: values if _OF_X_ALONE.fullmatch(name) else np.zeros_like(values) for name, values in means.items()
+        }
+        if key == CLASS_SUMS:
+            weight = zero
+            for name in ("rows", "sum", "non_zero"):
+                found[f"{name}_out"] = means[f"{name}_out"] + means[f"{name}_in"]
+        elif key.endswith(" sas") or (scoring.weights == "inverse-variance" and key.endswith((" acs", " centered"))):
+            weight = zero  # such a segment counts only where the label varies
+        elif "share" in found:
+            found["share"][0] = weight > 0
+        averages[key] = Average(weight, found)
+    return State(moments, averages)

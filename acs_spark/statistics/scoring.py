@@ -91,7 +91,7 @@ class Scoring:
         wanted = wanted if scores else []
         self.estimators = {(measure.name, method): measure.estimator(method, label) for measure, method in wanted}
         self.tests = {measure.name: test for measure, _ in wanted if (test := measure.test(label))}
-        self.needs_moments = any(measure.needs_moments for measure, _ in wanted)
+        self.needs_moments = design.has_genotypes or any(measure.needs_moments for measure, _ in wanted)
         self.needs_numbers = not all(measure.takes_categories for measure, _ in wanted)
         self.sorts = any(measure.sorts for measure, _ in wanted)
         self.needs_stable_order = any(measure.needs_stable_order for measure, _ in wanted)
@@ -210,12 +210,17 @@ class Scoring:
                 defined = np.isfinite(score) & np.isfinite(weight) & (weight > 0) & label_varies
                 status = np.select([constant, too_few, ~defined], [CONSTANT, TOO_FEW_ROWS, UNDEFINED], OK)
                 signed = estimator.signed(means) if estimator.signed else np.nan
-                score, signed, log_p = (
-                    np.where(status == OK, values, np.nan)
-                    for values in (score, signed, self._log_p(name, state, moments))
-                )
+                score, signed = (np.where(status == OK, values, np.nan) for values in (score, signed))
+                is_tested = status == OK
+                if estimator.pools_spreads:  # the test works inside each segment, so it does not need g
+                    is_tested |= (status == UNDEFINED) & label_varies & (self._variance(name, state) > 0)
+                log_p = np.where(is_tested, self._log_p(name, state, moments), np.nan)
                 results[name, method] = Scores(score, signed, rows.astype(np.int64), status.astype(np.int8), log_p)
         return results
+
+    def _variance(self, name: str, state: State) -> Array:
+        """The variance of a measure's test is zero where no segment has anything to test."""
+        return state.averages[f"{name} test"].means["variance"]
 
     def _log_p(self, name: str, state: State, moments: Moments) -> Array | float:
         if name not in self.tests:

@@ -39,6 +39,12 @@ class Moments(NamedTuple):
     variance_y: Array
     covariance: Array
 
+    @property
+    def feature_variance(self) -> Array:
+        """The variance of x is returned in its own scale, and not in units."""
+        with np.errstate(all="ignore"):
+            return self.variance_x * unit_of(self.low_x, self.high_x) ** 2
+
 
 class Average(NamedTuple):
     """Weighted means of some components. A component may have leading axes, such as one for classes."""

@@ -62,3 +62,20 @@ def test_the_report_stays_small_at_a_million_features(tmp_path):
 def test_a_report_with_nothing_scored(tmp_path):
     screen(np.ones((9, 2)), np.arange(9), measure="sirs,kendall", output=tmp_path / "out")
     assert "No feature could be scored" in (tmp_path / "out" / "report.html").read_text("utf-8")
+
+
+def test_a_feature_with_a_p_value_and_no_score_is_reported(tmp_path):
+    table = signal_table().assign(flag=lambda table: np.where(table["y"] > 1, 1.0, np.nan))
+    result = screen(table, "y", missingness=True, rank_by="p-value", top_k=2, output=tmp_path / "out")
+    assert result.retained_features[0] == "flag"
+    assert "<td>flag</td>" in (tmp_path / "out" / "report.html").read_text()
+
+
+@pytest.mark.parametrize("options", [{}, {"given": "x0"}, {"event": "died"}, {"categorical": "died"}, {"joint": True}])
+def test_the_measures_that_it_advises_run(tmp_path, options):
+    table = signal_table().assign(y=lambda table: table["y"] + 9, died=np.arange(400) % 2)
+    screen(table, "y", output=tmp_path / "out", **options)
+    advised = re.findall(r"--measure ([a-z,]+)", (tmp_path / "out" / "report.html").read_text())
+    assert len(advised) == (options.keys() <= {"event"})
+    for measures in advised:
+        assert screen(table, "y", measure=measures, **options).retained_features

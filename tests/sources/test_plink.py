@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 from tables import assert_same_scores
 
 import acs_spark
@@ -224,3 +225,40 @@ def test_a_glob_of_beds_with_the_same_people_is_one_table(study, tmp_path, engin
     write_chromosomes(table, tmp_path, np.arange(50))
     with pytest.raises(ScreeningError, match="hold different people"):
         screen(tmp_path / "chr*.bed", "y", label_file=sheet, engine=engine)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [("7 rs0 0 999 A C", "different places"), ("1 rs0 0 100 A C", "different alleles"), ("chr1 rs0 0 100 A G", None)],
+)
+def test_only_the_same_variant_is_pooled(study, tmp_path, line, message):
+    sites = []
+    for name, rows, variant in (("a", slice(5, 50), "1 rs0 0 100 A G"), ("b", slice(50, None), line)):
+        bed = write_bed(tmp_path / name, study[2].to_numpy()[rows, :1], study[2]["y"][rows])
+        bed.with_suffix(".bim").write_text(variant + "\n")
+        sites.append(screen(bed, "PHENO1", measure="pearson", keep_components=True, engine="local"))
+    if message is None:
+        assert acs_spark.combine(sites).run["sizes"]["rows"] == PEOPLE - 5
+    else:
+        with pytest.raises(ScreeningError, match=message):
+            acs_spark.combine(sites)
+
+
+def test_combined_chromosomes_count_each_person_once(study, tmp_path):
+    write_chromosomes(study[2], tmp_path, np.arange(PEOPLE))
+    options = {"label_file": study[1], "engine": "local", "keep_components": True}
+    combined = acs_spark.combine([screen(bed, "y", **options) for bed in tmp_path.glob("chr*.bed")])
+    assert combined.run["sizes"]["rows"] == PEOPLE - 2
+
+
+@pytest.mark.parametrize("options", [{"measure": "pearson", "given": "SEX"}, {"measure": "spearman"}, {"given": "SEX"}])
+def test_rare_variants_do_not_hide_inflation(tmp_path, options):
+    random = np.random.default_rng(0)
+    population = np.arange(900) % 2
+    common = random.binomial(2, 0.3 + population[:, None] * random.normal(0, 0.08, 300).clip(-0.2, 0.2))
+    rare = random.binomial(2, 0.003, (900, 600))
+    status = 1 + (random.random(900) < 0.05 + 0.25 * population)
+    result = screen(write_bed(tmp_path / "all", np.hstack([common, rare]), status), "PHENO1", engine="local", **options)
+    expected = special.chdtri(1, result.scores["p_value"][:300].median()) / special.chdtri(1, 0.5)
+    assert expected > 1.2
+    assert f"λ is {expected:.2f} among the 300 common ones" in result._repr_html_()

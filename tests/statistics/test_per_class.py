@@ -123,3 +123,14 @@ def test_the_report_marks_a_best_feature_that_a_class_lacks(tmp_path):
     screen(table, "kind", per_class=True, top_k=1, output=tmp_path / "out")
     overview = (tmp_path / "out" / "report.html").read_text().partition('id="labels"')[2].partition("</table>")[0]
     assert ["(low)" in row for row in overview.split("<tr>")[2:]] == [False, True]
+
+
+def test_many_classes_in_groups_share_one_block_of_features():
+    """With a block for each feature, the work on each class is repeated for each, and grows with their square."""
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.normal(size=(3000, 12))).add_prefix("x")
+    table = table.assign(y=random.integers(0, 200, 3000), who=random.integers(0, 500, 3000))
+    result = screen(table, "y", per_class=True, groups="who")
+    assert result.run["plan"]["feature_blocks"] <= 2
+    one = screen(table.assign(y=table["y"] == 7), "y", measure="spearman", groups="who")
+    assert_allclose(result.scores.query("label == '7'")["p_value"], one.scores["p_value"])

@@ -26,6 +26,8 @@ from acs_spark.statistics.tiles.blocks import Block
 SCAN_VALUES = 56_000_000
 """What a task reads in one visit to each file: 450 MB, which keeps it under 1 GB."""
 _BATCH_VALUES = 2**22
+_VALUES_FOR_A_BYTE = 2
+"""Scoring this many values takes longer than decoding a byte of a map, so a scan of that size is worth its cost."""
 _PART_BYTES = 128 * 2**20
 _LABEL_TASK_BYTES = 2**31
 _LABEL_TASK_FILES = 128
@@ -260,5 +262,10 @@ class ParquetSource(ColumnSource[ParquetReport]):
     def by_column(
         self, splits: Sequence[Any], roles: Roles, choices: Sequence[Array]
     ) -> tuple[Iterator[Batch], Iterator[Block]]:
-        scans = ColumnScans(self, splits, roles, choices, SCAN_VALUES)
+        most_values = SCAN_VALUES
+        if roles.array is None and self.reads_whole_rows(roles) and self.holds_footers(len(self.files)):
+            # Sparse maps are quick to decode again, and only their columns are large.
+            size = sum(file.size for file in self.files)
+            most_values = min(SCAN_VALUES, max(_BATCH_VALUES, _VALUES_FOR_A_BYTE * size))
+        scans = ColumnScans(self, splits, roles, choices, most_values)
         return scans.labels(), scans.blocks()

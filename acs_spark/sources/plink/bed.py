@@ -6,6 +6,7 @@ The variants are the entries of one array column, so that tasks carry their numb
 
 from __future__ import annotations
 
+import hashlib
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -56,6 +57,8 @@ class BedSource(ColumnSource[ScanReport]):
             arrow.describe(name, values.type)._replace(excluded_as=ANNOTATION) for name, values in self.samples.items()
         ]
         self.details.update(format="bed", path=location.shown, location=without_secrets(location.uri_of(location.path)))
+        people = sorted(zip(self.samples["FID"].to_pylist(), self.samples["IID"].to_pylist(), strict=True))
+        self.details["samples_sha256"] = hashlib.sha256(repr(people).encode()).hexdigest()
         paths = (fileset.beside(extension)[0] for fileset in self.filesets for extension in (".bed", ".bim", ".fam"))
         self.file_uris = list(map(location.uri_of, paths))
 

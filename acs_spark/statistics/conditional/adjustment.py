@@ -32,9 +32,12 @@ follows them from row to row. Then it is only what the splines missed."""
 
 def _cut(given: Given) -> tuple[Array, Array]:
     """The rows in order of cell, and the cells' bounds."""
-    (columns, n), cells = given.values.shape, [np.arange(given.values.shape[1])]
+    filled = np.nan_to_num(given.values, nan=np.inf)  # (given columns, rows)
+    varying = filled[(filled != filled[:, :1]).any(axis=1)]  # a constant column must not take a turn
+    columns, n = varying.shape
+    cells = [np.arange(n)]
     for turn in range(min(_MOST_CUTS, max(2, columns)) if columns else 0):
-        values, halves = np.nan_to_num(given.values[turn % columns], nan=np.inf), []
+        values, halves = varying[turn % columns], []
         for rows in cells:
             in_cell = values[rows]
             median = np.partition(in_cell, len(rows) // 2)[len(rows) // 2]

@@ -31,6 +31,8 @@ _GROUP_WEIGHTS = np.array([[0.6, 0.2], [0.1, 0.1]])
 _TERMS = 16
 """About how many numbers a state has for each score of the label, or twice as many with groups."""
 _GROUP_SUMS = " by group"
+_POWERS = {"variance": 2, "robust": 2, "third": 3, "fourth": 4}
+"""The powers of the label's unit in a contrast's sums. The other sums have the first power."""
 
 
 class Design(NamedTuple):
@@ -43,6 +45,8 @@ class Design(NamedTuple):
     has_groups: bool = False
     group_codes: Array | None = None
     """All of them in ascending order, if they are few. Otherwise each group lies in one segment."""
+    has_genotypes: bool = False
+    """Whether the features are variants, whose variance tells the common ones from the rare."""
 
 
 def _least(log_p: Array, weights: Array | float = 1.0) -> Array:
@@ -72,6 +76,8 @@ class ContrastTests:
         group_sums = 2 + WEIGHTS + 4 * self.label_scores
         each = _TERMS * self.label_scores * (1 + design.has_groups) + few_groups * group_sums
         self.width = each * len(self.of_values)
+        self.group_width = few_groups * group_sums * len(self.of_values)
+        """How much of the `width` a state sheds once it is `condensed`."""
 
     def _against(self, measure: Measure) -> Against:
         if self.label.nominal:
@@ -119,6 +125,15 @@ class ContrastTests:
             with np.errstate(all="ignore"):
                 totals = grouped.totals_of(sums, np.array([0, len(sums["size"])]), tests_mean)
             averages[key.removesuffix(_GROUP_SUMS)] = Average(weight, totals)
+        return State(state.moments, averages)
+
+    def in_unit(self, state: State, ratio: float) -> State:
+        """The sums against the label's values are brought to another unit, in which their own is `ratio`."""
+        averages = dict(state.averages)
+        for key in averages if not self.label.is_residual else ():  # residuals have a unit of their own
+            if key.endswith("against mean"):
+                weight, sums = averages[key]
+                averages[key] = Average(weight, {name: sums[name] * ratio ** _POWERS.get(name, 1) for name in sums})
         return State(state.moments, averages)
 
     def _joined(self, totals: Components, rows: Array, feature_scores: int, label_scores: int) -> Array:

@@ -37,6 +37,8 @@ LABEL_AXES = {"label": 0, "label squares": 0, "products": 1}
 """The sums that have an axis for the label's scores, and where."""
 _NEGLIGIBLE_SQUARE = 1e-20
 """Scores are of order 1 at most, so a mean square below this is rounding error."""
+_CACHED_SUMS = 2**16
+"""The label's scores are taken a few at a time, so that the dozen arrays of this size stay in the cache."""
 _GROUP_LEVEL = 0.25
 """A direction of the given columns with this share of its variance between groups is regressed out of their means."""
 
@@ -189,7 +191,14 @@ def _within(sums: Components) -> Components:
 def totals_of(sums: Components, bounds: Array, tests_mean: bool) -> Components:
     """From the sums of whole groups, between the `bounds` of segments. Totals of different groups add."""
     sums = sums | {name: sums[name][..., :1] for name in OF_LABEL}
-    return _between(sums, bounds, tests_mean) | _within(sums)
+    scores, groups, features = sums["products"].shape[1:]
+    step = max(1, _CACHED_SUMS // (groups * features))
+    parts = []
+    for start in range(0, scores, step):
+        chosen = slice(start, start + step)
+        part = sums | {name: sums[name][(slice(None),) * axis + (chosen,)] for name, axis in LABEL_AXES.items()}
+        parts.append(_between(part, bounds, tests_mean) | _within(part))
+    return {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
 
 
 def log_p(totals: Components) -> Array:

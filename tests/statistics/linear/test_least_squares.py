@@ -165,3 +165,26 @@ def test_what_is_refused(options, message):
     table = study(1800).assign(died=1, name=lambda t: (t.index // 3).astype(str), y=lambda t: t["y"].abs())
     with pytest.raises(ScreeningError, match=message):
         screen(table, "y", **OPTIONS | options)
+
+
+@pytest.mark.parametrize("measure", ["pearson", "mdc"])
+def test_a_given_column_is_dropped_for_a_label_in_whose_rows_it_is_constant(measure):
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.normal(size=(400, 5)), columns=["x0", "x1", "age", "height", "cycle"])
+    table = table.assign(sex=np.arange(400) % 2, cycle=(table["cycle"] + table["x0"]).where(np.arange(400) % 2 == 1))
+    both = screen(table, labels="height,cycle", given="age,sex", measure=measure)
+    alone = screen(table, "cycle", given="age", measure=measure, features="x?")
+    assert_allclose(both.scores.query("label == 'cycle'")[["score", "p_value"]], alone.scores[["score", "p_value"]])
+    assert (
+        "cycle: --given column 'sex' is constant where this label is present, so it is dropped for it." in both.warnings
+    )
+
+
+def test_too_many_numeric_covariates_are_not_called_levels():
+    table = (
+        pd.DataFrame(np.random.default_rng(0).normal(size=(600, 501)))
+        .add_prefix("c")
+        .assign(x=np.arange(600) % 7, y=range(600))
+    )
+    with pytest.raises(ScreeningError, match="names 501 columns, past the limit of 500"):
+        screen(table, "y", given="c*", measure="pearson")

@@ -1,4 +1,4 @@
-"""Merge the components of results from different rows, such as several sites' or several days'."""
+"""This module merges the results' states, and finishes them into scores as one run would."""
 
 from __future__ import annotations
 
@@ -8,19 +8,20 @@ import warnings
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from functools import reduce
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
+from acs_spark.combining import reconciling
+from acs_spark.combining.sites import Site, sites_of
 from acs_spark.errors import ScreeningError, ScreeningWarning, counted, first_line, listing, printable
 from acs_spark.kernels.arrays import Array
-from acs_spark.measures import BUILT_IN
 from acs_spark.options import RULES, Options, flag
-from acs_spark.output import choice, components, per_label, record, serialization
+from acs_spark.output import cautions, choice, components, per_label, record, serialization
 from acs_spark.output.components import Components
-from acs_spark.output.run_record import ComponentFacts, RunRecord, Sizes, only
+from acs_spark.output.inflation import inflation_of
+from acs_spark.output.run_record import RunRecord, Sizes, only
 from acs_spark.result import ScreeningResult, load
 from acs_spark.statistics import state as states
 from acs_spark.statistics.conditional.scoring import ConditionalScoring
@@ -28,41 +29,11 @@ from acs_spark.statistics.contrasts.contrast_tests import Design
 from acs_spark.statistics.label_kinds import Classes, LabelKind
 from acs_spark.statistics.linear.covariates import Covariate
 from acs_spark.statistics.linear.least_squares import COVARIATES, LeastSquaresScoring
-from acs_spark.statistics.measure import Measure
+from acs_spark.statistics.per_class import of_absent_class
 from acs_spark.statistics.scoring import CLASS_SUMS, Scoring
 
-_SAME = ("measure", "method", "weights", "repeats", "missingness", "per_class")
 _FIRST_POOLED_FORMAT = 3
 Path = str | os.PathLike[str]
-
-
-class _Site(NamedTuple):
-    name: str
-    run: RunRecord
-    """For one label."""
-    data: bytes
-    scores: per_label.ScoreColumns
-
-    @property
-    def about(self) -> ComponentFacts:
-        return self.run["components"]
-
-    @property
-    def measures(self) -> list[Measure]:
-        """Never by `find_measure`, which would import a module that the stored file names."""
-        names = self.run["options"]["measure"]
-        if unknown := [name for name in names if name not in BUILT_IN]:
-            raise ScreeningError(
-                f"{self.name} names the measure {listing(unknown)}, and only built-in measures combine. Screen its "
-                f"rows again with one of {', '.join(BUILT_IN)}."
-            )
-        return [BUILT_IN[name] for name in names]
-
-    @property
-    def classes(self) -> list[Any] | None:
-        """What each of its label's codes stands for."""
-        codes, names = self.about["codes"], list(self.run["label_coding"] or ())
-        return [names[int(code)] for code in codes] if codes and names else codes
 
 
 def combine(
@@ -122,15 +93,10 @@ def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, A
         f"result {place + 1}" if isinstance(given, ScreeningResult) else os.fspath(given)
         for place, given in enumerate(results)
     ]
-    by_label = list(map(_sites_of, loaded, names))
-    for sites in by_label[1:]:
-        if sites.keys() != by_label[0].keys():
-            first, other = (next(iter(by_name.values())) for by_name in (by_label[0], sites))
-            _refuse(first, other, "label", list(by_label[0]), list(sites))
+    by_label = reconciling.sites_by_label(list(map(sites_of, loaded, names)))
     notes: list[str] = []
-    merged = {
-        label: _merged(label, [sites[label] for sites in by_label], options.rank_by, notes) for label in by_label[0]
-    }
+    merged = {label: _merged(label, sites, options.rank_by, notes) for label, sites in by_label.items()}
+    notes += [note for _, part in merged.values() for note in cautions.unequal_spreads(*part)]
     data = components.to_parquet({label: kept for label, (kept, _) in merged.items()})
     shared: RunRecord = {
         "warnings": list(dict.fromkeys(map(printable, notes))),
@@ -144,93 +110,21 @@ def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, A
     return combined
 
 
-def _sites_of(result: ScreeningResult, name: str) -> dict[str, _Site]:
-    if result._components is None:
-        raise ScreeningError(f"{name} holds no components. Screen its rows again with --keep-components.")
-    if serialization.checksum(result._components) != result.run["components_sha256"]:
-        raise ScreeningError(
-            f"{name} is damaged: its {serialization.COMPONENTS} is not the file that was written. Copy it again."
-        )
-    return {
-        label: _Site(name, run, result._components, scores)
-        for label, (scores, run) in per_label.split(result.scores, result.run).items()
-    }
-
-
-def _refuse(first: _Site, other: _Site, what: str, ours: Any, theirs: Any) -> None:
-    raise ScreeningError(
-        f"{first.name} and {other.name} differ in their {what}: {ours!r} and {theirs!r}. Screen them in the same way."
-    )
-
-
-def _check(sites: list[_Site]) -> None:
-    first = sites[0]
-    seen: dict[str, str] = {}
-    for site in sites:
-        for option in _SAME:
-            ours, theirs = (each.run["options"].get(option, False) for each in (first, site))
-            if (sorted(ours) != sorted(theirs)) if option == "measure" else ours != theirs:
-                _refuse(first, site, flag(option), ours, theirs)
-        if site.about["given"] != first.about["given"]:
-            _refuse(first, site, "--given columns", first.about["given"], site.about["given"])
-        ours, theirs = (_kind_of(one, any(each.about["are_classes"] for each in sites)) for one in (first, site))
-        if ours != theirs:
-            _refuse(first, site, "kind of label", ours, theirs)
-        for mark in site.about["parts"]:
-            if mark in seen:
-                raise ScreeningError(
-                    f"{seen[mark]} and {site.name} hold the same rows, which would count twice. Give them once."
-                )
-            seen[mark] = site.name
-
-
-def _covariates(sites: list[_Site]) -> list[list[Any]]:
-    """Of least squares, with the levels of all sites."""
-    found = list(dict.fromkeys((name, level) for site in sites for name, level in site.about.get("covariates") or ()))
-    if mixed := sorted({name for name, level in found if level is not None and (name, None) in found}):
-        raise ScreeningError(
-            f"Some results have the --given column {listing(mixed)} as numbers, and others as categories. Give each "
-            "the same --categorical."
-        )
-    return list(map(list, found))
-
-
-def _about_features(sites: list[_Site], features: list[str]) -> dict[str, Array]:
-    """Their names and, if every site has them, a variant's place and counted allele."""
-    if not all("allele" in site.scores for site in sites):
-        return {"feature": np.array(features, object)}
-    names = ("feature", "chromosome", "position", "allele")
-    known = pd.DataFrame({name: np.concatenate([site.scores[name] for site in sites]) for name in names})
-    known = known.drop_duplicates(["feature", "allele"]).set_index("feature")
-    if not known.index.is_unique:
-        raise ScreeningError(
-            f"The results count different alleles of {listing(known.index[known.index.duplicated()].tolist())}, so "
-            "effects would cancel. Give each .bim the same first allele, as with plink --a1-allele, and screen again."
-        )
-    return {name: values.to_numpy() for name, values in known.loc[features].reset_index().items()}
-
-
-def _kind_of(site: _Site, any_has_classes: bool) -> str:
-    """Sites may see different classes, unless a measure uses the codes as numbers."""
-    are_classes = site.about["are_classes"] or (any_has_classes and site.about["nominal"])
-    if are_classes and not any(measure.needs_order for measure in site.measures):
-        return "classes of words" if site.run["label_coding"] else "classes of numbers"
-    if site.about["nominal"] or site.run["label_coding"]:
-        return f"the values {listing(list(site.run['label_coding'] or site.classes or ()), 100)}"
-    return "numbers with more than two values"
-
-
-def _merged(label: str, sites: list[_Site], rank_by: str, notes: list[str]) -> tuple[Components, per_label.Part]:
+def _merged(label: str, sites: list[Site], rank_by: str, notes: list[str]) -> tuple[Components, per_label.Part]:
     site = first = sites[0]
     try:
-        _check(sites)
-        options = Options.of({name: first.run["options"].get(name) for name in _SAME} | {"measure": first.measures})
+        sites = reconciling.with_common_levels(reconciling.with_common_classes(sites))
+        first = sites[0]
+        reconciling.check(sites)
+        options = Options.of(
+            {name: first.run["options"].get(name) for name in reconciling.SAME} | {"measure": first.measures}
+        )
         classes = sorted({name for each in sites for name in each.classes or ()})
         kind = (Classes if first.about["nominal"] else LabelKind)(np.arange(float(len(classes))) if classes else None)
         design = Design(pools=True, missingness=options.missingness)
         pairs = [(measure, options.method) for measure in options.measure]
         scoring = Scoring(pairs, kind, weights=options.weights, design=design)
-        covariates = _covariates(sites)
+        covariates = reconciling.covariates_of(sites)
         if covariates:
             places = [Covariate(0, level) for _, level in covariates]
             scoring = LeastSquaresScoring(options.measure[0], kind, places, method=options.method, design=design)
@@ -238,7 +132,15 @@ def _merged(label: str, sites: list[_Site], rank_by: str, notes: list[str]) -> t
             scoring = ConditionalScoring(options.measure[0], kind, weights=options.weights, design=design)
         kept = []
         for site in sites:
-            kept.append(components.from_parquet(site.data, label, scoring))
+            stored = components.from_parquet(site.data, site.label, scoring)
+            kept.append(
+                stored._replace(state=of_absent_class(stored.state, scoring)) if site.lacks_the_class else stored
+            )
+        ranges = [_label_range(site, stored) for site, stored in zip(sites, kept, strict=True)]
+        kept = [
+            stored._replace(state=scoring.contrasts.in_unit(stored.state, own / max(ranges)))
+            for stored, own in zip(kept, ranges, strict=True)
+        ]
         features = list(dict.fromkeys(name for stored in kept for name in stored.features))
         offsets = {name: offset for each in sites[::-1] for name, offset in each.about["anchors"].items()}
         aligned = [
@@ -249,6 +151,11 @@ def _merged(label: str, sites: list[_Site], rank_by: str, notes: list[str]) -> t
         raise
     except (KeyError, TypeError, ValueError, IndexError, pa.ArrowException) as error:
         raise ScreeningError(f"{site.name} is damaged: {first_line(error)}. Copy it again.") from None
+    has_only_other_rows = len(reconciling.with_other_rows(sites)) == len(sites)
+    if not has_only_other_rows:
+        notes.append(
+            "Some results are of the same people, who are counted once. One run on a glob such as 'chr*.bed' does that too."
+        )
     categories = list(dict.fromkeys(name for each in sites for name in each.run["input"].get("categorical", [])))
     for site, stored in zip(sites, kept, strict=True):
         if numeric := sorted(set(categories) & set(stored.features) - set(site.run["input"].get("categorical", []))):
@@ -256,7 +163,7 @@ def _merged(label: str, sites: list[_Site], rank_by: str, notes: list[str]) -> t
                 f"{site.name} has {listing(numeric)} as numbers, and another as categories. Give each the same "
                 "--categorical."
             )
-        if lacking := sorted(set(features) - set(stored.features)):
+        if has_only_other_rows and (lacking := sorted(set(features) - set(stored.features))):
             notes.append(
                 f"{site.name} lacks {counted(len(lacking), 'feature')}, which the others' rows score: "
                 f"{listing(lacking)}."
@@ -270,19 +177,37 @@ def _merged(label: str, sites: list[_Site], rank_by: str, notes: list[str]) -> t
         )
     state = reduce(scoring.merge, aligned)
     found = record.with_offsets(scoring.finish(state, options.repeats), features, offsets)
-    scores = record.score_table(_about_features(sites, features), found, np.arange(len(features)), rank_by)
+    scores = record.score_table(reconciling.about_features(sites, features), found, np.arange(len(features)), rank_by)
     run = _record(sites, features, classes, categories, is_aligned=features == kept[0].features)
-    run["options"] = run["options"] | {"rank_by": rank_by}
+    run["options"] = run["options"] | {"rank_by": rank_by, "label": label}
+    if all("inflation" in each.run for each in sites):
+        first_scores, moments = next(iter(found.values())), state.moments
+        # The label's mean is a class's share where its two codes are a unit apart, as 0 and 1 or 1 and 2 are.
+        share = float(np.median(moments.mean_y)) if len(classes) == 2 else 0.0
+        rarer_share = min(share, 1 - share) if 0 < share < 1 else 1.0
+        ends = np.array([moments.low_x, moments.high_x])  # (2, features)
+        run["inflation"] = inflation_of(
+            first_scores.p_value, first_scores.n, ends, moments.feature_variance, rarer_share
+        )
     run["components"] |= {
         "anchors": offsets,
+        "label_range": max(ranges),
+        "people": None,
         "covariates": covariates or None,
         "parts": [mark for each in sites for mark in each.about["parts"]],
     }
     return Components(features, state), (scores, run)
 
 
+def _label_range(site: Site, stored: Components) -> float:
+    """The range is the unit of a site's pooled sums. Where an earlier release did not record it, the ends give it."""
+    moments = stored.state.moments
+    found = site.about.get("label_range") or float(moments.high_y.max() - moments.low_y.min())
+    return found if 0 < found < np.inf else 1.0
+
+
 def _aligned(
-    site: _Site,
+    site: Site,
     stored: Components,
     label: str,
     features: list[str],
@@ -332,16 +257,16 @@ def _aligned(
 
 
 def _record(
-    sites: list[_Site], features: list[str], classes: list[Any], categories: list[str], *, is_aligned: bool
+    sites: list[Site], features: list[str], classes: list[Any], categories: list[str], *, is_aligned: bool
 ) -> RunRecord:
-    first, sizes = sites[0].run, [site.run["sizes"] for site in sites]
+    first, sizes = sites[0].run, [site.run["sizes"] for site in reconciling.with_other_rows(sites)]
     layout = {key: first["input"][key] for key in ("features_col", "width", "feature_positions")}
     coding, codes = first["label_coding"], first["components"]["codes"]
     if first["components"]["are_classes"] and coding:
         coding, codes = {name: code for code, name in enumerate(classes)}, list(map(float, range(len(classes))))
     elif classes:
         codes = [float(coding[name]) for name in classes] if coding else classes
-    return only(first, without=("effects", "export")) | {
+    return only(first, without=("effects", "export", "inflation")) | {
         "format_version": serialization.FORMAT_VERSION,
         "input": (layout if is_aligned else {"features_col": None, "width": len(features), "feature_positions": None})
         | {

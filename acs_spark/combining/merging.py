@@ -136,6 +136,13 @@ def _merged(label: str, sites: list[Site], rank_by: str, notes: list[str]) -> tu
             kept.append(
                 stored._replace(state=of_absent_class(stored.state, scoring)) if site.lacks_the_class else stored
             )
+        if isinstance(scoring, ConditionalScoring) and len(classes) > 2:
+            kept = [
+                stored._replace(state=scoring.with_both_classes(stored.state))
+                if len(site.classes or ()) == 2
+                else stored
+                for site, stored in zip(sites, kept, strict=True)
+            ]
         ranges = [_label_range(site, stored) for site, stored in zip(sites, kept, strict=True)]
         kept = [
             stored._replace(state=scoring.contrasts.in_unit(stored.state, own / max(ranges)))
@@ -174,6 +181,11 @@ def _merged(label: str, sites: list[Site], rank_by: str, notes: list[str]) -> tu
         notes.append(
             f"An earlier release made {listing(old)}, with no evidence pooled over segments. The p-values are valid, "
             "but can miss weak effects. Screen those rows again to find them."
+        )
+    if covariates and not kind.nominal and len(sites) > 1:
+        notes.append(
+            "Effects and standard errors equal those of one run. The p-values allow for skew and outliers as each "
+            "site found them in its own residuals, so they can differ a little from that run's."
         )
     state = reduce(scoring.merge, aligned)
     found = record.with_offsets(scoring.finish(state, options.repeats), features, offsets)
@@ -223,7 +235,7 @@ def _aligned(
         if values.ndim == 1 or not site.classes or (values.ndim == 3 and not site.about["nominal"]):
             return values
         if values.shape[-2] < len(site.classes):  # of two classes, the residuals of the second say all
-            return values if len(classes) == 2 else np.zeros((2, len(classes), len(features)))
+            return values
         by_class = np.zeros((*values.shape[:-2], len(classes), len(features)))
         by_class[..., [classes.index(name) for name in site.classes], :] = values
         return by_class

@@ -14,13 +14,13 @@ from acs_spark.combining.sites import Site
 from acs_spark.errors import ScreeningError, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import flag
-from acs_spark.sources.arrow import level_codes
+from acs_spark.sources.arrow import category_codes, level_codes
 from acs_spark.sources.key_values import group_names
 
 SAME = ("measure", "method", "weights", "repeats", "missingness", "per_class")
 """The options in which all results must agree."""
 _USUAL_LEVELS = range(-100, 10_000)
-"""A level of text is stored as a hash. These numbers are tried against the hashes, with any that a site has as such."""
+"""A level of text is stored as a code. These numbers are tried against the codes, with any that are near a code."""
 _PLINK_CHROMOSOMES = {"23": "X", "24": "Y", "25": "XY", "26": "MT", "M": "MT"}
 
 
@@ -95,14 +95,16 @@ def with_common_levels(sites: list[Site]) -> list[Site]:
     levels = {level for site in sites for _, level in site.about.get("covariates") or () if level is not None}
     if not levels:
         return sites
-    numbers = sorted({*map(float, _USUAL_LEVELS), *levels})
+    numbers = sorted({*map(float, _USUAL_LEVELS), *(round(level, 6) for level in levels)})
     spellings = {text: number for number in numbers for text in (repr(number), repr(number).removesuffix(".0"))}
     spellings |= {text: float(text.lower() == "true") for text in ("true", "True", "TRUE", "false", "False", "FALSE")}
-    by_hash = dict(zip(level_codes(pa.array(list(spellings))).tolist(), spellings.values(), strict=True))
+    by_code = {}
+    for codes_of in (level_codes, category_codes):  # earlier releases hashed every level of text
+        by_code |= dict(zip(codes_of(pa.array(list(spellings))).tolist(), spellings.values(), strict=True))
     changed = []
     for site in sites:
         facts = site.about.copy()
-        by_value = [[name, by_hash.get(level, level)] for name, level in facts.get("covariates") or ()]
+        by_value = [[name, by_code.get(level, level)] for name, level in facts.get("covariates") or ()]
         if len(set(map(tuple, by_value))) == len(by_value):  # 7 and 7.0 stay apart at a site that has both
             facts["covariates"] = by_value
         changed.append(site._replace(run=site.run | {"components": facts}))

@@ -58,7 +58,7 @@ def sample_pass(plan: Plan, features: Sequence[int], most_rows: int, engine: Eng
                 levels = {
                     code: word
                     for distinct in words
-                    for code, word in zip(arrow.level_codes(distinct), distinct.to_pylist(), strict=True)
+                    for code, word in zip(arrow.category_codes(distinct), distinct.to_pylist(), strict=True)
                 }
                 parts.append(Sample(rows.take(chosen), batch.block.dense(0, batch.block.width, chosen), levels))
             yield 0, parts

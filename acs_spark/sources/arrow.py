@@ -28,6 +28,7 @@ _VECTOR_FIELDS = ["type", "size", "indices", "values"]
 _TEXT = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.binary_view())
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _DAY = 86_400.0
+_SHORT_NUMBER = r"^(0|-?[1-9]\d{0,5})(\.\d{1,6})?$"
 _EXACT = decimal.Context(prec=100)
 _MORE_THAN_A_DOUBLE = re.compile(r"[-+]?(\d+|[\d.]{19,})")
 """Text that is meant exactly. Shorter decimals and exponents are how programs print doubles."""
@@ -215,6 +216,23 @@ def level_codes(texts: pa.Array) -> Array:
     return np.append(codes, np.nan)[coded.indices.fill_null(len(codes)).to_numpy()]
 
 
+def category_codes(texts: pa.Array) -> Array:
+    """A level that spells a short number has that number for its code, and any other its hash.
+
+    A text file's levels then have the order that they have as numbers, on which a test with --groups depends.
+    """
+    coded = pc.dictionary_encode(texts)
+    codes = level_codes(coded.dictionary)  # (levels,)
+    is_number = np.asarray(pc.match_substring_regex(coded.dictionary, _SHORT_NUMBER))  # (levels,)
+    spelled = coded.dictionary.filter(pa.array(is_number))
+    numbers = to_floats(spelled)
+    # Each needless zero moves a code by a last bit, so that 250.1 and 250.10 stay two levels.
+    needed = pc.replace_substring_regex(spelled, r"\.0*$|(\.\d*[1-9])0*$", r"\1")
+    needless = pc.subtract(pc.utf8_length(spelled), pc.utf8_length(needed)).to_numpy()
+    codes[is_number] = numbers + needless * np.spacing(np.maximum(np.abs(numbers), 1.0))
+    return np.append(codes, np.nan)[coded.indices.fill_null(len(codes)).to_numpy()]
+
+
 def to_days(values: pa.Array | pa.ChunkedArray, name: str, null_values: Sequence[str] = ()) -> Array:
     """Since 1970 in UTC, with the time of day as a fraction."""
     if describe(name, values.type).kind == "text":
@@ -236,7 +254,7 @@ def numbers_of(values: pa.Array | pa.ChunkedArray, name: str, conversion: Conver
         return to_floats(values, conversion.offsets.get(name))
     column = describe(name, values.type)
     if column.kind == "text":
-        return level_codes(to_texts(values, conversion.null_values))
+        return category_codes(to_texts(values, conversion.null_values))
     numbers = to_floats(values)
     if (too_long := exceeds_a_double(numbers, column.step)).any():  # neighbours would become one level
         return np.where(too_long, level_codes(to_texts(values, conversion.null_values)), numbers)

@@ -48,4 +48,7 @@ def notes(source: Source, roles: Roles, engine: Engine) -> Iterator[str]:
         remedy = f"give --null-values {mark!r}"
         if not is_in_text_file:
             remedy = f"convert the column to numbers. --null-values {mark!r} alone would leave each number a level"
-        yield f"{listing(columns)} was taken for text, but holds only numbers and {mark!r}. If that means missing, {remedy}."
+        yield (
+            f"{listing(columns)} was taken for text, but holds only numbers and {mark!r}. If that means missing, "
+            f"{remedy}."
+        )

@@ -118,7 +118,7 @@ class Fileset:
             )
 
     def packed(self, variants: Array) -> Array:
-        """The calls have the shape (variants, bytes), with four in a byte. A run of consecutive variants is one read."""
+        """The calls have the shape (variants, bytes), with four in a byte. Consecutive variants are one read."""
         parts = []
         with reading(self.shown), self.filesystem.open_input_file(self.path) as file:
             for run in np.split(variants, np.flatnonzero(np.diff(variants) > 1) + 1):

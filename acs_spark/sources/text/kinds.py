@@ -18,7 +18,7 @@ _RANGE = (
     r"(?i)^([<>≤≥]=?|(under|over|less than|more than) )\s*\D?\d|\d\s*(\+|(-|–|to )\s*\D?\d)|\d.* or (more|less|over)$"
 )
 _MOST_BANDS = 30
-"""Five-year bands of age number about 20. A measurement with a limit of detection, such as <0.01, has far more values."""
+"""Five-year bands of age number about 20. A measurement with a limit such as <0.01 has far more values."""
 
 
 class Contents(NamedTuple):

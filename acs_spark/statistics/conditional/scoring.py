@@ -26,7 +26,7 @@ from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Measure
 from acs_spark.statistics.scoring import OK, UNDEFINED, Scores, Scoring
 from acs_spark.statistics.segments import Segments
-from acs_spark.statistics.state import State, mapped, pool, side_by_side
+from acs_spark.statistics.state import Average, State, mapped, pool, side_by_side
 from acs_spark.statistics.tiles.blocks import Block
 from acs_spark.statistics.tiles.tile import Tile
 
@@ -77,6 +77,23 @@ class ConditionalScoring(Scoring):
             plain = State(whole.moments, {key: whole.averages[key] for key in self.plain})
             cells = mapped(np.zeros_like, plain).averages
         return State(whole.moments, whole.averages | {_IN_CELLS + key: average for key, average in cells.items()})
+
+    def with_both_classes(self, state: State) -> State:
+        """A state of two classes has the residuals of the second alone. Among more classes, each has its own.
+
+        Those of the first are the second's with the other sign, so squared distances between rows double.
+        """
+        averages = {}
+        for key, (weight, means) in state.averages.items():
+            if (transform := self.transforms.get(key)) is not None:
+                weight = weight * 2 ** (transform.weight_degree[1] / 2)
+                means = {name: values * 2 ** (transform.degrees[name][1] / 2) for name, values in means.items()}
+            else:  # contrasts, by score of the feature, class and feature
+                mirrored = means | {"rise": means["fall"], "fall": means["rise"]}
+                mirrored |= {name: -means[name] for name in ("statistic", "third")}
+                means = {name: np.concatenate([mirrored[name], means[name]], axis=1) for name in means}
+            averages[key] = Average(weight, means)
+        return State(state.moments, averages)
 
     def _scores(self, state: State, repeats: int) -> dict[tuple[str, str], Scores]:
         ((key, whole),) = super()._scores(state, repeats).items()

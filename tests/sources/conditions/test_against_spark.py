@@ -83,6 +83,7 @@ def random_test(draw):
     column = draw.choice(columns)
     negation = draw.choice(["", "NOT "])
     comparison = f"{column} {draw.choice(['=', '!=', '<', '<=', '>', '>=', '<=>'])} {operand()}"
+    endings = [f"IS {negation}TRUE", f"IS {negation}NULL", "= flag", "< other", "IN (true)"]
     return draw.choice(
         [
             *[comparison] * 4,
@@ -90,7 +91,7 @@ def random_test(draw):
             f"{column} {negation}BETWEEN {operand()} AND {operand()}",
             f"{column} {negation}{draw.choice(['LIKE', 'ILIKE'])} {draw.choice(PATTERNS)}",
             f"{column} IS {negation}{draw.choice(['NULL', f'DISTINCT FROM {operand()}'])}",
-            f"{comparison} {draw.choice([f'IS {negation}TRUE', f'IS {negation}NULL', '= flag', '< other', 'IN (true)'])}",
+            f"{comparison} {draw.choice(endings)}",
         ]
     )
 

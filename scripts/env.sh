@@ -5,9 +5,10 @@
 #   ACS_EXTRAS   extras to install, such as test
 #   ACS_PYSPARK  a PySpark release to pin, such as 3.5
 #   ACS_NUMPY    a NumPy 1 release to pin, such as 1.26
+#   ACS_LOWEST   if set, each dependency is pinned to its lower bound in pyproject.toml
 
 ACS_ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
-ACS_VENV=${ACS_VENV:-$ACS_ROOT/.venv${ACS_PYSPARK:+-spark$ACS_PYSPARK}${ACS_NUMPY:+-numpy$ACS_NUMPY}}
+ACS_VENV=${ACS_VENV:-$ACS_ROOT/.venv${ACS_PYSPARK:+-spark$ACS_PYSPARK}${ACS_NUMPY:+-numpy$ACS_NUMPY}${ACS_LOWEST:+-lowest}}
 
 fail() {
     echo "Error: $*" >&2
@@ -150,13 +151,22 @@ need_environment_without_spark() {
     }
 }
 
+# A pin for each dependency of the package, and of its delta and iceberg extras, at its lower bound.
+lower_bounds() {
+    sed -n '/^dependencies = /,/^]/p; /^delta = /p; /^iceberg = /p' "$ACS_ROOT/pyproject.toml" |
+        grep -o '"[a-z0-9-]*>=[0-9.]*' | sed 's/"//; s/>=/==/'
+}
+
 need_environment() {
+    local pins=()
+    [ -z "${ACS_LOWEST:-}" ] || read -r -d '' -a pins < <(lower_bounds) || true
     use_venv
     is_installed "${ACS_EXTRAS:-base}" || {
         echo "Installing PySpark and the libraries into $ACS_VENV. That takes a minute or two." >&2
         # Later pyarrow releases drop NumPy 1.
         pip_install --no-compile --editable "$ACS_ROOT${ACS_EXTRAS:+[$ACS_EXTRAS]}" \
-            ${ACS_PYSPARK:+"pyspark==$ACS_PYSPARK.*"} ${ACS_NUMPY:+"numpy==$ACS_NUMPY.*" "pyarrow<22"}
+            ${ACS_PYSPARK:+"pyspark==$ACS_PYSPARK.*"} ${ACS_NUMPY:+"numpy==$ACS_NUMPY.*" "pyarrow<22"} \
+            ${pins[@]+"${pins[@]}"}
         cp "$ACS_ROOT/pyproject.toml" "$ACS_VENV/.installed-${ACS_EXTRAS:-base}"
     }
 }

@@ -161,7 +161,8 @@ def _merged(label: str, sites: list[Site], rank_by: str, notes: list[str]) -> tu
     has_only_other_rows = len(reconciling.with_other_rows(sites)) == len(sites)
     if not has_only_other_rows:
         notes.append(
-            "Some results are of the same people, who are counted once. One run on a glob such as 'chr*.bed' does that too."
+            "Some results are of the same people, who are counted once. One run on a glob such as "
+            "'chr*.bed' does that too."
         )
     categories = list(dict.fromkeys(name for each in sites for name in each.run["input"].get("categorical", [])))
     for site, stored in zip(sites, kept, strict=True):

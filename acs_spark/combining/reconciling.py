@@ -81,7 +81,7 @@ def with_common_classes(sites: list[Site]) -> list[Site]:
 
 def _with_classes(site: Site, coding: dict[str, int] | None, codes: list[float]) -> Site:
     """The site stays as it is where its sums depend on the codes themselves, or on which of two classes comes first."""
-    names = list(coding or codes)
+    names: list[Any] = list(coding or codes)
     needs_its_codes = any(measure.needs_order for measure in site.measures)
     if (needs_its_codes and codes != site.about["codes"]) or (len(names) == 2 and names != sorted(names)):
         return site
@@ -98,7 +98,7 @@ def with_common_levels(sites: list[Site]) -> list[Site]:
     numbers = sorted({*map(float, _USUAL_LEVELS), *(round(level, 6) for level in levels)})
     spellings = {text: number for number in numbers for text in (repr(number), repr(number).removesuffix(".0"))}
     spellings |= {text: float(text.lower() == "true") for text in ("true", "True", "TRUE", "false", "False", "FALSE")}
-    by_code = {}
+    by_code: dict[float, float] = {}
     for codes_of in (level_codes, category_codes):  # earlier releases hashed every level of text
         by_code |= dict(zip(codes_of(pa.array(list(spellings))).tolist(), spellings.values(), strict=True))
     changed = []
@@ -178,8 +178,8 @@ def about_features(sites: list[Site], features: list[str]) -> dict[str, Array]:
     differs = compared.groupby("feature", sort=False).nunique() > 1
     if len(moved := differs.index[differs["chromosome"] | differs["position"]]):
         raise ScreeningError(
-            f"The results have {listing(moved.tolist())} at different places, so they are other variants, or of another "
-            "build of the genome. Give each .bim the same build and names, and screen again."
+            f"The results have {listing(moved.tolist())} at different places, so they are other variants, or of "
+            "another build of the genome. Give each .bim the same build and names, and screen again."
         )
     if len(flipped := differs.index[differs.any(axis=1)]):
         raise ScreeningError(

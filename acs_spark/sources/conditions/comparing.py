@@ -56,10 +56,11 @@ def _common_type(left: pa.DataType, right: pa.DataType) -> pa.DataType:
         return pa.date32() if all(map(pa.types.is_date, typed)) else times.NAIVE
     if not kinds <= {"number", "boolean", "text"}:
         raise pa.ArrowInvalid(f"{left} does not compare with {right}")
-    if any(map(pa.types.is_floating, typed)) or ("text" in kinds and getattr(typed[0], "scale", 0)):
+    scale = max(getattr(side, "scale", 0) for side in typed)
+    if any(map(pa.types.is_floating, typed)) or ("text" in kinds and scale > 0):
         return pa.float64()
     if "text" in kinds or any(pa.types.is_decimal(side) or side == pa.uint64() for side in typed):
-        return pa.decimal256(_WIDEST_DECIMAL, max(getattr(side, "scale", 0) for side in typed))
+        return pa.decimal256(_WIDEST_DECIMAL, scale)
     return pa.int64()
 
 

@@ -184,8 +184,8 @@ class Condition:
             yield
         except pa.ArrowException as error:
             raise ScreeningError(
-                f"Cannot apply --where {clipped(self.sql)}: {first_line(error)}. Compare each column with a value of its own "
-                "type, and write dates as '2024-01-31'."
+                f"Cannot apply --where {clipped(self.sql)}: {first_line(error)}. Compare each column with a value "
+                "of its own type, and write dates as '2024-01-31'."
             ) from None
 
     def prepared(self, name: str, values: Any) -> pa.Array:

@@ -46,7 +46,7 @@ def open_label_table(
 ) -> Source:
     """A label table is a path, a name in Spark's catalog or a DataFrame. `taken` are the earlier tables' columns."""
     plain = replace(Options.of({}), **{option: getattr(options, option) for option in _SHARED_OPTIONS})
-    samples = set(data.column(SAMPLE).to_pylist()) if options.transpose and _names_its_samples(data) else set()
+    samples = _sample_names(data) if options.transpose else set()
     if not isinstance(table, str | os.PathLike):
         source = _open_object(table, samples, plain, engine)
         source.details["path"] = f"({type(table).__name__})"
@@ -65,8 +65,8 @@ def open_label_table(
     return source
 
 
-def _names_its_samples(data: Source) -> bool:
-    return isinstance(data, InMemory) and SAMPLE in data.index
+def _sample_names(data: Source) -> set[str]:
+    return set(data.column(SAMPLE).to_pylist()) if isinstance(data, InMemory) and SAMPLE in data.index else set()
 
 
 def _has_no_header(source: Source) -> bool:

@@ -97,7 +97,8 @@ def _as_of(location: Location, as_of: str | None, zone: Callable[[], str]) -> tu
     table = _opened(location)
     if as_of is None:
         return table, "", []
-    clock, notes = "", []
+    clock = ""
+    notes: list[str] = []
     if is_version(as_of):
         version = int(as_of)
     else:

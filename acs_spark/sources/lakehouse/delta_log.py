@@ -59,7 +59,7 @@ def version_at_time(table: Any, location: Location, as_of: str, zone: str) -> tu
     version = version_at(as_of, zone, history)
     if version >= first_stamped:
         return version, _COMMIT_CLOCK, []
-    recorded = [
+    recorded: list[tuple[int, Any]] = [
         (at, _commit_info(location, commits[at]).get("timestamp")) for at in (version, version + 1) if at in commits
     ]
     if all(written for _, written in recorded) and version_at(as_of, zone, [(-1, -(2**63)), *recorded]) == version:

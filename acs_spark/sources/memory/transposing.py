@@ -151,7 +151,7 @@ def _from_numeric_columns(source: Source, codes: Sequence[str], engine: Engine) 
 
     roles, batches, _ = read_whole(source, roles_of, engine)
     variables: list[str] = []
-    texts = {}
+    texts: dict[int, pa.Array] = {}
     for batch in batches:
         if (cells := batch.columns.get(TEXT_ROWS)) is not None:
             texts |= {len(variables) + int(row): cells[row].values for row in np.flatnonzero(cells.is_valid())}

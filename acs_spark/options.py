@@ -291,7 +291,7 @@ class Options(RuleOptions, RoleOptions, InputOptions):
                 values[name] = _checked(name, value, fields[name].metadata)
             except ScreeningError as problem:
                 problems.append(str(problem))
-        problems += cls(**values)._conflicts()
+        problems += cls(**values).conflicts()
         if problems:
             raise ScreeningError("\n".join(problems))
         return cls(**values)
@@ -308,7 +308,8 @@ class Options(RuleOptions, RoleOptions, InputOptions):
             values[name] = values[name] if len(values[name]) > 1 else next(iter(values[name]), None)
         return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
 
-    def _conflicts(self) -> Iterator[str]:
+    def conflicts(self) -> Iterator[str]:
+        """Each conflict is a message about options that cannot go together."""
         rules = [flag(rule) for rule in RULES if getattr(self, rule) is not None]
         if len(rules) > 1:
             yield f"Give at most one selection rule, not {' and '.join(rules)}."

@@ -17,7 +17,7 @@ from acs_spark.engines.session import Sessions, is_spark_frame
 from acs_spark.errors import ScreeningError, printable
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
-from acs_spark.output import cautions, choice, components, effects, folder, per_label, record, serialization
+from acs_spark.output import advice, cautions, choice, components, effects, folder, per_label, record, serialization
 from acs_spark.output.best_features import BestFeatures
 from acs_spark.output.export import Export
 from acs_spark.output.reduced_table import ReducedTable
@@ -78,7 +78,7 @@ def run_screening(
     notes: list[str] = []
 
     def note(found: Iterable[str]) -> None:
-        for new in dict.fromkeys(map(printable, found)):
+        for new in dict.fromkeys(printable(advice.completed(each, options)) for each in found):
             if new not in notes:
                 notes.append(new)
                 notify(new)

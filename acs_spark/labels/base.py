@@ -41,6 +41,8 @@ class Label(ABC):
         self.ordered_measures = [measure.name for measure in options.measure if measure.needs_order]
         if self.per_class:  # the measures see only indicators
             self.ordered_measures = []
+        self.for_classes = "mdc" if options.given else "dcor or mv"
+        """The measures to advise for classes in no order."""
         uses_classes = options.joint or len(self.ordered_measures) < len(options.measure)
         self.are_classes = self.has_no_numbers or (self.is_declared_nominal and uses_classes)
         self.classes: list[Any] | None = None
@@ -94,7 +96,7 @@ class Label(ABC):
         if self.has_no_numbers and len(codes) > 2 and ordered:
             raise ScreeningError(
                 f"{name} has {len(codes):,} classes ({listing(sorted(counts.values or ()), 5)}) in no order, which "
-                f"{' and '.join(ordered)} cannot use. Use --measure dcor or mv, or give the label as numbers."
+                f"{' and '.join(ordered)} cannot use. Use --measure {self.for_classes}, or give the label as numbers."
             )
         return Classes(codes) if self.are_classes or len(codes) == 2 else LabelKind(codes)
 

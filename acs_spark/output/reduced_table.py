@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, first_line, listing
@@ -71,6 +72,7 @@ class ReducedTable:
 
     def _common_schema(self, spelled: list[str], engine: Engine) -> pa.Schema:
         """Files may differ in the width of their numbers."""
+        decimal = self.source.details.get("decimal", ".")
 
         def task(batches: Iterator[Batch]) -> _Survey:
             survey = _Survey([], dict.fromkeys(spelled, Spelling()), set())
@@ -78,7 +80,9 @@ class ReducedTable:
                 if rows.schema not in survey.schemas:
                     survey.schemas.append(rows.schema)
                 for name in spelled:
-                    survey.spellings[name] = survey.spellings[name].merged(Spelling.of(rows[name]))
+                    survey.spellings[name] = survey.spellings[name].merged(
+                        Spelling.of(pc.replace_substring(rows[name], decimal, "."))
+                    )
                 survey.with_nanoseconds.update(name for name in self.names if loses_nanoseconds(rows[name]))
             return survey
 
@@ -95,6 +99,8 @@ class ReducedTable:
         types = {field.name: portable(field.type) for field in common}
         for name, spelling in spellings.items():
             types[name] = spelling.kept_type if name in self.only_kept else spelling.number_type
+        booleans = (each.name for each in self.source.columns if each.kind == "boolean" and each.name in self.only_kept)
+        types |= dict.fromkeys(booleans, pa.bool_())  # a text file's true and false are read as numbers
         doubles = [name for name in self.names if name in self.only_kept and types[name] == pa.float64()]
         self._note(
             [name for name in doubles if name in spellings and "padded" in spellings[name].some],

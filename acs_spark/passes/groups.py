@@ -115,7 +115,7 @@ def check_groups(groups: GroupCounts, table: Table, kind: LabelKind, options: Op
     if groups.ungrouped_rows:
         yield f"Rows with no {options.groups!r} ({groups.ungrouped_rows:,}) count as one group."
     if groups.count < _ENOUGH_GROUPS:
-        advice = " Choose features by --top-k." if options.top_k is None else ""
+        advice = " Choose features by --top-k, and by no other rule." if options.top_k is None else ""
         yield f"{name} makes only {groups.count} groups, so no p-value can be very small.{advice}"
     if categories := [table.features[index] for index in np.flatnonzero(table.are_categories())]:
         yield (

@@ -91,10 +91,10 @@ class Rule:
 
     def why_nothing(self, scores: Array, p_values: Array, decoys: Mapping[str, Any] | None) -> str:
         if np.isnan(scores).all():
-            return "no feature could be scored. See the status column; if it says too_few_rows, use fewer --segments."
+            return "no feature could be scored. See the status column; if it says too_few_rows, use larger segments."
         best = f"the best score, {np.nanmax(scores):.4g},"
         if self.name == "threshold":
-            return f"{best} is under the threshold. Lower it, or try --top-k or --fdr."
+            return f"{best} is under the threshold. Lower it, or use --top-k or --fdr in its place."
         if self.name == "auxiliary" and decoys is not None:
             if decoys["best"] is None:
                 return "no decoy could be scored. Use more decoys, or try --top-k."
@@ -104,8 +104,8 @@ class Rule:
             )
         tested = int(np.isfinite(p_values).sum())
         if not tested:
-            return "no feature has a p-value. Use fewer --segments, or --auxiliary."
+            return "no feature has a p-value. Use larger segments, or choose by --top-k in place of --fdr."
         return (
             f"the least p-value, {np.nanmin(p_values):.2g}, is not small enough among {counted(tested, 'test')}. "
-            "Try a higher --fdr, or see the best features with --top-k."
+            "Try a higher --fdr, or see the best features with --top-k in its place."
         )

@@ -184,7 +184,11 @@ def _check_categories_are_used(
 ) -> None:
     """A column beside a matrix or an array is no feature, so --categorical alone would do nothing to it."""
     named = set(names.without_auto(options.categorical)[0]) - used - set(_kept(source, options))
-    beside = (each for each in source.columns if array is not None or each.excluded_as == ANNOTATION)
+    where = getattr(options, "where", None) or ""
+    # Naming a key, or a column of --where, keeps its leading zeros.
+    named -= {name for name in named if name in (*getattr(options, "id", ()), *re.findall(r"\w+", where))}
+    is_matrix = source.details.get("format") == "anndata"
+    beside = (each for each in source.columns if array is not None or (is_matrix and each.excluded_as == ANNOTATION))
     excluded = {names.names[index] for index in names.all_of(options.exclude, None)} if named else set()
     if unused := [each.name for each in beside if each.name in named - excluded] if named else []:
         screen_it = "" if array is not None else " To screen it, name it in --features too."

@@ -195,3 +195,14 @@ def test_spark_reads_every_kept_type_and_a_notice_names_each_change(spark, tmp_p
     assert tuple(found.collect()[7]) == ("00:00:07", 7, 1)
     assert load(tmp_path / "out").warnings == result.warnings
     assert [note.split(" with ")[0] for note in result.warnings] == ["The export has 'clock'", "The export has 'fine'"]
+
+
+def test_kept_columns_of_a_label_file_and_of_a_european_file(tmp_path):
+    table = signal_table(60).assign(id=range(60), weight=[1.5, 2.25] * 30, smokes=[True, False] * 30)
+    table.drop(columns="y").to_csv(tmp_path / "t.csv", index=False, sep=";", decimal=",")
+    labels = table[["id", "y"]].assign(code=["250.1", "250.10"] * 30, dose=[0.5, 1.25] * 30)
+    labels.to_csv(tmp_path / "labels.csv", index=False)
+    options = {"label_file": tmp_path / "labels.csv", "features": "x*", "keep": "weight,smokes,code,dose"}
+    screen(tmp_path / "t.csv", "y", engine="local", export=tmp_path / "small", **options)
+    expected = table[["weight", "smokes"]].join(labels[["code", "dose"]])
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "small")[list(expected)], expected)

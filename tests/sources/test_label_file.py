@@ -163,3 +163,9 @@ def test_of_a_long_label_table_only_the_input_s_keys_are_held(spark, tmp_path, m
         assert_same_scores(result, expected(labels, "customer"), tolerance=1e-9)
         assert "The input lacks 4,960 keys of the --label-file." in result.warnings
     assert list(map(len, held)) == [40] * 3
+
+
+def test_advice_to_give_groups_says_what_else_must_change():
+    note = screen(ROWS, "y", label_file=CUSTOMERS, auxiliary=5).warnings[2]
+    assert "--groups customer" in note and note.endswith("Use --fdr.")
+    assert screen(ROWS, "y", label_file=CUSTOMERS, groups="customer", fdr=0.1, categorical="customer").run["groups"]

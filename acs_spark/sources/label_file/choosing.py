@@ -64,6 +64,8 @@ class LabelFiles:
         folded = {name.casefold() for name in own}
         self.passed_on = [name for name in named(*options.keep, *in_condition) if name.casefold() not in folded]
         """Only --keep or --where names them."""
+        self.only_kept = set(self.passed_on) - {*self.used, *named(*in_condition)}
+        """A text file gives these as it spells them, since only the export reads them."""
         joined = {name.casefold() for name in (*self.used, *self.passed_on)}
         self.named_by_condition = {name for name in in_condition if name.casefold() in joined}
 
@@ -95,10 +97,13 @@ class LabelFiles:
                 data.details.setdefault("further_label_files", []).append(about)
             data.details.setdefault("label_file", about)
             seen.update(taken)
+            spelled = [name for name in taken if name in self.only_kept and name in table.untyped]
             is_needed = None
             if is_long(table, keys[0], engine):
                 is_needed = having_keys(key_hashes(unjoined, own_keys, engine), [keys])
-            read = read_table(table, list(dict.fromkeys([*keys, *taken])), engine, keys=keys, is_needed=is_needed)
+            read = read_table(
+                table, list(dict.fromkeys([*keys, *taken])), engine, keys=[*keys, *spelled], is_needed=is_needed
+            )
             data.notes += list(dict.fromkeys(table.notes))
             found = _unique_keys(read.columns, keys)
             values = {name: read.columns[name].combine_chunks() for name in taken}
@@ -118,6 +123,7 @@ class LabelFiles:
                 has_groups=self.options.groups is not None,
             )
             rows.special_texts = {**rows.special_texts, **table.special_texts}
+            rows.untyped = {*rows.untyped, *spelled}
             rows.passed_over = read.passed_over
             rows.is_filtered = is_filtered
             rows.table_locations = table.locations()

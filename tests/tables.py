@@ -129,7 +129,7 @@ def nested_table(rows=240):
         random.random((rows, 5)) < 0.2,
         strict=True,
     ):
-        home = None if absent[0] else {"size": noise[0], "city": "ab"[age % 2]}
+        home = None if absent[0] else {"city": "ab"[age % 2], "size": noise[0]}
         user = None if absent[1] else {"age": age, "home": home, "joined": (start + datetime.timedelta(age**2)).date()}
         clicks = {key: noise[1 + at] for at, key in enumerate(("ad", "it's", "mail")) if not absent[2 + at]}
         v, y = noise[4 : 4 + length], age / 10 + noise[1] + day / 2 + noise[8] / 2
@@ -138,8 +138,8 @@ def nested_table(rows=240):
             {"user": user, "clicks": clicks, "v": v or None, "items": [{"n": length}], **times, "x": noise[7], "y": y}
         )
         flat.append(
-            {"user.age": user and age, "user.home.size": user and home and home["size"]}
-            | {"user.home.city": user and home and home["city"], "user.joined": user and age**2}
+            {"user.age": user and age, "user.home.city": user and home and home["city"]}
+            | {"user.home.size": user and home and home["size"], "user.joined": user and age**2}
             | {f"clicks[{key}]": clicks.get(key) for key in ("ad", "it's", "mail")}
             | {f"v[{at}]": v[at] if at < length else None for at in range(3)}
             | {"items[0].n": length, "day": day, "at": seconds / 86_400, "x": noise[7], "y": y}

@@ -36,7 +36,8 @@ def test_output_files_and_streams(capsys):
     out, err = capsys.readouterr()
     assert [line.split()[:2] for line in out.splitlines()[1:3]] == [["index", "feature"], ["0", "x0"]]
     assert (
-        err == "Warning: Skipped 1 non-numeric column: 'name'. To screen text as categories, give --categorical auto.\n"
+        err == "Warning: Skipped 1 non-numeric column: 'name'. To screen text as categories, give --categorical auto "
+        "with --measure mdc.\n"
     )
     assert sorted(os.listdir("out")) == ["report.html", "run.json", "scores.parquet"]
     scores = pq.read_table("out/scores.parquet")

@@ -204,6 +204,10 @@ def to_texts(values: pa.Array | pa.ChunkedArray, null_values: Sequence[str] = ()
         texts = pa.array(
             [None if text is None else text.decode(errors="backslashreplace") for text in raw], pa.string()
         )
+    if not null_values:
+        return texts
+    if texts.offset:  # pyarrow 18's if_else garbles a slice of text
+        texts = pa.concat_arrays([texts])
     return pc.if_else(pc.is_in(texts, pa.array(null_values, pa.string())), None, texts)
 
 

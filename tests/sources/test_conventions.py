@@ -74,3 +74,10 @@ def test_a_category_of_obs_is_used_or_refused():
         screen(cells, "y", categorical="batch")
     assert screen(cells, "y", categorical="batch", features="0,batch").run["input"]["categorical"] == ["batch"]
     assert screen(cells, "y", categorical="batch", given="batch").retained_features
+
+
+@pytest.mark.parametrize("null_values", [None, "unknown"])
+def test_text_in_a_slice_of_a_table_keeps_its_values(null_values):
+    table = TABLE.assign(city=np.resize(["Oslo", "Lima", "unknown", "Pune"], 300))
+    options = {"categorical": "city", "null_values": null_values}
+    assert_same_scores(screen(pa.table(table).slice(101), "y", **options), screen(table[101:], "y", **options))

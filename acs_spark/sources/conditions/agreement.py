@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from acs_spark.sources import times
 from acs_spark.sources.base import Part
 from acs_spark.sources.conditions.comparing import kind_of
 from acs_spark.sources.conditions.expressions import Expression, Operation
@@ -66,6 +67,9 @@ def depends_on_ansi_mode(expression: Expression, types: Mapping[Part, pa.DataTyp
             is_small = (pc.max(pc.abs(each)).as_py() <= 2**24 for each in literals if each.type == pa.int64())
             if any(map(pa.types.is_integer, columns)) or not all(is_small):
                 return True
+        has_a_clock = any(pa.types.is_timestamp(each) and each.tz is None for each in columns)
+        if has_a_clock and any(times.is_instant(each.type) for each in literals):  # only Spark 4 compares the clocks
+            return True
         if test.name in ("like", "ilike") or "text" not in kinds or kinds <= {"text", "uuid"}:
             continue
         if len(columns) != 1 or any(each.type not in (pa.string(), pa.null()) for each in literals):

@@ -96,7 +96,7 @@ class Condition:
     untyped: Collection[str] = ()
     """Those of its columns that come from a text file, whose whole numbers reach us as doubles."""
     is_ansi: bool = True
-    """Whether the Spark that could take it over is in ANSI mode, whose casts are the ones made here."""
+    """Whether the Spark that could take it over is Spark 4 in ANSI mode, whose casts are made here."""
     other_syntax: str = ""
     """A setting by which that Spark reads SQL otherwise than it is parsed here."""
 

@@ -42,7 +42,8 @@ def condition_of(options: InputOptions, sessions: Sessions) -> Condition | None:
         return condition
     import pyspark
 
-    by_default = "false" if pyspark.__version__.startswith("3.") else "true"
-    is_ansi = (_setting("spark.sql.ansi.enabled", sessions) or by_default).lower() == "true"
+    # Spark 3 differs from Spark 4 in some casts even in ANSI mode, so it always counts as being outside that mode.
+    is_ansi = not pyspark.__version__.startswith("3.")
+    is_ansi &= (_setting("spark.sql.ansi.enabled", sessions) or "true").lower() == "true"
     changed = [name for name, usual in _USUAL_SYNTAX.items() if (_setting(name, sessions) or usual).lower() != usual]
     return replace(condition, is_ansi=is_ansi, other_syntax=" and ".join(changed))

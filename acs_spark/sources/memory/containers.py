@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import uuid
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +15,7 @@ import pyarrow as pa
 from acs_spark.engines.session import is_spark_frame
 from acs_spark.errors import ScreeningError
 from acs_spark.options import name_of
+from acs_spark.sources import uuids
 from acs_spark.sources.arrow import describe
 from acs_spark.sources.base import Column
 from acs_spark.sources.names import check_unique
@@ -167,6 +169,8 @@ def _mixed_objects(series: pd.Series, name: str, errors: Counter[str]) -> pa.Arr
     present = series.dropna()
     if all(hasattr(value, "toArray") for value in present):  # ML vectors, as toPandas returns them
         return pa.array(series.map(lambda vector: vector.toArray(), na_action="ignore"), from_pandas=True)
+    if all(isinstance(value, uuid.UUID) for value in present):  # later releases of pyarrow convert these
+        return pa.array(series.map(lambda value: value.bytes, na_action="ignore"), uuids.BYTES, from_pandas=True)
     numbers = pd.to_numeric(series.astype(object), errors="coerce")
     strays = series[numbers.isna() & series.notna()]
     if numbers.dtype.kind == "c" or 2 * len(strays) > len(present):

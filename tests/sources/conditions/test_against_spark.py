@@ -146,6 +146,7 @@ def spark_rows(frame, texts):
 @pytest.mark.parametrize(("zone", "is_ansi"), [("America/New_York", True), ("GMT+8", False), ("PST", True)])
 def test_random_conditions_keep_spark_s_rows(spark, folder, zone, is_ansi):
     draw = random.Random(zone)
+    is_ansi &= not spark.version.startswith("3.")
     ours = {text: our_rows(folder, text, zone, is_ansi) for text in (random_condition(draw) for _ in range(COUNT))}
     texts = [text for text, rows in ours.items() if rows is not None]
     theirs = {}

@@ -89,7 +89,7 @@ def typed_table():
 
 def test_it_keeps_the_rows_that_spark_does(spark, tmp_path):
     pq.write_table(table := typed_table(), tmp_path / "t.parquet")
-    with settings_of(spark, **{"spark.sql.session.timeZone": ZONE}):
+    with settings_of(spark, **{"spark.sql.session.timeZone": ZONE, "spark.sql.ansi.enabled": True}):
         truths = spark.read.parquet(str(tmp_path / "t.parquet")).selectExpr(*CONDITIONS).collect()
     for at, text in enumerate(CONDITIONS):
         source = Filtered(open_memory(table), parse_condition(text, ZONE))

@@ -90,8 +90,8 @@ def test_genomics_formats_are_refused_by_name(tmp_path):
         (tmp_path / name).write_bytes(content)
     for path, message in (
         ("10x", "10x Genomics.*read_10x_mtx"),
-        ("plink", "PLINK.*the path of one .bed"),
-        ("plink/*.bed", "PLINK"),
+        ("plink", "PLINK.*a .bed file, or a glob"),
+        ("plink/study.*", "PLINK"),
     ):
         with pytest.raises(ScreeningError, match=message):
             local(tmp_path / path)

@@ -15,7 +15,8 @@ def test_between_groups_it_is_the_correlation_of_their_means():
     x = random.random((6000, 8)) < (0.5 + 0.1 * random.normal(size=(200, 8)) + 0.03 * y[:, None])[groups]
     means = x.reshape(200, 30, 8).mean(axis=1)
     found = screen(x + 0.0, y[groups], groups=groups, measure="pearson").scores["p_value"]
-    plain, student = screen(means, y, measure="pearson").scores["p_value"], stats.pearsonr(means, y[:, None]).pvalue
+    plain = screen(means, y, measure="pearson").scores["p_value"]
+    student = np.array([stats.pearsonr(column, y).pvalue for column in means.T])
     assert student.min() < 0.01
     assert_allclose(plain, student, rtol=0.02)
     # They differ only where the robust variance is the larger, which is so by chance for about half.

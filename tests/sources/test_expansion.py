@@ -10,6 +10,7 @@ from pyspark.ml.linalg import Vectors
 from tables import assert_same_scores, nested_table, signal_table
 
 from acs_spark import ScreeningError, limits, screen
+from acs_spark.sources.parquet.column_scans import ColumnScans
 
 NESTED, FLAT = nested_table()
 
@@ -192,3 +193,20 @@ def test_a_column_that_cannot_be_opened_is_skipped_or_refused_with_the_reason(tm
         assert reason in screen(source, "y", engine="local", expand="auto").warnings[0]
         with pytest.raises(ScreeningError, match=reason):
             screen(source, "y", engine="local", expand="odd")
+
+
+def test_a_sparse_map_is_never_held_as_all_its_columns(tmp_path, monkeypatch):
+    rows, keys = 5000, 2000
+    random = np.random.default_rng(0)
+    clicks = pa.MapArray.from_arrays(np.arange(rows + 1), pa.array(np.arange(rows) % keys), random.normal(size=rows))
+    pq.write_table(pa.table({"clicks": clicks, "y": random.normal(size=rows)}), tmp_path / "t.parquet")
+    widths, scan = [], ColumnScans._scan
+
+    def recorded(self, choices, **settings):
+        widths.append(sum(map(len, choices)))
+        return scan(self, choices, **settings)
+
+    monkeypatch.setattr(ColumnScans, "_scan", recorded)
+    screen(tmp_path / "t.parquet", "y", expand="clicks", measure="pearson", engine="local")
+    assert sum(widths) == keys
+    assert max(widths) * rows <= 2**22

@@ -24,9 +24,10 @@ _MARKS = r"(?i)^([-._*–—x ]*|missing|miss|unknown|unk|none|nil|null|nan|n[./
 def _mark_among_numbers(values: pa.Array) -> str | None:
     """The mark is the one value that is no number, if it looks like a code for missing."""
     distinct = pc.utf8_trim_whitespace(values.drop_null().unique())
-    words = distinct.filter(pa.array(~numbers.look_numeric(distinct)))
-    if len(words) == 1 and len(distinct) > _FEWEST_NUMBERS and numbers.matching(words, _MARKS)[0]:
-        return words[0].as_py()
+    is_mark = numbers.matching(distinct, _MARKS)  # (distinct values,)
+    # The pattern of a number is slow to compile, so it is tried last.
+    if is_mark.sum() == 1 and len(distinct) > _FEWEST_NUMBERS and (is_mark | numbers.look_numeric(distinct)).all():
+        return distinct[int(is_mark.argmax())].as_py()
     return None
 
 

@@ -132,17 +132,7 @@ def _merged(label: str, sites: list[Site], rank_by: str, notes: list[str]) -> tu
             scoring = ConditionalScoring(options.measure[0], kind, weights=options.weights, design=design)
         kept = []
         for site in sites:
-            stored = components.from_parquet(site.data, site.label, scoring)
-            kept.append(
-                stored._replace(state=of_absent_class(stored.state, scoring)) if site.lacks_the_class else stored
-            )
-        if isinstance(scoring, ConditionalScoring) and len(classes) > 2:
-            kept = [
-                stored._replace(state=scoring.with_both_classes(stored.state))
-                if len(site.classes or ()) == 2
-                else stored
-                for site, stored in zip(sites, kept, strict=True)
-            ]
+            kept.append(_components_of(site, scoring, len(classes)))
         ranges = [_label_range(site, stored) for site, stored in zip(sites, kept, strict=True)]
         kept = [
             stored._replace(state=scoring.contrasts.in_unit(stored.state, own / max(ranges)))
@@ -158,8 +148,9 @@ def _merged(label: str, sites: list[Site], rank_by: str, notes: list[str]) -> tu
         raise
     except (KeyError, TypeError, ValueError, IndexError, pa.ArrowException) as error:
         raise ScreeningError(f"{site.name} is damaged: {first_line(error)}. Copy it again.") from None
-    has_only_other_rows = len(reconciling.with_other_rows(sites)) == len(sites)
-    if not has_only_other_rows:
+    counted_sites = reconciling.with_distinct_people(sites)
+    share_people = len(counted_sites) < len(sites)
+    if share_people:
         notes.append(
             "Some results are of the same people, who are counted once. One run on a glob such as "
             "'chr*.bed' does that too."
@@ -171,7 +162,7 @@ def _merged(label: str, sites: list[Site], rank_by: str, notes: list[str]) -> tu
                 f"{site.name} has {listing(numeric)} as numbers, and another as categories. Give each the same "
                 "--categorical."
             )
-        if has_only_other_rows and (lacking := sorted(set(features) - set(stored.features))):
+        if not share_people and (lacking := sorted(set(features) - set(stored.features))):
             notes.append(
                 f"{site.name} lacks {counted(len(lacking), 'feature')}, which the others' rows score: "
                 f"{listing(lacking)}."
@@ -191,7 +182,7 @@ def _merged(label: str, sites: list[Site], rank_by: str, notes: list[str]) -> tu
     state = reduce(scoring.merge, aligned)
     found = record.with_offsets(scoring.finish(state, options.repeats), features, offsets)
     scores = record.score_table(reconciling.about_features(sites, features), found, np.arange(len(features)), rank_by)
-    run = _record(sites, features, classes, categories, is_aligned=features == kept[0].features)
+    run = _record(sites, counted_sites, features, classes, categories, is_aligned=features == kept[0].features)
     run["options"] = run["options"] | {"rank_by": rank_by, "label": label}
     if all("inflation" in each.run for each in sites):
         first_scores, moments = next(iter(found.values())), state.moments
@@ -210,6 +201,16 @@ def _merged(label: str, sites: list[Site], rank_by: str, notes: list[str]) -> tu
         "parts": [mark for each in sites for mark in each.about["parts"]],
     }
     return Components(features, state), (scores, run)
+
+
+def _components_of(site: Site, scoring: Scoring, classes: int) -> Components:
+    """A site's components are completed where it lacks some of the `classes` that the sites have in all."""
+    features, state = components.from_parquet(site.data, site.label, scoring)
+    if site.lacks_the_class:
+        state = of_absent_class(state, scoring)
+    if isinstance(scoring, ConditionalScoring) and classes > 2 and len(site.classes or ()) == 2:
+        state = scoring.with_both_classes(state)
+    return Components(features, state)
 
 
 def _label_range(site: Site, stored: Components) -> float:
@@ -270,9 +271,17 @@ def _aligned(
 
 
 def _record(
-    sites: list[Site], features: list[str], classes: list[Any], categories: list[str], *, is_aligned: bool
+    sites: list[Site],
+    counted_sites: list[Site],
+    features: list[str],
+    classes: list[Any],
+    categories: list[str],
+    *,
+    is_aligned: bool,
 ) -> RunRecord:
-    first, sizes = sites[0].run, [site.run["sizes"] for site in reconciling.with_other_rows(sites)]
+    """The record of a combination counts the rows of the `counted_sites` alone."""
+    first = sites[0].run
+    sizes = [site.run["sizes"] for site in counted_sites]
     layout = {key: first["input"][key] for key in ("features_col", "width", "feature_positions")}
     coding, codes = first["label_coding"], first["components"]["codes"]
     if first["components"]["are_classes"] and coding:

@@ -20,7 +20,7 @@ from acs_spark.sources.key_values import group_names
 SAME = ("measure", "method", "weights", "repeats", "missingness", "per_class")
 """The options in which all results must agree."""
 _USUAL_LEVELS = range(-100, 10_000)
-"""A level of text is stored as a code. These numbers are tried against the codes, with any that are near a code."""
+"""A stored level is a code that cannot be turned back into text, so the codes of these numbers are tried."""
 _PLINK_CHROMOSOMES = {"23": "X", "24": "Y", "25": "XY", "26": "MT", "M": "MT"}
 
 
@@ -190,8 +190,8 @@ def about_features(sites: list[Site], features: list[str]) -> dict[str, Array]:
     return {name: values.to_numpy() for name, values in first_of_each.items()}
 
 
-def with_other_rows(sites: list[Site]) -> list[Site]:
-    """These sites each bring rows of their own. One with the same people as another, and other variants, does not."""
+def with_distinct_people(sites: list[Site]) -> list[Site]:
+    """A site is left out if an earlier one has the same people and other variants, as another chromosome does."""
     distinct: dict[tuple[str, int], Site] = {}
     variants: dict[tuple[str, int], set[str]] = {}
     for place, site in enumerate(sites):

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from acs_spark.sources import arrow, nested
 
 _FOR_SPARK = {
     pa.null(): pa.float64(),
@@ -18,7 +19,6 @@ _FOR_SPARK = {
     pa.string_view(): pa.string(),
     pa.binary_view(): pa.binary(),
 }
-_SPARK_DIGITS = 38
 _SHAPES = {
     "whole": r"^(0|-?[1-9]\d{0,17})$",
     "long": r"^(0\d+|-?\d{16,})$",
@@ -33,13 +33,13 @@ def portable(kind: pa.DataType) -> pa.DataType:
     """The portable form of a type is one that Spark reads too, at every level of a nested column."""
     if pa.types.is_timestamp(kind):
         return pa.timestamp("us", kind.tz)
-    if pa.types.is_time(kind) or (pa.types.is_decimal(kind) and kind.precision > _SPARK_DIGITS):
+    if pa.types.is_time(kind) or (pa.types.is_decimal(kind) and kind.precision > arrow.SPARK_DECIMAL_DIGITS):
         return pa.string()
     if pa.types.is_struct(kind):
         return pa.struct([field.with_type(portable(field.type)) for field in kind])
     if pa.types.is_map(kind):
         return pa.map_(portable(kind.key_type), portable(kind.item_type))
-    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+    if arrow.is_list(kind):
         entries = portable(kind.value_type)
         return kind if entries == kind.value_type else pa.list_(entries)
     if isinstance(kind, pa.BaseExtensionType):
@@ -47,22 +47,15 @@ def portable(kind: pa.DataType) -> pa.DataType:
     return _FOR_SPARK.get(kind, kind)
 
 
-def _leaf_types(kind: pa.DataType) -> Iterator[pa.DataType]:
-    if not kind.num_fields:
-        yield kind
-    for place in range(kind.num_fields):
-        yield from _leaf_types(kind.field(place).type)
-
-
 def becomes_text(kind: pa.DataType) -> bool:
     """A time of day, or a decimal of more than 38 digits, becomes text because Spark has no such type."""
-    leaves = (leaf for leaf in _leaf_types(kind) if pa.types.is_time(leaf) or pa.types.is_decimal(leaf))
+    leaves = (leaf for leaf in nested.leaf_types(kind) if pa.types.is_time(leaf) or pa.types.is_decimal(leaf))
     return any(portable(leaf) == pa.string() for leaf in leaves)
 
 
 def loses_nanoseconds(values: pa.Array) -> bool:
     """A column loses nanoseconds if any timestamp in it is finer than the microsecond that Spark keeps."""
-    if not any(pa.types.is_timestamp(leaf) and leaf.unit == "ns" for leaf in _leaf_types(values.type)):
+    if not any(pa.types.is_timestamp(leaf) and leaf.unit == "ns" for leaf in nested.leaf_types(values.type)):
         return False
     try:
         values.cast(portable(values.type))

@@ -13,9 +13,8 @@ _POINTS = 300
 def thinned(scores: pd.DataFrame) -> pd.DataFrame:
     """A few hundred rows, evenly spaced in log rank, with those either side of the cut-off."""
     last_kept = cut_rank(scores)
-    scored = scores[scores["score"].notna()].sort_values(
-        "rank"
-    )  # a feature can have a p-value and a rank, but no score
+    # A feature can have a p-value and a rank, but no score.
+    scored = scores[scores["score"].notna()].sort_values("rank")
     places = np.geomspace(1, max(len(scored), 1), _POINTS).round().astype(int) - 1
     ranks = {*scored["rank"].to_numpy()[places[: _POINTS if len(scored) else 0]], last_kept, last_kept + 1}
     ranks |= set() if last_kept else set(scores["rank"][scores["retained"]][:_POINTS])

@@ -122,10 +122,8 @@ def _section(
     drawn = {effect["feature"]: effect for effect in run.get("effects", [])}
     members = [] if steps is None else steps[:_OVERVIEW].itertuples()
     first = next(iter(tables.values()))
-    p_values, sizes = (
-        p_value_figures(first.reset_index(), run.get("inflation")),
-        [size for size in EFFECT_SIZES if size in first],
-    )
+    p_values = p_value_figures(first.reset_index(), run.get("inflation"))
+    sizes = [size for size in EFFECT_SIZES if size in first]
     ranked = {} if is_one_of_several and (p_values or "auc" in first) else tables  # other charts show as much
     of_measures = [title for measure in tables for title in (measure, "p-value")]
     return _LabelSection(

@@ -22,6 +22,8 @@ from acs_spark.sources.names import check_width
 from acs_spark.statistics.tiles.blocks import Block, Columns, RowMajor, Sparse
 
 SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+SPARK_DECIMAL_DIGITS = 38
+"""Spark's widest decimal has this many digits."""
 _DOUBLE = pa.float64()
 _COMPACT_TYPES = frozenset([pa.bool_(), pa.int8(), pa.uint8(), pa.int16(), pa.uint16(), pa.float32()])
 _VECTOR_FIELDS = ["type", "size", "indices", "values"]

@@ -22,14 +22,14 @@ _REMEDY = "Leave it out with --exclude, or name only other columns in --expand."
 
 def _nested_type(source: Source, column: Column) -> pa.DataType | None:
     kind = source.type_of(column.name) if column.kind in ("array", "other") else None
-    if kind is None or nested.why_closed(kind):
+    if kind is None or nested.why_not_expandable(kind):
         return None
     return kind if nested.has_fields(kind) or nested.has_containers(kind) else None
 
 
-def _why_closed(source: Source, column: Column) -> str:
+def _why_not_expandable(source: Source, column: Column) -> str:
     kind = source.type_of(column.name) if column.kind == "other" else None
-    return "" if kind is None else nested.why_closed(kind)
+    return "" if kind is None else nested.why_not_expandable(kind)
 
 
 def _chosen(source: Source, options: InputOptions) -> tuple[list[Column], list[Column]]:
@@ -42,7 +42,7 @@ def _chosen(source: Source, options: InputOptions) -> tuple[list[Column], list[C
         return column.kind == "time" or column.name in source.dates or _nested_type(source, column) is not None
 
     for column in (columns[at] for at in sorted(named)):
-        if reason := _why_closed(source, column):
+        if reason := _why_not_expandable(source, column):
             raise ScreeningError(f"--expand cannot open {column.name!r}, which {reason}. Leave it out.")
     if refused := [
         columns[at].name for at in sorted(named) if not (applies(columns[at]) or columns[at].kind == "text")
@@ -55,7 +55,7 @@ def _chosen(source: Source, options: InputOptions) -> tuple[list[Column], list[C
         left_out = names.all_of([*options.exclude, *filter(None, [options.features_col])], None)
         matched |= set(range(len(columns))) - set(left_out)
     for column in (columns[at] for at in sorted(matched)):
-        if reason := _why_closed(source, column):
+        if reason := _why_not_expandable(source, column):
             source.notes.append(f"--expand left out {column.name!r}, which {reason}.")
     chosen = named | {at for at in matched if applies(columns[at])}
     texts = (columns[at] for at in sorted(matched - chosen) if columns[at].kind == "text")

@@ -1,4 +1,4 @@
-"""Notice values such as −9, 999 and a dot among numbers, which surveys and sensors write where a value is missing."""
+"""Notice numbers such as −9 and −999, which surveys and sensors write where a value is missing."""
 
 from __future__ import annotations
 
@@ -21,8 +21,9 @@ _HIGH, _LOW = (np.union1d(codes, codes.astype(np.float32)) for codes in (_HIGH, 
 _NINE = 9.0
 _SMALL_COUNT = 5
 """A 9 stands out among values up to this one, as among genotypes or the answers on a scale of five."""
-_FEWEST_NINES, _LEAST_SHARE_OF_NINES = 3, 0.002
-"""With fewer, a sparse count of some gene among thousands would have them by chance."""
+_FEWEST_NINES = 3
+_LEAST_SHARE_OF_NINES = 0.002
+"""These two are set by judgement. With fewer nines, one sparse count among thousands would have them by chance."""
 
 
 def are_suspect(low: Array, high: Array) -> Array:

@@ -31,7 +31,7 @@ def entry_type(kind: pa.DataType) -> pa.DataType | None:
     return pa.float64() if arrow.is_vector(kind) else kind.value_type if arrow.is_list(kind) else None
 
 
-def why_closed(kind: pa.DataType) -> str:
+def why_not_expandable(kind: pa.DataType) -> str:
     """This is the reason, if any, that the values inside a column of this type cannot be named."""
     level = [kind]
     for _ in range(limits.NESTING + 1):
@@ -45,6 +45,17 @@ def why_closed(kind: pa.DataType) -> str:
 
 def _field_types(kind: pa.DataType) -> list[pa.DataType]:
     return [kind.field(place).type for place in range(kind.num_fields)]
+
+
+def leaf_types(kind: pa.DataType) -> Iterator[pa.DataType]:
+    """The leaves of a type are its plain values. They are found without recursion, since a file may nest deeply."""
+    waiting = [kind]
+    while waiting:
+        kind = waiting.pop()
+        kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
+        if not kind.num_fields:
+            yield kind
+        waiting += _field_types(kind)
 
 
 def is_in_container(kind: pa.DataType, steps: Steps) -> bool:

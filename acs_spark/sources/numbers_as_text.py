@@ -33,12 +33,14 @@ def _mark_among_numbers(values: pa.Array) -> str | None:
 
 def notes(source: Source, roles: Roles, engine: Engine) -> Iterator[str]:
     """The first rows of the categories are judged, and those of the skipped columns where that starts no job."""
-    wanted = set(roles.conversion.categories).intersection(roles.columns_to_read(features=True))
-    if not (wanted or roles.skipped):
+    if not (roles.conversion.categories or roles.skipped):
         return
-    if isinstance(source.work(roles, engine, features=False), Items):
-        wanted.update(roles.skipped)
-    names = [column.name for column in source.columns if column.kind == "text" and column.name in wanted]
+    texts = [column.name for column in source.columns if column.kind == "text"]
+    wanted = set(roles.conversion.categories).intersection(roles.columns_to_read(features=True))
+    skipped = set(roles.skipped).intersection(texts)
+    if skipped and isinstance(source.work(roles, engine, features=False), Items):
+        wanted |= skipped
+    names = [name for name in texts if name in wanted]
     if not (names := names[:_MOST_JUDGED_COLUMNS]):
         return
     found = defaultdict(list)

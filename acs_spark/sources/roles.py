@@ -150,7 +150,9 @@ def _kept(source: Source, options: ColumnOptions) -> list[str]:
     if refused := [column.name for column in kept if column.kind == "array" and source.type_of(column.name) is None]:
         raise ScreeningError(f"--keep names {listing(refused)}, which holds all the features. Leave it out.")
     for column in (column for column in kept if column.kind == "other"):
-        if (kind := source.type_of(column.name)) is not None and "deeper" in (reason := nested.why_closed(kind)):
+        if (kind := source.type_of(column.name)) is not None and "deeper" in (
+            reason := nested.why_not_expandable(kind)
+        ):
             raise ScreeningError(f"--keep names {column.name!r}, which {reason}. Leave it out.")
     return [column.name for column in kept]
 
@@ -183,14 +185,18 @@ def _check_categories_are_used(
     source: Source, names: Names, used: set[str], array: str | None, options: ColumnOptions
 ) -> None:
     """A column beside a matrix or an array is no feature, so --categorical alone would do nothing to it."""
+    if not options.categorical:
+        return
     named = set(names.without_auto(options.categorical)[0]) - used - set(_kept(source, options))
     where = getattr(options, "where", None) or ""
     # Naming a key, or a column of --where, keeps its leading zeros.
-    named -= {name for name in named if name in (*getattr(options, "id", ()), *re.findall(r"\w+", where))}
+    named -= {*getattr(options, "id", ()), *re.findall(r"\w+", where)}
+    if not named:
+        return
     is_matrix = source.details.get("format") == "anndata"
     beside = (each for each in source.columns if array is not None or (is_matrix and each.excluded_as == ANNOTATION))
-    excluded = {names.names[index] for index in names.all_of(options.exclude, None)} if named else set()
-    if unused := [each.name for each in beside if each.name in named - excluded] if named else []:
+    excluded = {names.names[index] for index in names.all_of(options.exclude, None)}
+    if unused := [each.name for each in beside if each.name in named and each.name not in excluded]:
         screen_it = "" if array is not None else " To screen it, name it in --features too."
         raise ScreeningError(
             f"--categorical names {listing(unused)}, which describes the samples and is no feature here. To adjust "

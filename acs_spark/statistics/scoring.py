@@ -213,14 +213,11 @@ class Scoring:
                 score, signed = (np.where(status == OK, values, np.nan) for values in (score, signed))
                 is_tested = status == OK
                 if estimator.pools_spreads:  # the test works inside each segment, so it does not need g
-                    is_tested |= (status == UNDEFINED) & label_varies & (self._variance(name, state) > 0)
+                    has_a_test = state.averages[f"{name} test"].means["variance"] > 0
+                    is_tested |= (status == UNDEFINED) & label_varies & has_a_test
                 log_p = np.where(is_tested, self._log_p(name, state, moments), np.nan)
                 results[name, method] = Scores(score, signed, rows.astype(np.int64), status.astype(np.int8), log_p)
         return results
-
-    def _variance(self, name: str, state: State) -> Array:
-        """The variance of a measure's test is zero where no segment has anything to test."""
-        return state.averages[f"{name} test"].means["variance"]
 
     def _log_p(self, name: str, state: State, moments: Moments) -> Array | float:
         if name not in self.tests:

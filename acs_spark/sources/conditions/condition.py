@@ -76,9 +76,8 @@ def _map_key(step: str | int, kind: pa.DataType) -> str | None:
 
 def _as_stored(part: Part, source: Source, names: Names) -> Part:
     column = source.columns[names.find(part.column, _ROLE)]
-    return _inside(part, column.name, source.type_of(column.name) if column.kind in ("array", "other") else pa.null())[
-        0
-    ]
+    kind = source.type_of(column.name) if column.kind in ("array", "other") else pa.null()
+    return _inside(part, column.name, kind)[0]
 
 
 @dataclass

@@ -17,7 +17,7 @@ from sqlglot.tokens import TokenType
 
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, clipped, first_line
-from acs_spark.sources import times
+from acs_spark.sources import arrow, times
 from acs_spark.sources.base import Part
 from acs_spark.sources.conditions.condition import Clause, Condition
 from acs_spark.sources.conditions.expressions import Expression, Operation
@@ -26,10 +26,8 @@ from acs_spark.sources.conditions.tokens import clauses_of, read_strings_as_spar
 _SIGNS = {exp.EQ: "=", exp.NEQ: "!=", exp.LT: "<", exp.LTE: "<=", exp.GT: ">", exp.GTE: ">=", exp.NullSafeEQ: "<=>"}
 _TESTS = (*_SIGNS, exp.NullSafeNEQ, exp.Is, exp.In, exp.Between, exp.Like, exp.ILike, exp.Not)
 _WHOLE_TYPES = {"TINYINT": pa.int8(), "SMALLINT": pa.int16(), "INT": pa.int32(), "BIGINT": pa.int64()}
-_MOST_DIGITS = 38
-"""Spark's widest decimal has this many."""
 _CALLS_FOR_A_BRACKET = 30
-"""sqlglot's parser goes about 22 calls deeper for each bracket."""
+"""This is a generous estimate of how many calls deeper sqlglot's parser goes for each bracket."""
 
 
 class _Unsupported(Exception):
@@ -171,8 +169,8 @@ def _part(tree: Any, depth: int = 0) -> Part:
 
 def _number(text: str) -> pa.Array:
     """As in Spark, 1.5 is exact, and 1.5e0 is a double."""
-    if "e" not in text.lower() and len(text.lstrip("-0").replace(".", "")) > _MOST_DIGITS:
-        raise pa.ArrowInvalid(f"a number may have at most {_MOST_DIGITS} digits")
+    if "e" not in text.lower() and len(text.lstrip("-0").replace(".", "")) > arrow.SPARK_DECIMAL_DIGITS:
+        raise pa.ArrowInvalid(f"a number may have at most {arrow.SPARK_DECIMAL_DIGITS} digits")
     if text.lstrip("-").isdigit() and abs(Decimal(text)) < 2**63:
         return pa.array([int(Decimal(text))])
     return pa.array([float(text) if "e" in text.lower() else Decimal(text)])

@@ -55,7 +55,7 @@ class Partitions:
     def of(cls, listing: Listing, files: Sequence[File] | None = None) -> Partitions:
         """Of its files, or of some of them. Those that it has skipped count for the types too."""
         files = listing.files if files is None else files
-        return cls(cls._of_folders(listing.root, [*files, *listing.skipped]).values, len(files))
+        return cls(cls._of_folders(listing.root, [*files, *listing.skipped]), len(files))
 
     @property
     def dates(self) -> dict[str, pa.DataType]:
@@ -65,8 +65,8 @@ class Partitions:
             name: _as_spark_infers(self.of_all_files[name]) for name in texts if times.are_iso(self.of_all_files[name])
         }
 
-    @classmethod
-    def _of_folders(cls, root: str, files: Sequence[File]) -> Partitions:
+    @staticmethod
+    def _of_folders(root: str, files: Sequence[File]) -> dict[str, pa.Array]:
         folders = [file.path[len(root) :].split("/")[:-1] for file in files]
         pairs = [
             {_decoded(key): _decoded(value) for key, _, value in (part.partition("=") for part in parts if "=" in part)}
@@ -78,7 +78,7 @@ class Partitions:
                     f"{file.path} and {files[0].path} lie under different partition columns. Give an input with "
                     "one layout."
                 )
-        return cls({key: _typed([found[key] for found in pairs]) for key in pairs[0]})
+        return {key: _typed([found[key] for found in pairs]) for key in pairs[0]}
 
     def fill(self, columns: dict[str, Any], names: Collection[str], file: int, rows: int) -> dict[str, Any]:
         """Add those of `names` that the file itself does not hold."""

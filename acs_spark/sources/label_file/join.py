@@ -16,7 +16,7 @@ from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources.base import ANNOTATION, Batch, Column, ColumnSource, Roles, Source
 from acs_spark.sources.collect import as_key
-from acs_spark.sources.label_file.keys import Lookup, have_zeros, is_unique, keys_of, loosely, shown
+from acs_spark.sources.label_file.keys import Lookup, have_zeros, is_unique, keys_of, shown, spelled_by_value
 from acs_spark.sources.wrapper import Wrapper, WrapperReport
 from acs_spark.statistics.tiles.blocks import Block
 
@@ -71,7 +71,7 @@ class Joined(Wrapper[JoinReport]):
         self.untyped = set(data.untyped) - values.keys()
         self.as_keys = [as_key(column) for column in data.columns if column.name in key_columns]
         self.lookup = Lookup(keys)
-        plain = loosely(keys)
+        plain = spelled_by_value(keys)
         self.by_value = self.lookup if plain.equals(keys) else Lookup(plain)
         self.respellings: tuple[Lookup, pa.Array] | None = None
         """Keys that the data spells otherwise than the label table, and the row of each there."""
@@ -116,7 +116,7 @@ class Joined(Wrapper[JoinReport]):
         report.rows += len(rows)
         report.kept_rows += len(rows) - rows.null_count
         report.unmatched_keys.update(strays[: max(0, _NAMED + 1 - len(report.unmatched_keys))].to_pylist())
-        near = self.by_value.rows_of(loosely(strays))
+        near = self.by_value.rows_of(spelled_by_value(strays))
         report.near_matches.update(
             zip(near.drop_null().to_pylist(), strays.filter(near.is_valid()).to_pylist(), strict=True)
         )

@@ -12,7 +12,7 @@ from acs_spark.errors import ScreeningError, listing
 from acs_spark.options import InputOptions
 from acs_spark.sources.base import ANNOTATION, Source
 from acs_spark.sources.collect import read_head
-from acs_spark.sources.label_file.keys import is_unique, keys_of, loosely
+from acs_spark.sources.label_file.keys import is_unique, keys_of, spelled_by_value
 from acs_spark.sources.label_file.reading import LONG_ROWS, having_keys, is_long, key_hashes, read_table
 from acs_spark.sources.memory.genes import SAMPLE
 from acs_spark.sources.memory.tables import InMemory
@@ -33,7 +33,7 @@ def _key_with_names(samples: pa.Array, candidates: dict[str, pa.Array], notes: l
     """The column that holds the samples' names, if any does. Columns that pair the rows alike are no rivals."""
     exact = {name: pc.index_in(samples, keys, skip_nulls=True) for name, keys in candidates.items()}
     rows = {
-        name: pc.coalesce(exact[name], pc.index_in(loosely(samples), loosely(keys), skip_nulls=True))
+        name: pc.coalesce(exact[name], pc.index_in(spelled_by_value(samples), spelled_by_value(keys), skip_nulls=True))
         for name, keys in candidates.items()
     }
     matches = {name: len(found) - found.null_count for name, found in rows.items()}

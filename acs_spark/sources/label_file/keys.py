@@ -36,7 +36,7 @@ def shown(keys: Sequence[str | None]) -> list[Any]:
     return [tuple(key.split(_SEPARATOR)) if key and _SEPARATOR in key else key for key in keys]
 
 
-def loosely(keys: pa.Array) -> pa.Array:
+def spelled_by_value(keys: pa.Array) -> pa.Array:
     """Each column of the keys is spelled by its value, so that 01, 1.0 and 1e0 all become 1."""
     if not pc.any(pc.match_substring(keys, _SEPARATOR)).as_py():
         return key_values.by_value(keys)

@@ -14,15 +14,15 @@ from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources.base import Batch, Roles, Source
 from acs_spark.sources.collect import as_key, columns_of, each_task, extra_roles, read_head, read_whole
-from acs_spark.sources.label_file.keys import hashes_of, keys_of, loosely
+from acs_spark.sources.label_file.keys import hashes_of, keys_of, spelled_by_value
 from acs_spark.sources.spark.frame import FrameSource
 from acs_spark.sources.spark.plain_scan import PlainScan
 
 LONG_ROWS = 2**18
-"""A label table of fewer rows takes about 50 MB at most, which is not worth another pass over the input's keys."""
+"""A shorter label table is held whole, since cutting it down costs another pass over the input's keys."""
 
 
-class Rows(NamedTuple):
+class LabelRows(NamedTuple):
     columns: dict[str, pa.ChunkedArray]
     passed_over: int
     """How many rows of the table were not kept, since the input lacks their keys."""
@@ -38,7 +38,7 @@ def key_hashes(data: Source, names: Sequence[str], engine: Engine) -> Array:
     def task(batches: Iterator[Batch]) -> Array:
         found = [np.zeros(0, np.uint64)]
         for batch in batches:
-            found.append(hashes_of(loosely(keys_of([batch.columns[name] for name in names]).unique())))
+            found.append(hashes_of(spelled_by_value(keys_of([batch.columns[name] for name in names]).unique())))
         return np.unique(np.concatenate(found))
 
     with contextlib.ExitStack() as stack:
@@ -55,7 +55,7 @@ def having_keys(hashes: Array, alternatives: Sequence[Sequence[str]]) -> Callabl
     def is_needed(batch: Batch) -> Array:
         needed = np.zeros(batch.height, bool)
         for names in alternatives if len(hashes) else ():
-            own = hashes_of(loosely(keys_of([batch.columns[name] for name in names])))  # (rows,)
+            own = hashes_of(spelled_by_value(keys_of([batch.columns[name] for name in names])))  # (rows,)
             needed |= hashes.take(np.searchsorted(hashes, own), mode="clip") == own
         return needed
 
@@ -69,7 +69,7 @@ def read_table(
     *,
     keys: Collection[str],
     is_needed: Callable[[Batch], Array] | None = None,
-) -> Rows:
+) -> LabelRows:
     """The table is read once for all these columns, since a DataFrame's rows may come in another order next time."""
     whole = read_whole(table, lambda: extra_roles(table, names, keys), engine, is_needed)
     if not whole.rows:
@@ -78,4 +78,4 @@ def read_table(
         raise ScreeningError(
             f"No sample of the input is among the {whole.rows:,} rows of the --label-file. Check --id."
         )
-    return Rows(columns_of(whole.batches, names), whole.rows - sum(batch.height for batch in whole.batches))
+    return LabelRows(columns_of(whole.batches, names), whole.rows - sum(batch.height for batch in whole.batches))

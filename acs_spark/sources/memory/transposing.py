@@ -81,7 +81,7 @@ def transposed_object(data: Any) -> Transposed:
 
 
 def _from_mixed_cells(table: pd.DataFrame) -> Transposed | None:
-    """One row of words makes every column of a table one of objects. The result is None if no row is of words."""
+    """A row of words gives every column the type object. The result is None if most columns are not samples."""
     cells = table.to_numpy(object)  # (variables, columns)
     is_present = pd.notna(cells)  # (variables, columns)
     numbers = pd.to_numeric(pd.Series(cells.ravel()), errors="coerce").to_numpy(float, na_value=np.nan)

@@ -33,14 +33,7 @@ if "schema_depth_limit" in (pq.ParquetReader.open.__doc__ or ""):  # by default,
 
 
 def _leaves(kind: pa.DataType) -> int:
-    """The leaves of a type are counted without recursion, since a file may nest it to any depth."""
-    count, waiting = 0, [kind]
-    while waiting:
-        kind = waiting.pop()
-        kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
-        count += not kind.num_fields
-        waiting += [kind.field(index).type for index in range(kind.num_fields)]
-    return count
+    return sum(1 for _ in nested.leaf_types(kind))
 
 
 class Layout:

@@ -27,7 +27,7 @@ SCAN_VALUES = 56_000_000
 """What a task reads in one visit to each file: 450 MB, which keeps it under 1 GB."""
 _BATCH_VALUES = 2**22
 _VALUES_FOR_A_BYTE = 2
-"""Scoring this many values takes longer than decoding a byte of a map, so a scan of that size is worth its cost."""
+"""A scan of maps holds this many values for each byte of the files. `benchmarks.growth` checks the cost."""
 _PART_BYTES = 128 * 2**20
 _LABEL_TASK_BYTES = 2**31
 _LABEL_TASK_FILES = 128

@@ -24,7 +24,7 @@ def has_plink_header(names: Sequence[str]) -> bool:
     return list(names[:2]) in (["#FID", "IID"], ["FID", "IID"]) or list(names[:1]) == ["#IID"]
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     """A layout says how PLINK would read a text file that our own detection would not."""
 
     is_split_at_whitespace: bool
@@ -32,7 +32,7 @@ class Layout(NamedTuple):
     """PLINK's names for the columns, if the file has no header."""
 
 
-def layout_of(lines: Sequence[str], path: str, people: Collection[str], prefix: str) -> Layout | None:
+def layout_of(lines: Sequence[str], path: str, people: Collection[str], prefix: str) -> TextLayout | None:
     """The layout is judged by the first `lines`. It is None for a file of another kind, such as CSV.
 
     `people` are the IIDs of the input. Columns with no name get the `prefix`, which is PHENO or COVAR.
@@ -41,15 +41,15 @@ def layout_of(lines: Sequence[str], path: str, people: Collection[str], prefix: 
     if not rows or len(rows[0]) < 2 or re.search(r"[,;\"]", lines[0]) or any(len(row) != len(rows[0]) for row in rows):
         return None
     if has_plink_header(rows[0]) or rows[0][0] == "IID":
-        return Layout(any("\t" in line for line in lines) and any(" " in line for line in lines), None)
+        return TextLayout(any("\t" in line for line in lines) and any(" " in line for line in lines), None)
     width = len(rows[0])
     if path.lower().endswith(".fam") and width >= len(FAM_COLUMNS):
-        return Layout(True, [*FAM_COLUMNS, *(f"PHENO{at}" for at in range(2, width - 4))])
+        return TextLayout(True, [*FAM_COLUMNS, *(f"PHENO{at}" for at in range(2, width - 4))])
     starts_with_a_header = not {"FID", "IID"}.isdisjoint(field.upper().lstrip("#") for field in rows[0])
     are_people = [row[1] in people for row in rows]
     first_is_like_the_rest = are_people[0] or all(map(_is_value, rows[0][2:]))
     if width > 2 and not starts_with_a_header and any(are_people) and first_is_like_the_rest:
-        return Layout(True, ["FID", "IID", *(f"{prefix}{at}" for at in range(1, width - 1))])
+        return TextLayout(True, ["FID", "IID", *(f"{prefix}{at}" for at in range(1, width - 1))])
     return None
 
 

@@ -130,9 +130,7 @@ def _names(header: Header) -> list[str]:
 
 def _codes(names: list[str], options: TextOptions, label: str) -> set[int]:
     """The columns whose cells are never parsed as numbers: 0117 and 117 are different levels, classes and sites."""
-    if options.transpose or not (
-        options.categorical or options.segment_by or options.groups or options.label_type == "classes"
-    ):
+    if not (options.categorical or options.segment_by or options.groups or options.label_type == "classes"):
         return set()
 
     def matching(*wanted: str | None) -> set[int]:

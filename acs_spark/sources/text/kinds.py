@@ -17,6 +17,8 @@ from acs_spark.sources.text import numbers, units
 _RANGE = (
     r"(?i)^([<>≤≥]=?|(under|over|less than|more than) )\s*\D?\d|\d\s*(\+|(-|–|to )\s*\D?\d)|\d.* or (more|less|over)$"
 )
+_FEW_BANDS = 12
+"""Up to this many values count as bands even if a short file does not repeat them."""
 _MOST_BANDS = 30
 """Five-year bands of age number about 20. A measurement with a limit such as <0.01 has far more values."""
 
@@ -37,7 +39,11 @@ def _bands(words: pa.Array, cells: pa.Array, width: int) -> list[int]:
     """A column holds bands if it has few values, and some of them are ranges such as 1-2, < 1 year or 10+."""
     has_ranges = numbers.matching(words, _RANGE).reshape(-1, width).any(axis=0)  # (columns,)
     columns = ((int(column), cells[int(column) :: width].drop_null()) for column in np.flatnonzero(has_ranges))
-    return [column for column, values in columns if len(values.unique()) <= min(_MOST_BANDS, max(len(values) / 2, 12))]
+    return [
+        column
+        for column, values in columns
+        if len(values.unique()) <= min(_MOST_BANDS, max(len(values) / 2, _FEW_BANDS))
+    ]
 
 
 def contents_of(rows: list[list[str]], width: int, options: TextOptions, as_text: Collection[int] = ()) -> Contents:

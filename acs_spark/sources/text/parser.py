@@ -73,9 +73,8 @@ class Parser:
         table = None
         is_transposed = TEXT_ROWS in self.roles.non_features
         may_hold_codes = is_transposed and bool(set(self.roles.rows_of_codes) - {"auto"})
-        if not (self.dialect.needs_respelling or may_hold_codes) and self.roles.conversion.offsets.keys().isdisjoint(
-            numeric
-        ):
+        has_offsets = not self.roles.conversion.offsets.keys().isdisjoint(numeric)
+        if not (self.dialect.needs_respelling or may_hold_codes or has_offsets):
             with contextlib.suppress(pa.ArrowInvalid):  # the slow way below mends the cell, or names it
                 table, bad_rows = self._read(text, numeric, texts)
                 columns = dict(zip(table.schema.names, table.columns, strict=True))

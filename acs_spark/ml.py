@@ -19,7 +19,7 @@ from acs_spark.errors import ScreeningError, ScreeningWarning, listing, naming_u
 from acs_spark.options import Options
 from acs_spark.output import serialization
 from acs_spark.output.choice import with_q_values
-from acs_spark.output.vectors import slice_column
+from acs_spark.output.transform.vectors import slice_column
 from acs_spark.selection.rules import Rule
 from acs_spark.sources.names import names_at
 from acs_spark.sources.spark.frame import FrameSource

@@ -12,9 +12,10 @@ import pandas as pd
 from acs_spark.engines.session import Sessions
 from acs_spark.errors import ScreeningError, ScreeningWarning, listing
 from acs_spark.options import Options
-from acs_spark.output import choice, folder, per_label, serialization, summary
-from acs_spark.output.projection import keep_features
+from acs_spark.output import choice, folder, per_label, serialization
+from acs_spark.output.report import summary
 from acs_spark.output.run_record import RunRecord, only
+from acs_spark.output.transform.projection import keep_features
 from acs_spark.storage.locations import locate
 
 _JOINT_SET_DROPPED = (
@@ -187,7 +188,7 @@ class ScreeningResult:
             >>> result.plot().get_ylabel()
             'dcor score'
         """
-        from acs_spark.output.plot import plot_ranking
+        from acs_spark.output.report.plot import plot_ranking
 
         by_label = per_label.split(self.scores, self.run)
         if label is not None and label not in by_label:

@@ -17,10 +17,11 @@ from acs_spark.engines.session import Sessions, is_spark_frame
 from acs_spark.errors import ScreeningError, printable
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
-from acs_spark.output import advice, cautions, choice, components, effects, folder, per_label, record, serialization
-from acs_spark.output.best_features import BestFeatures
-from acs_spark.output.export import Export
-from acs_spark.output.reduced_table import ReducedTable
+from acs_spark.output import advice, cautions, choice, components, folder, per_label, record, serialization
+from acs_spark.output.export.reduced_table import ReducedTable
+from acs_spark.output.export.writing import Export
+from acs_spark.output.report import effects
+from acs_spark.output.report.best_features import BestFeatures
 from acs_spark.output.run_record import RunRecord
 from acs_spark.passes.given_pass import given_pass
 from acs_spark.passes.outcome import Outcome

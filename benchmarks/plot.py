@@ -6,7 +6,7 @@ import json
 
 from matplotlib.figure import Figure
 
-from acs_spark.output.ranking import DROPPED_COLOUR, KEPT_COLOUR
+from acs_spark.output.report.ranking import DROPPED_COLOUR, KEPT_COLOUR
 from benchmarks.common import RESULTS, ROOT
 
 

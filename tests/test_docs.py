@@ -23,7 +23,7 @@ from acs_spark import limits, ml
 from acs_spark.cli import build_parser, main
 from acs_spark.measures import BUILT_IN
 from acs_spark.options import Options, flag
-from acs_spark.passes import row_group_samples
+from acs_spark.passes.partitioning import row_group_samples
 from acs_spark.passes.routes import Workload, choose_route
 from acs_spark.sources.base import Access
 from acs_spark.sources.parquet.source import SCAN_VALUES

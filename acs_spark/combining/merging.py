@@ -24,12 +24,12 @@ from acs_spark.output.inflation import inflation_of
 from acs_spark.output.run_record import RunRecord, Sizes, only
 from acs_spark.result import ScreeningResult, load
 from acs_spark.statistics import state as states
+from acs_spark.statistics.class_sums import of_absent_class
 from acs_spark.statistics.conditional.scoring import ConditionalScoring
 from acs_spark.statistics.contrasts.contrast_tests import Design
 from acs_spark.statistics.label_kinds import Classes, LabelKind
 from acs_spark.statistics.linear.covariates import Covariate
 from acs_spark.statistics.linear.least_squares import COVARIATES, LeastSquaresScoring
-from acs_spark.statistics.per_class import of_absent_class
 from acs_spark.statistics.scoring import CLASS_SUMS, Scoring
 
 _FIRST_POOLED_FORMAT = 3

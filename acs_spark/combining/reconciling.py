@@ -14,8 +14,8 @@ from acs_spark.combining.sites import Site
 from acs_spark.errors import ScreeningError, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import flag
-from acs_spark.sources.arrow import category_codes, level_codes
-from acs_spark.sources.key_values import group_names
+from acs_spark.sources.values.arrow import category_codes, level_codes
+from acs_spark.sources.values.key_values import group_names
 
 SAME = ("measure", "method", "weights", "repeats", "missingness", "per_class")
 """The options in which all results must agree."""

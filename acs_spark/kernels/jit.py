@@ -7,13 +7,22 @@ import functools
 import hashlib
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+
+def _sources(folder: Any, prefix: str = "") -> Iterator[tuple[str, bytes]]:
+    """Yield the name and the text of each module under `folder`, with a name such as `linear.products.py`."""
+    for entry in folder.iterdir():
+        if entry.is_dir():
+            yield from _sources(entry, f"{prefix}{entry.name}.")
+        elif entry.name.endswith(".py"):
+            yield prefix + entry.name, entry.read_bytes()
 
 
 @functools.cache
@@ -23,8 +32,7 @@ def _cached_sources() -> Path | None:
     numba keeps its cache beside a function's source file and watches that file alone. Working from a copy
     lets it cache a zipped or read-only package, and notice a change to a helper in another file.
     """
-    files = resources.files(__package__).iterdir()
-    sources = {file.name: file.read_bytes() for file in files if file.name.endswith(".py")}
+    sources = dict(_sources(resources.files(__package__)))
     digest = hashlib.sha256(repr((numba.__version__, sorted(sources.items()))).encode()).hexdigest()
     try:
         root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
@@ -91,7 +99,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     options.update(nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
     folder = _cached_sources()
     if folder is not None:
-        copy = folder / (function.__module__.rpartition(".")[2] + ".py")
+        copy = folder / (function.__module__.removeprefix(f"{__package__}.") + ".py")
         function.__code__ = function.__code__.replace(co_filename=str(copy))
     compiled = numba.njit(**options)(function)
     if folder is not None and hasattr(compiled, "_cache"):

@@ -11,9 +11,9 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import Label, Reading
 from acs_spark.labels.counts import LabelCounts, LabelVariance, count_values
 from acs_spark.options import RoleOptions, missing_numbers
-from acs_spark.sources import missing_codes
-from acs_spark.sources.arrow import to_floats
 from acs_spark.sources.base import NUMERIC, Batch, Column, Roles
+from acs_spark.sources.values import likely_codes
+from acs_spark.sources.values.arrow import to_floats
 
 _FEW_VALUES = 10
 
@@ -41,7 +41,7 @@ class NumberLabel(Label):
         counts.values = count_values(values, self.most_values) if with_values else None
         if len(values):
             counts.low, counts.high = float(values.min()), float(values.max())
-            counts.usual_low, counts.usual_high = missing_codes.usual_range(values, counts.low, counts.high)
+            counts.usual_low, counts.usual_high = likely_codes.usual_range(values, counts.low, counts.high)
             with np.errstate(all="ignore"):
                 counts.variance = LabelVariance(len(values), float(values.mean()), float(values.var()) * len(values))
         return Reading(counts, labelled, values)
@@ -69,7 +69,7 @@ class NumberLabel(Label):
         if self.are_classes or self.column.kind == "time":
             return
         ranges = np.array([[counts.low], [counts.high], [counts.usual_low], [counts.usual_high]])
-        yield from missing_codes.notes([self.column.name], ranges)
+        yield from likely_codes.notes([self.column.name], ranges)
         total, is_varied = (
             counts.variance.n * counts.variance.mean,
             counts.values is None or len(counts.values) > _FEW_VALUES,

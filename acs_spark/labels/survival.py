@@ -17,8 +17,8 @@ from acs_spark.labels.counts import LabelCounts
 from acs_spark.labels.numbers import NumberLabel
 from acs_spark.labels.risk_table import RiskTable
 from acs_spark.options import RoleOptions, missing_numbers
-from acs_spark.sources.arrow import describe, to_floats, to_texts
 from acs_spark.sources.base import Batch, Column, Roles
+from acs_spark.sources.values.arrow import describe, to_floats, to_texts
 from acs_spark.statistics.label_kinds import LabelKind, Survival
 from acs_spark.statistics.measure import Measure
 

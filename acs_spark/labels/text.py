@@ -15,8 +15,8 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import Label, Reading
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.options import RoleOptions
-from acs_spark.sources.arrow import to_floats, to_texts
 from acs_spark.sources.base import Batch, Column
+from acs_spark.sources.values.arrow import to_floats, to_texts
 
 
 class TextLabel(Label):

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acs_spark.kernels import distances, trees
+from acs_spark.kernels import trees
 from acs_spark.kernels.arrays import Array
+from acs_spark.kernels.measures import distances
 from acs_spark.statistics.tiles.category_tile import CategoryTile
 from acs_spark.statistics.tiles.sparse_tile import SparseCells
 from acs_spark.statistics.tiles.tile import Cells, Tile, shared

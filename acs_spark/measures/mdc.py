@@ -12,8 +12,8 @@ from functools import partial
 
 import numpy as np
 
-from acs_spark.kernels import means
 from acs_spark.kernels.arrays import Array
+from acs_spark.kernels.measures import means
 from acs_spark.measures import dcor
 from acs_spark.measures.distance_sums import DistanceSums, Matrix, between_levels
 from acs_spark.statistics.conditional.response import Response, response_of

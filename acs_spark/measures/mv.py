@@ -2,7 +2,7 @@
 
     Σᵣ pᵣ ∫ (Fᵣ − F)² dF = Σᵣ θᵣ / pᵣ,   θᵣ = ∫ cov(1(y = r), 1(x ≤ t))² dF(t)
 
-The components are pᵣ and θᵣ for each class. θᵣ has the degree-5 kernel in `kernels/pivots.py`, which centres
+The components are pᵣ and θᵣ for each class. θᵣ has the degree-5 kernel in `kernels/measures/pivots.py`, which centres
 inside the segment, so `acs` and `centered` are the same.
 """
 
@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acs_spark.kernels import pivots
 from acs_spark.kernels.arrays import Array
+from acs_spark.kernels.measures import pivots
 from acs_spark.statistics.contrasts.label_scores import class_numbers
 from acs_spark.statistics.inference import null_moments
 from acs_spark.statistics.inference.independence import IndependenceTest, QuadraticTest

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acs_spark.kernels import ranks, trees
+from acs_spark.kernels import trees
 from acs_spark.kernels.arrays import Array
+from acs_spark.kernels.measures import ranks
 from acs_spark.statistics.inference import null_moments
 from acs_spark.statistics.inference.null_moments import NullMoments
 from acs_spark.statistics.tiles.sparse_tile import SparseTile

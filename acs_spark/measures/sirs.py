@@ -6,7 +6,8 @@ It is the mean, over a pivot y₃, of cov(x, 1(y < y₃))².
 rows. The kernel is quadratic in μ, so two more components let `shift` follow the mean as segments are pooled,
 and g = θ₁ / σ² needs no second pass.
 
-`centered` removes the mean inside each segment instead, with the degree-5 kernel in `kernels/pivots.py`. Its sum is
+`centered` removes the mean inside each segment instead, with the degree-5 kernel in
+`kernels/measures/pivots.py`. Its sum is
 Σ xᵢxⱼWᵢⱼ, where W depends on the label's ranks alone and is U-centred: its rows sum to zero, with a zero diagonal.
 """
 
@@ -16,8 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acs_spark.kernels import layout, pivots
+from acs_spark.kernels import gathering
 from acs_spark.kernels.arrays import Array
+from acs_spark.kernels.measures import pivots
 from acs_spark.statistics.inference import null_moments
 from acs_spark.statistics.inference.independence import IndependenceTest, QuadraticTest
 from acs_spark.statistics.inference.null_moments import NullMoments
@@ -60,7 +62,7 @@ def _pivots_above(label: Cells) -> tuple[Array, Array]:
     """For each row: the pivots above it; and the sum, over the other rows, of the pivots above both."""
     sizes, starts = np.diff(label.bounds), label.bounds[:-1]
     above, before = np.repeat(sizes, sizes) - label.through[0].astype(float), np.empty(label.values.shape[1])
-    layout.running_totals(above, label.bounds, before)
+    gathering.running_totals(above, label.bounds, before)
     later = np.repeat(np.add.reduceat(above, starts), sizes) - before - above
     return above, (np.arange(len(above)) - np.repeat(starts, sizes)) * above + later
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from acs_spark.kernels import ranks
 from acs_spark.kernels.arrays import Array
+from acs_spark.kernels.measures import ranks
 from acs_spark.measures.signs import rank_moments, sign_products, sign_row_sums, sign_squares
 from acs_spark.statistics.inference.independence import IndependenceTest, LinearTest
 from acs_spark.statistics.label_kinds import LabelKind

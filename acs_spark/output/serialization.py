@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from acs_spark.errors import ScreeningError, first_line
-from acs_spark.output import report
+from acs_spark.output.report import page
 from acs_spark.output.run_record import RunRecord
 from acs_spark.storage.locations import Location
 
@@ -108,7 +108,7 @@ def to_files(contents: Contents) -> dict[str, bytes]:
     files |= {} if steps is None else {STEPS: steps_to_parquet(steps)}
     files |= {} if components is None else {COMPONENTS: components}
     return files | {
-        REPORT: report.render(scores, run, steps).encode(errors="backslashreplace"),
+        REPORT: page.render(scores, run, steps).encode(errors="backslashreplace"),
         RUN: (json.dumps(run, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode(errors="backslashreplace"),
     }
 

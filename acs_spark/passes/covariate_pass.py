@@ -13,11 +13,11 @@ from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.plan import Plan, Plans
-from acs_spark.passes.rows import RowReader
-from acs_spark.sources.collect import batches_of
-from acs_spark.statistics.conditional.regression import Given
+from acs_spark.passes.tasks.rows import RowReader
+from acs_spark.sources.scans import batches_of
 from acs_spark.statistics.linear.covariates import coded, covariates_of, residual_shapes
 from acs_spark.statistics.linear.least_squares import LeastSquaresScoring
+from acs_spark.statistics.regression import Given
 
 _LEAST_CODES, _MOST_CODES, _ROWS_FOR_A_CODE = 4, 30, 10
 """Whole numbers from 0 or 1 up, with no gap, may be codes if they are about so many. Three are a genotype."""

@@ -14,7 +14,7 @@ from acs_spark.passes.plan import Plan, Plans
 from acs_spark.passes.sample_pass import sample_pass
 from acs_spark.passes.scoring_pass import target_of
 from acs_spark.statistics.conditional.extra_terms import MOST_TERMS, choose_terms
-from acs_spark.statistics.conditional.regression import Given, basis_of
+from acs_spark.statistics.regression import Given, basis_of
 
 _SAMPLE_VALUES, _SAMPLE_ROWS = 2**21, 2**18
 """With a dozen spline terms for each column, one copy of the regression's basis is then about 200 MB at most."""

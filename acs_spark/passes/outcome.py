@@ -8,10 +8,10 @@ import numpy as np
 
 from acs_spark.errors import UnstableInput, counted, listing
 from acs_spark.kernels.arrays import Array
-from acs_spark.passes.diagnostics import Diagnostics
 from acs_spark.passes.plan import Plan
-from acs_spark.passes.scorer import BlockSummary
-from acs_spark.sources import missing_codes
+from acs_spark.passes.tasks.diagnostics import Diagnostics
+from acs_spark.passes.tasks.scorer import BlockSummary
+from acs_spark.sources.values import likely_codes
 from acs_spark.statistics.scoring import Scores
 from acs_spark.statistics.state import State, side_by_side
 
@@ -91,7 +91,7 @@ class Outcome:
     def findings(self) -> list[str]:
         """What the user should know of the features."""
         names = self.plan.table.features
-        notes = [*self.notes, *missing_codes.notes(names, self.ranges)]
+        notes = [*self.notes, *likely_codes.notes(names, self.ranges)]
         if self.infinite.any():
             where = listing([names[index] for index in np.flatnonzero(self.infinite)])
             notes.append(f"Counted {counted(round(self.infinite.sum()), 'infinite value')} as missing, in {where}.")

@@ -13,25 +13,25 @@ from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.one_class import OneClass
 from acs_spark.options import Options, missing_numbers
-from acs_spark.passes import row_group_samples
-from acs_spark.passes.groups import check_groups
-from acs_spark.passes.label_pass import label_pass, read_labels
-from acs_spark.passes.label_summary import LabelSummary
-from acs_spark.passes.partitioning import Partitioning, random_segment_count, segment_notes
+from acs_spark.passes.counting.groups import check_groups
+from acs_spark.passes.counting.label_pass import label_pass, read_labels
+from acs_spark.passes.counting.row_counts import LabelSummary
+from acs_spark.passes.partitioning import row_group_samples
+from acs_spark.passes.partitioning.segments import Partitioning, random_segment_count, segment_notes
 from acs_spark.passes.routes import choose_route
 from acs_spark.passes.routes.base import Route, Workload
 from acs_spark.passes.routes.striped import StripedRoute
 from acs_spark.passes.table import Table
 from acs_spark.sources.base import Roles, Source
+from acs_spark.statistics.class_sums import has_rank_sums
 from acs_spark.statistics.conditional.extra_terms import ExtraTerms
-from acs_spark.statistics.conditional.regression import ROWS_FOR_EACH_GIVEN
 from acs_spark.statistics.conditional.scoring import ConditionalScoring
 from acs_spark.statistics.contrasts.contrast_tests import Design
 from acs_spark.statistics.label_kinds import Classes
 from acs_spark.statistics.linear.covariates import covariates_of
 from acs_spark.statistics.linear.least_squares import LeastSquaresScoring
 from acs_spark.statistics.measure import Measure
-from acs_spark.statistics.per_class import has_rank_sums
+from acs_spark.statistics.regression import ROWS_FOR_EACH_GIVEN
 from acs_spark.statistics.scoring import Scoring
 
 _JOINT_GIVEN = 12

@@ -21,13 +21,13 @@ import pyarrow as pa
 from acs_spark.engines.base import Engine, Frame
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
-from acs_spark.passes.groups import group_codes
+from acs_spark.passes.counting.groups import group_codes
 from acs_spark.passes.plan import Plan
-from acs_spark.passes.rows import RowReader, Rows, joined
+from acs_spark.passes.tasks.rows import RowReader, Rows, joined
 from acs_spark.sources.base import Column
-from acs_spark.sources.collect import batches_of
-from acs_spark.statistics.conditional.regression import Given, basis_of, knots_of, spline
+from acs_spark.sources.scans import batches_of
 from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.regression import Given, basis_of, knots_of, spline
 from acs_spark.statistics.scaling import reciprocal
 
 _log = logging.getLogger(__name__)

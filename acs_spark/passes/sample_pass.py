@@ -13,10 +13,10 @@ from acs_spark.engines.base import Engine, Items, Job, Keyed, Tasks
 from acs_spark.errors import UnstableInput
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.plan import Plan
-from acs_spark.passes.rows import RowReader, Rows, joined
 from acs_spark.passes.scoring_pass import with_recounts
-from acs_spark.sources import arrow
-from acs_spark.sources.collect import batches_of
+from acs_spark.passes.tasks.rows import RowReader, Rows, joined
+from acs_spark.sources.scans import batches_of
+from acs_spark.sources.values import arrow
 from acs_spark.statistics.randomness import random_segments
 
 

@@ -15,10 +15,10 @@ from acs_spark.labels.one_class import OneClass
 from acs_spark.passes import precision
 from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.plan import Plan, Plans, constant_given
-from acs_spark.passes.rows import RowReader
-from acs_spark.passes.scorer import Scorer
 from acs_spark.passes.table import Table, with_offsets
-from acs_spark.passes.targets import Target
+from acs_spark.passes.tasks.rows import RowReader
+from acs_spark.passes.tasks.scorer import Scorer
+from acs_spark.passes.tasks.targets import Target
 from acs_spark.statistics.conditional.scoring import Member
 from acs_spark.statistics.randomness import choose_decoys
 

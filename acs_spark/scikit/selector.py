@@ -14,8 +14,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from acs_spark.engines.session import is_spark_frame
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
-from acs_spark.output.projection import column_keys, keep_features, take_columns
 from acs_spark.output.run_record import RunRecord
+from acs_spark.output.transform.projection import column_keys, keep_features, take_columns
 from acs_spark.scikit.columns import screen_columns
 from acs_spark.sources.memory.containers import as_table, is_polars, polars_table
 from acs_spark.sources.memory.genes import is_anndata, layer_of

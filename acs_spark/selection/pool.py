@@ -10,13 +10,13 @@ import numpy as np
 
 from acs_spark.engines.base import Engine
 from acs_spark.kernels.arrays import Array
-from acs_spark.passes.partitioning import DEFAULT_SEGMENT_ROWS
+from acs_spark.passes.partitioning.segments import DEFAULT_SEGMENT_ROWS
 from acs_spark.passes.plan import Plan
 from acs_spark.passes.sample_pass import sample_pass
 from acs_spark.statistics.conditional.extra_terms import ExtraTerms, choose_terms
-from acs_spark.statistics.conditional.regression import Given, basis_of
 from acs_spark.statistics.conditional.scoring import ConditionalSegments, Member
 from acs_spark.statistics.conditional.stepwise import entering
+from acs_spark.statistics.regression import Given, basis_of
 from acs_spark.statistics.state import State
 from acs_spark.statistics.tiles.blocks import Columns
 

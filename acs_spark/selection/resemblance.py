@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.conditional.regression import Given, basis_of
+from acs_spark.statistics.regression import Given, basis_of
 
 NOBODY = -1
 _BY_CHANCE = 1e-3

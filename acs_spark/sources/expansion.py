@@ -12,10 +12,11 @@ from acs_spark import limits
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, listing
 from acs_spark.options import InputOptions
-from acs_spark.sources import arrow, nested, times
+from acs_spark.sources import nested
 from acs_spark.sources.base import ANNOTATION, Batch, Column, Part, Roles, Source
-from acs_spark.sources.collect import each_task
 from acs_spark.sources.names import Names, check_unique
+from acs_spark.sources.scans import each_task
+from acs_spark.sources.values import arrow, times
 
 _REMEDY = "Leave it out with --exclude, or name only other columns in --expand."
 

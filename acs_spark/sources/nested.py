@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 
 from acs_spark import limits
 from acs_spark.kernels.arrays import Array
-from acs_spark.sources import arrow
 from acs_spark.sources.base import ArrayEntries, Part, Steps
+from acs_spark.sources.values import arrow
 
 Contents = dict[tuple[str | None, ...], set[Any]]
 """The keys of each map, and the lengths of each array, by the path to it. None stands for any key or position."""

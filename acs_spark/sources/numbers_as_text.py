@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import listing
-from acs_spark.sources import arrow
 from acs_spark.sources.base import Roles, Source
-from acs_spark.sources.collect import read_head
+from acs_spark.sources.scans import read_head
 from acs_spark.sources.text import numbers
+from acs_spark.sources.values import arrow
 
 _JUDGED_ROWS = 1000
 _MOST_JUDGED_COLUMNS = 2000

@@ -11,7 +11,7 @@ import numpy as np
 
 from acs_spark import limits
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.conditional.regression import Basis, Given, martingale_residuals
+from acs_spark.statistics.regression import Basis, Given, martingale_residuals
 
 _LEAST_SHARE = 0.1
 """A class's fitted share is kept above this part of its overall share, since a linear fit can reach zero."""

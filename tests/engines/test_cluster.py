@@ -84,7 +84,7 @@ def test_scores_survive_the_loss_of_an_executor(submit, data, monkeypatch):
     start, ship = submit
     folder = data.parent
     log = run(*start, *ship, PROGRAMS / "lose_executors.py", folder, cwd=folder).stderr
-    monkeypatch.setattr("acs_spark.passes.row_group_samples.ROW_GROUPS", 20)
+    monkeypatch.setattr("acs_spark.passes.partitioning.row_group_samples.ROW_GROUPS", 20)
     striped = screen(data, "y", measure=PAPER, segments=6, partitioning="striped", engine="local")
     assert log.count("Shuffle files lost for executor") >= 2
     for route in ("columns", "shuffle", "striped"):

@@ -9,7 +9,7 @@ from tables import assert_matches_oracle, assert_same_scores, random_partitions,
 
 from acs_spark import ScreeningError, screen
 from acs_spark.labels import risk_table
-from acs_spark.statistics.conditional.regression import Given, basis_of, martingale_residuals
+from acs_spark.statistics.regression import Given, basis_of, martingale_residuals
 
 
 def survival_table(rows):

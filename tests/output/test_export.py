@@ -11,7 +11,7 @@ from tables import assert_same_scores, nested_table, signal_table, sources_of, w
 
 from acs_spark import ScreeningError, load, screen
 from acs_spark.cli import main
-from acs_spark.output.reduced_table import ReducedTable
+from acs_spark.output.export.reduced_table import ReducedTable
 
 TABLE = signal_table().assign(id=lambda table: table.index + 2**55, code=lambda table: table.index.map("{:05}".format))
 TABLE.loc[[3, 8], "y"] = TABLE.loc[[4, 8], "x0"] = np.nan

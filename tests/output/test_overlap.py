@@ -7,7 +7,7 @@ from tables import signal_table
 import acs_spark
 from acs_spark import ScreeningError, screen
 from acs_spark.cli import main
-from acs_spark.output.export import Export
+from acs_spark.output.export.writing import Export
 from acs_spark.storage.locations import Location
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from acs_spark import screen
-from acs_spark.output.p_value_charts import p_value_figures
+from acs_spark.output.report.p_value_charts import p_value_figures
 
 HOSTILE = "<b>&"
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from tables import ALL, assert_matches_oracle, assert_same_scores, awkward_table, signal_table, write_parts
 
 from acs_spark import ScreeningError, screen
-from acs_spark.passes import row_group_samples
+from acs_spark.passes.partitioning import row_group_samples
 from acs_spark.passes.routes import columns
 from acs_spark.sources.parquet import footers, source
 from acs_spark.statistics.randomness import random_segments

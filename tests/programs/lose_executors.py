@@ -10,7 +10,7 @@ from pyspark.sql import SparkSession
 
 from acs_spark import screen
 from acs_spark.engines.spark import SparkEngine
-from acs_spark.passes import row_group_samples
+from acs_spark.passes.partitioning import row_group_samples
 from acs_spark.passes.routes import columns, shuffle
 
 folder = Path(sys.argv[1])

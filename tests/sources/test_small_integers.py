@@ -7,7 +7,7 @@ import pytest
 from tables import assert_same_scores
 
 from acs_spark import screen
-from acs_spark.passes.scorer import Scorer
+from acs_spark.passes.tasks.scorer import Scorer
 
 X = np.random.default_rng(0).binomial(2, 0.3, (200, 12)).astype(np.int8)
 TABLE = pd.DataFrame(X).add_prefix("x").assign(y=X[:, 0] + np.linspace(0, 3, 200))

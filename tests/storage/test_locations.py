@@ -15,7 +15,7 @@ from tables import assert_same_scores, free_port, signal_table, write_parts
 from acs_spark import ScreeningError, load, screen
 from acs_spark.cli import main
 from acs_spark.engines.session import Sessions
-from acs_spark.sources.text import sample
+from acs_spark.sources.text.detection import sample
 from acs_spark.storage import locations
 from acs_spark.storage.hadoop import configures, hadoop_settings
 

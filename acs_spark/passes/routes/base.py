@@ -11,8 +11,8 @@ import numpy as np
 from acs_spark.engines.base import Engine, Job, Running, Tasks
 from acs_spark.errors import printable
 from acs_spark.kernels.arrays import Array
-from acs_spark.passes.rows import RowReader
-from acs_spark.passes.scorer import Scorer
+from acs_spark.passes.tasks.rows import RowReader
+from acs_spark.passes.tasks.scorer import Scorer
 from acs_spark.sources.base import Access
 from acs_spark.statistics.feature_kinds import TILE_VALUES
 

@@ -11,8 +11,8 @@ import numpy as np
 from acs_spark.engines.base import Engine, Items, Keyed, Running, Tasks
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.routes.base import STATE_VALUES, Route, Workload, group_edges
-from acs_spark.passes.rows import RowReader
-from acs_spark.passes.scorer import Scorer
+from acs_spark.passes.tasks.rows import RowReader
+from acs_spark.passes.tasks.scorer import Scorer
 from acs_spark.sources.base import ColumnSource
 
 COLUMN_ROWS = 11_000_000

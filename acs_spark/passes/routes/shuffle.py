@@ -14,8 +14,8 @@ from acs_spark.engines.base import Engine, Keyed, Running, Shuffle, Tasks
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.routes import shuffle_blocks
 from acs_spark.passes.routes.base import Route, Workload, group_edges
-from acs_spark.passes.rows import RowReader, Rows
-from acs_spark.passes.scorer import Scorer
+from acs_spark.passes.tasks.rows import RowReader, Rows
+from acs_spark.passes.tasks.scorer import Scorer
 from acs_spark.statistics.tiles.blocks import Block
 
 WORK_ITEM_VALUES = 2**23

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.passes.rows import Rows
+from acs_spark.passes.tasks.rows import Rows
 from acs_spark.statistics.tiles.blocks import Block, RowMajor, Sparse, compacted
 
 _HEADER = struct.Struct("<qqqc7x")

@@ -22,8 +22,8 @@ from acs_spark.engines.spark import SparkEngine, tree_depth
 from acs_spark.engines.task_errors import carrying_errors
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.routes.base import Route, Workload
-from acs_spark.passes.rows import RowReader, joined
-from acs_spark.passes.scorer import Scorer
+from acs_spark.passes.tasks.rows import RowReader, joined
+from acs_spark.passes.tasks.scorer import Scorer
 from acs_spark.statistics.tiles.blocks import stack
 
 PARTITION_VALUES = 2**26

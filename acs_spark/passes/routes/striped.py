@@ -1,4 +1,7 @@
-"""Each task reads a random sample of the row groups, by blocks of columns. See `passes/row_group_samples.py`."""
+"""On this route each task reads a random sample of the row groups, by blocks of columns.
+
+`passes/partitioning/row_group_samples.py` draws the samples.
+"""
 
 from __future__ import annotations
 

@@ -9,10 +9,10 @@ from collections.abc import Iterator, Mapping
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from acs_spark.sources import times
 from acs_spark.sources.base import Part
 from acs_spark.sources.conditions.comparing import kind_of
 from acs_spark.sources.conditions.expressions import Expression, Operation
+from acs_spark.sources.values import times
 
 _LOGIC = ("and", "or", "not", "is null")
 

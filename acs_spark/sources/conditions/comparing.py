@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from acs_spark.sources import arrow, time_zones, times, uuids
+from acs_spark.sources.values import arrow, time_zones, times, uuids
 
 OPERATORS = {"=": "equal", "!=": "not_equal", "<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal"}
 _BYTES = pa.large_binary()

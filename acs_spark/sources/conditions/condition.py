@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from acs_spark.errors import ScreeningError, clipped, first_line
 from acs_spark.kernels.arrays import Array
-from acs_spark.sources import arrow, nested, times
+from acs_spark.sources import nested
 from acs_spark.sources.base import Part, Source
 from acs_spark.sources.conditions.agreement import depends_on_ansi_mode, special_text_in
 from acs_spark.sources.conditions.comparing import kind_of
@@ -26,6 +26,7 @@ from acs_spark.sources.conditions.expressions import (
     parts_of,
 )
 from acs_spark.sources.names import Names
+from acs_spark.sources.values import arrow, times
 
 _ROLE = "--where column"
 

@@ -17,11 +17,11 @@ from sqlglot.tokens import TokenType
 
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, clipped, first_line
-from acs_spark.sources import arrow, times
 from acs_spark.sources.base import Part
 from acs_spark.sources.conditions.condition import Clause, Condition
 from acs_spark.sources.conditions.expressions import Expression, Operation
 from acs_spark.sources.conditions.tokens import clauses_of, read_strings_as_spark, too_deep
+from acs_spark.sources.values import arrow, times
 
 _SIGNS = {exp.EQ: "=", exp.NEQ: "!=", exp.LT: "<", exp.LTE: "<=", exp.GT: ">", exp.GTE: ">=", exp.NullSafeEQ: "<=>"}
 _TESTS = (*_SIGNS, exp.NullSafeNEQ, exp.Is, exp.In, exp.Between, exp.Like, exp.ILike, exp.Not)

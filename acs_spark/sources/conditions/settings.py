@@ -7,7 +7,7 @@ from dataclasses import replace
 from acs_spark.engines.session import Sessions
 from acs_spark.options import InputOptions
 from acs_spark.sources.conditions.condition import Condition
-from acs_spark.sources.time_zones import machine_zone
+from acs_spark.sources.values.time_zones import machine_zone
 
 _USUAL_SYNTAX = {
     "spark.sql.caseSensitive": "false",

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from acs_spark.errors import ScreeningError
-from acs_spark.sources import arrow, times
 from acs_spark.sources.files.listing import File, Listing
+from acs_spark.sources.values import arrow, times
 
 _TYPES = (pa.int64(), pa.decimal128(38, 0), pa.float64(), pa.bool_())
 

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from pandas.util import hash_array
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.sources import arrow, key_values
+from acs_spark.sources.values import arrow, key_values
 
 _SEPARATOR = "\x1f\x1e"
 """Between the columns of a key. With two characters, each neighbour has one of its own in a pattern."""

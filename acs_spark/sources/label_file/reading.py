@@ -13,8 +13,8 @@ from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources.base import Batch, Roles, Source
-from acs_spark.sources.collect import as_key, columns_of, each_task, extra_roles, read_head, read_whole
 from acs_spark.sources.label_file.keys import hashes_of, keys_of, spelled_by_value
+from acs_spark.sources.scans import as_key, columns_of, each_task, extra_roles, read_head, read_whole
 from acs_spark.sources.spark.frame import FrameSource
 from acs_spark.sources.spark.plain_scan import PlainScan
 

@@ -16,7 +16,6 @@ import pyarrow.compute as pc
 from pyarrow import fs
 
 from acs_spark.errors import ScreeningError, first_line, listing
-from acs_spark.sources import arrow, times
 from acs_spark.sources.conditions.condition import Condition
 from acs_spark.sources.conditions.skipping import Bounds, may_hold
 from acs_spark.sources.files.listing import File
@@ -30,6 +29,7 @@ from acs_spark.sources.lakehouse.snapshot import (
 )
 from acs_spark.sources.parquet.reader import packed_deletes
 from acs_spark.sources.parquet.table_schema import TableField
+from acs_spark.sources.values import arrow, times
 from acs_spark.storage.locations import Location
 
 _READER_VERSION = 3

@@ -29,7 +29,6 @@ from pyiceberg.transforms import IdentityTransform
 
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.kernels.arrays import Array
-from acs_spark.sources import arrow
 from acs_spark.sources.conditions.condition import Condition
 from acs_spark.sources.files.listing import File, open_stream, reading
 from acs_spark.sources.files.table_formats import ICEBERG_METADATA
@@ -37,6 +36,7 @@ from acs_spark.sources.lakehouse.iceberg_filter import row_filter
 from acs_spark.sources.lakehouse.snapshot import NeedsConnector, Snapshot, is_version, path_in, version_at
 from acs_spark.sources.parquet.reader import packed_deletes
 from acs_spark.sources.parquet.table_schema import TableField
+from acs_spark.sources.values import arrow
 from acs_spark.storage.locations import Location
 
 

@@ -8,11 +8,11 @@ import pyarrow as pa
 from pyiceberg import expressions as iceberg
 from pyiceberg.io.pyarrow import schema_to_pyarrow
 
-from acs_spark.sources import arrow, times
 from acs_spark.sources.base import Part
 from acs_spark.sources.conditions.comparing import in_one_type, kind_of
 from acs_spark.sources.conditions.condition import Condition
 from acs_spark.sources.conditions.expressions import NEGATED, Expression, Operation, column_and_literals
+from acs_spark.sources.values import arrow, times
 
 _COMPARISONS = {
     "<": iceberg.LessThan,

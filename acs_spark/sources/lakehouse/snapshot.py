@@ -11,7 +11,6 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from acs_spark.errors import ScreeningError
-from acs_spark.sources import arrow, times
 from acs_spark.sources.base import Column
 from acs_spark.sources.conditions.condition import no_rows
 from acs_spark.sources.files.hive_partitions import Partitions
@@ -21,6 +20,7 @@ from acs_spark.sources.parquet.footers import ParquetFile
 from acs_spark.sources.parquet.reader import Reader
 from acs_spark.sources.parquet.source import ParquetReport, ParquetSource
 from acs_spark.sources.parquet.table_schema import TableField, field_id
+from acs_spark.sources.values import arrow, times
 from acs_spark.storage.locations import Location
 
 VERSION_KEYS = {"delta": "version", "iceberg": "snapshot_id"}

@@ -15,11 +15,11 @@ import pyarrow as pa
 from acs_spark.engines.session import is_spark_frame
 from acs_spark.errors import ScreeningError
 from acs_spark.options import name_of
-from acs_spark.sources import uuids
-from acs_spark.sources.arrow import describe
 from acs_spark.sources.base import Column
 from acs_spark.sources.names import check_unique
 from acs_spark.sources.text.numbers import ERROR_CODE
+from acs_spark.sources.values import uuids
+from acs_spark.sources.values.arrow import describe
 
 
 def is_polars(data: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from acs_spark.kernels import layout
+from acs_spark.kernels import gathering
 from acs_spark.kernels.arrays import Array, read_only
 from acs_spark.statistics.tiles.blocks import Sparse, as_slice
 
@@ -45,8 +45,8 @@ def sparse_columns(matrix: Any, positions: Array) -> Sparse:
             np.empty((matrix.shape[0], 2), np.int64),
             read_only(matrix.indices),
         )
-        layout.count_in_columns(read_only(matrix.indptr), columns, first, spans, counts)
+        gathering.count_in_columns(read_only(matrix.indptr), columns, first, spans, counts)
         rows, values = np.empty(counts.sum(), np.int32), np.empty(counts.sum())
-        layout.by_columns(columns, read_only(matrix.data), first, spans, np.cumsum(counts) - counts, rows, values)
+        gathering.by_columns(columns, read_only(matrix.data), first, spans, np.cumsum(counts) - counts, rows, values)
     features = np.repeat(np.arange(width, dtype=np.int32), counts)
     return Sparse(features, rows, values.astype(float, copy=False), width, matrix.shape[0])

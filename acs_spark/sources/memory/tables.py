@@ -15,7 +15,7 @@ from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import name_of
-from acs_spark.sources import arrow, nested
+from acs_spark.sources import nested
 from acs_spark.sources.base import ANNOTATION, Access, Batch, Column, ColumnSource, Part, Roles, ScanReport
 from acs_spark.sources.memory.containers import (
     as_table,
@@ -29,6 +29,7 @@ from acs_spark.sources.memory.containers import (
 )
 from acs_spark.sources.memory.sparse_matrices import compressed, sparse_columns
 from acs_spark.sources.names import check_width
+from acs_spark.sources.values import arrow
 from acs_spark.statistics.tiles.blocks import Block, Columns, RowMajor, as_slice, is_compact
 
 _PROBE_ROWS = 16

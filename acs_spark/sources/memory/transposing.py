@@ -16,14 +16,14 @@ import pyarrow as pa
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.options import Options
-from acs_spark.sources import arrow
 from acs_spark.sources.base import NUMERIC, TEXT_ROWS, Column, Roles, Source
-from acs_spark.sources.collect import read_columns, read_whole
 from acs_spark.sources.memory.containers import is_polars, names_of, polars_table
 from acs_spark.sources.memory.genes import SAMPLE, distinct_names
 from acs_spark.sources.memory.tables import Matrix
 from acs_spark.sources.names import check_unique
+from acs_spark.sources.scans import read_columns, read_whole
 from acs_spark.sources.text.delimited import CsvSource
+from acs_spark.sources.values import arrow
 from acs_spark.statistics.tiles.blocks import compacted
 
 

@@ -16,11 +16,11 @@ from pyarrow import fs
 
 from acs_spark.errors import UnstableInput
 from acs_spark.kernels.arrays import Array
-from acs_spark.sources import arrow
 from acs_spark.sources.base import Batch, Column, Roles
 from acs_spark.sources.files.listing import File
 from acs_spark.sources.parquet.footers import Opener, ParquetFile
 from acs_spark.sources.parquet.reader import Reader, Split
+from acs_spark.sources.values import arrow
 from acs_spark.statistics.tiles.blocks import Block, Columns, stack
 
 _READ_VALUES = 2**22

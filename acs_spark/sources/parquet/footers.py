@@ -14,12 +14,13 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 
 from acs_spark.errors import ScreeningError
-from acs_spark.sources import arrow, nested
+from acs_spark.sources import nested
 from acs_spark.sources.base import Column, Part, Steps
 from acs_spark.sources.files.listing import reading
 from acs_spark.sources.names import check_unique
 from acs_spark.sources.parquet.raw_footer import RawFooter, UnusualFooter
 from acs_spark.sources.parquet.table_schema import TableField
+from acs_spark.sources.values import arrow
 
 _NO_THRIFT_LIMITS = {"thrift_string_size_limit": 2**31 - 1, "thrift_container_size_limit": 2**31 - 1}
 _READ_SETTINGS = {

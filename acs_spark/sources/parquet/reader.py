@@ -11,13 +11,14 @@ import numpy as np
 import pyarrow as pa
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.sources import nested, times
+from acs_spark.sources import nested
 from acs_spark.sources.base import Part
 from acs_spark.sources.conditions.condition import Condition
 from acs_spark.sources.files.hive_partitions import Partitions
 from acs_spark.sources.files.listing import reading
 from acs_spark.sources.parquet.footers import ParquetFile
 from acs_spark.sources.parquet.table_schema import TableField
+from acs_spark.sources.values import times
 
 _CONDITION_ROWS = 2**16
 Split = tuple[int, int]

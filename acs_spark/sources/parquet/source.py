@@ -14,13 +14,14 @@ import pyarrow as pa
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
-from acs_spark.sources import arrow, nested
+from acs_spark.sources import nested
 from acs_spark.sources.base import MOST_DECODINGS, Access, Batch, Column, ColumnSource, Part, Roles, ScanReport
 from acs_spark.sources.files.hive_partitions import Partitions
 from acs_spark.sources.files.listing import Listing, check_same_columns, reading, split_work
 from acs_spark.sources.parquet.column_scans import ColumnScans
 from acs_spark.sources.parquet.footers import Opener, ParquetFile, common_column
 from acs_spark.sources.parquet.reader import Reader, Split
+from acs_spark.sources.values import arrow
 from acs_spark.statistics.tiles.blocks import Block
 
 SCAN_VALUES = 56_000_000

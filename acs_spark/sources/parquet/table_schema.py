@@ -7,7 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from acs_spark.sources import arrow
+from acs_spark.sources.values import arrow
 
 
 def field_id(stored: pa.Field) -> int | None:

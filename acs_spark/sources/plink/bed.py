@@ -19,12 +19,12 @@ from pyarrow import fs
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
-from acs_spark.sources import arrow
 from acs_spark.sources.base import ANNOTATION, Access, Batch, Column, ColumnSource, Roles, ScanReport
 from acs_spark.sources.files.listing import Listing, reading
 from acs_spark.sources.memory.genes import distinct_names
 from acs_spark.sources.plink.fileset import Fileset
 from acs_spark.sources.plink.phenotypes import samples_of
+from acs_spark.sources.values import arrow
 from acs_spark.statistics.tiles.blocks import Block, Genotypes
 from acs_spark.storage.locations import Location, without_secrets
 

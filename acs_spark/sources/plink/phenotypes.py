@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from acs_spark.errors import counted, listing
-from acs_spark.sources import arrow
 from acs_spark.sources.plink.fileset import FAM_COLUMNS
+from acs_spark.sources.values import arrow
 
 NO_PHENOTYPE = -9
 NO_CATEGORY = "NONE"

@@ -17,7 +17,6 @@ import pyarrow.compute as pc
 
 from acs_spark.engines.base import Engine, Frame
 from acs_spark.errors import ScreeningError, first_line
-from acs_spark.sources import arrow, times
 from acs_spark.sources.base import (
     INDEX,
     NUMERIC,
@@ -34,6 +33,7 @@ from acs_spark.sources.base import (
 )
 from acs_spark.sources.spark.lineage import lineage_of
 from acs_spark.sources.spark.nested_columns import quoted, value_inside
+from acs_spark.sources.values import arrow, times
 from acs_spark.statistics.tiles.blocks import Block, RowMajor
 
 FILE_ORIGIN = ["_metadata.file_path AS file", "_metadata.file_block_start AS start"]

@@ -13,7 +13,6 @@ import pyarrow as pa
 from acs_spark.engines.session import Sessions, is_connect
 from acs_spark.errors import CorruptFile, ScreeningError, first_line
 from acs_spark.options import InputOptions
-from acs_spark.sources import arrow
 from acs_spark.sources.base import Access, Column, Roles, Source
 from acs_spark.sources.files.hive_partitions import Partitions
 from acs_spark.sources.files.listing import File, Listing, reading
@@ -22,6 +21,7 @@ from acs_spark.sources.parquet.reader import Reader
 from acs_spark.sources.parquet.source import ParquetReport, ParquetSource
 from acs_spark.sources.spark.frame import FrameSource
 from acs_spark.sources.spark.lineage import kind_of, options_of, plan_of, steps_of, working_steps
+from acs_spark.sources.values import arrow
 from acs_spark.storage.locations import locate
 
 _HARMLESS_OPTIONS = {

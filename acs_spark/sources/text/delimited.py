@@ -10,16 +10,16 @@ import pyarrow as pa
 
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.options import TextOptions
-from acs_spark.sources import arrow
 from acs_spark.sources.base import INDEX, Batch, Column, Kind, Roles
 from acs_spark.sources.files.hive_partitions import Partitions
 from acs_spark.sources.files.listing import File, Listing, check_same_columns
 from acs_spark.sources.names import check_unique
 from acs_spark.sources.text import lines, numbers
 from acs_spark.sources.text.base import TextSource
-from acs_spark.sources.text.dialect import Dialect, sniff
-from acs_spark.sources.text.kinds import contents_of
+from acs_spark.sources.text.detection.dialect import Dialect, sniff
+from acs_spark.sources.text.detection.kinds import contents_of
 from acs_spark.sources.text.parser import CsvReport, Parser
+from acs_spark.sources.values import arrow
 
 _PRECEDENCE = ("number", "boolean", "text", "empty")
 """When files disagree, the column is read as numbers, so that the words in it are reported."""

@@ -14,13 +14,13 @@ from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import TextOptions
-from acs_spark.sources import arrow
 from acs_spark.sources.base import Access, Batch, Column, Roles, ScanReport
 from acs_spark.sources.files.listing import Listing
 from acs_spark.sources.names import check_width
 from acs_spark.sources.text import lines, numbers
 from acs_spark.sources.text.base import Stream, TextSource
-from acs_spark.sources.text.encoding import detect_encoding
+from acs_spark.sources.text.detection.encoding import detect_encoding
+from acs_spark.sources.values import arrow
 
 _NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?i:inf|infinity|nan))"
 

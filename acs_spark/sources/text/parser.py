@@ -19,8 +19,8 @@ from acs_spark.options import TextOptions
 from acs_spark.sources.base import TEXT_ROWS, Roles, ScanReport
 from acs_spark.sources.names import Names
 from acs_spark.sources.text import comments, numbers, units
-from acs_spark.sources.text.dialect import Dialect
-from acs_spark.sources.text.kinds import are_text_rows
+from acs_spark.sources.text.detection.dialect import Dialect
+from acs_spark.sources.text.detection.kinds import are_text_rows
 from acs_spark.sources.text.lines import Chunk
 from acs_spark.sources.text.records import Record, records, squeeze_spaces
 

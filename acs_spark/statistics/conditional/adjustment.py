@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acs_spark.kernels import layout
+from acs_spark.kernels import gathering
 from acs_spark.kernels.arrays import Array, read_only
-from acs_spark.statistics.conditional.regression import Basis, Given
 from acs_spark.statistics.conditional.response import Response
 from acs_spark.statistics.contrasts.grouped import SegmentGroups
 from acs_spark.statistics.contrasts.label_scores import Residuals
 from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.lazy import lazy
+from acs_spark.statistics.regression import Basis, Given
 from acs_spark.statistics.scaling import reciprocal, unit_of
-from acs_spark.statistics.tiles.lazy import lazy
 from acs_spark.statistics.tiles.tile import Cells, Tile
 
 _CELL_ROWS = 40
@@ -150,7 +150,7 @@ def regressed_tiles(values: Array, adjustment: Adjustment, missing: Sequence[flo
     # A feature whose rows mostly share one value stays as it is. Its residual would break that tie by the given
     # columns, and then seem to explain whatever the regression had missed of them.
     shares = np.empty(len(values))
-    layout.majority_shares(values, shares)
+    gathering.majority_shares(values, shares)
     smooth, per_unit = np.flatnonzero(shares < 0.5), raw.per_unit
     with np.errstate(invalid="ignore"):
         scaled = (values[smooth] - raw.low[smooth]) * per_unit[smooth]

@@ -17,8 +17,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.conditional.regression import MOST_LEVELS, Given, basis_of, knots_of, pieces_for, spline
 from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.regression import MOST_LEVELS, Given, basis_of, knots_of, pieces_for, spline
 from acs_spark.statistics.scaling import reciprocal
 
 LEAST_ROWS = 500

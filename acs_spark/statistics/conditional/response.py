@@ -9,8 +9,8 @@ import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.inference.null_moments import NullMoments
+from acs_spark.statistics.lazy import lazy
 from acs_spark.statistics.scaling import reciprocal
-from acs_spark.statistics.tiles.lazy import lazy
 from acs_spark.statistics.tiles.tile import Cells, shared
 
 

@@ -18,12 +18,12 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.conditional.adjustment import Adjustment
 from acs_spark.statistics.conditional.extra_terms import ExtraTerms
-from acs_spark.statistics.conditional.regression import Given, bases_without_each, basis_of
 from acs_spark.statistics.contrasts.contrast_tests import Design
 from acs_spark.statistics.contrasts.grouped import SegmentGroups
 from acs_spark.statistics.feature_kinds import DenseNumbers, by_kind
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.measure import Measure
+from acs_spark.statistics.regression import Given, bases_without_each, basis_of
 from acs_spark.statistics.scoring import OK, UNDEFINED, Scores, Scoring
 from acs_spark.statistics.segments import Segments
 from acs_spark.statistics.state import Average, State, mapped, pool, side_by_side

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.conditional.regression import Basis, Given, centred_terms, inverse_root
 from acs_spark.statistics.inference import tails
+from acs_spark.statistics.regression import Basis, Given, centred_terms, inverse_root
 
 _PIECES = 4
 """Of a candidate's spline. This only orders the candidates, and the full tests have the last word."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from acs_spark import limits
 from acs_spark.kernels.arrays import Array
-from acs_spark.kernels.rank_bins import WEIGHTS
+from acs_spark.kernels.measures.rank_bins import WEIGHTS
 from acs_spark.statistics.contrasts import feature_scores, grouped, pooled
 from acs_spark.statistics.contrasts.feature_scores import FeatureScores
 from acs_spark.statistics.contrasts.label_scores import Against, label_scores

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acs_spark.kernels import rank_bins
 from acs_spark.kernels.arrays import Array, read_only
-from acs_spark.kernels.rank_bins import WEIGHTS
+from acs_spark.kernels.measures import rank_bins
+from acs_spark.kernels.measures.rank_bins import WEIGHTS
 from acs_spark.statistics.tiles.sparse_tile import SparseCells
 from acs_spark.statistics.tiles.tile import Cells, Tile, shared
 
@@ -29,7 +29,7 @@ def _quantiles() -> Array:
 
 
 class FeatureScores(NamedTuple):
-    """The first five are as `kernels/rank_bins.py` has them. The rest end in the axes (feature, segment)."""
+    """The first five are as `kernels/measures/rank_bins.py` has them. The rest end in the axes (feature, segment)."""
 
     rows: Array
     first_row: Array

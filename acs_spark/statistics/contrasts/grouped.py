@@ -19,14 +19,14 @@ from typing import NamedTuple
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.kernels.rank_bins import WEIGHTS
-from acs_spark.statistics.conditional.regression import Basis
+from acs_spark.kernels.measures.rank_bins import WEIGHTS
 from acs_spark.statistics.contrasts import pooled
 from acs_spark.statistics.contrasts.feature_scores import FeatureScores
 from acs_spark.statistics.contrasts.label_scores import LabelScores
 from acs_spark.statistics.inference import tails
 from acs_spark.statistics.inference.independence import PEAKS, linear_terms, null_distribution
 from acs_spark.statistics.inference.null_moments import ROUNDING, NullMoments
+from acs_spark.statistics.regression import Basis
 from acs_spark.statistics.scaling import reciprocal
 from acs_spark.statistics.state import Components, summed
 from acs_spark.statistics.tiles.tile import Cells, shared

@@ -8,11 +8,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.conditional.regression import Basis
 from acs_spark.statistics.contrasts.feature_scores import scores_of_cells
 from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.lazy import lazy
+from acs_spark.statistics.regression import Basis
 from acs_spark.statistics.scaling import unit_of
-from acs_spark.statistics.tiles.lazy import lazy
 from acs_spark.statistics.tiles.tile import Cells, shared
 
 Against = Literal["ranks", "mean", "classes"]

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acs_spark.kernels import distance_moments, ranks
 from acs_spark.kernels.arrays import Array
+from acs_spark.kernels.measures import distance_moments, ranks
 from acs_spark.statistics.scaling import reciprocal, unit_of
 from acs_spark.statistics.state import Components, Moments
 from acs_spark.statistics.tiles.summed_tile import SummedCells

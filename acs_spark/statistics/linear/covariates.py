@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.kernels.regression import COLLINEAR
+from acs_spark.kernels.linear.regression import COLLINEAR
 from acs_spark.statistics.inference.null_moments import NullMoments
 from acs_spark.statistics.tiles.tile import Cells
 

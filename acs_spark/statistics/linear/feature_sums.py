@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acs_spark.kernels import products
 from acs_spark.kernels.arrays import Array, read_only
-from acs_spark.kernels.products import STRIP, SUMS
+from acs_spark.kernels.linear import products
+from acs_spark.kernels.linear.products import STRIP, SUMS
 from acs_spark.statistics.feature_kinds import TILE_VALUES
 from acs_spark.statistics.linear.multipliers import FeatureSums, Multipliers
 from acs_spark.statistics.linear.two_bits import two_bit_sums

@@ -16,9 +16,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from acs_spark.kernels import regression
 from acs_spark.kernels.arrays import Array
-from acs_spark.kernels.regression import COLLINEAR
+from acs_spark.kernels.linear import regression
+from acs_spark.kernels.linear.regression import COLLINEAR
 from acs_spark.statistics.conditional.scoring import ConditionalScoring
 from acs_spark.statistics.contrasts.contrast_tests import Design
 from acs_spark.statistics.inference import null_moments, tails

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from acs_spark.kernels.arrays import Array, read_only
+from acs_spark.statistics.lazy import lazy
 from acs_spark.statistics.randomness import Decoys
 from acs_spark.statistics.tiles.blocks import Block, Columns, Genotypes
-from acs_spark.statistics.tiles.lazy import lazy
 from acs_spark.statistics.tiles.tile import CellMoments, Cells
 
 

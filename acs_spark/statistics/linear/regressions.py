@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acs_spark.kernels import regression
 from acs_spark.kernels.arrays import Array
+from acs_spark.kernels.linear import regression
 from acs_spark.statistics.feature_kinds import TILE_VALUES
 from acs_spark.statistics.label_sets import LabelSet, contrast_sums
 from acs_spark.statistics.linear.correlations import moments_tile

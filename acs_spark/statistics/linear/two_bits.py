@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acs_spark.kernels import genotypes
 from acs_spark.kernels.arrays import Array, read_only
-from acs_spark.kernels.genotypes import TABLES
 from acs_spark.kernels.intrinsics import LINE
+from acs_spark.kernels.linear import genotypes
+from acs_spark.kernels.linear.genotypes import TABLES
 from acs_spark.statistics.linear.multipliers import FeatureSums, Multipliers
 from acs_spark.statistics.scaling import reciprocal, unit_of
 from acs_spark.statistics.tiles.blocks import CALLS, Block, Columns, Genotypes, RowMajor, as_slice

@@ -8,8 +8,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from acs_spark.kernels import genotypes, layout
+from acs_spark.kernels import gathering
 from acs_spark.kernels.arrays import Array, read_only
+from acs_spark.kernels.linear import genotypes
 
 CALLS = np.array([2, np.nan, 1, 0])
 """What each pair of bits means in PLINK's .bed."""
@@ -100,10 +101,10 @@ class Columns(DenseBlock):
     def dense(self, start: int, stop: int, rows: Array) -> Array:
         out = np.empty((stop - start, len(rows)))
         if isinstance(self.columns, np.ndarray):
-            layout.gather(read_only(self.columns[start:stop]), rows, out)
+            gathering.gather(read_only(self.columns[start:stop]), rows, out)
         else:
             for feature, column in enumerate(self.columns[start:stop]):
-                layout.gather(read_only(column[None]), rows, out[feature, None])
+                gathering.gather(read_only(column[None]), rows, out[feature, None])
         return out
 
 
@@ -133,7 +134,7 @@ class RowMajor(DenseBlock):
 
     def dense(self, start: int, stop: int, rows: Array) -> Array:
         out = np.empty((stop - start, len(rows)))
-        layout.gather_row_major(read_only(self.table), read_only(self.chosen[start:stop]), rows, out)
+        gathering.gather_row_major(read_only(self.table), read_only(self.chosen[start:stop]), rows, out)
         return out
 
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.tiles.lazy import lazy
+from acs_spark.statistics.lazy import lazy
 from acs_spark.statistics.tiles.tile import Cells, Tile
 
 

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from acs_spark.kernels import layout
+from acs_spark.kernels import gathering
 from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.lazy import lazy
 from acs_spark.statistics.scaling import reciprocal, unit_of
 from acs_spark.statistics.tiles.blocks import Sparse
-from acs_spark.statistics.tiles.lazy import lazy
 from acs_spark.statistics.tiles.tile import CellMoments, Cells, Tile
 
 
@@ -47,7 +47,7 @@ class SparseCells(Cells):
     def before(self, values: Array) -> Array:
         """For each entry, the total of the earlier ones of its cell."""
         out = np.empty(len(values))
-        layout.running_totals(values, self.stored.bounds, out)
+        gathering.running_totals(values, self.stored.bounds, out)
         return out
 
     @property

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from acs_spark.kernels import layout, moments, ranks, sorting
+from acs_spark.kernels import gathering, moments, sorting
 from acs_spark.kernels.arrays import Array, read_only
+from acs_spark.kernels.measures import ranks
+from acs_spark.statistics.lazy import lazy
 from acs_spark.statistics.scaling import reciprocal, unit_of
-from acs_spark.statistics.tiles.lazy import lazy
 
 Value = TypeVar("Value")
 
@@ -227,7 +228,7 @@ class Tile:
         values = values if values.flags.writeable else values.copy()
         count, labels, infinite = np.empty_like(x.count), np.zeros_like(values), x.per_cell()
         origins = x.per_value(np.uint32)
-        layout.pack_present(values, label.values[0], label.bounds, count, labels, origins, infinite)
+        gathering.pack_present(values, label.values[0], label.bounds, count, labels, origins, infinite)
         y = Cells(labels, label.bounds, count, is_sorted=label.is_sorted)
         tile = Tile(Cells(values, label.bounds, count, partner=y if with_moments else None), y, infinite)
         tile.label, tile.origins = label, origins

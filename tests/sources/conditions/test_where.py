@@ -17,11 +17,11 @@ from tables import assert_same_scores, settings_of, signal_table, sources_of, wr
 
 from acs_spark import ScreeningError, screen
 from acs_spark.engines.local import LocalEngine
-from acs_spark.sources.collect import read_columns
 from acs_spark.sources.conditions.filtered import Filtered
 from acs_spark.sources.conditions.parsing import parse_condition
 from acs_spark.sources.conditions.skipping import may_hold
 from acs_spark.sources.memory.tables import open_memory
+from acs_spark.sources.scans import read_columns
 
 ZONE = "America/New_York"
 CONDITIONS = [
@@ -231,7 +231,7 @@ def test_what_is_refused(tmp_path, where, message):
 
 
 def test_a_column_that_a_text_file_fills_late(tmp_path, monkeypatch):
-    monkeypatch.setattr("acs_spark.sources.text.sample.SAMPLE_BYTES", 500)
+    monkeypatch.setattr("acs_spark.sources.text.detection.sample.SAMPLE_BYTES", 500)
     EVENTS.assign(region=EVENTS["region"].where(EVENTS.index >= 150), blank=None).to_csv(
         tmp_path / "t.csv", index=False
     )

@@ -15,7 +15,8 @@ from sklearn.datasets import dump_svmlight_file
 from tables import PAPER, assert_same_scores
 
 from acs_spark import ScreeningError, limits, screen
-from acs_spark.sources.text import lines, sample
+from acs_spark.sources.text import lines
+from acs_spark.sources.text.detection import sample
 
 random = np.random.default_rng(0)
 CLEAN = pd.DataFrame(

@@ -4,8 +4,8 @@ import pytest
 
 from acs_spark import screen
 from acs_spark.statistics.conditional.extra_terms import choose_terms
-from acs_spark.statistics.conditional.regression import Given, basis_of
 from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.regression import Given, basis_of
 from acs_spark.studies.long_tables import ECHOES, MEANS, echo_table
 
 

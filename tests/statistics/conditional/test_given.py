@@ -9,7 +9,7 @@ from scipy import sparse
 from tables import assert_same_scores, sources_of
 
 from acs_spark import ScreeningError, screen
-from acs_spark.statistics.conditional.regression import Given, bases_without_each, basis_of
+from acs_spark.statistics.regression import Given, bases_without_each, basis_of
 
 
 def echo_table(rows, seed=0):

@@ -1,0 +1,1 @@
+"""This package keeps the retained features of a table, for `transform`. Read `projection.py` first."""

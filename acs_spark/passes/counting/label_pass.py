@@ -1,0 +1,130 @@
+"""The label pass: count the rows of each split, and learn the label's values. It reads no feature."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from acs_spark.engines.base import Engine, Items, Job, Keyed, Tasks
+from acs_spark.errors import ScreeningError, SplitInsideQuotes
+from acs_spark.labels.several import read_any
+from acs_spark.options import Options, missing_numbers
+from acs_spark.passes import precision
+from acs_spark.passes.counting.row_counts import LabelSummary
+from acs_spark.passes.table import Table, with_offsets, with_text_labels
+from acs_spark.sources import numbers_as_text
+from acs_spark.sources.base import ScanReport, Source
+from acs_spark.sources.conditions.condition import no_rows
+from acs_spark.sources.roles import Assignment, assign_roles
+from acs_spark.sources.values.arrow import exceeds_a_double, numbers_of
+
+_log = logging.getLogger(__name__)
+_RESULT_BYTES = 2**18
+"""A guess at the size of a task's result, for the depth of the tree that merges them."""
+_FRAME_PARTITIONS = 2**10
+"""A guess too: asking a DataFrame for the number would plan it once more."""
+
+
+class Labels(NamedTuple):
+    """What one reading of the labels finds. Those of different rows merge."""
+
+    summaries: list[LabelSummary]
+    """One for each label and, if there are several, a last one of the rows that have any."""
+    report: ScanReport
+
+    def merge(self, other: Labels) -> Labels:
+        self.report.add(other.report)
+        return Labels(list(map(LabelSummary.add, self.summaries, other.summaries)), self.report)
+
+
+def label_pass(
+    source: Source, label: str | None, options: Options, engine: Engine
+) -> tuple[Table, list[LabelSummary], list[str]]:
+    """Returns the table, the `summaries` and notices. One reading usually does, unless it corrects the source."""
+    while True:
+        try:
+            assignment = assign_roles(source, label, options, engine)
+            table = Table.of(source, assignment, options)
+            found = read_labels(table, options, engine)
+            if not source.revise(found.report):
+                break
+        except ScreeningError as error:
+            if (other := source.fallback(error)) is None:
+                raise
+            _log.info("Reading the rows in another way, after: %s", error)
+            source = other
+    for _ in range(precision.ROUNDS + 1):
+        if (exact := _with_all_digits(assignment, table, found.summaries, options)) is None:
+            break
+        assignment, table = exact, Table.of(source, exact, options)
+        found = read_labels(table, options, engine)
+    if options.where is not None and not found.summaries[0].label.rows:
+        raise no_rows()
+    source.review(found.report, table.roles)
+    return (
+        table,
+        found.summaries,
+        [*source.notes, *assignment.notes, *numbers_as_text.notes(source, table.roles, engine)],
+    )
+
+
+def _with_all_digits(
+    assignment: Assignment, table: Table, summaries: list[LabelSummary], options: Options
+) -> Assignment | None:
+    """Another way to read the labels, if doubles have merged their classes or lost their differences."""
+    roles, by_class = table.roles, any(measure.needs_classes for measure in options.measure)
+    for label, summary in zip(table.labels, summaries, strict=False):
+        column, low, high = label.column, summary.label.low, summary.label.high
+        if (
+            (label.are_classes or by_class)
+            and not label.ordered_measures
+            and exceeds_a_double(max(-low, high, 0), column.step)
+        ):
+            roles = with_text_labels(roles, [column.name])
+        elif precision.are_lost(low, high, column.step) or (
+            label.offset is not None and precision.is_offset(low, high)
+        ):
+            if precision.may_subtract_offsets(options):
+                roles = with_offsets(roles, {column.name: precision.next_offset(roles, column, low)})
+            else:
+                table.source.notes.append(precision.warning([column.name]))
+    return None if roles is table.roles else assignment._replace(roles=roles)
+
+
+def read_labels(table: Table, options: Options, engine: Engine) -> Labels:
+    source, roles, missing = table.source, table.roles, missing_numbers(options.null_values)
+    has_several, by_segment = len(table.labels) > 1, not options.is_random
+
+    def nothing_yet() -> Labels:
+        return Labels([LabelSummary() for _ in range(len(table.labels) + has_several)], source.new_report())
+
+    def task(items: Iterable[Any]) -> Keyed:
+        summaries, report = found = nothing_yet()
+        for batch in source.batches(items, roles, features=False, report=report):
+            pairs = zip(table.labels, summaries, strict=False)
+            readings = [label.read(batch, with_values=summary.label.values is not None) for label, summary in pairs]
+            given = {name: numbers_of(batch.columns[name], name, roles.conversion) for name, *_ in roles.given}
+            for summary, reading in zip(
+                summaries, [*readings, read_any(readings)] if has_several else readings, strict=True
+            ):
+                summary.add(LabelSummary.of(batch, reading, roles, by_segment=by_segment))
+                for name, values in given.items():
+                    summary.widen_range(
+                        name, values[reading.labelled & np.isfinite(values) & ~np.isin(values, missing)]
+                    )
+        yield 0, found
+
+    def merged() -> Labels:
+        work = source.work(roles, engine, features=False)
+        partials = work.tasks if isinstance(work, Items) else _FRAME_PARTITIONS
+        job = Job(Tasks(work, task), Labels.merge, _RESULT_BYTES, partials, "Reading")
+        return dict(engine.aggregate(job)).get(0) or nothing_yet()
+
+    try:
+        return merged()
+    except SplitInsideQuotes:
+        source.read_whole_files()
+        return merged()

@@ -1,0 +1,4 @@
+"""This package converts the values of a column to the numbers, texts and keys that a run works with.
+
+Read `arrow.py` first. Every source converts through it, so all of them read a value in the same way.
+"""

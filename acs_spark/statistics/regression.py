@@ -1,0 +1,231 @@
+"""Regress on given columns inside one segment, by linear splines and any extra terms that the label needs."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from acs_spark.kernels.arrays import Array
+from acs_spark.statistics.lazy import lazy
+
+ROWS_FOR_EACH_GIVEN = 5
+_MOST_PIECES = 12
+MOST_LEVELS = 40
+"""A category with more has its levels' means subtracted, which costs the same for any number of them."""
+_SWEEPS = 12
+"""Of subtracting means in turn, when there are several such categories."""
+_COLLINEAR = 1e-9
+_COX_STEPS = 12
+
+
+class Given(NamedTuple):
+    values: Array
+    """By column and row; NaN where missing."""
+    is_category: Array
+    hazard: Array | None = None
+    """For a survival label, the cumulative hazard at each row's time."""
+
+    @classmethod
+    def of(cls, values: Array, is_category: Array, hazard: Array | None, missing: Sequence[float]) -> Given:
+        return cls(np.where(np.isin(values, missing), np.nan, values), is_category, hazard)
+
+    def rows(self, rows: Array) -> Given:
+        return Given(self.values[:, rows], self.is_category, None if self.hazard is None else self.hazard[rows])
+
+    def without(self, column: int) -> Given:
+        return Given(np.delete(self.values, column, axis=0), np.delete(self.is_category, column), self.hazard)
+
+
+def knots_of(values: Array, pieces: int) -> Array:
+    """They go where the values are. A value that most rows share would take them all, so it gets just one."""
+    ascending = np.sort(values[np.isfinite(values)])
+    if not len(ascending):
+        return ascending
+    median = ascending[len(ascending) // 2]
+    others = ascending[ascending != median]
+    spread = others if 0 < 2 * len(others) < len(ascending) else ascending
+    inner = spread[(np.arange(1, pieces) * len(spread)) // pieces].tolist()
+    return np.unique([ascending[0], *inner, *[median] * (spread is others and pieces > 1), ascending[-1]])
+
+
+def spline(values: Array, knots: Array) -> list[Array]:
+    return [np.clip((values - low) / (high - low), 0.0, 1.0) for low, high in itertools.pairwise(knots)]
+
+
+def _terms(values: Array, is_category: bool, pieces: int) -> Iterator[Array]:
+    """That a value is missing is a term too, so that no row is lost."""
+    present = np.isfinite(values)
+    if not present.all():
+        yield ~present
+    if is_category:
+        yield from (values == level for level in np.unique(values[present]))
+    elif present.any():
+        middle = present.sum() // 2
+        filled = values if present.all() else np.where(present, values, np.partition(values[present], middle)[middle])
+        yield from spline(filled, knots_of(values, pieces))
+
+
+def centred_terms(values: Array, is_category: bool, pieces: int) -> Array:
+    """Of one column. A category with very many levels has none."""
+    has_none = is_category and len(np.unique(values)) > MOST_LEVELS
+    terms = np.array([] if has_none else list(_terms(values, is_category, pieces)), float).reshape(-1, len(values))
+    return terms - terms.mean(axis=1, keepdims=True)
+
+
+def inverse_root(gram: Array, least: float | None = None) -> Array:
+    """W with W·gram·Wᵀ = I, on the directions whose variance is over `least`, or by default over rounding."""
+    sizes, directions = np.linalg.eigh(gram)
+    kept = sizes > (_COLLINEAR * sizes.max(initial=1.0) if least is None else least)
+    return (directions[:, kept] / np.sqrt(sizes[kept])).T
+
+
+def pieces_for(n: int, columns: int) -> int:
+    """Of each column's spline, with n independent rows. With few rows for each column, it is a line."""
+    afforded = n // (2 * ROWS_FOR_EACH_GIVEN * max(columns, 1))
+    return max(1, min(_MOST_PIECES, round(1.5 * n**0.25), afforded)) if n >= 100 else 1
+
+
+def _less_means(values: Array, absorbed: Sequence[Array]) -> Array:
+    """Subtract each level's mean from each row of `values`, in place. Missing values stay as they are."""
+    for row in values if absorbed else ():
+        present = np.isfinite(row)
+        rows = slice(None) if present.all() else present
+        by_category = [(levels[rows], np.maximum(np.bincount(levels[rows]), 1)) for levels in absorbed]
+        for levels, sizes in by_category * (_SWEEPS if len(absorbed) > 1 else 1):
+            row[rows] -= (np.bincount(levels, row[rows]) / sizes)[levels]
+    return values
+
+
+@dataclass(eq=False)
+class Basis:
+    span: Array
+    """Orthonormal rows, with the constant first. The others have mean zero in every absorbed level."""
+    absorbed: list[Array]
+    """For each category with many levels, the number of each row's level."""
+    left_out: Array | None = None
+    """Orthonormal columns of coefficients: the directions of the `span` that are no part of this basis."""
+
+    @lazy
+    def rows(self) -> Array:
+        """As the `span`, but of this basis alone."""
+        if self.left_out is None:
+            return self.span
+        others = np.linalg.qr(self.left_out[1:], "complete")[0][:, self.left_out.shape[1] :]
+        return _basis(others.T, self.span[1:], []).span
+
+    @property
+    def fitted_share(self) -> float:
+        """Of the degrees of freedom that centred rows have."""
+        taken = len(self.span) - 1 + sum(int(levels.max()) for levels in self.absorbed)
+        return (taken - (0 if self.left_out is None else self.left_out.shape[1])) / max(self.span.shape[1] - 1, 1)
+
+    def residuals(self, values: Array) -> Array:
+        """Of each row of `values`, on the rows where it is present. Its missing values stay as they are."""
+        if not self.absorbed:
+            return self._projected(values)
+        for _ in range(1 if np.isfinite(values).all() else 3):  # with gaps, the two steps disturb each other a little
+            values = self._projected(_less_means(values.copy(), self.absorbed))
+        return values
+
+    def _projected(self, values: Array) -> Array:
+        is_missing = ~np.isfinite(values)
+        has_missing = is_missing.any(axis=1)
+        if self.left_out is not None and not has_missing.any():
+            coefficients = values @ self.span.T
+            return values - (coefficients - coefficients @ self.left_out @ self.left_out.T) @ self.span
+        filled, basis = np.where(is_missing, 0.0, values) if has_missing.any() else values, self.rows
+        coefficients = filled @ basis.T
+        for feature in np.flatnonzero(has_missing):
+            lost = basis[:, is_missing[feature]]
+            coefficients[feature] = np.linalg.solve(
+                (1 + _COLLINEAR) * np.eye(len(basis)) - lost @ lost.T, coefficients[feature]
+            )
+        return values - coefficients @ basis
+
+
+def basis_of(given: Given, extra: Sequence[Array] = (), groups: Array | None = None) -> Basis:
+    """It spans the constant, each column's terms, and the `extra` ones. `groups` numbers the rows' groups from 0."""
+    centred, _, absorbed = _all_terms(given, extra, groups)
+    return _basis(inverse_root(centred @ centred.T), centred, absorbed)
+
+
+def _basis(coefficients: Array, centred: Array, absorbed: list[Array]) -> Basis:
+    rows = np.empty((1 + len(coefficients), centred.shape[1]))
+    rows[0] = centred.shape[1] ** -0.5
+    np.matmul(coefficients, centred, out=rows[1:])
+    return Basis(rows, absorbed)
+
+
+def bases_without_each(given: Given, groups: Array | None = None) -> Callable[[int], Basis]:
+    """For any one column, the basis of the others. It is the whole one, less what only that column adds."""
+    centred, owners, absorbed = _all_terms(given, (), groups)
+    gram = centred @ centred.T
+    coefficients = inverse_root(gram)
+    whole, coordinates = _basis(coefficients, centred, absorbed), coefficients @ gram
+
+    def without(column: int) -> Basis:
+        if not (is_its := owners == column).any():  # its levels were absorbed
+            return basis_of(given.without(column), groups=groups)
+        added = coefficients[:, is_its]  # by duality, these are orthogonal to the other columns' terms
+        if len(coefficients) < len(gram):  # unless terms are collinear: then only some mixtures of them are
+            added = np.linalg.svd(added, full_matrices=False)[0]
+            sizes, mixtures = np.linalg.eigh(added.T @ coordinates[:, ~is_its] @ coordinates[:, ~is_its].T @ added)
+            added = added @ mixtures[:, sizes < _COLLINEAR * gram.diagonal().max()]
+        return Basis(whole.span, absorbed, np.linalg.qr(np.vstack([np.zeros(added.shape[1]), added]))[0])
+
+    return without
+
+
+def _all_terms(given: Given, extra: Sequence[Array], groups: Array | None) -> tuple[Array, Array, list[Array]]:
+    """Centred; the column that each belongs to; and the levels of the categories that have too many for terms."""
+    (columns, n), terms, owners, absorbed = given.values.shape, list(extra), [-1] * len(extra), []
+    for column, (values, is_category) in enumerate(zip(given.values, given.is_category, strict=True)):
+        if is_category and (levels := np.unique(values, return_inverse=True)[1]).max() >= MOST_LEVELS:
+            absorbed.append(levels)
+            continue
+        # A column that is constant in each group has only as many observations as there are groups.
+        observations = n
+        if groups is not None:
+            one_of_each = np.empty(int(groups.max()) + 1)
+            one_of_each[groups] = values
+            observations = len(one_of_each) if np.array_equal(one_of_each[groups], values, equal_nan=True) else n
+        pieces = pieces_for(n, columns)
+        if observations < n:
+            pieces = max(1, min(pieces, observations // (2 * ROWS_FOR_EACH_GIVEN * columns)))
+        terms += _terms(values, is_category, pieces)
+        owners += [column] * (len(terms) - len(owners))
+    centred = _less_means(np.array(terms, float).reshape(len(terms), n), absorbed)
+    centred -= centred.mean(axis=1, keepdims=True)
+    return centred, np.array(owners), absorbed
+
+
+def martingale_residuals(scores: Array, hazard: Array, basis: Basis) -> Array:
+    """Events less those that a Cox model on the basis expects.
+
+    A linear regression of log-rank scores would not do: how far a risk moves a score depends on how long the row was
+    watched, so a feature that affects only censoring would seem to add something.
+    """
+    events, time = np.round(scores + hazard), np.unique(hazard, return_inverse=True)[1]
+    terms, at_time = basis.rows[1:] * np.sqrt(len(scores)), np.bincount(time, events)
+    coefficients, offset = np.zeros(len(terms)), np.zeros(len(scores))
+    for _ in range(_COX_STEPS):
+        risk = np.exp(np.clip(coefficients @ terms + offset, -20, 20))
+        at_risk = np.cumsum(np.bincount(time, risk)[::-1])[::-1]
+        expected = risk * np.cumsum(at_time / at_risk)[time]  # Breslow's baseline
+        later = np.array([np.cumsum(np.bincount(time, risk * term)[::-1])[::-1] for term in terms]).reshape(
+            -1, len(at_risk)
+        )
+        # A light ridge keeps a term finite even where its rows have no event.
+        information = (terms * expected) @ terms.T - (later * at_time / at_risk**2) @ later.T + np.eye(len(terms))
+        step = np.linalg.solve(information, terms @ (events - expected) - coefficients)
+        for levels in basis.absorbed:  # half an event keeps a level with none finite
+            ratio = (np.bincount(levels, events) + 0.5) / (np.bincount(levels, expected) + 0.5)
+            offset += np.log(ratio)[levels] / len(basis.absorbed)
+        if np.abs(step).max(initial=0) < 1e-6 and not basis.absorbed:
+            break
+        coefficients += step / max(1.0, np.linalg.norm(step))
+    return events - expected

@@ -38,7 +38,7 @@ _INTRODUCTION = """examples:
 Find the columns (features) that matter for a label, non-linear ones included.
 Each gets a score and a p-value. Open report.html in the output folder, or read
 scores.parquet."""
-_GROUPS = {
+_SECTIONS = {
     "measures": "What a feature's score measures.",
     "selection": "Which features are retained. Give at most one of --top-k, --threshold, --fdr and\n--auxiliary.",
     "columns": "NAMES are separated by spaces or commas, and may be patterns such as 'gene_*'.",
@@ -98,7 +98,7 @@ def build_parser() -> Parser:
     for name, text in _SWITCHES.items():
         parser.add_argument(flag(name), action="store_true", help=text)
     parser.add_argument("--version", action="version", version=f"acs-spark {__version__}")
-    groups = {name: parser.add_argument_group(name, text) for name, text in _GROUPS.items()}
+    sections = {name: parser.add_argument_group(name, text) for name, text in _SECTIONS.items()}
     for field in dataclasses.fields(Options):
         about, kind = field.metadata, field.metadata["kind"]
         settings: dict[str, Any] = {"metavar": about.get("value")}
@@ -111,8 +111,8 @@ def build_parser() -> Parser:
         else:
             settings["type"] = kind
         shown = "" if field.default in (None, ()) or kind is bool else f" (default: {field.default})"
-        groups[about["group"]].add_argument(flag(field.name), help=about["help"] + shown, **settings)
-    groups["text files"].add_argument(
+        sections[about["section"]].add_argument(flag(field.name), help=about["help"] + shown, **settings)
+    sections["text files"].add_argument(
         "--header", dest="no_header", action="store_false", help="the first row is names, even if all numbers"
     )
     return parser

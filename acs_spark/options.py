@@ -43,11 +43,11 @@ def missing_numbers(null_values: Sequence[str]) -> list[float]:
     return sorted(number for number in numbers if np.isfinite(number))
 
 
-def _option(group: str, kind: Any, text: str, default: Any = None, **more: Any) -> Any:
+def _option(section: str, kind: Any, text: str, default: Any = None, **more: Any) -> Any:
     """`kind` is a type, or a tuple of choices. `more` may give a `value` name, a numeric range (`within`), and that a
     repeated flag `replaces` a list.
     """
-    return dataclasses.field(default=default, metadata={"group": group, "kind": kind, "help": text, **more})
+    return dataclasses.field(default=default, metadata={"section": section, "kind": kind, "help": text, **more})
 
 
 @dataclass(frozen=True)

@@ -129,7 +129,7 @@ def run_screening(
             try:
                 if failure is not None:
                     raise failure
-                export.write(reduced, plans.shared.label_summary.label.rows, engine)
+                export.write(reduced, plans.shared.row_counts.label.rows, engine)
             except ScreeningError as error:
                 raise export.failure(error, target) from None
     return result

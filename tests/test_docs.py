@@ -78,7 +78,7 @@ def test_the_keywords_the_flags_and_the_selectors_are_in_step():
             assert repr(choice) in keywords[name].annotation, name
     assert fields.keys() <= {action.dest for action in build_parser()._actions}
     statistical = {
-        name for name, field in fields.items() if field.metadata["group"] in ("measures", "selection", "segments")
+        name for name, field in fields.items() if field.metadata["section"] in ("measures", "selection", "segments")
     }
     selector = acs_spark.ACSSelect().get_params()
     assert statistical <= selector.keys() <= fields.keys()

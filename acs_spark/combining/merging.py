@@ -19,7 +19,7 @@ from acs_spark.errors import ScreeningError, ScreeningWarning, counted, first_li
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import RULES, Options, flag
 from acs_spark.output import cautions, choice, components, per_label, record, serialization
-from acs_spark.output.components import Components
+from acs_spark.output.components import StoredState
 from acs_spark.output.inflation import inflation_of
 from acs_spark.output.run_record import RunRecord, Sizes, only
 from acs_spark.result import ScreeningResult, load
@@ -110,7 +110,7 @@ def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, A
     return combined
 
 
-def _merged(label: str, sites: list[Site], rank_by: str, notes: list[str]) -> tuple[Components, per_label.Part]:
+def _merged(label: str, sites: list[Site], rank_by: str, notes: list[str]) -> tuple[StoredState, per_label.Part]:
     site = first = sites[0]
     try:
         sites = reconciling.with_common_levels(reconciling.with_common_classes(sites))
@@ -200,20 +200,20 @@ def _merged(label: str, sites: list[Site], rank_by: str, notes: list[str]) -> tu
         "covariates": covariates or None,
         "parts": [mark for each in sites for mark in each.about["parts"]],
     }
-    return Components(features, state), (scores, run)
+    return StoredState(features, state), (scores, run)
 
 
-def _components_of(site: Site, scoring: Scoring, classes: int) -> Components:
+def _components_of(site: Site, scoring: Scoring, classes: int) -> StoredState:
     """A site's components are completed where it lacks some of the `classes` that the sites have in all."""
     features, state = components.from_parquet(site.data, site.label, scoring)
     if site.lacks_the_class:
         state = of_absent_class(state, scoring)
     if isinstance(scoring, ConditionalScoring) and classes > 2 and len(site.classes or ()) == 2:
         state = scoring.with_both_classes(state)
-    return Components(features, state)
+    return StoredState(features, state)
 
 
-def _label_range(site: Site, stored: Components) -> float:
+def _label_range(site: Site, stored: StoredState) -> float:
     """The range is the unit of a site's pooled sums. Where an earlier release did not record it, the ends give it."""
     moments = stored.state.moments
     found = site.about.get("label_range") or float(moments.high_y.max() - moments.low_y.min())
@@ -222,7 +222,7 @@ def _label_range(site: Site, stored: Components) -> float:
 
 def _aligned(
     site: Site,
-    stored: Components,
+    stored: StoredState,
     label: str,
     features: list[str],
     classes: list[Any],

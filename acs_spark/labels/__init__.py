@@ -6,7 +6,7 @@ Read `base.py` first. What the codes mean to the statistics is in `statistics/la
 from __future__ import annotations
 
 from acs_spark.errors import ScreeningError
-from acs_spark.labels.base import Label
+from acs_spark.labels.base import LabelColumn
 from acs_spark.labels.numbers import NumberLabel
 from acs_spark.labels.ordered import OrderedLabel
 from acs_spark.labels.survival import SurvivalLabel
@@ -14,11 +14,11 @@ from acs_spark.labels.text import TextLabel
 from acs_spark.options import RoleOptions
 from acs_spark.sources.base import Column, Roles
 
-KINDS: tuple[type[Label], ...] = (SurvivalLabel, OrderedLabel, TextLabel, NumberLabel)
+KINDS: tuple[type[LabelColumn], ...] = (SurvivalLabel, OrderedLabel, TextLabel, NumberLabel)
 """The first that accepts a column reads it."""
 
 
-def label_of(column: Column, roles: Roles, options: RoleOptions) -> Label:
+def label_of(column: Column, roles: Roles, options: RoleOptions) -> LabelColumn:
     for kind in KINDS:
         if kind.accepts(column, options):
             return kind(column, roles, options)

@@ -27,7 +27,7 @@ class Reading(NamedTuple):
     names: list[Any] | None = None
 
 
-class Label(ABC):
+class LabelColumn(ABC):
     """The label pass calls `read` on every batch. Once `check` has seen the total, `code` can be used."""
 
     is_text = False

@@ -15,14 +15,14 @@ from acs_spark.labels.risk_table import RiskTable
 
 
 @dataclass
-class LabelVariance:
+class RunningVariance:
     """The count, mean and sum of squared deviations of some labels."""
 
     n: int = 0
     mean: float = 0.0
     squares: float = 0.0
 
-    def add(self, other: LabelVariance) -> None:
+    def add(self, other: RunningVariance) -> None:
         if not other.n:
             return
         total, difference = self.n + other.n, other.mean - self.mean
@@ -43,7 +43,7 @@ class LabelCounts:
     usual_low: float = np.inf
     usual_high: float = -np.inf
     """The range without the values that could be codes for missing."""
-    variance: LabelVariance = field(default_factory=LabelVariance)
+    variance: RunningVariance = field(default_factory=RunningVariance)
     orders: set[tuple[str, ...]] = field(default_factory=set)
     """The levels of an ordered label, as its batches list them."""
     times: RiskTable | None = None

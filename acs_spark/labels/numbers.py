@@ -8,8 +8,8 @@ import numpy as np
 
 from acs_spark import limits
 from acs_spark.kernels.arrays import Array
-from acs_spark.labels.base import Label, Reading
-from acs_spark.labels.counts import LabelCounts, LabelVariance, count_values
+from acs_spark.labels.base import LabelColumn, Reading
+from acs_spark.labels.counts import LabelCounts, RunningVariance, count_values
 from acs_spark.options import RoleOptions, missing_numbers
 from acs_spark.sources.base import NUMERIC, Batch, Column, Roles
 from acs_spark.sources.values import likely_codes
@@ -18,7 +18,7 @@ from acs_spark.sources.values.arrow import to_floats
 _FEW_VALUES = 10
 
 
-class NumberLabel(Label):
+class NumberLabel(LabelColumn):
     def __init__(self, column: Column, roles: Roles, options: RoleOptions) -> None:
         super().__init__(column, roles, options)
         by_class = self.are_classes or any(measure.needs_classes for measure in options.measure)
@@ -43,7 +43,7 @@ class NumberLabel(Label):
             counts.low, counts.high = float(values.min()), float(values.max())
             counts.usual_low, counts.usual_high = likely_codes.usual_range(values, counts.low, counts.high)
             with np.errstate(all="ignore"):
-                counts.variance = LabelVariance(len(values), float(values.mean()), float(values.var()) * len(values))
+                counts.variance = RunningVariance(len(values), float(values.mean()), float(values.var()) * len(values))
         return Reading(counts, labelled, values)
 
     def _settle(self, counts: LabelCounts) -> Array | None:

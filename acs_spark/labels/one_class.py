@@ -9,16 +9,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.labels.base import Label, Reading
+from acs_spark.labels.base import LabelColumn, Reading
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.options import RoleOptions
 from acs_spark.sources.base import Batch, Column
 
 
-class OneClass(Label):
+class OneClass(LabelColumn):
     """It is made from a label that has been checked, and is named after its class."""
 
-    def __init__(self, whole: Label, code: float) -> None:
+    def __init__(self, whole: LabelColumn, code: float) -> None:
         vars(self).update(vars(whole))
         self.whole, self.class_code, self.classes, self.offset = whole, code, None, None
         self.value = code if whole.classes is None else whole.classes[int(code)]

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from acs_spark.errors import ScreeningError, listing
 from acs_spark.kernels.arrays import Array
-from acs_spark.labels.base import Label, Reading
+from acs_spark.labels.base import LabelColumn, Reading
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.labels.text import TextLabel
 from acs_spark.options import RoleOptions
@@ -45,6 +45,6 @@ class OrderedLabel(TextLabel):
         return np.array([code for code, level in enumerate(self.classes) if level in counts.values], float)
 
     def notes(self, counts: LabelCounts) -> Iterator[str]:
-        yield from Label.notes(self, counts)
+        yield from LabelColumn.notes(self, counts)
         if self.classes is not None and len(self.classes) > 2:
             yield f"Label {self.column.name!r} is coded 0, 1, ... in its own order: {listing(self.classes)}."

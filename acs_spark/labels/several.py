@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.labels.base import Label, Reading
+from acs_spark.labels.base import LabelColumn, Reading
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.sources.base import Batch
 
@@ -17,7 +17,7 @@ def read_any(readings: Sequence[Reading]) -> Reading:
     return Reading(LabelCounts(len(labelled), int(labelled.sum()), values=None), labelled, np.zeros(labelled.sum()))
 
 
-def code_any(labels: Sequence[Label], batch: Batch) -> tuple[Array, Array | None]:
+def code_any(labels: Sequence[LabelColumn], batch: Batch) -> tuple[Array, Array | None]:
     """One label's codes. For several: 0 where a row has any and NaN where it has none, then each one's, by column."""
     if len(labels) == 1:
         return labels[0].code(batch), None

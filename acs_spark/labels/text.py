@@ -12,14 +12,14 @@ import pyarrow.compute as pc
 from acs_spark import limits
 from acs_spark.errors import UnstableInput, listing
 from acs_spark.kernels.arrays import Array
-from acs_spark.labels.base import Label, Reading
+from acs_spark.labels.base import LabelColumn, Reading
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.options import RoleOptions
 from acs_spark.sources.base import Batch, Column
 from acs_spark.sources.values.arrow import to_floats, to_texts
 
 
-class TextLabel(Label):
+class TextLabel(LabelColumn):
     is_text = True
 
     @classmethod

@@ -172,7 +172,7 @@ class DistanceCorrelation(Measure):
     name = "dcor"
     needs_order = False
     is_quadratic = True
-    feature_scores = 2
+    rank_scores = 2
     takes_categories = True
 
     def distance(self, label: LabelKind) -> Distance:

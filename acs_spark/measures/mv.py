@@ -15,7 +15,7 @@ import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.measures import pivots
-from acs_spark.statistics.contrasts.label_scores import class_numbers
+from acs_spark.statistics.contrasts.contrast_columns import class_numbers
 from acs_spark.statistics.inference import null_moments
 from acs_spark.statistics.inference.independence import IndependenceTest, QuadraticTest
 from acs_spark.statistics.inference.null_moments import NullMoments
@@ -146,7 +146,7 @@ class MeanVariance(Measure):
     name = "mv"
     needs_order = False
     is_quadratic = True
-    feature_scores = 2
+    rank_scores = 2
     needs_classes = True
 
     def estimator(self, method: str, label: LabelKind) -> Estimator:

@@ -69,7 +69,7 @@ def unequal_spreads(scores: ScoreColumns, run: RunRecord) -> Iterator[str]:
 def may_leak(outcome: Outcome, features: list[int]) -> bool:
     """Whether any of these is strong enough for its rows to be worth a look."""
     squared = {measure.name for measure in outcome.plan.options.measure if measure.is_quadratic}
-    counts, least = outcome.plan.label_summary.label, _STRONG
+    counts, least = outcome.plan.row_counts.label, _STRONG
     if outcome.plan.scoring.label.nominal and counts.values:
         # A cut that marks off a rare class scores about 4 times the class's share.
         least = min(least, 1 - max(counts.values.values()) / counts.labelled)

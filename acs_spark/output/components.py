@@ -20,14 +20,14 @@ from acs_spark.statistics.scoring import CLASS_SUMS, Scoring
 from acs_spark.statistics.state import Average, Moments, State, mapped
 
 
-class Components(NamedTuple):
+class StoredState(NamedTuple):
     """Of one label."""
 
     features: list[str]
     state: State
 
 
-def kept_of(outcome: Outcome, screened: Array) -> tuple[Components, ComponentFacts]:
+def kept_of(outcome: Outcome, screened: Array) -> tuple[StoredState, ComponentFacts]:
     """The components to store, and what the record needs to reconcile them with another run's."""
     plan, state = outcome.plan, mapped(lambda values: values[..., screened], outcome.state)
     table, kind = plan.table, plan.scoring.label
@@ -38,7 +38,7 @@ def kept_of(outcome: Outcome, screened: Array) -> tuple[Components, ComponentFac
     # A fingerprint catches one run that is given twice. Rounding hides the order of merging, and + 0.0 a zero's sign.
     scores = [np.round(np.nan_to_num(found.score[screened]), 7) + 0.0 for found in outcome.scores.values()]
     facts = np.array([state.moments.n, state.moments.low_x, state.moments.high_x, *scores])
-    return Components(features, state), {
+    return StoredState(features, state), {
         "parts": [hashlib.sha256(facts[:, np.argsort(features)].tobytes()).hexdigest()],
         "nominal": kind.nominal,
         "are_classes": table.label.are_classes,
@@ -54,7 +54,7 @@ def kept_of(outcome: Outcome, screened: Array) -> tuple[Components, ComponentFac
 def _people(plan: Plan) -> str | None:
     if (samples := plan.table.source.details.get("samples_sha256")) is None:
         return None
-    counts = plan.label_summary.label
+    counts = plan.row_counts.label
     return hashlib.sha256(repr((samples, counts.labelled, counts.low, counts.high)).encode()).hexdigest()
 
 
@@ -65,7 +65,7 @@ def _covariates(plan: Plan) -> list[list[Any]] | None:
     return [[names[column], level] for column, level in plan.scoring.covariates]
 
 
-def to_parquet(labels: Mapping[str, Components]) -> bytes:
+def to_parquet(labels: Mapping[str, StoredState]) -> bytes:
     tables = []
     for label, (features, state) in labels.items():
         columns: dict[str, Any] = {"label": label, "feature": features} | state.moments._asdict()
@@ -80,7 +80,7 @@ def to_parquet(labels: Mapping[str, Components]) -> bytes:
     return sink.getvalue().to_pybytes()
 
 
-def from_parquet(data: bytes, label: str, scoring: Scoring) -> Components:
+def from_parquet(data: bytes, label: str, scoring: Scoring) -> StoredState:
     table = pq.ParquetFile(pa.BufferReader(data)).read()
     table = table.filter(pa.array(table["label"].to_numpy() == label))
 
@@ -108,4 +108,4 @@ def from_parquet(data: bytes, label: str, scoring: Scoring) -> Components:
                 else {name: values.reshape(2, -1, len(table)) for name, values in sums.items()}
             )
             averages[key] = Average(column(f"{key}: weight"), sums)
-    return Components(table["feature"].to_pylist(), State(Moments(*map(column, Moments._fields)), averages))
+    return StoredState(table["feature"].to_pylist(), State(Moments(*map(column, Moments._fields)), averages))

@@ -157,7 +157,7 @@ def run_record(
             }
     scan: RunRecord = {}
     if plan.options.is_least_squares or plan.scoring.design.has_genotypes:
-        first, counts = next(iter(outcome.scores.values())), plan.label_summary.label
+        first, counts = next(iter(outcome.scores.values())), plan.row_counts.label
         rarer_share = (
             min(counts.values.values()) / counts.labelled if plan.scoring.label.nominal and counts.values else 1.0
         )
@@ -177,12 +177,12 @@ def run_record(
         "label_coding": None if classes is None else {str(name): code for code, name in enumerate(classes)},
         "sizes": {
             "rows": load.rows,
-            "rows_dropped": plan.label_summary.label.rows - load.rows,
+            "rows_dropped": plan.row_counts.label.rows - load.rows,
             "features": len(screened),
             "segments": len(load.sizes),
             "largest_segment": load.largest_segment,
         },
-        "groups": plan.label_summary.groups.count if plan.label_summary.groups else None,
+        "groups": plan.row_counts.groups.count if plan.row_counts.groups else None,
         "plan": {"route": route.name, "feature_blocks": route.blocks, "tasks": route.tasks}
         | ({"dataframe": load.access.reason} if load.access.reason else {}),
         "decoys": decoys,

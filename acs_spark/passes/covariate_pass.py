@@ -12,7 +12,7 @@ from acs_spark import limits
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, listing
 from acs_spark.kernels.arrays import Array
-from acs_spark.passes.plan import Plan, Plans
+from acs_spark.passes.plan import Plan, RunPlan
 from acs_spark.passes.tasks.rows import RowReader
 from acs_spark.sources.scans import batches_of
 from acs_spark.statistics.linear.covariates import coded, covariates_of, residual_shapes
@@ -23,11 +23,11 @@ _LEAST_CODES, _MOST_CODES, _ROWS_FOR_A_CODE = 4, 30, 10
 """Whole numbers from 0 or 1 up, with no gap, may be codes if they are about so many. Three are a genotype."""
 
 
-def prepare_least_squares(plans: Plans, labels: Sequence[Array], sample: Given, engine: Engine) -> Iterator[str]:
+def prepare_least_squares(plans: RunPlan, labels: Sequence[Array], sample: Given, engine: Engine) -> Iterator[str]:
     """Gives each plan its scoring, and yields notices. `labels` and `sample` hold the same sample of the rows."""
     shared, is_complete = plans.shared, np.all(np.isfinite(sample.values), axis=0)
     names, options = shared.table.given_names(shared.table.roles.given_features), shared.options
-    is_whole = len(is_complete) == shared.label_summary.label.labelled
+    is_whole = len(is_complete) == shared.row_counts.label.labelled
     levels = _levels(sample) if is_whole or not sample.is_category.any() else _levels_of_table(shared, engine)
     if len(covariates := covariates_of(levels)) > limits.COVARIATES:
         if not sample.is_category.any():

@@ -10,7 +10,7 @@ from acs_spark.engines.base import Engine
 from acs_spark.errors import listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.covariate_pass import prepare_least_squares
-from acs_spark.passes.plan import Plan, Plans
+from acs_spark.passes.plan import Plan, RunPlan
 from acs_spark.passes.sample_pass import sample_pass
 from acs_spark.passes.scoring_pass import target_of
 from acs_spark.statistics.conditional.extra_terms import MOST_TERMS, choose_terms
@@ -24,7 +24,7 @@ _BEYOND_CHANCE = 6
 """In standard deviations of a χ². The levels must explain clearly more than the curve does."""
 
 
-def given_pass(plans: Plans, engine: Engine) -> Iterator[str]:
+def given_pass(plans: RunPlan, engine: Engine) -> Iterator[str]:
     """Sets what each plan's regression needs, and yields notices."""
     table, options = plans.shared.table, plans.shared.options
     features = list(table.roles.given_features)

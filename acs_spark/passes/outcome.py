@@ -73,7 +73,7 @@ class Outcome:
             *map(np.concatenate, zip(*(summary.diagnostics for summary in summaries), strict=True))
         )
         self.gaps_log_p[places] = plan.scoring.contrasts.gaps_log_p(plan.options.measure[0].name, state)
-        moments, counts = state.moments, plan.label_summary.label
+        moments, counts = state.moments, plan.row_counts.label
         self.ranges[:, places] = moments.low_x, moments.high_x, diagnostics.usual_low, diagnostics.usual_high
         self.variance[places] = moments.feature_variance
         self.infinite[places] = moments.infinite / plan.options.repeats

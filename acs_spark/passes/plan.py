@@ -15,7 +15,7 @@ from acs_spark.labels.one_class import OneClass
 from acs_spark.options import Options, missing_numbers
 from acs_spark.passes.counting.groups import check_groups
 from acs_spark.passes.counting.label_pass import label_pass, read_labels
-from acs_spark.passes.counting.row_counts import LabelSummary
+from acs_spark.passes.counting.row_counts import RowCounts
 from acs_spark.passes.partitioning import row_group_samples
 from acs_spark.passes.partitioning.segments import Partitioning, random_segment_count, segment_notes
 from acs_spark.passes.routes import choose_route
@@ -46,7 +46,7 @@ class Plan:
 
     table: Table
     options: Options
-    label_summary: LabelSummary
+    row_counts: RowCounts
     scoring: Scoring
     partitioning: Partitioning
     route: Route
@@ -56,22 +56,17 @@ class Plan:
 
     def recount(self, engine: Engine) -> bool:
         """Spark cuts a frame by the number of cores. If the same rows now come in other splits, plan for those."""
-        label_summary = read_labels(self.table, self.options, engine).summaries[-1]
-        if (
-            label_summary.splits == self.label_summary.splits
-            or label_summary.label.labelled != self.label_summary.label.labelled
-        ):
+        row_counts = read_labels(self.table, self.options, engine).summaries[-1]
+        if row_counts.splits == self.row_counts.splits or row_counts.label.labelled != self.row_counts.label.labelled:
             return False
-        self.label_summary = replace(label_summary, label=self.label_summary.label)
+        self.row_counts = replace(row_counts, label=self.row_counts.label)
         self.score_by(self.scoring, engine)
         return True
 
     def score_by(self, scoring: Scoring, engine: Engine) -> None:
         """Take another scoring, whose states may be wider."""
         self.scoring = scoring
-        self.partitioning, self.route = _segments_and_route(
-            self.table, self.label_summary, self.options, scoring, engine
-        )
+        self.partitioning, self.route = _segments_and_route(self.table, self.row_counts, self.options, scoring, engine)
 
     def narrowed(self, features: Array, scoring: Scoring) -> Plan:
         """For some of the features, with the same segments."""
@@ -79,61 +74,61 @@ class Plan:
         return replace(self, table=self.table.narrowed(features), scoring=scoring, route=choose_route(load))
 
 
-class Plans(NamedTuple):
+class RunPlan(NamedTuple):
     labels: list[Plan]
     """Each label's own."""
     shared: Plan
     """That of the pass which the labels share."""
     notes: list[str]
 
-    def with_roles(self, roles: Roles) -> Plans:
+    def with_roles(self, roles: Roles) -> RunPlan:
         labels = [replace(plan, table=replace(plan.table, roles=roles)) for plan in self.labels]
         shared = replace(self.shared, table=replace(self.shared.table, roles=roles)) if len(labels) > 1 else labels[0]
-        return Plans(labels, shared, self.notes)
+        return RunPlan(labels, shared, self.notes)
 
 
 def make_plan(
     source: Source, label: str | None, options: Options, engine: Engine, wanted: Sequence[tuple[Measure, str]] = ()
-) -> Plans:
+) -> RunPlan:
     """Runs the label pass. `wanted` pairs measures with methods of their own, in place of those in `options`."""
-    table, label_summaries, notes = label_pass(source, label, options, engine)
+    table, all_row_counts, notes = label_pass(source, label, options, engine)
     plans = [
-        _plan_for(replace(table, labels=[one_label]), label_summary, options, engine, wanted, label_summaries[-1])
-        for one_label, label_summary in zip(table.labels, label_summaries, strict=False)
+        _plan_for(replace(table, labels=[one_label]), row_counts, options, engine, wanted, all_row_counts[-1])
+        for one_label, row_counts in zip(table.labels, all_row_counts, strict=False)
     ]
     if options.per_class:
-        return Plans(list(_class_plans(plans[0])), plans[0], notes + plans[0].notes)
+        return RunPlan(list(_class_plans(plans[0])), plans[0], notes + plans[0].notes)
     if len(plans) == 1:
-        return Plans(plans, plans[0], notes + plans[0].notes)
+        return RunPlan(plans, plans[0], notes + plans[0].notes)
     scoring = max((plan.scoring for plan in plans), key=lambda scoring: scoring.width)
-    partitioning, route = _segments_and_route(table, label_summaries[-1], options, scoring, engine)
-    shared = Plan(table, options, label_summaries[-1], scoring, partitioning, route, [])
-    return Plans(
+    partitioning, route = _segments_and_route(table, all_row_counts[-1], options, scoring, engine)
+    shared = Plan(table, options, all_row_counts[-1], scoring, partitioning, route, [])
+    return RunPlan(
         plans, shared, notes + [f"{plan.table.label.column.name}: {note}" for plan in plans for note in plan.notes]
     )
 
 
 def _class_plans(whole: Plan) -> Iterator[Plan]:
     """They have its segments and its scoring, which is that of an indicator."""
-    codes = whole.table.label.check(whole.label_summary.label, whole.options.measure).classes
+    codes = whole.table.label.check(whole.row_counts.label, whole.options.measure).classes
     for code in [] if codes is None else codes.tolist():
         label = OneClass(whole.table.label, code)
-        label_summary = replace(whole.label_summary, label=label.counts(whole.label_summary.label))
-        yield replace(whole, table=replace(whole.table, labels=[label]), label_summary=label_summary, notes=[])
+        row_counts = replace(whole.row_counts, label=label.counts(whole.row_counts.label))
+        yield replace(whole, table=replace(whole.table, labels=[label]), row_counts=row_counts, notes=[])
 
 
 def _plan_for(
     table: Table,
-    label_summary: LabelSummary,
+    row_counts: RowCounts,
     options: Options,
     engine: Engine,
     wanted: Sequence[tuple[Measure, str]],
-    of_any_label: LabelSummary,
+    of_any_label: RowCounts,
 ) -> Plan:
     """`of_any_label` summarizes the rows that have at least one of the run's labels."""
-    kind, missing = table.label.check(label_summary.label, options.measure), missing_numbers(options.null_values)
+    kind, missing = table.label.check(row_counts.label, options.measure), missing_numbers(options.null_values)
     kind = Classes(np.arange(2.0)) if options.per_class else kind
-    counts, groups = label_summary.label, label_summary.groups
+    counts, groups = row_counts.label, row_counts.groups
     group_notes = list(check_groups(groups, table, kind, options)) if groups else []
     has_several_segments = not options.is_random or random_segment_count(counts.labelled, options) > 1
     design = Design(
@@ -155,16 +150,16 @@ def _plan_for(
     else:
         pairs = wanted or [(measure, options.method) for measure in options.measure]
         scoring = Scoring(pairs, kind, weights=options.weights, missing=missing, design=design)
-    partitioning, route = _segments_and_route(table, label_summary, options, scoring, engine)
+    partitioning, route = _segments_and_route(table, row_counts, options, scoring, engine)
     notes = [
-        *_check_given(table, label_summary, partitioning, options, of_any_label),
+        *_check_given(table, row_counts, partitioning, options, of_any_label),
         *table.label.notes(counts),
         *group_notes,
-        *segment_notes(label_summary, partitioning.sizes, options, scoring),
+        *segment_notes(row_counts, partitioning.sizes, options, scoring),
     ]
-    if not _has_enough_row_groups(partitioning) and route.group_count > 1:
+    if not _has_enough_row_groups(partitioning) and route.set_count > 1:
         notes.append(
-            f"Each task has only about {len(partitioning.positions) // route.group_count} row groups. With "
+            f"Each task has only about {len(partitioning.positions) // route.set_count} row groups. With "
             f"fewer than {row_group_samples.ROW_GROUPS}, scores can mislead if the rows are sorted. Use "
             "--partitioning random."
         )
@@ -174,7 +169,7 @@ def _plan_for(
             f"{load.decoys:,} decoys make scoring take about {load.scored_values // max(load.values, 1):,} times as "
             "long. A few for each feature are usually enough, and --fdr needs none."
         )
-    return Plan(table, options, label_summary, scoring, partitioning, route, notes)
+    return Plan(table, options, row_counts, scoring, partitioning, route, notes)
 
 
 def constant_given(name: str) -> ScreeningError:
@@ -190,14 +185,14 @@ def most_given(partitioning: Partitioning) -> int:
 
 
 def _check_given(
-    table: Table, label_summary: LabelSummary, partitioning: Partitioning, options: Options, of_any_label: LabelSummary
+    table: Table, row_counts: RowCounts, partitioning: Partitioning, options: Options, of_any_label: RowCounts
 ) -> Iterator[str]:
     """This check refuses given columns that cannot serve, and yields a notice for one that serves only other labels."""
     for column in table.roles.given:
-        low, high = label_summary.given.get(column.name, (0, 0))
+        low, high = row_counts.given.get(column.name, (0, 0))
         if low != high:
             continue
-        if column.name not in label_summary.given:
+        if column.name not in row_counts.given:
             raise constant_given(column.name)
         if len(set(of_any_label.given[column.name])) > 1:
             yield f"--given column {column.name!r} is constant where this label is present, so it is dropped for it."
@@ -220,7 +215,7 @@ def _has_enough_row_groups(partitioning: Partitioning) -> bool:
 
 def _workload(
     table: Table,
-    label_summary: LabelSummary,
+    row_counts: RowCounts,
     partitioning: Partitioning,
     options: Options,
     scoring: Scoring,
@@ -228,7 +223,7 @@ def _workload(
 ) -> Workload:
     labels = held = len(table.labels)
     if options.per_class and not isinstance(table.label, OneClass):
-        labels = len(label_summary.label.values or ())
+        labels = len(row_counts.label.values or ())
         held = 1 if has_rank_sums(scoring, labels) else labels
     given = len(table.given_names(table.roles.given_features)) + _JOINT_GIVEN * options.joint
     given += len(scoring.covariates) if isinstance(scoring, LeastSquaresScoring) else 0
@@ -250,12 +245,12 @@ def _workload(
 
 
 def _segments_and_route(
-    table: Table, label_summary: LabelSummary, options: Options, scoring: Scoring, engine: Engine
+    table: Table, row_counts: RowCounts, options: Options, scoring: Scoring, engine: Engine
 ) -> tuple[Partitioning, Route]:
-    partitioning = Partitioning.of(label_summary, options, scoring)
+    partitioning = Partitioning.of(row_counts, options, scoring)
     wants_striped, load = (
         options.partitioning == "striped",
-        _workload(table, label_summary, partitioning, options, scoring, engine),
+        _workload(table, row_counts, partitioning, options, scoring, engine),
     )
     route, access = choose_route(load), load.access
     if wants_striped and not access.by_row_group:
@@ -271,10 +266,10 @@ def _segments_and_route(
     ):
         striped = partitioning.striped(StripedRoute.most_rows(load))
         striped_route = StripedRoute(replace(load, sizes=striped.sizes, sample_edges=striped.sample_edges))
-        fits = striped_route.group_rows <= 1.1 * StripedRoute.most_rows(load)
+        fits = striped_route.set_rows <= 1.1 * StripedRoute.most_rows(load)
         if wants_striped and not fits:
             raise ScreeningError(
-                f"A sample of the row groups would have {striped_route.group_rows:,} rows, more than a task can hold. "
+                f"A sample of the row groups would have {striped_route.set_rows:,} rows, more than a task can hold. "
                 "Write smaller row groups, give more --segments, or use --partitioning random."
             )
         if wants_striped or (fits and _has_enough_row_groups(striped) and striped_route.beats_a_shuffle()):

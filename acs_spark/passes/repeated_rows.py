@@ -55,7 +55,7 @@ class _Head(NamedTuple):
 def repeated_rows(plan: Plan, engine: Engine) -> Iterator[str]:
     """Yields a warning, or nothing."""
     table = plan.table
-    if table.roles.group is not None or plan.label_summary.label.labelled < _LEAST_ROWS:
+    if table.roles.group is not None or plan.row_counts.label.labelled < _LEAST_ROWS:
         return
     taken, screened = table.roles.non_features, set(table.roles.features)
     plain = [

@@ -31,7 +31,7 @@ class Sample(NamedTuple):
 
 
 def sample_pass(plan: Plan, features: Sequence[int], most_rows: int, engine: Engine, step: str = "Sampling") -> Sample:
-    ascending, total = np.unique(features), plan.label_summary.label.labelled
+    ascending, total = np.unique(features), plan.row_counts.label.labelled
     table, shares = plan.table.narrowed(ascending), math.ceil(total / most_rows)
     names = set(table.features) & table.roles.conversion.categories
     texts = (

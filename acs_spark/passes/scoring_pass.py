@@ -14,7 +14,7 @@ from acs_spark.errors import UnstableInput
 from acs_spark.labels.one_class import OneClass
 from acs_spark.passes import precision
 from acs_spark.passes.outcome import Outcome
-from acs_spark.passes.plan import Plan, Plans, constant_given
+from acs_spark.passes.plan import Plan, RunPlan, constant_given
 from acs_spark.passes.table import Table, with_offsets
 from acs_spark.passes.tasks.rows import RowReader
 from acs_spark.passes.tasks.scorer import Scorer
@@ -27,7 +27,7 @@ _RECOUNTS = 3
 Result = TypeVar("Result")
 
 
-def scoring_pass(plans: Plans, engine: Engine) -> list[Outcome]:
+def scoring_pass(plans: RunPlan, engine: Engine) -> list[Outcome]:
     """One outcome for each label."""
     table, outcomes = plans.shared.table, _score_labels(plans, engine)
     for feature in table.roles.given_features:
@@ -36,7 +36,7 @@ def scoring_pass(plans: Plans, engine: Engine) -> list[Outcome]:
     return _rescore_columns_that_lost_precision(plans, outcomes, engine)
 
 
-def _rescore_columns_that_lost_precision(plans: Plans, outcomes: list[Outcome], engine: Engine) -> list[Outcome]:
+def _rescore_columns_that_lost_precision(plans: RunPlan, outcomes: list[Outcome], engine: Engine) -> list[Outcome]:
     """Long integers and decimals that lie close together round to few float64 values. Read them less an offset."""
     table, options, roles = plans.shared.table, plans.shared.options, plans.shared.table.roles
     low, high = outcomes[0].ranges[:2]
@@ -66,13 +66,13 @@ def _shares_the_pass(plan: Plan, shared: Plan) -> bool:
     """A label with missing values has random segments of its own, which only a task that holds all the rows can work
     out.
     """
-    if plan.label_summary.label.labelled == shared.label_summary.label.labelled:
+    if plan.row_counts.label.labelled == shared.row_counts.label.labelled:
         return np.array_equal(plan.partitioning.sizes, shared.partitioning.sizes)
     is_striped = plan.partitioning.sample_edges is not None or shared.partitioning.sample_edges is not None
-    return plan.partitioning.keys is not None or (shared.route.group_count == 1 and not is_striped)
+    return plan.partitioning.keys is not None or (shared.route.set_count == 1 and not is_striped)
 
 
-def _score_labels(plans: Plans, engine: Engine) -> list[Outcome]:
+def _score_labels(plans: RunPlan, engine: Engine) -> list[Outcome]:
     shared, given = plans.shared, plans.shared.table.roles.given_features
     together = [plan for plan in plans.labels if plan is not shared and _shares_the_pass(plan, shared)]
     found = dict(zip(map(id, together), score(shared, engine, given, together) if together else [], strict=True))

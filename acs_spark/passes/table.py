@@ -10,7 +10,7 @@ import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels import label_of
-from acs_spark.labels.base import Label
+from acs_spark.labels.base import LabelColumn
 from acs_spark.options import RoleOptions
 from acs_spark.sources.base import Column, Roles, Source
 from acs_spark.sources.roles import Assignment
@@ -22,7 +22,7 @@ class Table:
 
     source: Source
     roles: Roles
-    labels: list[Label]
+    labels: list[LabelColumn]
     features: list[str]
     """Their names."""
     not_columns: Collection[str]
@@ -38,7 +38,7 @@ class Table:
         return {name: value for name, value in vars(self).items() if name != "features"}
 
     @property
-    def label(self) -> Label:
+    def label(self) -> LabelColumn:
         (label,) = self.labels
         return label
 

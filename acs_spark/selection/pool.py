@@ -44,7 +44,7 @@ class Pool:
         self.values: dict[int, Array] = {}
         self._terms: dict[tuple[int, ...], ExtraTerms] = {}
         self._members_log_p: dict[tuple[int, ...], Array] = {}
-        self.is_whole = plan.label_summary.label.labelled <= SAMPLE_ROWS
+        self.is_whole = plan.row_counts.label.labelled <= SAMPLE_ROWS
 
     def fetch(self, features: Sequence[int], step: str) -> None:
         if new := [feature for feature in [*self.fixed, *features] if feature not in self.values]:

@@ -50,7 +50,7 @@ class Measure(ABC):
     has_test = True
     is_quadratic = False
     """Whether its test squares each segment's evidence, and so gains from `statistics/contrasts/pooled.py`."""
-    feature_scores = 1
+    rank_scores = 1
     """How many of a feature's scores its contrasts use: 1 for a trend, and 2 for a U shape too."""
     tests_mean = False
     """Whether its contrasts use the label's values, and not their ranks."""

@@ -103,7 +103,7 @@ class Segments:
             most_features = most_cells // (len(bounds) - 1)
             if label.groups is not None:
                 most_features = min(
-                    most_features, _TILE_GROUPS // len(label.groups.codes) // scoring.contrasts.label_scores
+                    most_features, _TILE_GROUPS // len(label.groups.codes) // scoring.contrasts.contrast_columns
                 )
             for tile in features.tiles(rows, label, most_features):
                 if self.orders is not None and type(tile) is Tile and tile.y is label:
@@ -114,5 +114,5 @@ class Segments:
 
         most_rows = features.most_rows
         if self.groups is not None:  # each class then has a column of its own
-            most_rows = min(most_rows, _TILE_STATE // scoring.contrasts.label_scores)
+            most_rows = min(most_rows, _TILE_STATE // scoring.contrasts.contrast_columns)
         return reduce(scoring.merge, (summarize_run(*run) for run in self._runs(most_rows, most_cells)))

@@ -78,7 +78,7 @@ def _zeros(like: Average, features: tuple[int, ...]) -> Average:
     return Average(np.zeros(features), means)
 
 
-def combine(operation: Callable[[Sequence[Array]], Array], states: Sequence[State]) -> State:
+def zipped(operation: Callable[[Sequence[Array]], Array], states: Sequence[State]) -> State:
     """Apply `operation` to the corresponding arrays of several states."""
     moments = Moments(*map(operation, zip(*(state.moments for state in states), strict=True)))
     averages = {}
@@ -100,7 +100,7 @@ def mapped(operation: Callable[[Array], Array], state: State) -> State:
 
 def side_by_side(states: Sequence[State]) -> State:
     """Join the states of consecutive features."""
-    return states[0] if len(states) == 1 else combine(lambda arrays: np.concatenate(arrays, axis=-1), states)
+    return states[0] if len(states) == 1 else zipped(lambda arrays: np.concatenate(arrays, axis=-1), states)
 
 
 def in_order(parts: Sequence[tuple[Array, State]]) -> State:
@@ -108,12 +108,12 @@ def in_order(parts: Sequence[tuple[Array, State]]) -> State:
     if len(parts) == 1:
         return parts[0][1]
     back = np.argsort(np.concatenate([places for places, _ in parts]), kind="stable")
-    return combine(lambda arrays: np.concatenate(arrays, axis=-1)[..., back], [state for _, state in parts])
+    return zipped(lambda arrays: np.concatenate(arrays, axis=-1)[..., back], [state for _, state in parts])
 
 
 def merge(left: State, right: State, transforms: Mapping[str, Transform]) -> State:
     """Merge states of the same features on different rows. Commutative; a state of no rows is the identity."""
-    return pool(combine(lambda arrays: np.stack(arrays, axis=-1), [left, right]), transforms)
+    return pool(zipped(lambda arrays: np.stack(arrays, axis=-1), [left, right]), transforms)
 
 
 def _common_scale(share: Array, low: Array, high: Array, mean: Array) -> tuple[Array, Array, Array, Array, Array]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.labels.base import Label
+from acs_spark.labels.base import LabelColumn
 from acs_spark.passes.plan import Plan
 from acs_spark.passes.sample_pass import Sample
 from acs_spark.sources.base import Roles
@@ -26,7 +26,7 @@ class Subject(NamedTuple):
 
     features: list[str]
     roles: Roles
-    label: Label
+    label: LabelColumn
     kind: LabelKind
 
     @classmethod

@@ -13,7 +13,7 @@ from acs_spark.errors import ScreeningError, SplitInsideQuotes
 from acs_spark.labels.several import read_any
 from acs_spark.options import Options, missing_numbers
 from acs_spark.passes import precision
-from acs_spark.passes.counting.row_counts import LabelSummary
+from acs_spark.passes.counting.row_counts import RowCounts
 from acs_spark.passes.table import Table, with_offsets, with_text_labels
 from acs_spark.sources import numbers_as_text
 from acs_spark.sources.base import ScanReport, Source
@@ -28,21 +28,21 @@ _FRAME_PARTITIONS = 2**10
 """A guess too: asking a DataFrame for the number would plan it once more."""
 
 
-class Labels(NamedTuple):
+class LabelReading(NamedTuple):
     """What one reading of the labels finds. Those of different rows merge."""
 
-    summaries: list[LabelSummary]
+    summaries: list[RowCounts]
     """One for each label and, if there are several, a last one of the rows that have any."""
     report: ScanReport
 
-    def merge(self, other: Labels) -> Labels:
+    def merge(self, other: LabelReading) -> LabelReading:
         self.report.add(other.report)
-        return Labels(list(map(LabelSummary.add, self.summaries, other.summaries)), self.report)
+        return LabelReading(list(map(RowCounts.add, self.summaries, other.summaries)), self.report)
 
 
 def label_pass(
     source: Source, label: str | None, options: Options, engine: Engine
-) -> tuple[Table, list[LabelSummary], list[str]]:
+) -> tuple[Table, list[RowCounts], list[str]]:
     """Returns the table, the `summaries` and notices. One reading usually does, unless it corrects the source."""
     while True:
         try:
@@ -72,7 +72,7 @@ def label_pass(
 
 
 def _with_all_digits(
-    assignment: Assignment, table: Table, summaries: list[LabelSummary], options: Options
+    assignment: Assignment, table: Table, summaries: list[RowCounts], options: Options
 ) -> Assignment | None:
     """Another way to read the labels, if doubles have merged their classes or lost their differences."""
     roles, by_class = table.roles, any(measure.needs_classes for measure in options.measure)
@@ -94,12 +94,12 @@ def _with_all_digits(
     return None if roles is table.roles else assignment._replace(roles=roles)
 
 
-def read_labels(table: Table, options: Options, engine: Engine) -> Labels:
+def read_labels(table: Table, options: Options, engine: Engine) -> LabelReading:
     source, roles, missing = table.source, table.roles, missing_numbers(options.null_values)
     has_several, by_segment = len(table.labels) > 1, not options.is_random
 
-    def nothing_yet() -> Labels:
-        return Labels([LabelSummary() for _ in range(len(table.labels) + has_several)], source.new_report())
+    def nothing_yet() -> LabelReading:
+        return LabelReading([RowCounts() for _ in range(len(table.labels) + has_several)], source.new_report())
 
     def task(items: Iterable[Any]) -> Keyed:
         summaries, report = found = nothing_yet()
@@ -110,17 +110,17 @@ def read_labels(table: Table, options: Options, engine: Engine) -> Labels:
             for summary, reading in zip(
                 summaries, [*readings, read_any(readings)] if has_several else readings, strict=True
             ):
-                summary.add(LabelSummary.of(batch, reading, roles, by_segment=by_segment))
+                summary.add(RowCounts.of(batch, reading, roles, by_segment=by_segment))
                 for name, values in given.items():
                     summary.widen_range(
                         name, values[reading.labelled & np.isfinite(values) & ~np.isin(values, missing)]
                     )
         yield 0, found
 
-    def merged() -> Labels:
+    def merged() -> LabelReading:
         work = source.work(roles, engine, features=False)
         partials = work.tasks if isinstance(work, Items) else _FRAME_PARTITIONS
-        job = Job(Tasks(work, task), Labels.merge, _RESULT_BYTES, partials, "Reading")
+        job = Job(Tasks(work, task), LabelReading.merge, _RESULT_BYTES, partials, "Reading")
         return dict(engine.aggregate(job)).get(0) or nothing_yet()
 
     try:

@@ -14,10 +14,10 @@ import numpy as np
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, counted
 from acs_spark.kernels.arrays import Array
-from acs_spark.labels.counts import LabelVariance
+from acs_spark.labels.counts import RunningVariance
 from acs_spark.options import Options
 from acs_spark.passes.counting.groups import BUCKETS, SEGMENT_GROUPS, bucket_of
-from acs_spark.passes.counting.row_counts import LabelSummary
+from acs_spark.passes.counting.row_counts import RowCounts
 from acs_spark.passes.partitioning import row_group_samples
 from acs_spark.statistics.randomness import random_segments
 from acs_spark.statistics.scoring import Scoring
@@ -46,9 +46,9 @@ class Partitioning:
     """Whether whole groups go to random segments. The `sizes` are then those of the first repeat."""
 
     @classmethod
-    def of(cls, label_summary: LabelSummary, options: Options, scoring: Scoring) -> Partitioning:
-        groups, positions = label_summary.groups, _positions(sorted(label_summary.splits.items()))
-        whole = cls(*_sizes(label_summary, options, scoring), positions, options.seed)
+    def of(cls, row_counts: RowCounts, options: Options, scoring: Scoring) -> Partitioning:
+        groups, positions = row_counts.groups, _positions(sorted(row_counts.splits.items()))
+        whole = cls(*_sizes(row_counts, options, scoring), positions, options.seed)
         if groups is not None and groups.few_codes is None and options.is_random:
             count = min(len(whole.sizes), groups.count // SEGMENT_GROUPS, BUCKETS)
             segment = random_segments(np.arange(BUCKETS), rows=BUCKETS, segments=count, seed=options.seed, repeat=0)
@@ -111,9 +111,9 @@ def _even_sizes(rows: int, count: int) -> Array:
     return rows // count + (np.arange(count) < rows % count)
 
 
-def _sizes(label_summary: LabelSummary, options: Options, scoring: Scoring) -> tuple[Array, list[Any] | None]:
+def _sizes(row_counts: RowCounts, options: Options, scoring: Scoring) -> tuple[Array, list[Any] | None]:
     """Each segment's size and, unless they are random, its key."""
-    rows, keys = label_summary.label.labelled, None
+    rows, keys = row_counts.label.labelled, None
     name, needed = max(scoring.min_rows().items(), key=lambda item: item[1])
     if options.is_random:
         count = random_segment_count(rows, options)
@@ -124,8 +124,8 @@ def _sizes(label_summary: LabelSummary, options: Options, scoring: Scoring) -> t
             )
         sizes = _even_sizes(rows, count)
     else:
-        keys = sorted(label_summary.segments, key=lambda key: (key is None, key))
-        sizes = np.array([label_summary.segments[key].n for key in keys])
+        keys = sorted(row_counts.segments, key=lambda key: (key is None, key))
+        sizes = np.array([row_counts.segments[key].n for key in keys])
         if options.segment_by is not None and sizes.max() < needed <= rows:
             raise ScreeningError(
                 f"--segment-by {options.segment_by!r} makes {len(keys):,} segments, more than the rows allow: none has "
@@ -146,11 +146,11 @@ def _sizes(label_summary: LabelSummary, options: Options, scoring: Scoring) -> t
     return sizes, keys
 
 
-def segment_notes(label_summary: LabelSummary, sizes: Array, options: Options, scoring: Scoring) -> Iterator[str]:
+def segment_notes(row_counts: RowCounts, sizes: Array, options: Options, scoring: Scoring) -> Iterator[str]:
     if options.is_random:
         return
-    if None in label_summary.segments:
-        yield f"Rows with no {options.segment_by!r} ({label_summary.segments[None].n:,}) form a segment of their own."
+    if None in row_counts.segments:
+        yield f"Rows with no {options.segment_by!r} ({row_counts.segments[None].n:,}) form a segment of their own."
     name, needed = max(scoring.min_rows().items(), key=lambda item: item[1])
     small = sizes[sizes < needed]
     if len(small):
@@ -158,7 +158,7 @@ def segment_notes(label_summary: LabelSummary, sizes: Array, options: Options, s
             f"{name} needs {needed} rows in a segment, which leaves out {counted(len(small), 'segment')} with "
             f"{counted(small.sum(), 'row')}."
         )
-    if len(sizes) > 1 and _homogeneity(label_summary) < _FAR_BEYOND_CHANCE:
+    if len(sizes) > 1 and _homogeneity(row_counts) < _FAR_BEYOND_CHANCE:
         fixed = "--partitioning stored" if options.segment_by is None else "--segment-by"
         is_within = options.method != "acs" or options.given
         advice = "" if is_within else ", or give --method centered to measure dependence within segments"
@@ -168,21 +168,21 @@ def segment_notes(label_summary: LabelSummary, sizes: Array, options: Options, s
         )
 
 
-def _homogeneity(label_summary: LabelSummary) -> float:
+def _homogeneity(row_counts: RowCounts) -> float:
     """The p-value of a χ² test that every segment has the same classes, or the same mean label."""
     from scipy import special
 
-    total = LabelVariance()
-    for variance in label_summary.segments.values():
+    total = RunningVariance()
+    for variance in row_counts.segments.values():
         total.add(variance)
-    freedom = len(label_summary.segments) - 1
-    if label_summary.segment_classes:
-        classes: Counter[Any] = label_summary.label.values or Counter()
-        cells = label_summary.segment_classes.items()
-        explained = sum(count**2 / label_summary.segments[key].n / classes[name] for (key, name), count in cells) - 1
+    freedom = len(row_counts.segments) - 1
+    if row_counts.segment_classes:
+        classes: Counter[Any] = row_counts.label.values or Counter()
+        cells = row_counts.segment_classes.items()
+        explained = sum(count**2 / row_counts.segments[key].n / classes[name] for (key, name), count in cells) - 1
         freedom *= len(classes) - 1
     elif 0 < total.squares < math.inf:
-        explained = 1 - sum(variance.squares for variance in label_summary.segments.values()) / total.squares
+        explained = 1 - sum(variance.squares for variance in row_counts.segments.values()) / total.squares
     else:
         return 1.0
     return float(special.chdtrc(freedom, max(0.0, (total.n - 1) * explained)))

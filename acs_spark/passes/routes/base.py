@@ -105,17 +105,17 @@ class Route(ABC):
 
     def __init__(self, workload: Workload) -> None:
         self.workload = workload
-        self.groups = self._groups()
+        self.segment_sets = self._segment_sets()
         """The first segment of each group, then the number of segments."""
-        self.group_count = len(self.groups) - 1
-        self.group_rows = int(np.add.reduceat(workload.sizes, self.groups[:-1]).max())
+        self.set_count = len(self.segment_sets) - 1
+        self.set_rows = int(np.add.reduceat(workload.sizes, self.segment_sets[:-1]).max())
 
     @classmethod
     @abstractmethod
     def applies(cls, workload: Workload) -> bool: ...
 
     @abstractmethod
-    def _groups(self) -> Array: ...
+    def _segment_sets(self) -> Array: ...
 
     @abstractmethod
     def _data_bytes(self) -> int:
@@ -138,12 +138,12 @@ class Route(ABC):
     @property
     def partials(self) -> int:
         """How many partial results each block has."""
-        return self.group_count
+        return self.set_count
 
     def _even_width(self, widest: int) -> int:
         """The width of equal blocks no wider than `widest`, whose work items keep every core busy."""
-        features, multiple = self.workload.features, math.ceil(self.workload.slots / self.group_count)
-        state_width = self.workload.feature_state_width - self.workload.repeated_width * (self.group_count == 1)
+        features, multiple = self.workload.features, math.ceil(self.workload.slots / self.set_count)
+        state_width = self.workload.feature_state_width - self.workload.repeated_width * (self.set_count == 1)
         widest = max(1, min(widest, STATE_VALUES // state_width))
         return math.ceil(features / (math.ceil(features / widest / multiple) * multiple))
 
@@ -177,7 +177,7 @@ def _size(size: float) -> str:
     return f"{size / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 
 
-def group_edges(sizes: Array, most_rows: int) -> Array:
+def set_edges(sizes: Array, most_rows: int) -> Array:
     ends = np.cumsum(sizes)
     edges = [0]
     while edges[-1] < len(sizes):

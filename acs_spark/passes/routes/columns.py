@@ -10,7 +10,7 @@ import numpy as np
 
 from acs_spark.engines.base import Engine, Items, Keyed, Running, Tasks
 from acs_spark.kernels.arrays import Array
-from acs_spark.passes.routes.base import STATE_VALUES, Route, Workload, group_edges
+from acs_spark.passes.routes.base import STATE_VALUES, Route, Workload, set_edges
 from acs_spark.passes.tasks.rows import RowReader
 from acs_spark.passes.tasks.scorer import Scorer
 from acs_spark.sources.base import ColumnSource
@@ -52,7 +52,7 @@ class ColumnsRoute(Route):
 
     def __init__(self, workload: Workload) -> None:
         super().__init__(workload)
-        column_values = math.ceil(self.group_rows * workload.density / workload.access.kept_share)
+        column_values = math.ceil(self.set_rows * workload.density / workload.access.kept_share)
         block_values = _BLOCK_VALUES * (_CHEAP_BLOCK_FACTOR if workload.density < 1 or workload.access.in_memory else 1)
         if workload.access.has_small_blocks and not workload.sorts:
             block_values = _PRODUCT_BLOCK_VALUES
@@ -62,37 +62,37 @@ class ColumnsRoute(Route):
         least_tasks = max(
             workload.scored_values / _TASK_VALUES, workload.state_bytes / (8 * STATE_VALUES * _STATES_FOR_A_TASK)
         )
-        shares = math.ceil(workload.slots * math.ceil(least_tasks / workload.slots) / self.group_count)
-        self.tasks = self.group_count * min(self.blocks, shares)
+        shares = math.ceil(workload.slots * math.ceil(least_tasks / workload.slots) / self.set_count)
+        self.tasks = self.set_count * min(self.blocks, shares)
 
-    def _groups(self) -> Array:
+    def _segment_sets(self) -> Array:
         load = self.workload
         if not load.stored or load.access.only_by_column:
             return np.array([0, len(load.sizes)])
         # Many files are shared among the tasks, so that each is opened by few of them.
-        return group_edges(load.sizes, min(COLUMN_ROWS // 8, load.access.scan_values // load.features or load.rows))
+        return set_edges(load.sizes, min(COLUMN_ROWS // 8, load.access.scan_values // load.features or load.rows))
 
     def _data_bytes(self) -> int:
         load = self.workload
-        share = math.ceil(load.features * self.group_count / self.tasks) * self.group_rows
-        values = max(self.block_width * self.group_rows, min(share, load.access.scan_values)) * load.density
+        share = math.ceil(load.features * self.set_count / self.tasks) * self.set_rows
+        values = max(self.block_width * self.set_rows, min(share, load.access.scan_values)) * load.density
         values /= 32 if load.access.has_small_blocks else 1
         row_bytes = 3 * 8 + 2 * 8 * load.row_cost  # position, label and index; then its segment and place, by repeat
-        return load.access.reader_bytes + int(8 * values) + int(row_bytes * self.group_rows)
+        return load.access.reader_bytes + int(8 * values) + int(row_bytes * self.set_rows)
 
     def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Running:
         tasks = Tasks(Items(self.tasks, self.tasks), partial(self._score, reader, scorer))
         return engine.aggregate(self._job(tasks, scorer))
 
     def _score(self, reader: RowReader, scorer: Scorer, tasks: Iterable[int]) -> Keyed:
-        source, shares = reader.table.source, self.tasks // self.group_count
+        source, shares = reader.table.source, self.tasks // self.set_count
         assert isinstance(source, ColumnSource)
         for task in tasks:
             if task == 1 and self.workload.sorts and not self.workload.access.in_memory:
                 scorer.warm_up()  # on a first run, while task 0 compiles the sort; they share the cache
             group, share = divmod(task, shares)
             indices = Items(self.blocks, shares).of_task(share)
-            splits = reader.partitioning.splits_of(*self.groups[group : group + 2])
+            splits = reader.partitioning.splits_of(*self.segment_sets[group : group + 2])
             choices = [np.arange(span.start, span.stop) for span in map(self.span, indices)]
             given = [reader.given_choice] if reader.given_features else []
             labels, blocks = source.by_column(splits, reader.table.roles, given + choices)

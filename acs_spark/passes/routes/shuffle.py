@@ -13,7 +13,7 @@ import numpy as np
 from acs_spark.engines.base import Engine, Keyed, Running, Shuffle, Tasks
 from acs_spark.kernels.arrays import Array
 from acs_spark.passes.routes import shuffle_blocks
-from acs_spark.passes.routes.base import Route, Workload, group_edges
+from acs_spark.passes.routes.base import Route, Workload, set_edges
 from acs_spark.passes.tasks.rows import RowReader, Rows
 from acs_spark.passes.tasks.scorer import Scorer
 from acs_spark.statistics.tiles.blocks import Block
@@ -35,24 +35,24 @@ class ShuffleRoute(Route):
 
     def __init__(self, workload: Workload) -> None:
         super().__init__(workload)
-        self.block_width = self._even_width(int(WORK_ITEM_VALUES / (self.group_rows * workload.density)))
+        self.block_width = self._even_width(int(WORK_ITEM_VALUES / (self.set_rows * workload.density)))
         self.tasks = self.partials * self.blocks
         # Each block also carries every row's label, position and segment.
         self.shuffled_bytes = 8 * workload.values + 20 * workload.repeats * workload.rows * self.blocks
 
-    def _groups(self) -> Array:
+    def _segment_sets(self) -> Array:
         load = self.workload
         work_item_values = min(WORK_ITEM_VALUES, math.ceil(load.rows * (load.features * load.density + 3) / load.slots))
         # Blocks of at least 256 features keep the labels a small part of the shuffle.
-        return group_edges(load.sizes, work_item_values // (min(math.ceil(load.features * load.density), 256) + 3))
+        return set_edges(load.sizes, work_item_values // (min(math.ceil(load.features * load.density), 256) + 3))
 
     @property
     def partials(self) -> int:
-        return self.group_count * self.workload.repeats
+        return self.set_count * self.workload.repeats
 
     def _data_bytes(self) -> int:
         packed = min(PACK_VALUES, self.workload.rows * self.workload.features)
-        return 32 * max(int(self.group_rows * self.block_width * self.workload.density), packed) + 36 * self.group_rows
+        return 32 * max(int(self.set_rows * self.block_width * self.workload.density), packed) + 36 * self.set_rows
 
     def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Running:
         work = reader.table.source.work(reader.table.roles, engine, features=True)
@@ -71,22 +71,20 @@ class ShuffleRoute(Route):
     def _shuffle_blocks(self, rows: Rows, block: Block, repeat: int) -> Iterator[tuple[int, bytes]]:
         """The rows are put in order of group once, so that each shuffle block is a slice."""
         labelled = rows.labelled()
-        group_of = np.searchsorted(self.groups, rows.segment[labelled], side="right") - 1
-        order = labelled[
-            np.argsort(group_of.astype(np.uint16) if self.group_count < 2**16 else group_of, kind="stable")
-        ]
-        sizes = np.bincount(group_of)
-        groups, edges = np.flatnonzero(sizes).tolist(), [0, *np.cumsum(sizes[sizes > 0]).tolist()]
+        set_of = np.searchsorted(self.segment_sets, rows.segment[labelled], side="right") - 1
+        order = labelled[np.argsort(set_of.astype(np.uint16) if self.set_count < 2**16 else set_of, kind="stable")]
+        sizes = np.bincount(set_of)
+        segment_sets, edges = np.flatnonzero(sizes).tolist(), [0, *np.cumsum(sizes[sizes > 0]).tolist()]
         heads = shuffle_blocks.pack_rows(rows.take(order), edges)
         for index, span in enumerate(map(self.span, range(self.blocks))):
-            first = (index * self.workload.repeats + repeat) * self.group_count
+            first = (index * self.workload.repeats + repeat) * self.set_count
             bodies = shuffle_blocks.pack_block(block.choose(np.arange(span.start, span.stop)), order, edges)
-            for group, head, body in zip(groups, heads, bodies, strict=True):
+            for group, head, body in zip(segment_sets, heads, bodies, strict=True):
                 yield first + group, shuffle_blocks.join(first + group, head, body)
 
     def _score(self, reader: RowReader, scorer: Scorer, payloads: Iterable[bytes]) -> Keyed:
         if payloads := list(payloads):
-            index, repeat = divmod(shuffle_blocks.work_item_of(payloads[0]) // self.group_count, self.workload.repeats)
+            index, repeat = divmod(shuffle_blocks.work_item_of(payloads[0]) // self.set_count, self.workload.repeats)
             checksum = sum(int.from_bytes(payload[-8:], "little") for payload in payloads)
             rows, block = shuffle_blocks.unpack(payloads, len(self.span(index)), reader.no_rows())
             del payloads

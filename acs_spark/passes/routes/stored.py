@@ -45,15 +45,15 @@ class StoredRoute(Route):
 
     def __init__(self, workload: Workload) -> None:
         super().__init__(workload)
-        self.block_width = self._even_width(int(_BLOCK_VALUES / (self.group_rows * workload.density)))
-        self.tasks = self.group_count
+        self.block_width = self._even_width(int(_BLOCK_VALUES / (self.set_rows * workload.density)))
+        self.tasks = self.set_count
 
-    def _groups(self) -> Array:
+    def _segment_sets(self) -> Array:
         return np.arange(len(self.workload.sizes) + 1)
 
     def _data_bytes(self) -> int:
         row_bytes = 8 * self.workload.features * self.workload.density + 36  # its values, and about five indices
-        return int(row_bytes * self.group_rows) + 2 * 8 * _BLOCK_VALUES  # a block, and its copy in segment order
+        return int(row_bytes * self.set_rows) + 2 * 8 * _BLOCK_VALUES  # a block, and its copy in segment order
 
     def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Running:
         from pyspark.sql.pandas.types import to_arrow_schema

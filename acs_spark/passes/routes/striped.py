@@ -26,11 +26,11 @@ class StripedRoute(columns.ColumnsRoute):
         """Of a row-group sample."""
         return max(1, int(columns.COLUMN_ROWS * workload.access.kept_share / workload.row_cost))
 
-    def _groups(self) -> Array:
+    def _segment_sets(self) -> Array:
         return np.asarray(self.workload.sample_edges)
 
     def beats_a_shuffle(self) -> bool:
         """An array column is decoded whole, again for each share of its features that memory can hold."""
         load = self.workload
-        values = self.group_rows * load.features * load.density / load.access.kept_share
+        values = self.set_rows * load.features * load.density / load.access.kept_share
         return not load.access.whole_rows or values <= MOST_DECODINGS * load.access.scan_values

@@ -10,8 +10,8 @@ import numpy as np
 from acs_spark.kernels import gathering
 from acs_spark.kernels.arrays import Array, read_only
 from acs_spark.statistics.conditional.response import Response
+from acs_spark.statistics.contrasts.contrast_columns import Residuals
 from acs_spark.statistics.contrasts.grouped import SegmentGroups
-from acs_spark.statistics.contrasts.label_scores import Residuals
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.lazy import lazy
 from acs_spark.statistics.regression import Basis, Given

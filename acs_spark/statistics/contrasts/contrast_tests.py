@@ -14,9 +14,9 @@ import numpy as np
 from acs_spark import limits
 from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.measures.rank_bins import WEIGHTS
-from acs_spark.statistics.contrasts import feature_scores, grouped, pooled
-from acs_spark.statistics.contrasts.feature_scores import FeatureScores
-from acs_spark.statistics.contrasts.label_scores import Against, label_scores
+from acs_spark.statistics.contrasts import grouped, pooled, rank_scores
+from acs_spark.statistics.contrasts.contrast_columns import Against, contrast_columns
+from acs_spark.statistics.contrasts.rank_scores import RankScores
 from acs_spark.statistics.inference.independence import PEAKS
 from acs_spark.statistics.label_kinds import LabelKind, Survival
 from acs_spark.statistics.measure import Measure
@@ -70,11 +70,11 @@ class ContrastTests:
         self.of_values = sorted({self._against(measure) for measure in wanting})
         keys = itertools.product(("values", "codes", "gaps"), self.of_gaps, ("", _GROUP_SUMS))
         self.transforms = {"{} against {}{}".format(*key): Transform(peaks=PEAKS, are_sums=True) for key in keys}
-        self.label_scores = label.class_count if self.has_many_classes else 2 - design.has_groups
+        self.contrast_columns = label.class_count if self.has_many_classes else 2 - design.has_groups
         few_groups = 0 if design.group_codes is None else len(design.group_codes)
         # A group has its size, its leverage and a feature's weights; and four sums for each score of the label.
-        group_sums = 2 + WEIGHTS + 4 * self.label_scores
-        each = _TERMS * self.label_scores * (1 + design.has_groups) + few_groups * group_sums
+        group_sums = 2 + WEIGHTS + 4 * self.contrast_columns
+        each = _TERMS * self.contrast_columns * (1 + design.has_groups) + few_groups * group_sums
         self.width = each * len(self.of_values)
         self.group_width = few_groups * group_sums * len(self.of_values)
         """How much of the `width` a state sheds once it is `condensed`."""
@@ -94,20 +94,20 @@ class ContrastTests:
         what = "codes" if isinstance(tile, CategoryTile) and not self.design.has_groups else "values"
         if what == "values" or not all(measure.takes_categories for measure in self.measures.values()):
             for against in self.of_values:
-                yield self._sums_of(what, feature_scores.of_values(tile), tile, against)
+                yield self._sums_of(what, rank_scores.of_values(tile), tile, against)
         for against in self.of_gaps if tile.origins is not None else ():
-            yield self._sums_of("gaps", feature_scores.of_gaps(tile), tile, against)
+            yield self._sums_of("gaps", rank_scores.of_gaps(tile), tile, against)
 
-    def _sums_of(self, what: str, scores: FeatureScores, tile: Tile, against: Against) -> tuple[str, Average]:
+    def _sums_of(self, what: str, scores: RankScores, tile: Tile, against: Against) -> tuple[str, Average]:
         key, label, design = f"{what} against {against}", tile.label, self.design
         weight = (scores.moments[0, 0] > 0).sum(axis=-1).astype(float)
         if against == "classes" and not (design.has_groups or self.label.is_residual):
             return key, Average(weight, pooled.class_totals(scores, label, self.label))
-        y = label_scores(label, against, self.label, design.label_range)
+        y = contrast_columns(label, against, self.label, design.label_range)
         if not design.has_groups:
-            gaps = feature_scores.of_gaps(tile) if what != "gaps" and tile.origins is not None else None
+            gaps = rank_scores.of_gaps(tile) if what != "gaps" and tile.origins is not None else None
             return key, Average(weight, pooled.column_totals(scores, label, y, gaps))
-        sums = grouped.group_sums(scores, label, y, self.label_scores, design.group_codes)
+        sums = grouped.group_sums(scores, label, y, self.contrast_columns, design.group_codes)
         if design.group_codes is None:
             return key, Average(weight, grouped.totals_of(sums, label.groups.bounds, y.variance is not None))
         return key + _GROUP_SUMS, Average(weight, sums)
@@ -136,11 +136,11 @@ class ContrastTests:
                 averages[key] = Average(weight, {name: sums[name] * ratio ** _POWERS.get(name, 1) for name in sums})
         return State(state.moments, averages)
 
-    def _joined(self, totals: Components, rows: Array, feature_scores: int, label_scores: int) -> Array:
+    def _joined(self, totals: Components, rows: Array, rank_scores: int, contrast_columns: int) -> Array:
         """One p-value for the first so many scores of each side."""
-        totals = {name: values[:feature_scores, :label_scores] for name, values in totals.items()}
+        totals = {name: values[:rank_scores, :contrast_columns] for name, values in totals.items()}
         if self.design.has_groups:
-            return _least(grouped.log_p(totals), _GROUP_WEIGHTS[:, :feature_scores, None, None])
+            return _least(grouped.log_p(totals), _GROUP_WEIGHTS[:, :rank_scores, None, None])
         return _least(pooled.log_p(totals, rows, 1 / totals["variance"][..., 0].size))
 
     def log_p(self, name: str, state: State, own: Array) -> Array:
@@ -152,13 +152,13 @@ class ContrastTests:
             # Each feature has one kind of sums, and zeros for the other.
             both_kinds = {term: sums + (found.means[term] if found else 0) for term, sums in codes.means.items()}
             found = Average(codes.weight + (found.weight if found else 0), both_kinds)
-        label_scores = 1 if self.label.nominal and not self.has_many_classes else self.label_scores
+        contrast_columns = 1 if self.label.nominal and not self.has_many_classes else self.contrast_columns
         if self.design.has_groups:
             assert found is not None
-            joined = self._joined(found.means, state.moments.n, measure.feature_scores, label_scores)
+            joined = self._joined(found.means, state.moments.n, measure.rank_scores, contrast_columns)
             own = np.where(np.isnan(own), np.nan, np.nan_to_num(joined, nan=0.0))
         elif found is not None and measure.is_quadratic:
-            joined = self._joined(found.means, state.moments.n, measure.feature_scores, label_scores)
+            joined = self._joined(found.means, state.moments.n, measure.rank_scores, contrast_columns)
             joined = np.where((found.weight > 1) | self.has_many_classes, joined, np.nan)
             both = _least(np.array([own, joined]), np.array([[_MEASURE_WEIGHT], [1 - _MEASURE_WEIGHT]]))
             own = np.where(np.isnan(own + joined), own, both)
@@ -173,4 +173,4 @@ class ContrastTests:
         if not found:
             return np.full(len(state.moments.n), np.nan)
         with np.errstate(all="ignore"):
-            return self._joined(found.means, np.array(np.inf), 1, self.label_scores if self.has_many_classes else 1)
+            return self._joined(found.means, np.array(np.inf), 1, self.contrast_columns if self.has_many_classes else 1)

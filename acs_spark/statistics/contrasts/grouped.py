@@ -21,8 +21,8 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.measures.rank_bins import WEIGHTS
 from acs_spark.statistics.contrasts import pooled
-from acs_spark.statistics.contrasts.feature_scores import FeatureScores
-from acs_spark.statistics.contrasts.label_scores import LabelScores
+from acs_spark.statistics.contrasts.contrast_columns import ContrastColumns
+from acs_spark.statistics.contrasts.rank_scores import RankScores
 from acs_spark.statistics.inference import tails
 from acs_spark.statistics.inference.independence import PEAKS, linear_terms, null_distribution
 from acs_spark.statistics.inference.null_moments import ROUNDING, NullMoments
@@ -71,7 +71,7 @@ class SegmentGroups(NamedTuple):
 
 
 @shared
-def _label_side(label: Cells, y: LabelScores, count: int) -> tuple[Array, Components]:
+def _label_side(label: Cells, y: ContrastColumns, count: int) -> tuple[Array, Components]:
     """The first `count` scores centred in each group, by row and score; and the groups' sums."""
     groups: SegmentGroups = label.groups
     size, columns = np.bincount(groups.number).astype(float), y.columns[:count]
@@ -110,7 +110,7 @@ def _regressed_apart(
 
 
 def group_sums(
-    scores: FeatureScores, label: Cells, y: LabelScores, count: int, table_codes: Array | None
+    scores: RankScores, label: Cells, y: ContrastColumns, count: int, table_codes: Array | None
 ) -> Components:
     """All that the tests need of each group. With `table_codes`, each of the table's groups has an entry."""
     groups: SegmentGroups = label.groups

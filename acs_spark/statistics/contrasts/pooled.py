@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.contrasts.feature_scores import FeatureScores
-from acs_spark.statistics.contrasts.label_scores import LabelScores, class_numbers
+from acs_spark.statistics.contrasts.contrast_columns import ContrastColumns, class_numbers
+from acs_spark.statistics.contrasts.rank_scores import RankScores
 from acs_spark.statistics.inference.independence import PEAKS, linear_log_p, linear_terms, null_distribution
 from acs_spark.statistics.inference.null_moments import ROUNDING, NullMoments
 from acs_spark.statistics.label_kinds import LabelKind
@@ -22,7 +22,7 @@ _LEAST_ROWS = 4
 """The fourth cumulant under permutation needs them."""
 
 
-def _totals(scores: FeatureScores, sums: Array, label_variance: Array, y: NullMoments) -> Components:
+def _totals(scores: RankScores, sums: Array, label_variance: Array, y: NullMoments) -> Components:
     """By score of the feature, score of the label, and feature."""
     n, x = scores.n, scores.moments[:, :, None]
     variance = x[0] * (label_variance * (n >= _LEAST_ROWS) * n * n * reciprocal(n - 1))
@@ -32,7 +32,7 @@ def _totals(scores: FeatureScores, sums: Array, label_variance: Array, y: NullMo
     return summed(terms, PEAKS)
 
 
-def column_totals(scores: FeatureScores, label: Cells, y: LabelScores, gaps: FeatureScores | None) -> Components:
+def column_totals(scores: RankScores, label: Cells, y: ContrastColumns, gaps: RankScores | None) -> Components:
     """A feature with `gaps` is set against the label's moments on its own rows."""
     n, powers, (high, low) = scores.n, y.power_sums, y.ends
     sums, shape = scores.column_sums(y.columns, label.bounds)[:2], (4, len(y.columns), *n.shape)
@@ -64,7 +64,7 @@ def _class_keys(label: Cells, kind: LabelKind) -> tuple[Array, Array]:
     return keys, np.bincount(keys, minlength=segments * classes)
 
 
-def class_totals(scores: FeatureScores, label: Cells, kind: LabelKind) -> Components:
+def class_totals(scores: RankScores, label: Cells, kind: LabelKind) -> Components:
     """One contrast for each class, against all the other rows."""
     classes = kind.class_count
     if classes == 2:  # a plain sum is quicker, and the first class mirrors the second

@@ -6,14 +6,14 @@ from scipy import sparse, stats
 from tables import assert_same_scores
 
 from acs_spark import combine, screen
-from acs_spark.statistics.contrasts import feature_scores
+from acs_spark.statistics.contrasts import rank_scores
 from acs_spark.statistics.tiles.tile import Cells, Tile
 from acs_spark.studies.long_tables import weak_table
 
 
 def row_scores(tile):
     """Each row's two scores, found by summing against each row's indicator."""
-    return feature_scores.of_values(tile).column_sums(np.eye(tile.bounds[-1]), tile.bounds)[:2].sum(axis=-1)
+    return rank_scores.of_values(tile).column_sums(np.eye(tile.bounds[-1]), tile.bounds)[:2].sum(axis=-1)
 
 
 def test_the_scores_are_normal_scores_and_their_square():

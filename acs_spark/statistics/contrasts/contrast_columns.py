@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.contrasts.feature_scores import scores_of_cells
+from acs_spark.statistics.contrasts.rank_scores import scores_of_cells
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.lazy import lazy
 from acs_spark.statistics.regression import Basis
@@ -27,7 +27,7 @@ class Residuals(NamedTuple):
 
 
 @dataclass(eq=False)
-class LabelScores:
+class ContrastColumns:
     columns: Array
     """By score and row, with mean zero in each segment."""
     bounds: Array
@@ -61,20 +61,20 @@ def class_numbers(label: Cells, kind: LabelKind) -> Array:
 
 
 @shared
-def label_scores(label: Cells, against: Against, kind: LabelKind, label_range: float) -> LabelScores:
+def contrast_columns(label: Cells, against: Against, kind: LabelKind, label_range: float) -> ContrastColumns:
     """`label_range` is that of the whole table. It gives every segment's values one unit."""
     sizes = np.diff(label.bounds)
     if label.residuals is not None:
         columns, variance, _ = label.residuals
-        return LabelScores(columns, label.bounds, columns**2 if variance is None else variance)
+        return ContrastColumns(columns, label.bounds, columns**2 if variance is None else variance)
     if against == "mean":
         columns = label.centred * np.repeat(unit_of(label.low, label.high) / label_range, sizes, axis=1)
-        return LabelScores(columns, label.bounds, columns**2)
+        return ContrastColumns(columns, label.bounds, columns**2)
     if against == "classes":  # of two classes, one says all
         columns = class_numbers(label, kind) == np.arange(kind.class_count == 2, kind.class_count)[:, None]
         shares = np.add.reduceat(columns, label.bounds[:-1], axis=1, dtype=float) / sizes
-        return LabelScores(columns - np.repeat(shares, sizes, axis=1), label.bounds)
+        return ContrastColumns(columns - np.repeat(shares, sizes, axis=1), label.bounds)
     assert label.is_sorted
     scores = scores_of_cells(label, np.empty(0))
     used = slice(scores.first_bin[-1])
-    return LabelScores(np.repeat(scores.weights[used, :2].T, scores.bins[used, 2], axis=1), label.bounds)
+    return ContrastColumns(np.repeat(scores.weights[used, :2].T, scores.bins[used, 2], axis=1), label.bounds)

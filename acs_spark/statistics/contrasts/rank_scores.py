@@ -28,7 +28,7 @@ def _quantiles() -> Array:
     return np.array([NormalDist().inv_cdf((place + 0.5) / _QUANTILES) for place in range(_QUANTILES)])
 
 
-class FeatureScores(NamedTuple):
+class RankScores(NamedTuple):
     """The first five are as `kernels/measures/rank_bins.py` has them. The rest end in the axes (feature, segment)."""
 
     rows: Array
@@ -67,7 +67,7 @@ class FeatureScores(NamedTuple):
 
 def _binned(
     ascending: Array, rows: Array, first_row: Array, cells: list[Array | int], shape: tuple[int, ...]
-) -> FeatureScores:
+) -> RankScores:
     table = np.empty((*shape, 4), np.int64)
     for place, values in enumerate(cells):
         table[..., place] = values
@@ -79,20 +79,20 @@ def _binned(
     rank_bins.score_bins(first_bin, bins, weights, background, moments)
     rows, first_row = rows.ravel().astype(np.uint32, copy=False), np.broadcast_to(first_row, shape).flatten()
     by_cell = (np.ascontiguousarray(values.T).reshape(*values.shape[:0:-1], *shape) for values in (background, moments))
-    return FeatureScores(rows, first_row, first_bin, bins, weights, next(by_cell), next(by_cell), n)
+    return RankScores(rows, first_row, first_bin, bins, weights, next(by_cell), next(by_cell), n)
 
 
 def _starts(cells: Cells) -> Array:
     return np.arange(len(cells.count))[:, None] * cells.values.shape[1] + cells.bounds[:-1]
 
 
-def scores_of_cells(cells: Cells, rows: Array) -> FeatureScores:
+def scores_of_cells(cells: Cells, rows: Array) -> RankScores:
     """`rows` gives the place in its cell of each of the ascending values."""
     return _binned(cells.ascending, rows, cells.bounds[:-1], [_starts(cells), cells.count, 0, 0], cells.count.shape)
 
 
 @shared
-def of_values(tile: Tile) -> FeatureScores:
+def of_values(tile: Tile) -> RankScores:
     x = tile.x
     if isinstance(x, SparseCells):
         cells = [x.stored.bounds[:-1], x.stored.count, *x.absent[:2]]
@@ -107,7 +107,7 @@ def of_values(tile: Tile) -> FeatureScores:
 
 
 @shared
-def of_gaps(tile: Tile) -> FeatureScores:
+def of_gaps(tile: Tile) -> RankScores:
     """Of the indicator that a value is missing. It is like a sparse feature, whose zeros are the present values."""
     assert tile.origins is not None
     x, gaps = tile.x, np.diff(tile.bounds) - tile.count

@@ -11,16 +11,18 @@ import pandas as pd
 
 from acs_spark.engines.session import Sessions
 from acs_spark.errors import ScreeningError, ScreeningWarning, listing
+from acs_spark.notices import Notice
 from acs_spark.options import Options
-from acs_spark.output import choice, folder, per_label, serialization
+from acs_spark.output import choice, folder, notice_log, per_label, serialization
 from acs_spark.output.report import summary
-from acs_spark.output.run_record import RunRecord, only
+from acs_spark.output.run_record import NoticeRecord, RunRecord, only
 from acs_spark.output.transform.projection import keep_features
 from acs_spark.storage.locations import locate
 
-_JOINT_SET_DROPPED = (
+_JOINT_SET_DROPPED = Notice(
+    "joint-dropped",
     "select() chose this list by each feature's own score, so it is not the joint set, and may hold near-copies. "
-    "For a joint set of another size, screen again with joint=True and top_k."
+    "For a joint set of another size, screen again with joint=True and top_k.",
 )
 
 
@@ -85,6 +87,21 @@ class ScreeningResult:
         """What the run noticed. Each was also issued as a `ScreeningWarning`."""
         return self.run["warnings"]
 
+    @property
+    def notices(self) -> list[NoticeRecord]:
+        """The notices are the `warnings` in a form for programs: a dict of a `code`, a `message` and `features`.
+
+        `features` names every column that the notice is about. docs/notices.md lists the codes.
+
+        Examples:
+            >>> import acs_spark, numpy as np
+            >>> x = np.random.default_rng(0).normal(size=(500, 6))
+            >>> result = acs_spark.screen(x, 2 * x[:, 4], top_k=2)
+            >>> [(notice["code"], notice["features"]) for notice in result.notices]
+            [('leakage', ['x4'])]
+        """
+        return notice_log.notices_in(self.run)
+
     def select(
         self,
         *,
@@ -115,8 +132,8 @@ class ScreeningResult:
         )
         run = only(self.run, without=("export",))  # the export holds the features of the earlier rule
         if self.steps is not None:
-            run["warnings"] = [*run["warnings"], _JOINT_SET_DROPPED]
-            warnings.warn(_JOINT_SET_DROPPED, ScreeningWarning, stacklevel=2)
+            run |= notice_log.notice_fields([*self.notices, notice_log.record_of(_JOINT_SET_DROPPED)])
+            warnings.warn(_JOINT_SET_DROPPED.message, ScreeningWarning, stacklevel=2)
         chosen = {name: choice.by_rule(*part, options) for name, part in per_label.split(self.scores, run).items()}
         result = ScreeningResult(*per_label.join(chosen), components=self._components)
         result._effects = self._effects

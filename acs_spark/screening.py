@@ -6,7 +6,7 @@ import contextlib
 import logging
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -14,12 +14,14 @@ import numpy as np
 import pandas as pd
 
 from acs_spark.engines.session import Sessions, is_spark_frame
-from acs_spark.errors import ScreeningError, printable
+from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
+from acs_spark.notices import Notice
 from acs_spark.options import Options
-from acs_spark.output import advice, cautions, choice, components, folder, per_label, record, serialization
+from acs_spark.output import cautions, choice, components, folder, per_label, record, serialization
 from acs_spark.output.export.reduced_table import ReducedTable
 from acs_spark.output.export.writing import Export
+from acs_spark.output.notice_log import NoticeLog
 from acs_spark.output.report import effects
 from acs_spark.output.report.best_features import BestFeatures
 from acs_spark.output.run_record import RunRecord
@@ -70,43 +72,36 @@ def run_screening(
         inputs = source.locations() if writes or not is_spark_frame(data) else []
         if output is not None and not explain:
             target = locate(os.fspath(output), options.io, hadoop_sessions)
-            source.notes += target.notes
+            source.notices += target.notices
             folder.check(target, overwrite=overwrite, inputs=inputs)
         export = None
         if options.export is not None and not explain:
             export = Export(locate(options.export, options.io, hadoop_sessions), inputs, target, overwrite=overwrite)
-            source.notes += export.target.notes
-    notes: list[str] = []
-
-    def note(found: Iterable[str]) -> None:
-        for new in dict.fromkeys(printable(advice.completed(each, options)) for each in found):
-            if new not in notes:
-                notes.append(new)
-                notify(new)
-
+            source.notices += export.target.notices
+    log = NoticeLog(options, notify)
     with contextlib.closing(source):
         with timed("label_pass_seconds"):
             plans = make_plan(source, label, options, engine)
-        note(plans.notes)
+        log.add(plans.notices)
         if explain:
             return plans.shared.route.describe()
         if options.given:
             with timed("given_pass_seconds"):
-                note(given_pass(plans, engine))
+                log.add(given_pass(plans, engine))
         with timed("scoring_pass_seconds"):
             outcomes = {outcome.plan.table.label.column.name: outcome for outcome in scoring_pass(plans, engine)}
-        note(finding for outcome in outcomes.values() for finding in outcome.findings())
-        note(repeated_rows(next(iter(outcomes.values())).plan, engine))
+        log.add(finding for outcome in outcomes.values() for finding in outcome.findings())
+        log.add(repeated_rows(next(iter(outcomes.values())).plan, engine))
         screened, sets = record.screened_of(list(outcomes.values())), {}
         if options.joint:
             with timed("joint_seconds"):
                 sets = {name: joint_search(outcome, screened, engine) for name, outcome in outcomes.items()}
-            note(finding for chosen in sets.values() for finding in chosen.notes)
+            log.add(finding for chosen in sets.values() for finding in chosen.notices)
         result, parts = _result(
-            outcomes, sets, screened, partial(record.run_record, engine=engine.name, notes=notes, timings=timings)
+            outcomes, sets, screened, partial(record.run_record, engine=engine.name, timings=timings)
         )
         samples = BestFeatures(result.run, outcomes, screened, engine)
-        note(_cautions(result, parts, outcomes, screened, samples))
+        log.add(_cautions(result, parts, outcomes, screened, samples))
         # Data in memory may change, and the result must not keep it alive, so its rows are taken at once.
         is_in_memory = plans.shared.route.workload.access.in_memory
         result._effects = (
@@ -120,8 +115,9 @@ def run_screening(
             except ScreeningError as error:
                 failure = error
             else:
-                note(reduced.notes)
+                log.add(reduced.notices)
                 result.run["export"] = {"path": export.target.shown, "run_id": export.run_id}
+        result.run |= log.fields()
         if target is not None:
             contents = result._contents()  # for files, this reads a sample of the rows for the charts
             folder.publish(target, serialization.to_files(contents), overwrite=overwrite)
@@ -166,7 +162,7 @@ def _cautions(
     outcomes: dict[str, Outcome],
     screened: Array,
     samples: BestFeatures,
-) -> Iterator[str]:
+) -> Iterator[Notice]:
     counts_rows = np.any([outcome.counts_rows for outcome in outcomes.values()], axis=0)[screened]
     yield from cautions.row_counters(result.retained_features, counts_rows[result.retained_indices])
     for name, (scores, run) in parts.items():

@@ -58,7 +58,7 @@ def test_output_files_and_streams(capsys):
     with open("out/run.json") as file:
         record = json.load(file)
     assert (record["format_version"], record["retained_features"][:2], record["sizes"]["rows"]) == (
-        3,
+        4,
         ["x0", "x1"],
         400,
     )
@@ -244,7 +244,7 @@ def test_load_refuses_what_it_cannot_read(tmp_path):
         load(tmp_path)
     assert main(BASE) == 0
     record = tmp_path / "out" / "run.json"
-    record.write_text(record.read_text().replace('"format_version": 3', '"format_version": 99'))
+    record.write_text(record.read_text().replace('"format_version": 4', '"format_version": 99'))
     with pytest.raises(ScreeningError, match="Upgrade acs-spark"):
         load("out")
     assert len(pd.read_parquet("out/scores.parquet")) == 13

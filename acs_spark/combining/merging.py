@@ -15,12 +15,14 @@ import pyarrow as pa
 
 from acs_spark.combining import reconciling
 from acs_spark.combining.sites import Site, sites_of
-from acs_spark.errors import ScreeningError, ScreeningWarning, counted, first_line, listing, printable
+from acs_spark.errors import ScreeningError, ScreeningWarning, counted, first_line, listing
 from acs_spark.kernels.arrays import Array
+from acs_spark.notices import Notice
 from acs_spark.options import RULES, Options, flag
 from acs_spark.output import cautions, choice, components, per_label, record, serialization
 from acs_spark.output.components import StoredState
 from acs_spark.output.inflation import inflation_of
+from acs_spark.output.notice_log import NoticeLog
 from acs_spark.output.run_record import RunRecord, Sizes, only
 from acs_spark.result import ScreeningResult, load
 from acs_spark.statistics import state as states
@@ -71,8 +73,8 @@ def combine(
     )
     if output is not None:
         result.write(output)
-    for note in result.warnings:
-        warnings.warn(note, ScreeningWarning, stacklevel=2)
+    for notice in result.warnings:
+        warnings.warn(notice, ScreeningWarning, stacklevel=2)
     return result
 
 
@@ -94,12 +96,13 @@ def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, A
         for place, given in enumerate(results)
     ]
     by_label = reconciling.sites_by_label(list(map(sites_of, loaded, names)))
-    notes: list[str] = []
-    merged = {label: _merged(label, sites, options.rank_by, notes) for label, sites in by_label.items()}
-    notes += [note for _, part in merged.values() for note in cautions.unequal_spreads(*part)]
+    notices: list[Notice] = []
+    merged = {label: _merged(label, sites, options.rank_by, notices) for label, sites in by_label.items()}
+    notices += [notice for _, part in merged.values() for notice in cautions.unequal_spreads(*part)]
     data = components.to_parquet({label: kept for label, (kept, _) in merged.items()})
-    shared: RunRecord = {
-        "warnings": list(dict.fromkeys(map(printable, notes))),
+    log = NoticeLog(options)
+    log.add(notices)
+    shared: RunRecord = log.fields() | {
         "components_sha256": serialization.checksum(data),
         "timings": {"combine_seconds": round(time.perf_counter() - start, 3)},
     }
@@ -110,7 +113,7 @@ def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, A
     return combined
 
 
-def _merged(label: str, sites: list[Site], rank_by: str, notes: list[str]) -> tuple[StoredState, per_label.Part]:
+def _merged(label: str, sites: list[Site], rank_by: str, notices: list[Notice]) -> tuple[StoredState, per_label.Part]:
     site = first = sites[0]
     try:
         sites = reconciling.with_common_levels(reconciling.with_common_classes(sites))
@@ -151,9 +154,12 @@ def _merged(label: str, sites: list[Site], rank_by: str, notes: list[str]) -> tu
     counted_sites = reconciling.with_distinct_people(sites)
     share_people = len(counted_sites) < len(sites)
     if share_people:
-        notes.append(
-            "Some results are of the same people, who are counted once. One run on a glob such as "
-            "'chr*.bed' does that too."
+        notices.append(
+            Notice(
+                "shared-samples",
+                "Some results are of the same people, who are counted once. One run on a glob such as "
+                "'chr*.bed' does that too.",
+            )
         )
     categories = list(dict.fromkeys(name for each in sites for name in each.run["input"].get("categorical", [])))
     for site, stored in zip(sites, kept, strict=True):
@@ -163,21 +169,31 @@ def _merged(label: str, sites: list[Site], rank_by: str, notes: list[str]) -> tu
                 "--categorical."
             )
         if not share_people and (lacking := sorted(set(features) - set(stored.features))):
-            notes.append(
-                f"{site.name} lacks {counted(len(lacking), 'feature')}, which the others' rows score: "
-                f"{listing(lacking)}."
+            notices.append(
+                Notice(
+                    "absent-features",
+                    f"{site.name} lacks {counted(len(lacking), 'feature')}, which the others' rows score: "
+                    f"{listing(lacking)}.",
+                    lacking,
+                )
             )
     if old := [
         site.name for site in sites if site.run["format_version"] < _FIRST_POOLED_FORMAT and scoring.contrasts.of_values
     ]:
-        notes.append(
-            f"An earlier release made {listing(old)}, with no evidence pooled over segments. The p-values are valid, "
-            "but can miss weak effects. Screen those rows again to find them."
+        notices.append(
+            Notice(
+                "earlier-release",
+                f"An earlier release made {listing(old)}, with no evidence pooled over segments. The p-values are "
+                "valid, but can miss weak effects. Screen those rows again to find them.",
+            )
         )
     if covariates and not kind.nominal and len(sites) > 1:
-        notes.append(
-            "Effects and standard errors equal those of one run. The p-values allow for skew and outliers as each "
-            "site found them in its own residuals, so they can differ a little from that run's."
+        notices.append(
+            Notice(
+                "site-residuals",
+                "Effects and standard errors equal those of one run. The p-values allow for skew and outliers as each "
+                "site found them in its own residuals, so they can differ a little from that run's.",
+            )
         )
     state = reduce(scoring.merge, aligned)
     found = record.with_offsets(scoring.finish(state, options.repeats), features, offsets)

@@ -10,6 +10,7 @@ from acs_spark import limits
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.counts import LabelCounts
+from acs_spark.notices import Notice
 from acs_spark.options import RoleOptions
 from acs_spark.sources.base import Batch, Column, Roles
 from acs_spark.statistics.label_kinds import Classes, LabelKind
@@ -100,12 +101,15 @@ class LabelColumn(ABC):
             )
         return Classes(codes) if self.are_classes or len(codes) == 2 else LabelKind(codes)
 
-    def notes(self, counts: LabelCounts) -> Iterator[str]:
+    def notices(self, counts: LabelCounts) -> Iterator[Notice]:
         if dropped := counts.rows - counts.labelled:
             infinite = f", {counts.infinite:,} of them with an infinite one" if counts.infinite else ""
-            yield f"Dropped {counted(dropped, 'row')} with no label{infinite}."
+            yield Notice("dropped-rows", f"Dropped {counted(dropped, 'row')} with no label{infinite}.")
         if self.classes is not None and len(self.classes) == 2 and not self.per_class:
-            yield f"Label {self.column.name!r} is coded as {self.classes[0]!r} = 0 and {self.classes[1]!r} = 1."
+            yield Notice(
+                "label-coding",
+                f"Label {self.column.name!r} is coded as {self.classes[0]!r} = 0 and {self.classes[1]!r} = 1.",
+            )
 
 
 def _check_classes(name: str, counts: LabelCounts, remedy: str) -> None:

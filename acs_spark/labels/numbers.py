@@ -10,6 +10,7 @@ from acs_spark import limits
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import LabelColumn, Reading
 from acs_spark.labels.counts import LabelCounts, RunningVariance, count_values
+from acs_spark.notices import Notice
 from acs_spark.options import RoleOptions, missing_numbers
 from acs_spark.sources.base import NUMERIC, Batch, Column, Roles
 from acs_spark.sources.values import likely_codes
@@ -56,26 +57,35 @@ class NumberLabel(LabelColumn):
         values[np.isinf(values)] = np.nan
         return values
 
-    def notes(self, counts: LabelCounts) -> Iterator[str]:
-        yield from super().notes(counts)
+    def notices(self, counts: LabelCounts) -> Iterator[Notice]:
+        yield from super().notices(counts)
         if self.is_declared_nominal and (counts.values is None or len(counts.values) > 2):
             if self.are_classes:
-                yield f"Label {self.column.name!r} is taken as classes in no order, as its type declares."
+                yield Notice(
+                    "label-coding", f"Label {self.column.name!r} is taken as classes in no order, as its type declares."
+                )
             if self.ordered_measures:
                 yield (
-                    f"Label {self.column.name!r} is classes in no order, but {' and '.join(self.ordered_measures)} "
-                    "scored its codes as numbers, which can mislead. dcor and mv need no order."
+                    Notice(
+                        "codes-as-numbers",
+                        f"Label {self.column.name!r} is classes in no order, but {' and '.join(self.ordered_measures)} "
+                        "scored its codes as numbers, which can mislead. dcor and mv need no order.",
+                        [self.column.name],
+                    )
                 )
         if self.are_classes or self.column.kind == "time":
             return
         ranges = np.array([[counts.low], [counts.high], [counts.usual_low], [counts.usual_high]])
-        yield from likely_codes.notes([self.column.name], ranges)
+        yield from likely_codes.notices([self.column.name], ranges)
         total, is_varied = (
             counts.variance.n * counts.variance.mean,
             counts.values is None or len(counts.values) > _FEW_VALUES,
         )
         if is_varied and counts.low >= 0 and abs(total - 2 * counts.high) < 1e-9 * total:
             yield (
-                f"The greatest {self.column.name!r}, {counts.high:g}, is the sum of all the others. If that row holds "
-                f"totals, remove it, or give --null-values {counts.high!r}."
+                Notice(
+                    "totals-row",
+                    f"The greatest {self.column.name!r}, {counts.high:g}, is the sum of all the others. If that row "
+                    f"holds totals, remove it, or give --null-values {counts.high!r}.",
+                )
             )

@@ -11,6 +11,7 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import LabelColumn, Reading
 from acs_spark.labels.counts import LabelCounts
+from acs_spark.notices import Notice
 from acs_spark.options import RoleOptions
 from acs_spark.sources.base import Batch, Column
 
@@ -44,6 +45,6 @@ class OneClass(LabelColumn):
     def _settle(self, counts: LabelCounts) -> Array:
         return np.arange(2.0)
 
-    def notes(self, counts: LabelCounts) -> Iterator[str]:
+    def notices(self, counts: LabelCounts) -> Iterator[Notice]:
         """The whole label gives them, once."""
         return iter(())

@@ -12,6 +12,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import LabelColumn, Reading
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.labels.text import TextLabel
+from acs_spark.notices import Notice
 from acs_spark.options import RoleOptions
 from acs_spark.sources.base import Batch, Column
 
@@ -44,7 +45,10 @@ class OrderedLabel(TextLabel):
         self.classes = [level for level in levels if len(counts.values) > 2 or level in counts.values]
         return np.array([code for code, level in enumerate(self.classes) if level in counts.values], float)
 
-    def notes(self, counts: LabelCounts) -> Iterator[str]:
-        yield from LabelColumn.notes(self, counts)
+    def notices(self, counts: LabelCounts) -> Iterator[Notice]:
+        yield from LabelColumn.notices(self, counts)
         if self.classes is not None and len(self.classes) > 2:
-            yield f"Label {self.column.name!r} is coded 0, 1, ... in its own order: {listing(self.classes)}."
+            yield Notice(
+                "label-coding",
+                f"Label {self.column.name!r} is coded 0, 1, ... in its own order: {listing(self.classes)}.",
+            )

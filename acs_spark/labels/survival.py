@@ -16,6 +16,7 @@ from acs_spark.labels.base import Reading
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.labels.numbers import NumberLabel
 from acs_spark.labels.risk_table import RiskTable
+from acs_spark.notices import Notice
 from acs_spark.options import RoleOptions, missing_numbers
 from acs_spark.sources.base import Batch, Column, Roles
 from acs_spark.sources.values.arrow import describe, to_floats, to_texts
@@ -93,10 +94,13 @@ class SurvivalLabel(NumberLabel):
     def hazard(self, batch: Batch) -> Array:
         return self.risk_table.hazard_at(super().code(batch))
 
-    def notes(self, counts: LabelCounts) -> Iterator[str]:
-        yield from super().notes(counts)
+    def notices(self, counts: LabelCounts) -> Iterator[Notice]:
+        yield from super().notices(counts)
         events = counted(int(self.risk_table.events.sum()), "event")
         yield (
-            f"Label {self.column.name!r} is a time, with {events} in {counted(counts.labelled, 'row')}. Its log-rank "
-            "scores are screened."
+            Notice(
+                "label-coding",
+                f"Label {self.column.name!r} is a time, with {events} in {counted(counts.labelled, 'row')}. Its "
+                "log-rank scores are screened.",
+            )
         )

@@ -14,6 +14,7 @@ from acs_spark.errors import UnstableInput, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import LabelColumn, Reading
 from acs_spark.labels.counts import LabelCounts
+from acs_spark.notices import Notice
 from acs_spark.options import RoleOptions
 from acs_spark.sources.base import Batch, Column
 from acs_spark.sources.values.arrow import to_floats, to_texts
@@ -49,13 +50,19 @@ class TextLabel(LabelColumn):
             raise UnstableInput
         return to_floats(codes)
 
-    def notes(self, counts: LabelCounts) -> Iterator[str]:
-        yield from super().notes(counts)
+    def notices(self, counts: LabelCounts) -> Iterator[Notice]:
+        yield from super().notices(counts)
         classes = self.classes or []
         if len(classes) > 2 and not self.per_class:
-            yield f"Label {self.column.name!r} is taken as {len(classes):,} classes in no order: {listing(classes)}."
+            yield Notice(
+                "label-coding",
+                f"Label {self.column.name!r} is taken as {len(classes):,} classes in no order: {listing(classes)}.",
+            )
         if len({str(name).strip().casefold() for name in classes}) < len(classes):
             yield (
-                "Some classes differ only by letter case or spaces. They count as different; clean the label if they "
-                "are not."
+                Notice(
+                    "similar-classes",
+                    "Some classes differ only by letter case or spaces. They count as different; clean the label if "
+                    "they are not.",
+                )
             )

@@ -8,6 +8,7 @@ import numpy as np
 
 from acs_spark.errors import listing
 from acs_spark.kernels.arrays import Array
+from acs_spark.notices import Notice
 from acs_spark.output.per_label import ScoreColumns
 from acs_spark.output.run_record import RunRecord
 from acs_spark.passes.outcome import Outcome
@@ -28,15 +29,19 @@ _LEAST_ROWS = 100
 """With fewer, the best of many honest features can separate two classes."""
 
 
-def row_counters(retained: Sequence[str], counts_rows: Array) -> Iterator[str]:
+def row_counters(retained: Sequence[str], counts_rows: Array) -> Iterator[Notice]:
     if counters := [retained[place] for place in np.flatnonzero(counts_rows).tolist()]:
         yield (
-            f"Retained {listing(counters)}, which just counts the rows. It shows that the table is in some order, and "
-            "is unlikely to help on new rows. Leave it out with --exclude."
+            Notice(
+                "row-counter",
+                f"Retained {listing(counters)}, which just counts the rows. It shows that the table is in some order, "
+                "and is unlikely to help on new rows. Leave it out with --exclude.",
+                counters,
+            )
         )
 
 
-def nearly_empty(scores: ScoreColumns, run: RunRecord) -> Iterator[str]:
+def nearly_empty(scores: ScoreColumns, run: RunRecord) -> Iterator[Notice]:
     """A score from few rows is noisy, so the best of many such columns is high by luck."""
     if run["selection"]["rule"] not in ("top_k", "default") or run["options"]["rank_by"] != "score":
         return
@@ -47,22 +52,31 @@ def nearly_empty(scores: ScoreColumns, run: RunRecord) -> Iterator[str]:
     if is_lucky.any():
         lucky, better = (list(dict.fromkeys(scores["feature"][rows])) for rows in (is_lucky, passed_over))
         yield (
-            f"Retained {listing(lucky, 5)}, with few values and little evidence, in place of {listing(better, 5)}. "
-            "Scores from different numbers of rows do not compare. Give --rank-by p-value."
+            Notice(
+                "few-values",
+                f"Retained {listing(lucky, 5)}, with few values and little evidence, in place of {listing(better, 5)}. "
+                "Scores from different numbers of rows do not compare. Give --rank-by p-value.",
+                lucky,
+            )
         )
 
 
-def unequal_spreads(scores: ScoreColumns, run: RunRecord) -> Iterator[str]:
+def unequal_spreads(scores: ScoreColumns, run: RunRecord) -> Iterator[Notice]:
     """The method acs takes all segments to be alike. Sites of unequal spread can leave dcor undefined, or above 1."""
     if run["sizes"]["segments"] < 2 or run["options"]["method"] != "acs" or run["options"].get("given"):
         return
     is_undefined = np.isnan(scores["score"]) & (scores["status"] == "undefined") & (scores["p_value"] < _ATTESTED)
     is_affected = np.isin(scores["measure"], ("dcor", "mdc")) & (is_undefined | (scores["score"] > _PLAINLY_ABOVE_ONE))
     if is_affected.any():
+        affected = list(dict.fromkeys(scores["feature"][is_affected]))
         yield (
-            f"The score of {listing(list(dict.fromkeys(scores['feature'][is_affected])))} is undefined or above 1, "
-            "since it or the label is far more spread out in some segments than in others. The p-value holds. For a "
-            "score within segments, screen with --method centered."
+            Notice(
+                "unequal-spreads",
+                f"The score of {listing(affected)} is undefined or above 1, since it or the label is far more spread "
+                "out in some segments than in others. The p-value holds. For a score within segments, screen with "
+                "--method centered.",
+                affected,
+            )
         )
 
 
@@ -81,7 +95,7 @@ def may_leak(outcome: Outcome, features: list[int]) -> bool:
     return False
 
 
-def leakage(outcome: Outcome, features: Sequence[int], sample: Sample) -> Iterator[str]:
+def leakage(outcome: Outcome, features: Sequence[int], sample: Sample) -> Iterator[Notice]:
     """Rows that are next to each other in a feature differ in the label only by what it leaves unexplained.
 
     Half their mean squared difference estimates that variance, whatever the shape of the relation (Rice, 1984).
@@ -100,6 +114,10 @@ def leakage(outcome: Outcome, features: Sequence[int], sample: Sample) -> Iterat
                 leaks.append(plan.table.features[feature])
     if leaks:
         yield (
-            f"{listing(leaks)} all but determines {plan.table.label.column.name!r}. If it is computed from the label, "
-            "or known only afterwards, that is leakage: leave it out with --exclude."
+            Notice(
+                "leakage",
+                f"{listing(leaks)} all but determines {plan.table.label.column.name!r}. If it is computed from the "
+                "label, or known only afterwards, that is leakage: leave it out with --exclude.",
+                leaks,
+            )
         )

@@ -138,10 +138,9 @@ def run_record(
     screened: Array,
     of_input: dict[str, Any],
     engine: str,
-    notes: list[str],
     timings: dict[str, float],
 ) -> RunRecord:
-    """Of one label. The selection is left blank."""
+    """Of one label. The selection and the notices are left blank."""
     plan = outcome.plan
     table, route, load, classes = plan.table, plan.route, plan.route.workload, plan.table.label.classes
     partitioning = "striped" if load.sample_edges is not None else plan.options.partitioning or "random"
@@ -187,7 +186,8 @@ def run_record(
         | ({"dataframe": load.access.reason} if load.access.reason else {}),
         "decoys": decoys,
         "fragile_p_values": [],  # only earlier releases had any
-        "warnings": notes,
+        "warnings": [],
+        "notices": [],
         "versions": versions(),
         "timings": {step: round(seconds, 3) for step, seconds in timings.items()},
     }

@@ -20,6 +20,14 @@ class Selection(TypedDict):
     notes: list[str]
 
 
+class NoticeRecord(TypedDict):
+    """This is the stored form of a `Notice`."""
+
+    code: str
+    message: str
+    features: list[str]
+
+
 class DecoyScores(TypedDict):
     count: int
     scored: int
@@ -82,6 +90,8 @@ class RunRecord(TypedDict, total=False):
     fragile_p_values: list[str]
     """The measures whose p-values could be too small. Only format version 1 has any."""
     warnings: list[str]
+    """These are the messages of the `notices`."""
+    notices: list[NoticeRecord]
     versions: dict[str, str]
     timings: dict[str, float]
 

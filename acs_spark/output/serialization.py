@@ -15,7 +15,7 @@ from acs_spark.output.report import page
 from acs_spark.output.run_record import RunRecord
 from acs_spark.storage.locations import Location
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SCORES, STEPS, COMPONENTS, REPORT, RUN = FILES = (
     "scores.parquet",
     "steps.parquet",

@@ -12,6 +12,7 @@ from acs_spark import limits
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, listing
 from acs_spark.kernels.arrays import Array
+from acs_spark.notices import Notice
 from acs_spark.passes.plan import Plan, RunPlan
 from acs_spark.passes.tasks.rows import RowReader
 from acs_spark.sources.scans import batches_of
@@ -23,7 +24,7 @@ _LEAST_CODES, _MOST_CODES, _ROWS_FOR_A_CODE = 4, 30, 10
 """Whole numbers from 0 or 1 up, with no gap, may be codes if they are about so many. Three are a genotype."""
 
 
-def prepare_least_squares(plans: RunPlan, labels: Sequence[Array], sample: Given, engine: Engine) -> Iterator[str]:
+def prepare_least_squares(plans: RunPlan, labels: Sequence[Array], sample: Given, engine: Engine) -> Iterator[Notice]:
     """Gives each plan its scoring, and yields notices. `labels` and `sample` hold the same sample of the rows."""
     shared, is_complete = plans.shared, np.all(np.isfinite(sample.values), axis=0)
     names, options = shared.table.given_names(shared.table.roles.given_features), shared.options
@@ -70,17 +71,20 @@ def prepare_least_squares(plans: RunPlan, labels: Sequence[Array], sample: Given
     yield from _notices(names, sample, is_whole)
     if options.groups is not None:
         yield (
-            "Only the p-values allow for --groups. std_error counts the rows as independent, so it can be far too "
-            "small."
+            Notice(
+                "standard-errors",
+                "Only the p-values allow for --groups. std_error counts the rows as independent, so it can be far too "
+                "small.",
+            )
         )
 
 
-def _notices(names: Sequence[str], sample: Given, is_whole: bool) -> Iterator[str]:
+def _notices(names: Sequence[str], sample: Given, is_whole: bool) -> Iterator[Notice]:
     if (is_missing := ~np.isfinite(sample.values)).any():
         lacking = is_missing.any(axis=0)
         amount = f"{lacking.sum():,} of the rows" if is_whole else f"about {lacking.mean():.2%} of the rows"
-        gappy = listing([name for name, gaps in zip(names, is_missing, strict=True) if gaps.any()])
-        yield f"Left out {amount}, where a given column is missing: {gappy}."
+        gappy = [name for name, gaps in zip(names, is_missing, strict=True) if gaps.any()]
+        yield Notice("dropped-rows", f"Left out {amount}, where a given column is missing: {listing(gappy)}.", gappy)
 
     def may_be_codes(values: Array) -> bool:
         if (values[:_MOST_CODES] % 1 > 0).any() or not len(found := np.unique(values[np.isfinite(values)])):
@@ -91,8 +95,13 @@ def _notices(names: Sequence[str], sample: Given, is_whole: bool) -> Iterator[st
     columns = zip(names, sample.values, sample.is_category, strict=True)
     if codes := [name for name, values, is_category in columns if not is_category and may_be_codes(values)]:
         yield (
-            f"{listing(codes)} is fitted as a line. If its numbers are codes, such as of batches, name it in "
-            "--categorical too."
+            Notice(
+                "codes-as-numbers",
+                f"{listing(codes)} is fitted as a line. If its numbers are codes, such as of batches, name it in "
+                "--categorical too.",
+                codes,
+                advice={"categorical": ("any",)},
+            )
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from acs_spark.engines.base import Engine
 from acs_spark.errors import listing
 from acs_spark.kernels.arrays import Array
+from acs_spark.notices import Notice
 from acs_spark.passes.covariate_pass import prepare_least_squares
 from acs_spark.passes.plan import Plan, RunPlan
 from acs_spark.passes.sample_pass import sample_pass
@@ -24,7 +25,7 @@ _BEYOND_CHANCE = 6
 """In standard deviations of a χ². The levels must explain clearly more than the curve does."""
 
 
-def given_pass(plans: RunPlan, engine: Engine) -> Iterator[str]:
+def given_pass(plans: RunPlan, engine: Engine) -> Iterator[Notice]:
     """Sets what each plan's regression needs, and yields notices."""
     table, options = plans.shared.table, plans.shared.options
     features = list(table.roles.given_features)
@@ -46,17 +47,25 @@ def given_pass(plans: RunPlan, engine: Engine) -> Iterator[str]:
             yield from () if options.is_least_squares else _notices(plan, names, label[chosen], given, groups)
 
 
-def _notices(plan: Plan, names: Sequence[str], label: Array, given: Given, groups: Array | None) -> Iterator[str]:
+def _notices(plan: Plan, names: Sequence[str], label: Array, given: Given, groups: Array | None) -> Iterator[Notice]:
     if not plan.terms.is_complete:
         yield (
-            f"The fit of {plan.table.label.column.name!r} to the given columns was still improving after {MOST_TERMS} "
-            "extra terms, so features that only echo them may be retained. Also give a model's prediction from them."
+            Notice(
+                "given-misfit",
+                f"The fit of {plan.table.label.column.name!r} to the given columns was still improving after "
+                f"{MOST_TERMS} extra terms, so features that only echo them may be retained. Also give a model's "
+                "prediction from them.",
+            )
         )
     shares = (~np.isfinite(given.values)).mean(axis=1)
     if gaps := [f"{name} ({share:.1%})" for name, share in zip(names, shares, strict=True) if 0 < share < 1]:
         yield (
-            f"Given columns are missing in some rows: {', '.join(gaps[:10])}. Nothing adjusts for them there, so "
-            "features that only echo them may be retained. Leave those rows out, or fill the values in."
+            Notice(
+                "given-gaps",
+                f"Given columns are missing in some rows: {', '.join(gaps[:10])}. Nothing adjusts for them there, so "
+                "features that only echo them may be retained. Leave those rows out, or fill the values in.",
+                [name for name, share in zip(names, shares, strict=True) if 0 < share < 1],
+            )
         )
     levels = [np.unique(values[np.isfinite(values)]) for values in given.values]
     segment_rows = plan.route.workload.largest_segment
@@ -66,8 +75,13 @@ def _notices(plan: Plan, names: Sequence[str], label: Array, given: Given, group
         if is_category and 2 * len(found) > segment_rows
     ]:
         yield (
-            f"{listing(fine)} has so many levels that most rows are alone in theirs in a segment, and tell nothing. "
-            "Use fewer --segments or, if these are repeated rows, give the column as --groups."
+            Notice(
+                "given-levels",
+                f"{listing(fine)} has so many levels that most rows are alone in theirs in a segment, and tell "
+                "nothing. Use fewer --segments or, if these are repeated rows, give the column as --groups.",
+                fine,
+                advice={"groups": "any"},
+            )
         )
     are_whole = [2 < len(found) <= min(_MOST_CODES, len(label) / 3) and not (found % 1).any() for found in levels]
     if len(suspects := np.flatnonzero(are_whole & ~given.is_category)):
@@ -76,8 +90,13 @@ def _notices(plan: Plan, names: Sequence[str], label: Array, given: Given, group
         repeats = 1 if groups is None else len(label) / len(np.unique(groups))  # at worst, a group is one observation
         if codes := [names[at] for at in suspects.tolist() if _levels_explain(given.values[at], left, repeats)]:
             yield (
-                f"The whole numbers in {listing(codes)} explain the label better one by one than as a curve. If they "
-                "are codes, such as of batches, name the column in --categorical too."
+                Notice(
+                    "codes-as-numbers",
+                    f"The whole numbers in {listing(codes)} explain the label better one by one than as a curve. If "
+                    "they are codes, such as of batches, name the column in --categorical too.",
+                    codes,
+                    advice={"categorical": ("any",)},
+                )
             )
 
 

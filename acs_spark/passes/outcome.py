@@ -8,6 +8,7 @@ import numpy as np
 
 from acs_spark.errors import UnstableInput, counted, listing
 from acs_spark.kernels.arrays import Array
+from acs_spark.notices import Notice
 from acs_spark.passes.plan import Plan
 from acs_spark.passes.tasks.diagnostics import Diagnostics
 from acs_spark.passes.tasks.scorer import BlockSummary
@@ -39,7 +40,7 @@ class Outcome:
         self.variance = np.empty(count)
         """Of each feature. It is zero unless the scoring `needs_moments`."""
         self.counts_rows, self.is_identifier = np.empty((2, count), bool)
-        self.notes: list[str] = []
+        self.notices: list[Notice] = []
         self._columns: dict[Key, dict[str, Array]] = {key: {} for key in plan.scoring.estimators}
         self._states: dict[int, State] = {}
         self._waiting: list[tuple[range, BlockSummary]] = []
@@ -88,22 +89,39 @@ class Outcome:
         """Only with --keep-components."""
         return side_by_side([self._states[start] for start in sorted(self._states)])
 
-    def findings(self) -> list[str]:
+    def findings(self) -> list[Notice]:
         """What the user should know of the features."""
         names = self.plan.table.features
-        notes = [*self.notes, *likely_codes.notes(names, self.ranges)]
+        notices = [*self.notices, *likely_codes.notices(names, self.ranges)]
         if self.infinite.any():
-            where = listing([names[index] for index in np.flatnonzero(self.infinite)])
-            notes.append(f"Counted {counted(round(self.infinite.sum()), 'infinite value')} as missing, in {where}.")
+            where = [names[index] for index in np.flatnonzero(self.infinite)]
+            notices.append(
+                Notice(
+                    "counted-as-missing",
+                    f"Counted {counted(round(self.infinite.sum()), 'infinite value')} as missing, in {listing(where)}.",
+                    where,
+                )
+            )
         if self.is_identifier.any():
-            identifiers = listing([names[index] for index in np.flatnonzero(self.is_identifier)])
-            notes.append(f"Skipped {identifiers} as an identifier: nearly every row has a value of its own.")
+            identifiers = [names[index] for index in np.flatnonzero(self.is_identifier)]
+            notices.append(
+                Notice(
+                    "skipped-columns",
+                    f"Skipped {listing(identifiers)} as an identifier: nearly every row has a value of its own.",
+                    identifiers,
+                )
+            )
         level = _GAPS_LEVEL / max(np.isfinite(self.gaps_log_p).sum(), 1)
         telling = np.argsort(self.gaps_log_p)[: (self.gaps_log_p < np.log(level)).sum()]
         if len(telling) and not self.plan.options.missingness:
-            notes.append(
-                f"Being missing predicts {self.plan.table.label.column.name!r} in "
-                f"{listing([names[at] for at in telling])}. Scores use only the values that are present. To count the "
-                "gaps as evidence, give --missingness."
+            notices.append(
+                Notice(
+                    "informative-gaps",
+                    f"Being missing predicts {self.plan.table.label.column.name!r} in "
+                    f"{listing([names[at] for at in telling])}. Scores use only the values that are present. To count "
+                    "the gaps as evidence, give --missingness.",
+                    [names[at] for at in telling],
+                    advice={"missingness": True},
+                )
             )
-        return notes
+        return notices

@@ -12,12 +12,13 @@ from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.one_class import OneClass
+from acs_spark.notices import Notice
 from acs_spark.options import Options, missing_numbers
 from acs_spark.passes.counting.groups import check_groups
 from acs_spark.passes.counting.label_pass import label_pass, read_labels
 from acs_spark.passes.counting.row_counts import RowCounts
 from acs_spark.passes.partitioning import row_group_samples
-from acs_spark.passes.partitioning.segments import Partitioning, random_segment_count, segment_notes
+from acs_spark.passes.partitioning.segments import Partitioning, random_segment_count, segment_notices
 from acs_spark.passes.routes import choose_route
 from acs_spark.passes.routes.base import Route, Workload
 from acs_spark.passes.routes.striped import StripedRoute
@@ -50,7 +51,7 @@ class Plan:
     scoring: Scoring
     partitioning: Partitioning
     route: Route
-    notes: list[str]
+    notices: list[Notice]
     terms: ExtraTerms = field(default_factory=ExtraTerms)
     """What the regression on the given columns needs besides their splines. `given_pass.py` chooses them."""
 
@@ -79,32 +80,34 @@ class RunPlan(NamedTuple):
     """Each label's own."""
     shared: Plan
     """That of the pass which the labels share."""
-    notes: list[str]
+    notices: list[Notice]
 
     def with_roles(self, roles: Roles) -> RunPlan:
         labels = [replace(plan, table=replace(plan.table, roles=roles)) for plan in self.labels]
         shared = replace(self.shared, table=replace(self.shared.table, roles=roles)) if len(labels) > 1 else labels[0]
-        return RunPlan(labels, shared, self.notes)
+        return RunPlan(labels, shared, self.notices)
 
 
 def make_plan(
     source: Source, label: str | None, options: Options, engine: Engine, wanted: Sequence[tuple[Measure, str]] = ()
 ) -> RunPlan:
     """Runs the label pass. `wanted` pairs measures with methods of their own, in place of those in `options`."""
-    table, all_row_counts, notes = label_pass(source, label, options, engine)
+    table, all_row_counts, notices = label_pass(source, label, options, engine)
     plans = [
         _plan_for(replace(table, labels=[one_label]), row_counts, options, engine, wanted, all_row_counts[-1])
         for one_label, row_counts in zip(table.labels, all_row_counts, strict=False)
     ]
     if options.per_class:
-        return RunPlan(list(_class_plans(plans[0])), plans[0], notes + plans[0].notes)
+        return RunPlan(list(_class_plans(plans[0])), plans[0], notices + plans[0].notices)
     if len(plans) == 1:
-        return RunPlan(plans, plans[0], notes + plans[0].notes)
+        return RunPlan(plans, plans[0], notices + plans[0].notices)
     scoring = max((plan.scoring for plan in plans), key=lambda scoring: scoring.width)
     partitioning, route = _segments_and_route(table, all_row_counts[-1], options, scoring, engine)
     shared = Plan(table, options, all_row_counts[-1], scoring, partitioning, route, [])
     return RunPlan(
-        plans, shared, notes + [f"{plan.table.label.column.name}: {note}" for plan in plans for note in plan.notes]
+        plans,
+        shared,
+        notices + [notice.about_label(plan.table.label.column.name) for plan in plans for notice in plan.notices],
     )
 
 
@@ -114,7 +117,7 @@ def _class_plans(whole: Plan) -> Iterator[Plan]:
     for code in [] if codes is None else codes.tolist():
         label = OneClass(whole.table.label, code)
         row_counts = replace(whole.row_counts, label=label.counts(whole.row_counts.label))
-        yield replace(whole, table=replace(whole.table, labels=[label]), row_counts=row_counts, notes=[])
+        yield replace(whole, table=replace(whole.table, labels=[label]), row_counts=row_counts, notices=[])
 
 
 def _plan_for(
@@ -129,7 +132,7 @@ def _plan_for(
     kind, missing = table.label.check(row_counts.label, options.measure), missing_numbers(options.null_values)
     kind = Classes(np.arange(2.0)) if options.per_class else kind
     counts, groups = row_counts.label, row_counts.groups
-    group_notes = list(check_groups(groups, table, kind, options)) if groups else []
+    group_notices = list(check_groups(groups, table, kind, options)) if groups else []
     has_several_segments = not options.is_random or random_segment_count(counts.labelled, options) > 1
     design = Design(
         pools=has_several_segments or options.keep_components,
@@ -151,25 +154,31 @@ def _plan_for(
         pairs = wanted or [(measure, options.method) for measure in options.measure]
         scoring = Scoring(pairs, kind, weights=options.weights, missing=missing, design=design)
     partitioning, route = _segments_and_route(table, row_counts, options, scoring, engine)
-    notes = [
+    notices = [
         *_check_given(table, row_counts, partitioning, options, of_any_label),
-        *table.label.notes(counts),
-        *group_notes,
-        *segment_notes(row_counts, partitioning.sizes, options, scoring),
+        *table.label.notices(counts),
+        *group_notices,
+        *segment_notices(row_counts, partitioning.sizes, options, scoring),
     ]
     if not _has_enough_row_groups(partitioning) and route.set_count > 1:
-        notes.append(
-            f"Each task has only about {len(partitioning.positions) // route.set_count} row groups. With "
-            f"fewer than {row_group_samples.ROW_GROUPS}, scores can mislead if the rows are sorted. Use "
-            "--partitioning random."
+        notices.append(
+            Notice(
+                "unlike-segments",
+                f"Each task has only about {len(partitioning.positions) // route.set_count} row groups. With "
+                f"fewer than {row_group_samples.ROW_GROUPS}, scores can mislead if the rows are sorted. Use "
+                "--partitioning random.",
+            )
         )
     load = route.workload
     if load.scored_values > max(_SLOW_VALUES, _SLOW_FACTOR * load.values):
-        notes.append(
-            f"{load.decoys:,} decoys make scoring take about {load.scored_values // max(load.values, 1):,} times as "
-            "long. A few for each feature are usually enough, and --fdr needs none."
+        notices.append(
+            Notice(
+                "slow",
+                f"{load.decoys:,} decoys make scoring take about {load.scored_values // max(load.values, 1):,} times "
+                "as long. A few for each feature are usually enough, and --fdr needs none.",
+            )
         )
-    return Plan(table, options, row_counts, scoring, partitioning, route, notes)
+    return Plan(table, options, row_counts, scoring, partitioning, route, notices)
 
 
 def constant_given(name: str) -> ScreeningError:
@@ -186,7 +195,7 @@ def most_given(partitioning: Partitioning) -> int:
 
 def _check_given(
     table: Table, row_counts: RowCounts, partitioning: Partitioning, options: Options, of_any_label: RowCounts
-) -> Iterator[str]:
+) -> Iterator[Notice]:
     """This check refuses given columns that cannot serve, and yields a notice for one that serves only other labels."""
     for column in table.roles.given:
         low, high = row_counts.given.get(column.name, (0, 0))
@@ -195,7 +204,11 @@ def _check_given(
         if column.name not in row_counts.given:
             raise constant_given(column.name)
         if len(set(of_any_label.given[column.name])) > 1:
-            yield f"--given column {column.name!r} is constant where this label is present, so it is dropped for it."
+            yield Notice(
+                "given-constant",
+                f"--given column {column.name!r} is constant where this label is present, so it is dropped for it.",
+                [column.name],
+            )
         # A site's own name is constant there, and yet it matters once results are combined.
         elif not (options.is_least_squares and options.keep_components):
             raise constant_given(column.name)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from acs_spark.errors import listing
+from acs_spark.notices import Notice
 from acs_spark.options import RoleOptions, missing_numbers
 from acs_spark.sources.base import Column, Roles
 
@@ -43,5 +44,7 @@ def are_lost(low: Any, high: Any, step: Any) -> Any:
     return is_offset(low, high) & (np.abs(low) >= 2.0**53 * step) & (np.abs(low) < 1e77 * step)
 
 
-def warning(names: list[str]) -> str:
-    return f"{listing(names)} lost digits in conversion to doubles. Subtract the offset first."
+def lost_digits(names: list[str]) -> Notice:
+    return Notice(
+        "lost-digits", f"{listing(names)} lost digits in conversion to doubles. Subtract the offset first.", names
+    )

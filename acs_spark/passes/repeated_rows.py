@@ -21,6 +21,7 @@ import pyarrow as pa
 from acs_spark.engines.base import Engine, Frame
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
+from acs_spark.notices import Notice
 from acs_spark.passes.counting.groups import group_codes
 from acs_spark.passes.plan import Plan
 from acs_spark.passes.tasks.rows import RowReader, Rows, joined
@@ -52,7 +53,7 @@ class _Head(NamedTuple):
     values: Array
 
 
-def repeated_rows(plan: Plan, engine: Engine) -> Iterator[str]:
+def repeated_rows(plan: Plan, engine: Engine) -> Iterator[Notice]:
     """Yields a warning, or nothing."""
     table = plan.table
     if table.roles.group is not None or plan.row_counts.label.labelled < _LEAST_ROWS:
@@ -83,8 +84,12 @@ def repeated_rows(plan: Plan, engine: Engine) -> Iterator[str]:
             else f"Give --groups {key}"
         )
         yield (
-            f"{which} are alike in the label and in most features, so they do not look independent. P-values may "
-            f"then be far too small. {remedy}."
+            Notice(
+                "repeated-rows",
+                f"{which} are alike in the label and in most features, so they do not look independent. P-values may "
+                f"then be far too small. {remedy}.",
+                advice={"groups": "any"},
+            )
         )
 
 

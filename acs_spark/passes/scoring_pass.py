@@ -46,7 +46,7 @@ def _rescore_columns_that_lost_precision(plans: RunPlan, outcomes: list[Outcome]
     step[rounded] = [columns[roles.array.column if roles.array else table.features[index]].step for index in rounded]
     rounded = np.flatnonzero(precision.are_lost(low, high, step))
     if len(rounded) and not (precision.may_subtract_offsets(options) and roles.array is None):
-        outcomes[0].notes.append(precision.warning([table.features[index] for index in rounded]))
+        outcomes[0].notices.append(precision.lost_digits([table.features[index] for index in rounded]))
         return outcomes
     for _ in range(precision.ROUNDS):
         if len(rounded):

@@ -16,6 +16,7 @@ from acs_spark.engines.base import Engine
 from acs_spark.errors import listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.measures import BUILT_IN
+from acs_spark.notices import Notice
 from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.plan import most_given
 from acs_spark.passes.sample_pass import sample_pass
@@ -50,7 +51,7 @@ class Step(NamedTuple):
 class JointSet(NamedTuple):
     steps: list[Step]
     rounds: int
-    notes: list[str]
+    notices: list[Notice]
 
 
 def joint_search(marginal: Outcome, screened: Array, engine: Engine) -> JointSet:
@@ -85,7 +86,7 @@ class _Search:
         self.most = self.room if self.wanted is None else min(self.room, self.wanted + min(self.wanted, 5))
         self.opened: set[int] = set()
         self.rounds = 0
-        self.notes: list[str] = []
+        self.notices: list[Notice] = []
 
     def run(self) -> JointSet:
         if not len(self.eligible):
@@ -98,9 +99,13 @@ class _Search:
         if self.wanted is not None:
             members = self._resized(members, latest, self.wanted)
             if len(members) > self.room:
-                self.notes.append(
-                    f"Only the first {self.room} of the {len(members):,} features were chosen jointly, which is the "
-                    "most that the search adjusts for. The others are the best alone, and may repeat each other."
+                self.notices.append(
+                    Notice(
+                        "joint-limit",
+                        f"Only the first {self.room} of the {len(members):,} features were chosen jointly, which is "
+                        "the most that the search adjusts for. The others are the best alone, and may repeat each "
+                        "other.",
+                    )
                 )
         log_p = self._members_log_p(members)
         while self.wanted is None and len(members) and log_p.max() >= self.bar:
@@ -109,12 +114,17 @@ class _Search:
         stand_ins = stand_ins if members == compared else self._stand_ins(members, latest)
         if self.wanted is None and (strays := _stood_for(stand_ins, NOBODY)):
             names = [self.plan.table.features[feature] for feature in strays]
-            self.notes.append(
-                f"Significant alone, but neither in the joint set nor like any member: {listing(names)}. The set "
-                "explains the label's mean. Such a feature may change its spread, have a very weak effect, or be noise."
+            self.notices.append(
+                Notice(
+                    "joint-unexplained",
+                    f"Significant alone, but neither in the joint set nor like any member: {listing(names)}. The set "
+                    "explains the label's mean. Such a feature may change its spread, have a very weak effect, or be "
+                    "noise.",
+                    names,
+                )
             )
         groups = [_stood_for(stand_ins, place) for place in range(len(members))]
-        return JointSet(list(map(Step, members, np.exp(log_p).tolist(), groups)), self.rounds, self.notes)
+        return JointSet(list(map(Step, members, np.exp(log_p).tolist(), groups)), self.rounds, self.notices)
 
     def _pair(self, members: list[int], strays: list[int]) -> list[int]:
         """Two that matter only together, as in a product. Alone, one of them at least changes the label's spread."""
@@ -157,10 +167,13 @@ class _Search:
             is_full = len(members) >= most and (self.wanted is None or self.rounds > 1)
             if is_full or self.rounds == MOST_ROUNDS:
                 if self.wanted is None:
-                    self.notes.append(
-                        f"The joint search stopped at {len(members)} features after {self.rounds} rounds, though "
-                        "others still add something. With many rows, even tiny effects do: give --top-k for a set of "
-                        "your own size."
+                    self.notices.append(
+                        Notice(
+                            "joint-limit",
+                            f"The joint search stopped at {len(members)} features after {self.rounds} rounds, though "
+                            "others still add something. With many rows, even tiny effects do: give --top-k for a "
+                            "set of your own size.",
+                        )
                     )
                 return members, latest
             if len(members) >= most:  # make room, so that the next pool can compete

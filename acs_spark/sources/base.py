@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from acs_spark.engines.base import Engine, Work
 from acs_spark.kernels.arrays import Array
+from acs_spark.notices import Notice
 from acs_spark.statistics.tiles.blocks import Block
 
 Kind = Literal["number", "boolean", "empty", "text", "time", "array", "other"]
@@ -269,7 +270,7 @@ class Source(ABC, Generic[Report]):
     """The attributes that are not sent to tasks."""
 
     def __init__(self) -> None:
-        self.notes: list[str] = []
+        self.notices: list[Notice] = []
         self.details: dict[str, Any] = {}
 
     @abstractmethod

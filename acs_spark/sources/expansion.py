@@ -11,6 +11,7 @@ import pyarrow as pa
 from acs_spark import limits
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, listing
+from acs_spark.notices import Notice
 from acs_spark.options import InputOptions
 from acs_spark.sources import nested
 from acs_spark.sources.base import ANNOTATION, Batch, Column, Part, Roles, Source
@@ -57,7 +58,9 @@ def _chosen(source: Source, options: InputOptions) -> tuple[list[Column], list[C
         matched |= set(range(len(columns))) - set(left_out)
     for column in (columns[at] for at in sorted(matched)):
         if reason := _why_not_expandable(source, column):
-            source.notes.append(f"--expand left out {column.name!r}, which {reason}.")
+            source.notices.append(
+                Notice("skipped-columns", f"--expand left out {column.name!r}, which {reason}.", [column.name])
+            )
     chosen = named | {at for at in matched if applies(columns[at])}
     texts = (columns[at] for at in sorted(matched - chosen) if columns[at].kind == "text")
     return [columns[at] for at in sorted(chosen)], [column for column in texts if column.name in source.untyped]
@@ -130,9 +133,9 @@ def expand(source: Source, options: InputOptions, engine: Engine) -> None:
                 f"{_REMEDY} One long array needs only --features-col."
             )
     if empty := [name for name in found if not found[name]]:
-        source.notes.append(f"--expand found no value inside {listing(empty)}.")
+        source.notices.append(Notice("nothing-to-expand", f"--expand found no value inside {listing(empty)}.", empty))
     if not (chosen or dates):
-        source.notes.append("--expand found no struct, map, array, date or timestamp.")
+        source.notices.append(Notice("nothing-to-expand", "--expand found no struct, map, array, date or timestamp."))
     _add(source, found, {*dates, *(column.name for column in chosen)})
 
 

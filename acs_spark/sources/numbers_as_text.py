@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import listing
+from acs_spark.notices import Notice
 from acs_spark.sources.base import Roles, Source
 from acs_spark.sources.scans import read_head
 from acs_spark.sources.text import numbers
@@ -31,7 +32,7 @@ def _mark_among_numbers(values: pa.Array) -> str | None:
     return None
 
 
-def notes(source: Source, roles: Roles, engine: Engine) -> Iterator[str]:
+def notices(source: Source, roles: Roles, engine: Engine) -> Iterator[Notice]:
     """The first rows of the categories are judged, and those of the skipped columns where that starts no job."""
     if not (roles.conversion.categories or roles.skipped):
         return
@@ -52,6 +53,10 @@ def notes(source: Source, roles: Roles, engine: Engine) -> Iterator[str]:
         if not is_in_text_file:
             remedy = f"convert the column to numbers. --null-values {mark!r} alone would leave each number a level"
         yield (
-            f"{listing(columns)} was taken for text, but holds only numbers and {mark!r}. If that means missing, "
-            f"{remedy}."
+            Notice(
+                "missing-code",
+                f"{listing(columns)} was taken for text, but holds only numbers and {mark!r}. If that means missing, "
+                f"{remedy}.",
+                columns,
+            )
         )

@@ -14,6 +14,7 @@ from acs_spark.engines.local import LocalEngine
 from acs_spark.engines.session import Sessions, is_spark_frame
 from acs_spark.engines.spark import SparkEngine
 from acs_spark.errors import ScreeningError
+from acs_spark.notices import Notice
 from acs_spark.options import TEXT_OPTIONS, Options, flag, name_of
 from acs_spark.sources.base import Source
 from acs_spark.sources.conditions.condition import Condition
@@ -69,7 +70,9 @@ def open_source(
         assert isinstance(source, InMemory)
         name, options = with_arrays(source, data, label, options, arrays)
     if isinstance(source, Matrix) and engine.name == "spark" and source.matrix.size > _MOST_SHIPPED_VALUES:
-        source.notes.append("The matrix is too large to send to every Spark task, so the driver's cores score it.")
+        source.notices.append(
+            Notice("slow", "The matrix is too large to send to every Spark task, so the driver's cores score it.")
+        )
         engine = LocalEngine(show_progress)
     name = None if options.labels else name
     if options.label_file and source.added:

@@ -78,7 +78,7 @@ def open_path(
         return BedSource(location)
     else:
         source = _open_files(Listing.of(location), label, options, sessions, condition)
-    source.notes[:0] = location.notes
+    source.notices[:0] = location.notices
     source.details.update(path=location.shown, location=without_secrets(location.uri_of(location.path)))
     return source
 
@@ -144,7 +144,7 @@ def _open_files(
         frame.set_nominal({column.name for column in declared if column.is_nominal})
         if files is not None:
             frame.set_ordered(files.with_levels([column for column in declared if column.ordered]))
-    source.notes[:0] = listing.notes
+    source.notices[:0] = listing.notices
     source.file_uris = listing.uris
     return source
 

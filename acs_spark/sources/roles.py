@@ -12,6 +12,7 @@ import numpy as np
 
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, counted, listing
+from acs_spark.notices import Notice
 from acs_spark.options import ColumnOptions, RoleOptions
 from acs_spark.sources import nested
 from acs_spark.sources.base import ANNOTATION, INDEX, NUMERIC, ArrayEntries, Column, Conversion, Roles, Source
@@ -28,7 +29,7 @@ class Assignment(NamedTuple):
     """Their names, whether they are columns or entries of an array."""
     not_columns: Collection[str]
     """A saved index and annotations, which the user does not count among the table's columns."""
-    notes: list[str]
+    notices: list[Notice]
 
 
 def assign_roles(source: Source, label: str | None, options: RoleOptions, engine: Engine) -> Assignment:
@@ -93,7 +94,7 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
                 f"pearson needs features in an order, which the categories {listing(refused)} lack. Name only --given "
                 "columns in --categorical, or use mdc."
             )
-    declared, notes = _declared_categories(
+    declared, notices = _declared_categories(
         [name for name in used if name in nominal and name not in categories], options
     )
     categories = (categories | declared) - {column.name for column in (*outcomes.labels, outcomes.event) if column}
@@ -114,7 +115,7 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
         conversion=conversion,
         kept=_kept(source, options),
     )
-    return found._replace(roles=roles, notes=found.notes + notes)
+    return found._replace(roles=roles, notices=found.notices + notices)
 
 
 def _label_event_site_and_group(
@@ -204,21 +205,29 @@ def _check_categories_are_used(
         )
 
 
-def _declared_categories(nominal: list[str], options: RoleOptions) -> tuple[set[str], list[str]]:
+def _declared_categories(nominal: list[str], options: RoleOptions) -> tuple[set[str], list[Notice]]:
     """Numbers that declare themselves to be codes are categories, if any measure can take them so. With notices."""
     by_code = [measure.name for measure in options.measure if not measure.takes_categories]
-    are_taken, notes = options.joint or len(by_code) < len(options.measure), []
+    are_taken, notices = options.joint or len(by_code) < len(options.measure), []
     if nominal and are_taken:
-        notes.append(
-            f"Took {listing(nominal)} for categories in no order, as their type declares. To score them as numbers, "
-            "convert them to a numeric type."
+        notices.append(
+            Notice(
+                "declared-categories",
+                f"Took {listing(nominal)} for categories in no order, as their type declares. To score them as "
+                "numbers, convert them to a numeric type.",
+                nominal,
+            )
         )
     if nominal and by_code:
-        notes.append(
-            f"{listing(nominal)} are categories in no order, but {' and '.join(by_code)} scored their codes as "
-            "numbers, which can mislead. dcor and mdc need no order."
+        notices.append(
+            Notice(
+                "codes-as-numbers",
+                f"{listing(nominal)} are categories in no order, but {' and '.join(by_code)} scored their codes as "
+                "numbers, which can mislead. dcor and mdc need no order.",
+                nominal,
+            )
         )
-    return set(nominal if are_taken else ()), notes
+    return set(nominal if are_taken else ()), notices
 
 
 def _array_column(candidates: list[Column], names: Names, columns: list[Column], options: ColumnOptions) -> str | None:
@@ -275,7 +284,7 @@ def _plain_features(
 ) -> Assignment:
     chosen, named = names.chosen(options)
     columns = [column for column in map(source.columns.__getitem__, chosen) if column.name not in taken]
-    asked_for, notes = {names.names[index] for index in named}, []
+    asked_for, notices = {names.names[index] for index in named}, []
     suspects = (column for column in columns if column.excluded_as or column.name[:1] in "_U")  # the pattern is slow
     excluded_as = {
         column.name: _excluded_as(column)
@@ -283,8 +292,14 @@ def _plain_features(
         if _excluded_as(column) and column.name not in asked_for
     }
     for reason in sorted(set(excluded_as.values()) - {ANNOTATION}):
-        left_out = listing([name for name in excluded_as if excluded_as[name] == reason])
-        notes.append(f"Left out {left_out} as {reason}. To screen such a column, name it in --features.")
+        left_out = [name for name in excluded_as if excluded_as[name] == reason]
+        notices.append(
+            Notice(
+                "skipped-columns",
+                f"Left out {listing(left_out)} as {reason}. To screen such a column, name it in --features.",
+                left_out,
+            )
+        )
     columns = [column for column in columns if column.name not in excluded_as] if excluded_as else columns
     skipped = dict.fromkeys(
         column.name for column in columns if not _is_numeric(column) and column.name not in categories
@@ -296,7 +311,13 @@ def _plain_features(
         )
     if skipped:
         hint = _hints(source, skipped, options)
-        notes.append(f"Skipped {counted(len(skipped), 'non-numeric column')}: {listing(list(skipped), 20)}.{hint}")
+        notices.append(
+            Notice(
+                "skipped-columns",
+                f"Skipped {counted(len(skipped), 'non-numeric column')}: {listing(list(skipped), 20)}.{hint}",
+                list(skipped),
+            )
+        )
     features = [column.name for column in columns if column.name not in skipped]
     not_columns = {name for name in excluded_as if excluded_as[name] in (INDEX, ANNOTATION)}
-    return Assignment(Roles(features=features, skipped=list(skipped)), features, not_columns, notes)
+    return Assignment(Roles(features=features, skipped=list(skipped)), features, not_columns, notices)

@@ -29,7 +29,7 @@ class Wrapper(ColumnSource[Report]):
 
     def __init__(self, data: Source) -> None:
         self.data, self.kept_share = data, 1.0
-        self.notes, self.details, self.dates = data.notes, data.details, data.dates
+        self.notices, self.details, self.dates = data.notices, data.details, data.dates
         self.special_texts = data.special_texts
         self.ambiguous, self.untyped, self.nan_is_null = data.ambiguous, data.untyped, data.nan_is_null
 

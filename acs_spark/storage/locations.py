@@ -13,6 +13,7 @@ from pyarrow import fs
 
 from acs_spark.engines.session import Sessions, is_connect
 from acs_spark.errors import ScreeningError, first_line
+from acs_spark.notices import Notice
 from acs_spark.storage.hadoop import HadoopFiles, configures, hadoop_settings
 
 # A question mark starts a query only before `key=`; elsewhere it is a glob's.
@@ -30,7 +31,7 @@ class Location:
     prefix: str = ""
     """What makes a path of this file system into a URI for Spark."""
     through_spark: bool = False
-    notes: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
     root: str = ""
     """The bucket or container that pyarrow puts in front of a path, and that a URI has in its authority."""
 
@@ -93,9 +94,12 @@ def locate(path: str, io: str = "auto", sessions: Sessions | None = None) -> Loc
                 "and credentials, or let Spark open it with --engine spark --io spark."
             ) from None
         location = _through_spark(path, shown, sessions)
-        location.notes = (
-            f"pyarrow cannot open {shown} ({first_line(error).replace(path, shown)}), so Spark does, which is "
-            "slower for wide tables.",
+        location.notices = (
+            Notice(
+                "slow",
+                f"pyarrow cannot open {shown} ({first_line(error).replace(path, shown)}), so Spark does, which is "
+                "slower for wide tables.",
+            ),
         )
         return location
 

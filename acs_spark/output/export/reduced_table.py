@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, first_line, listing
+from acs_spark.notices import Notice
 from acs_spark.output.export.column_types import Spelling, becomes_text, loses_nanoseconds, portable
 from acs_spark.passes.table import Table
 from acs_spark.sources.base import Batch, Column, Roles
@@ -54,7 +55,7 @@ class ReducedTable:
             if (other := self.source.fallback(error)) is None:
                 raise
             self.source = other
-        self.notes: list[str] = []
+        self.notices: list[Notice] = []
         """They say where the export differs from what was stored."""
         self.only_kept = set(roles.kept) - {
             *features,
@@ -102,27 +103,27 @@ class ReducedTable:
         booleans = (each.name for each in self.source.columns if each.kind == "boolean" and each.name in self.only_kept)
         types |= dict.fromkeys(booleans, pa.bool_())  # a text file's true and false are read as numbers
         doubles = [name for name in self.names if name in self.only_kept and types[name] == pa.float64()]
-        self._note(
+        self._add_notice(
             [name for name in doubles if name in spellings and "padded" in spellings[name].some],
             "as numbers, without their trailing zeros. If they are codes, name them in --categorical",
         )
-        self._note(
+        self._add_notice(
             [name for name in doubles if any(each.field(name).type in (pa.int64(), pa.uint64()) for each in schemas)],
             "as doubles, since only some files have whole numbers there. Numbers of 16 digits or more are rounded",
         )
-        self._note(
+        self._add_notice(
             [field.name for field in common if becomes_text(field.type)],
             "with times of day and decimals of more than 38 digits as text, since Spark has no such types",
         )
-        self._note(
+        self._add_notice(
             sorted({name for survey in surveys for name in survey.with_nanoseconds}),
             "with timestamps cut to microseconds, since Spark cannot read nanoseconds",
         )
         return pa.schema(types.items())
 
-    def _note(self, names: list[str], change: str) -> None:
+    def _add_notice(self, names: list[str], change: str) -> None:
         if names:
-            self.notes.append(f"The export has {listing(names)} {change}.")
+            self.notices.append(Notice("export-types", f"The export has {listing(names)} {change}.", names))
 
     def _slices(self, batches: Iterable[Batch]) -> Iterator[pa.RecordBatch]:
         step = max(1, _SLICE_VALUES // len(self.names))

@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.kernels.arrays import Array
+from acs_spark.notices import Notice
 from acs_spark.options import Options
 from acs_spark.passes.table import Table
 from acs_spark.sources.values.arrow import level_codes, plain, to_texts
@@ -88,7 +89,7 @@ class GroupCounts:
         return few if few <= FEW_GROUPS else max(few, round(FEW_GROUPS / max(self.lowest)))
 
 
-def check_groups(groups: GroupCounts, table: Table, kind: LabelKind, options: Options) -> Iterator[str]:
+def check_groups(groups: GroupCounts, table: Table, kind: LabelKind, options: Options) -> Iterator[Notice]:
     """Refuse what cannot be tested, and yield notices."""
     name, are_many = f"--groups {options.groups!r}", groups.few_codes is None
     if groups.count < _LEAST_GROUPS:
@@ -113,12 +114,16 @@ def check_groups(groups: GroupCounts, table: Table, kind: LabelKind, options: Op
             f"{groups.count // SEGMENT_GROUPS} or fewer."
         )
     if groups.ungrouped_rows:
-        yield f"Rows with no {options.groups!r} ({groups.ungrouped_rows:,}) count as one group."
+        yield Notice("missing-key", f"Rows with no {options.groups!r} ({groups.ungrouped_rows:,}) count as one group.")
     if groups.count < _ENOUGH_GROUPS:
         advice = " Choose features by --top-k, and by no other rule." if options.top_k is None else ""
-        yield f"{name} makes only {groups.count} groups, so no p-value can be very small.{advice}"
+        yield Notice("few-groups", f"{name} makes only {groups.count} groups, so no p-value can be very small.{advice}")
     if categories := [table.features[index] for index in np.flatnonzero(table.are_categories())]:
         yield (
-            f"With --groups, a category is tested by two contrasts of its levels, so an effect can be missed in one "
-            f"with more than three: {listing(categories)}. Give such levels a column each."
+            Notice(
+                "grouped-categories",
+                "With --groups, a category is tested by two contrasts of its levels, so an effect can be missed in "
+                f"one with more than three: {listing(categories)}. Give such levels a column each.",
+                categories,
+            )
         )

@@ -11,6 +11,7 @@ import numpy as np
 from acs_spark.engines.base import Engine, Items, Job, Keyed, Tasks
 from acs_spark.errors import ScreeningError, SplitInsideQuotes
 from acs_spark.labels.several import read_any
+from acs_spark.notices import Notice
 from acs_spark.options import Options, missing_numbers
 from acs_spark.passes import precision
 from acs_spark.passes.counting.row_counts import RowCounts
@@ -42,7 +43,7 @@ class LabelReading(NamedTuple):
 
 def label_pass(
     source: Source, label: str | None, options: Options, engine: Engine
-) -> tuple[Table, list[RowCounts], list[str]]:
+) -> tuple[Table, list[RowCounts], list[Notice]]:
     """Returns the table, the `summaries` and notices. One reading usually does, unless it corrects the source."""
     while True:
         try:
@@ -67,7 +68,7 @@ def label_pass(
     return (
         table,
         found.summaries,
-        [*source.notes, *assignment.notes, *numbers_as_text.notes(source, table.roles, engine)],
+        [*source.notices, *assignment.notices, *numbers_as_text.notices(source, table.roles, engine)],
     )
 
 
@@ -90,7 +91,7 @@ def _with_all_digits(
             if precision.may_subtract_offsets(options):
                 roles = with_offsets(roles, {column.name: precision.next_offset(roles, column, low)})
             else:
-                table.source.notes.append(precision.warning([column.name]))
+                table.source.notices.append(precision.lost_digits([column.name]))
     return None if roles is table.roles else assignment._replace(roles=roles)
 
 

@@ -15,6 +15,7 @@ from acs_spark import limits
 from acs_spark.errors import ScreeningError, counted
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.counts import RunningVariance
+from acs_spark.notices import Notice
 from acs_spark.options import Options
 from acs_spark.passes.counting.groups import BUCKETS, SEGMENT_GROUPS, bucket_of
 from acs_spark.passes.counting.row_counts import RowCounts
@@ -146,25 +147,34 @@ def _sizes(row_counts: RowCounts, options: Options, scoring: Scoring) -> tuple[A
     return sizes, keys
 
 
-def segment_notes(row_counts: RowCounts, sizes: Array, options: Options, scoring: Scoring) -> Iterator[str]:
+def segment_notices(row_counts: RowCounts, sizes: Array, options: Options, scoring: Scoring) -> Iterator[Notice]:
     if options.is_random:
         return
     if None in row_counts.segments:
-        yield f"Rows with no {options.segment_by!r} ({row_counts.segments[None].n:,}) form a segment of their own."
+        yield Notice(
+            "missing-key",
+            f"Rows with no {options.segment_by!r} ({row_counts.segments[None].n:,}) form a segment of their own.",
+        )
     name, needed = max(scoring.min_rows().items(), key=lambda item: item[1])
     small = sizes[sizes < needed]
     if len(small):
         yield (
-            f"{name} needs {needed} rows in a segment, which leaves out {counted(len(small), 'segment')} with "
-            f"{counted(small.sum(), 'row')}."
+            Notice(
+                "dropped-rows",
+                f"{name} needs {needed} rows in a segment, which leaves out {counted(len(small), 'segment')} with "
+                f"{counted(small.sum(), 'row')}.",
+            )
         )
     if len(sizes) > 1 and _homogeneity(row_counts) < _FAR_BEYOND_CHANCE:
         fixed = "--partitioning stored" if options.segment_by is None else "--segment-by"
         is_within = options.method != "acs" or options.given
         advice = "" if is_within else ", or give --method centered to measure dependence within segments"
         yield (
-            "The label differs between segments by far more than chance, so they are not random samples and the "
-            f"scores can mislead. Leave out {fixed}{advice}."
+            Notice(
+                "unlike-segments",
+                "The label differs between segments by far more than chance, so they are not random samples and the "
+                f"scores can mislead. Leave out {fixed}{advice}.",
+            )
         )
 
 

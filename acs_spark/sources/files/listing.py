@@ -15,6 +15,7 @@ from pyarrow import fs
 
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import CorruptFile, ScreeningError, counted, first_line, listing
+from acs_spark.notices import Notice
 from acs_spark.sources.files import table_formats
 from acs_spark.sources.files.unsupported_formats import refuse_foreign, refuse_foreign_folder
 from acs_spark.storage.locations import Location
@@ -94,7 +95,7 @@ class Listing:
     files: list[File]
     table_format: str | None = None
     """Set if the files belong to a table that only its own reader can tell from the stale ones."""
-    notes: list[str] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
     skipped: list[File] = field(default_factory=list)
     """Those of the partitions that --where rules out."""
 
@@ -140,7 +141,12 @@ class Listing:
             raise ScreeningError(f"The log {log} lists {listing(lost, 3)}, which cannot be found. Restore those files.")
         if stale := sum(name not in live for name in in_folder.values()):
             self.files = [file for file in self.files if file not in in_folder or in_folder[file] in live]
-            self.notes.append(f"Left out {counted(stale, 'stale file')} that the streaming log {log} does not list.")
+            self.notices.append(
+                Notice(
+                    "skipped-files",
+                    f"Left out {counted(stale, 'stale file')} that the streaming log {log} does not list.",
+                )
+            )
 
     def keep_format(self, wanted: str | None) -> str | None:
         """The format, if the files' names tell it. Those that are plainly something else are set aside."""
@@ -166,9 +172,12 @@ class Listing:
             }
             if others:
                 self.files = [file for file in self.files if file not in others]
-                self.notes.append(
-                    f"Left out {counted(len(others), 'file')} not named as {chosen}: "
-                    f"{listing(sorted(file.path for file in others))}."
+                self.notices.append(
+                    Notice(
+                        "skipped-files",
+                        f"Left out {counted(len(others), 'file')} not named as {chosen}: "
+                        f"{listing(sorted(file.path for file in others))}.",
+                    )
                 )
         if not any(file.size for file in self.files):
             raise ScreeningError(f"The input {self.location.shown} is empty. Check --input.")

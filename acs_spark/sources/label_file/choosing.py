@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, listing
+from acs_spark.notices import Notice
 from acs_spark.options import InputOptions
 from acs_spark.sources.base import ANNOTATION, Source
 from acs_spark.sources.label_file.join import Joined
@@ -27,7 +28,13 @@ def _check_clashes(data: Source, taken: list[str]) -> None:
         raise ScreeningError(f"{listing(genes)} is both a gene and a column of the --label-file. Rename one of them.")
     if hidden:
         names = listing([column.name for column in hidden])
-        data.notes.append(f"Both the input and the --label-file have {names}. The input's is left out.")
+        data.notices.append(
+            Notice(
+                "skipped-columns",
+                f"Both the input and the --label-file have {names}. The input's is left out.",
+                [column.name for column in hidden],
+            )
+        )
 
 
 class LabelFiles:
@@ -104,11 +111,11 @@ class LabelFiles:
             read = read_table(
                 table, list(dict.fromkeys([*keys, *taken])), engine, keys=[*keys, *spelled], is_needed=is_needed
             )
-            data.notes += list(dict.fromkeys(table.notes))
+            data.notices += table.notices
             found = _unique_keys(read.columns, keys)
             values = {name: read.columns[name].combine_chunks() for name in taken}
             if data.sample_key is not None or has_plink_header([column.name for column in table.columns]):
-                values = without_codes(values, self.labels, data.notes, keeps_zeros=self.options.no_default_nulls)
+                values = without_codes(values, self.labels, data.notices, keeps_zeros=self.options.no_default_nulls)
             columns = [column for column in table.columns if column.name in values]
             columns = [
                 column if column.name in self.used else column._replace(excluded_as=ANNOTATION) for column in columns

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.kernels.arrays import Array
+from acs_spark.notices import Notice
 from acs_spark.sources.base import ANNOTATION, Batch, Column, ColumnSource, Roles, Source
 from acs_spark.sources.label_file.keys import Lookup, have_zeros, is_unique, keys_of, shown, spelled_by_value
 from acs_spark.sources.scans import as_key
@@ -152,16 +153,21 @@ class Joined(Wrapper[JoinReport]):
                 if len(repeated)
                 else counted(count, "sample")
             )
-            self.notes.append(f"The --label-file lacks {lacks}: {strays}.")
+            self.notices.append(Notice("unmatched-keys", f"The --label-file lacks {lacks}: {strays}."))
         if (len(unused) or self.passed_over) and not self.is_filtered:
             lacks = counted(len(unused) + self.passed_over, "key" if len(repeated) else "sample")
             examples = "" if self.passed_over else f": {_some(unused)}"
-            self.notes.append(f"The input lacks {lacks} of the --label-file{examples}.")
+            self.notices.append(Notice("unmatched-keys", f"The input lacks {lacks} of the --label-file{examples}."))
         if len(repeated) and not self.has_groups:
-            self.notes.append(
-                f"{report.kept_rows:,} rows share {counted(len(counts) - len(unused), 'row')} of the --label-file, by "
-                f"{key}, so they are not independent, and p-values may be far too small. Give --groups the column "
-                f"that names their customer or patient, as in --groups {shlex.quote(self.key_columns[0])}."
+            self.notices.append(
+                Notice(
+                    "repeated-rows",
+                    f"{report.kept_rows:,} rows share {counted(len(counts) - len(unused), 'row')} of the "
+                    f"--label-file, by {key}, so they are not independent, and p-values may be far too small. Give "
+                    "--groups the column that names their customer or patient, as in --groups "
+                    f"{shlex.quote(self.key_columns[0])}.",
+                    advice={"groups": "any"},
+                )
             )
 
     def revise(self, report: JoinReport) -> bool:
@@ -191,7 +197,7 @@ class Joined(Wrapper[JoinReport]):
             return False
         pair = shown([spellings[0].as_py(), theirs[rows[0]].as_py()])
         how = "as numbers" if re.fullmatch(r"[-+.\deE\x1e\x1f]+", spellings[0].as_py()) else "by their value"
-        self.notes.append(f"Matched the keys {how}, such as {pair[0]!r} with {pair[1]!r}.")
+        self.notices.append(Notice("matched-keys", f"Matched the keys {how}, such as {pair[0]!r} with {pair[1]!r}."))
         self.respellings = Lookup(spellings), pa.array(rows)
         return True
 

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, listing
+from acs_spark.notices import Notice
 from acs_spark.options import InputOptions
 from acs_spark.sources.base import ANNOTATION, Source
 from acs_spark.sources.label_file.keys import is_unique, keys_of, spelled_by_value
@@ -29,7 +30,7 @@ def _no_clear_key(why: str, samples: pa.Array) -> ScreeningError:
     )
 
 
-def _key_with_names(samples: pa.Array, candidates: dict[str, pa.Array], notes: list[str]) -> str | None:
+def _key_with_names(samples: pa.Array, candidates: dict[str, pa.Array], notices: list[Notice]) -> str | None:
     """The column that holds the samples' names, if any does. Columns that pair the rows alike are no rivals."""
     exact = {name: pc.index_in(samples, keys, skip_nulls=True) for name, keys in candidates.items()}
     rows = {
@@ -48,7 +49,12 @@ def _key_with_names(samples: pa.Array, candidates: dict[str, pa.Array], notes: l
     if any(pc.any(pc.not_equal(rows[name], rows[best])).as_py() for name in rivals):
         raise _no_clear_key(f"Any of {listing(rivals)} could hold", samples)
     if are_numbers and len(candidates) > 1:
-        notes.append(f"The samples are numbered, and were matched to {best!r}. If that is not the key, give --id.")
+        notices.append(
+            Notice(
+                "matched-keys",
+                f"The samples are numbered, and were matched to {best!r}. If that is not the key, give --id.",
+            )
+        )
     return best
 
 
@@ -116,7 +122,7 @@ def find_keys(
         if is_long(table, theirs[0], engine):
             is_needed = having_keys(key_hashes(data, [SAMPLE], engine), [[name] for name in theirs])
         candidates = as_keys(read_table(table, theirs, engine, keys=theirs, is_needed=is_needed).columns)
-        if (found := _key_with_names(samples, candidates, data.notes)) is not None:
+        if (found := _key_with_names(samples, candidates, data.notices)) is not None:
             return [SAMPLE], [found]
         if not shared:
             raise _no_clear_key("No column of the --label-file holds", samples)

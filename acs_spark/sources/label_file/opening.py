@@ -11,6 +11,7 @@ import pandas as pd
 
 from acs_spark.engines.base import Engine
 from acs_spark.engines.session import Sessions, is_spark_frame
+from acs_spark.notices import Notice
 from acs_spark.options import Options
 from acs_spark.sources.base import Source
 from acs_spark.sources.files.listing import Listing, open_stream, reading
@@ -113,7 +114,10 @@ def _as_plink_reads(
     again.details.update(path=source.details["path"], location=source.details["location"])
     again.file_uris = source.file_uris
     if layout.names is not None:
-        again.notes.append(
-            f"{path} has no header, so its columns are {', '.join(layout.names[:4])} and so on, as in PLINK."
+        again.notices.append(
+            Notice(
+                "guessed-format",
+                f"{path} has no header, so its columns are {', '.join(layout.names[:4])} and so on, as in PLINK.",
+            )
         )
     return again

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from pyarrow import fs
 
 from acs_spark.errors import ScreeningError, first_line, listing
+from acs_spark.notices import Notice
 from acs_spark.sources.conditions.condition import Condition
 from acs_spark.sources.conditions.skipping import Bounds, may_hold
 from acs_spark.sources.files.listing import File
@@ -92,20 +93,20 @@ def _opened(location: Location, version: int | None = None) -> Any:
     return DeltaTable(uri, version, _storage_options(location.filesystem))
 
 
-def _as_of(location: Location, as_of: str | None, zone: Callable[[], str]) -> tuple[Any, str, list[str]]:
+def _as_of(location: Location, as_of: str | None, zone: Callable[[], str]) -> tuple[Any, str, list[Notice]]:
     """The table is opened at the version that --as-of means. The clock that decided, and any notice, come with it."""
     table = _opened(location)
     if as_of is None:
         return table, "", []
     clock = ""
-    notes: list[str] = []
+    notices: list[Notice] = []
     if is_version(as_of):
         version = int(as_of)
     else:
-        version, clock, notes = delta_log.version_at_time(table, location, as_of, zone())
+        version, clock, notices = delta_log.version_at_time(table, location, as_of, zone())
     if not 0 <= version <= table.version():
         raise ScreeningError(f"The table has no version {version}: its latest is {table.version()}. Correct --as-of.")
-    return _opened(location, version), clock, notes
+    return _opened(location, version), clock, notices
 
 
 def _check_protocol(table: Any) -> None:
@@ -175,7 +176,7 @@ def delta_snapshot(
     location: Location, as_of: str | None, zone: Callable[[], str], condition: Condition | None
 ) -> Snapshot:
     with _reading_the_log(), _plainly_named(location) as opened:
-        table, clock, notes = _as_of(opened, as_of, zone)
+        table, clock, notices = _as_of(opened, as_of, zone)
         _check_protocol(table)
         metadata, schema = table.metadata(), pa.schema(table.schema().to_arrow())
         actions = pa.table(table.get_add_actions())
@@ -212,5 +213,5 @@ def delta_snapshot(
         is_filtered=bool(files),
         spark_schema=spark_schema,
         clock=clock,
-        notes=notes,
+        notices=notices,
     )

@@ -14,6 +14,7 @@ from urllib.parse import unquote
 import pyarrow.parquet as pq
 from pyarrow import fs
 
+from acs_spark.notices import Notice
 from acs_spark.sources.lakehouse.snapshot import version_at
 from acs_spark.storage.locations import Location
 
@@ -39,7 +40,7 @@ def _commit_info(location: Location, commit: fs.FileInfo) -> dict[str, Any]:
     return next((action["commitInfo"] for action in _actions(location, commit.path) if "commitInfo" in action), {})
 
 
-def version_at_time(table: Any, location: Location, as_of: str, zone: str) -> tuple[int, str, list[str]]:
+def version_at_time(table: Any, location: Location, as_of: str, zone: str) -> tuple[int, str, list[Notice]]:
     """The version at a time is the one that Spark's connector reads. Its clock, and any notice, come with it."""
     commits = {
         int(info.base_name[:20]): info for info in _log_files(location) if re.fullmatch(r"\d{20}\.json", info.base_name)
@@ -64,11 +65,12 @@ def version_at_time(table: Any, location: Location, as_of: str, zone: str) -> tu
     ]
     if all(written for _, written in recorded) and version_at(as_of, zone, [(-1, -(2**63)), *recorded]) == version:
         return version, _FILE_CLOCK, []
-    note = (
+    notice = Notice(
+        "table-version",
         f"--as-of {as_of} is version {version} by {_FILE_CLOCK}, which is the clock that Spark uses. The commits "
-        "themselves record other times, or none. To be sure, give --as-of a version."
+        "themselves record other times, or none. To be sure, give --as-of a version.",
     )
-    return version, _FILE_CLOCK, [note]
+    return version, _FILE_CLOCK, [notice]
 
 
 def partition_texts(location: Location, version: int, paths: Sequence[str]) -> list[dict[str, str | None]]:

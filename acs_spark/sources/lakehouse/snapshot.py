@@ -11,6 +11,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from acs_spark.errors import ScreeningError
+from acs_spark.notices import Notice
 from acs_spark.sources.base import Column
 from acs_spark.sources.conditions.condition import no_rows
 from acs_spark.sources.files.hive_partitions import Partitions
@@ -86,7 +87,7 @@ class Snapshot(NamedTuple):
     """The schema in Spark's JSON, which holds collations and what Spark ML recorded of each column."""
     clock: str = ""
     """What says when each version was made, if --as-of is a time."""
-    notes: Sequence[str] = ()
+    notices: Sequence[Notice] = ()
 
 
 class SnapshotSource(ParquetSource):
@@ -107,7 +108,7 @@ class SnapshotSource(ParquetSource):
         self.details.update({"format": snapshot.format, VERSION_KEYS[snapshot.format]: snapshot.version})
         if snapshot.clock:
             self.details["as_of_clock"] = snapshot.clock
-        self.notes += snapshot.notes
+        self.notices += snapshot.notices
 
     def _declared(self, first: ParquetFile) -> tuple[pa.Schema, list[Column]]:
         assert self.reader.table is not None

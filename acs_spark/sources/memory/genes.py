@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from acs_spark.errors import ScreeningError, first_line, listing
+from acs_spark.notices import Notice
 from acs_spark.options import InputOptions
 from acs_spark.sources.memory.containers import names_of
 from acs_spark.sources.memory.tables import Matrix
@@ -50,7 +51,7 @@ def layer_of(data: Any, layer: str | None) -> tuple[Any, pd.Index]:
     return data.X if layer is None else data.layers[layer], data.var_names
 
 
-def distinct_names(symbols: Iterable[Any]) -> tuple[list[str], list[str]]:
+def distinct_names(symbols: Iterable[Any]) -> tuple[list[str], list[Notice]]:
     """A name for each gene, and notices. A repeat gets -1, -2, ..., as in Scanpy, and a blank its row's number."""
     symbols = list(symbols)
     given = names_of(symbols)
@@ -72,17 +73,25 @@ def distinct_names(symbols: Iterable[Any]) -> tuple[list[str], list[str]]:
             renamed.append(other)
         else:
             copies[name] = 1
-    notes = [f"Some names repeat. Their later rows are scored as {listing(renamed)}."] * bool(renamed)
-    return names, notes + [f"Rows with no name are scored as {listing([names[at] for at in blank])}."] * bool(blank)
+    notices = [
+        Notice("renamed-features", f"Some names repeat. Their later rows are scored as {listing(renamed)}.", renamed)
+    ] * bool(renamed)
+    return names, notices + [
+        Notice(
+            "renamed-features",
+            f"Rows with no name are scored as {listing([names[at] for at in blank])}.",
+            [names[at] for at in blank],
+        )
+    ] * bool(blank)
 
 
 def _matrix(values: Any, genes: Iterable[Any], samples: Sequence[Any], obs: pd.DataFrame | None = None) -> Matrix:
-    names, notes = distinct_names(genes)
+    names, notices = distinct_names(genes)
     about = {} if obs is None else {name: obs.iloc[:, at] for at, name in enumerate(names_of(obs.columns))}
     annotations = {name: about[name] for name in sorted(about.keys() - {SAMPLE, *names})}
     source = Matrix(values, names, {SAMPLE: pa.array(names_of(samples), pa.string()), **annotations})
     source.row_names, source.ambiguous = pd.Index(samples), about.keys() & set(names)
-    source.notes += notes
+    source.notices += notices
     return source
 
 

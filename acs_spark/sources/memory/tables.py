@@ -14,6 +14,7 @@ import pyarrow as pa
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.kernels.arrays import Array
+from acs_spark.notices import Notice
 from acs_spark.options import name_of
 from acs_spark.sources import nested
 from acs_spark.sources.base import ANNOTATION, Access, Batch, Column, ColumnSource, Part, Roles, ScanReport
@@ -122,7 +123,9 @@ class InMemory(ColumnSource[ScanReport]):
         used = set(roles.columns_to_read(features=True)) if self.errors.total() else ()
         if errors := {name: count for name, count in self.errors.items() if count and name in used}:
             count = counted(sum(errors.values()), "spreadsheet error")
-            self.notes.append(f"Counted {count} as missing, in {listing(list(errors))}.")
+            self.notices.append(
+                Notice("counted-as-missing", f"Counted {count} as missing, in {listing(list(errors))}.", list(errors))
+            )
 
     def _column(self, position: int) -> pa.Array | pa.ChunkedArray:
         raise NotImplementedError

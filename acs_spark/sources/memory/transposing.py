@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, counted, listing
+from acs_spark.notices import Notice
 from acs_spark.options import Options
 from acs_spark.sources.base import NUMERIC, TEXT_ROWS, Column, Roles, Source
 from acs_spark.sources.memory.containers import is_polars, names_of, polars_table
@@ -38,7 +39,7 @@ class Transposed(Matrix):
             raise ScreeningError(
                 "With --transpose, the first column must name the features, and the others hold numbers."
             )
-        names, notes = distinct_names(variables)
+        names, notices = distinct_names(variables)
         numeric = [place for place in range(len(names)) if place not in texts]
         self.places = {name: place for place, name in enumerate(names)}
         """Where each variable stood among the rows."""
@@ -48,11 +49,17 @@ class Transposed(Matrix):
         self.columns[first_text:] = [column._replace(excluded_as="") for column in self.columns[first_text:]]
         self.untyped = {names[place] for place in texts}
         self.row_names = pd.Index(samples)
-        self.notes += notes
+        self.notices += notices
 
     def note_skipped(self, skipped: Sequence[str]) -> None:
         if skipped:
-            self.notes.append(f"Took {counted(len(skipped), 'column')} for notes, not samples: {listing(skipped)}.")
+            self.notices.append(
+                Notice(
+                    "skipped-columns",
+                    f"Took {counted(len(skipped), 'column')} for notes, not samples: {listing(skipped)}.",
+                    skipped,
+                )
+            )
 
 
 def reading_by_rows(options: Options) -> Options:
@@ -116,7 +123,7 @@ def transposed(source: Source, label: str, options: Options, engine: Engine) -> 
         result = transposed_object(pa.table(columns).to_pandas().set_index(first.name) if columns else pd.DataFrame())
     else:
         result = _from_numeric_columns(source, _rows_of_codes(label, options), engine)
-    result.notes[:0] = source.notes
+    result.notices[:0] = source.notices
     result.details = source.details
     result.file_uris = source.locations()
     source.close()

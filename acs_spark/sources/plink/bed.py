@@ -19,6 +19,7 @@ from pyarrow import fs
 from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
+from acs_spark.notices import Notice
 from acs_spark.sources.base import ANNOTATION, Access, Batch, Column, ColumnSource, Roles, ScanReport
 from acs_spark.sources.files.listing import Listing, reading
 from acs_spark.sources.memory.genes import distinct_names
@@ -43,7 +44,7 @@ class BedSource(ColumnSource[ScanReport]):
                 "the three files to where it can."
             )
         self.filesets = _filesets(location)
-        fams, bims = zip(*(fileset.read_names(self.notes) for fileset in self.filesets), strict=True)
+        fams, bims = zip(*(fileset.read_names(self.notices) for fileset in self.filesets), strict=True)
         for fileset, fam in zip(self.filesets[1:], fams[1:], strict=True):
             fileset.order = _order_of(fam, fams[0], fileset.shown, self.filesets[0].shown)
         self.samples = samples_of(fams[0])
@@ -69,11 +70,16 @@ class BedSource(ColumnSource[ScanReport]):
             names = names.mask(
                 is_unnamed, unnamed["chromosome"].str.cat(unnamed[["position", "other_allele", "allele"]], ":")
             )
-            self.notes.append(
-                f"Variants with no name are scored by their place and alleles, such as {names[is_unnamed].iloc[0]!r}."
+            self.notices.append(
+                Notice(
+                    "renamed-features",
+                    "Variants with no name are scored by their place and alleles, such as "
+                    f"{names[is_unnamed].iloc[0]!r}.",
+                    names[is_unnamed].tolist(),
+                )
             )
-        distinct, notes = (names.tolist(), []) if names.is_unique else distinct_names(names)
-        self.notes += notes
+        distinct, notices = (names.tolist(), []) if names.is_unique else distinct_names(names)
+        self.notices += notices
         return distinct, table[["chromosome", "position", "allele", "other_allele"]]
 
     def _packed(self, variants: Array) -> Array:

@@ -13,6 +13,7 @@ from pyarrow import csv, fs
 
 from acs_spark.errors import CorruptFile, ScreeningError, UnstableInput, counted, first_line
 from acs_spark.kernels.arrays import Array
+from acs_spark.notices import Notice
 from acs_spark.sources.files.listing import reading
 
 FAM_COLUMNS = ("FID", "IID", "PAT", "MAT", "SEX", "PHENO1")
@@ -86,19 +87,19 @@ class Fileset:
                 f"{shown} is not the five or six columns that PLINK reads: {first_line(error)}. Restore it."
             ) from None
 
-    def read_names(self, notes: list[str]) -> tuple[pa.Table, pd.DataFrame]:
+    def read_names(self, notices: list[Notice]) -> tuple[pa.Table, pd.DataFrame]:
         """The .fam and the .bim are returned once the size of the .bed has been checked against them."""
         samples = self._table(".fam", FAM_COLUMNS, FAM_COLUMNS[:5])
         variants = self._table(".bim", _BIM_COLUMNS, [name for name in _BIM_COLUMNS if name != "centimorgans"])
         self.height = len(samples)
-        self._check_against_names(len(variants), notes)
+        self._check_against_names(len(variants), notices)
         return samples, variants.select(["chromosome", "variant", "position", "allele", "other_allele"]).to_pandas()
 
     @property
     def variant_bytes(self) -> int:
         return (self.height + 3) // 4
 
-    def _check_against_names(self, length: int, notes: list[str]) -> None:
+    def _check_against_names(self, length: int, notices: list[Notice]) -> None:
         remedy = "It is truncated, or the three files are not of one set. Copy them again."
         named = f"the {counted(length, 'variant')} of its .bim and the {counted(self.height, 'sample')} of its .fam"
         expected = len(_HEADER) + length * self.variant_bytes
@@ -112,9 +113,12 @@ class Fileset:
                 f"{self.shown} holds calls of more samples than the {self.height:,} of its .fam. {remedy}"
             )
         if len(last) == _CHECKED_VARIANTS and last[:, 0].any() and not last[:, used - 1].any():
-            notes.append(
-                f"The last sample of the .fam has two copies of each of the first {len(last)} variants, as the "
-                "padding of a .bed does. Check that the .fam has no extra line, which would shift the samples."
+            notices.append(
+                Notice(
+                    "sample-count",
+                    f"The last sample of the .fam has two copies of each of the first {len(last)} variants, as the "
+                    "padding of a .bed does. Check that the .fam has no extra line, which would shift the samples.",
+                )
             )
 
     def packed(self, variants: Array) -> Array:

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from acs_spark.errors import counted, listing
+from acs_spark.notices import Notice
 from acs_spark.sources.plink.fileset import FAM_COLUMNS
 from acs_spark.sources.values import arrow
 
@@ -65,7 +66,7 @@ def _numbers_in(values: pa.Array) -> np.ndarray:
 
 
 def without_codes(
-    columns: dict[str, pa.Array], phenotypes: Collection[str], notes: list[str], *, keeps_zeros: bool = False
+    columns: dict[str, pa.Array], phenotypes: Collection[str], notices: list[Notice], *, keeps_zeros: bool = False
 ) -> dict[str, pa.Array]:
     """PLINK's codes for missing become null: −9, the category NONE, and 0 among a phenotype's 1 and 2."""
     result = dict(columns)
@@ -83,13 +84,21 @@ def without_codes(
         present = numbers[~is_missing & np.asarray(arrow.nan_as_null(arrow.plain(values)).is_valid())]
         if name in phenotypes and not keeps_zeros and set(np.unique(present).tolist()) == {0, 1, 2}:
             is_missing |= numbers == 0
-            notes.append(
-                f"Took 0 for missing in {counted(int((numbers == 0).sum()), 'row')} of {name!r}, as PLINK does among "
-                "controls (1) and cases (2). If 0 is a value, give --no-default-nulls."
+            notices.append(
+                Notice(
+                    "counted-as-missing",
+                    f"Took 0 for missing in {counted(int((numbers == 0).sum()), 'row')} of {name!r}, as PLINK does "
+                    "among controls (1) and cases (2). If 0 is a value, give --no-default-nulls.",
+                    [name],
+                )
             )
         if is_missing.any():
             result[name] = values.take(pa.array(np.arange(len(values)), mask=is_missing))
-    notes += [f"Took {code} for missing in {listing(names)}, as PLINK does." for code, names in found.items() if names]
+    notices += [
+        Notice("counted-as-missing", f"Took {code} for missing in {listing(names)}, as PLINK does.", names)
+        for code, names in found.items()
+        if names
+    ]
     return result
 
 

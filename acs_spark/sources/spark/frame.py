@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 
 from acs_spark.engines.base import Engine, Frame
 from acs_spark.errors import ScreeningError, first_line
+from acs_spark.notices import Notice
 from acs_spark.sources.base import (
     INDEX,
     NUMERIC,
@@ -259,7 +260,9 @@ class FrameSource(Source[FrameReport]):
                     "With DROPMALFORMED, the frame's rows depend on the columns that are read, and this platform "
                     f"forbids persist ({first_line(error)}). Write the frame to Parquet, and screen that."
                 ) from None
-            self.notes.append("This platform forbids persist, so the frame is computed again for each pass.")
+            self.notices.append(
+                Notice("slow", "This platform forbids persist, so the frame is computed again for each pass.")
+            )
         else:
             self.frame, self.held = packed.select("packed.*"), set(aliases)
 

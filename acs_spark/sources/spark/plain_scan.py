@@ -91,7 +91,7 @@ class PlainScan(ParquetSource):
         first = self.open(0)
         with first.stream:
             self._check_types(first)
-        self.details, self.notes = in_jvm.details, in_jvm.notes
+        self.details, self.notices = in_jvm.details, in_jvm.notices
         self.details["files"] = len(self.files)
 
     def _check_types(self, file: ParquetFile) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 from acs_spark.engines.session import Sessions, is_connect
 from acs_spark.engines.task_errors import unwrapping_errors
 from acs_spark.errors import ScreeningError, first_line
+from acs_spark.notices import Notice
 from acs_spark.options import InputOptions
 from acs_spark.sources.files.hive_partitions import Partitions
 from acs_spark.sources.files.listing import Listing, literally
@@ -129,6 +130,6 @@ def read_with_spark(
             f"{why} Spark cannot read {without_secrets(path)} as {name}: {cause}. {remedy}".strip()
         ) from None
     source.details.update(version, format=name, path=without_secrets(path))
-    source.notes += [f"{why} That is slower."] * bool(why)
+    source.notices += [Notice("slow", f"{why} That is slower.")] * bool(why)
     source.dates = {} if listing is None else Partitions.of(listing).dates
     return source

@@ -9,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from acs_spark.errors import ScreeningError, counted, listing
+from acs_spark.notices import Notice
 from acs_spark.options import TextOptions
 from acs_spark.sources.base import INDEX, Batch, Column, Kind, Roles
 from acs_spark.sources.files.hive_partitions import Partitions
@@ -23,7 +24,7 @@ from acs_spark.sources.values import arrow
 
 _PRECEDENCE = ("number", "boolean", "text", "empty")
 """When files disagree, the column is read as numbers, so that the words in it are reported."""
-_MOST_NOTES = 10
+_MOST_NOTICES = 10
 _LATE_VALUES = 50
 
 
@@ -39,10 +40,10 @@ class CsvSource(TextSource[CsvReport]):
         self.options = options
         self.dialects: list[Dialect] = []
         files: list[File] = []
-        notes: list[str] = []
+        notices: list[Notice] = []
         kinds: dict[str, Kind] = {}
         for file in listing.files:
-            sniffed = sniff(listing.location.filesystem, file.path, options, label, notes, names)
+            sniffed = sniff(listing.location.filesystem, file.path, options, label, notices, names)
             if sniffed is None:
                 continue
             dialect, own_kinds = sniffed
@@ -61,7 +62,7 @@ class CsvSource(TextSource[CsvReport]):
         super().__init__(
             listing, files, [lines.can_split(dialect.encoding) and not dialect.multiline for dialect in self.dialects]
         )
-        self.notes = notes[:_MOST_NOTES]
+        self.notices = notices[:_MOST_NOTICES]
         self._share_units()
         self.partitions = Partitions.of(listing, files)
         index = set(self.dialects[0].index)
@@ -159,16 +160,22 @@ class CsvSource(TextSource[CsvReport]):
                     f"missing, list it in --null-values. To leave the column out, give --exclude {name!r}."
                 )
         if totals := sorted(report.files_with_totals):
-            self.notes.append(f"The last row of {listing(totals)} looks like a total, and was dropped.")
+            self.notices.append(
+                Notice("dropped-rows", f"The last row of {listing(totals)} looks like a total, and was dropped.")
+            )
         if errors := report.error_codes:
             count = counted(sum(errors.values()), "spreadsheet error")
-            self.notes.append(f"Counted {count} as missing: {listing(sorted(errors))}.")
+            self.notices.append(Notice("counted-as-missing", f"Counted {count} as missing: {listing(sorted(errors))}."))
         units = self.dialects[0].units
         for unit in dict.fromkeys(units.values()):
             if names := [name for name in roles.columns_to_read(features=True) if units.get(name) == unit]:
-                self.notes.append(f"Read {listing(names)} as numbers, without the sign {unit!r}.")
+                self.notices.append(
+                    Notice("guessed-format", f"Read {listing(names)} as numbers, without the sign {unit!r}.", names)
+                )
         if report.bad_rows:
-            self.notes.append(f"Dropped {counted(report.bad_rows, 'row')} with the wrong number of fields.")
+            self.notices.append(
+                Notice("dropped-rows", f"Dropped {counted(report.bad_rows, 'row')} with the wrong number of fields.")
+            )
 
 
 def _keep_first_values(name: str, cells: pa.Array, report: CsvReport) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from acs_spark.errors import listing
 from acs_spark.kernels.arrays import Array
+from acs_spark.notices import Notice
 
 _RUNS = [int(digit * (length - 1) + last) for length in range(2, 11) for digit, last in ("99", "98", "97", "88", "77")]
 _NINES = [float(f"{'9' * length}.{'9' * places}") for length in range(2, 7) for places in range(1, 4)]
@@ -52,7 +53,7 @@ def usual_range(values: Array, low: float, high: float) -> tuple[float, float]:
     return min(least, chance.min(initial=np.inf)), max(most, chance.max(initial=-np.inf))
 
 
-def notes(names: Sequence[str], ranges: Array) -> Iterator[str]:
+def notices(names: Sequence[str], ranges: Array) -> Iterator[Notice]:
     """`ranges` has the least and greatest value of each column, then the least and greatest usual one."""
     if not len(suspects := np.flatnonzero(are_suspect(*ranges[:2]))):
         return
@@ -65,5 +66,10 @@ def notes(names: Sequence[str], ranges: Array) -> Iterator[str]:
     for extreme, is_far in ((low, below), (high, above)):
         for code in np.unique(extreme[is_far])[:5]:
             text = f"{code:.10g}" if code.is_integer() else f"{code:.7g}"
-            columns = listing([names[index] for index in suspects[is_far & (extreme == code)].tolist()])
-            yield f"{text} lies far from the other values of {columns}. If it means missing, give --null-values {text}."
+            columns = [names[index] for index in suspects[is_far & (extreme == code)].tolist()]
+            yield Notice(
+                "missing-code",
+                f"{text} lies far from the other values of {listing(columns)}. If it means missing, give "
+                f"--null-values {text}.",
+                columns,
+            )

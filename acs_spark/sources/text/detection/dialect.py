@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from pyarrow import fs
 
 from acs_spark.errors import listing
+from acs_spark.notices import Notice
 from acs_spark.options import TextOptions
 from acs_spark.sources.base import Kind
 from acs_spark.sources.names import Names
@@ -62,17 +63,17 @@ def sniff(
     path: str,
     options: TextOptions,
     label: str,
-    notes: list[str],
+    notices: list[Notice],
     names: list[str] | None = None,
 ) -> tuple[Dialect, dict[str, Kind]] | None:
-    """Returns the dialect and each column's kind, or None for a blank file. Guesses are added to `notes`.
+    """Returns the dialect and each column's kind, or None for a blank file. Guesses are added to `notices`.
 
     `names` are for a file that has no header.
     """
-    sample = take_sample(filesystem, path, options, label, notes)
+    sample = take_sample(filesystem, path, options, label, notices)
     if not sample.rows:
         return None
-    header = find_header(sample, options, label, notes)
+    header = find_header(sample, options, label, notices)
     names = names or _names(header)
     rows = [row.fields for row in header.data]
     if options.transpose:
@@ -81,11 +82,16 @@ def sniff(
     kinds, cells = contents.kinds, contents.of_numbers()
     numeric = [name for name, kind in zip(names, kinds, strict=True) if kind in ("number", "boolean")]
     style, doubt = numbers.detect_style(cells, numeric, sample.delimiter, options, path)
-    notes += [doubt] if doubt else []
+    if doubt:
+        notices.append(Notice("guessed-format", doubt))
     unnamed = [column for column, field in enumerate(header.fields) if header.is_present and not field]
     index = [column for place, column in enumerate(unnamed) if place == column and kinds[column] != "empty"]
     if others := [names[column] for column in unnamed if kinds[column] == "number" and column not in index]:
-        notes.append(f"Columns with no name in {path} are named by position: {listing(others)}.")
+        notices.append(
+            Notice(
+                "renamed-features", f"Columns with no name in {path} are named by position: {listing(others)}.", others
+            )
+        )
     plain_numbers = int(numbers.matching(cells, numbers.Style(style.decimal).pattern).sum())
     dialect = Dialect(
         sample.encoding,

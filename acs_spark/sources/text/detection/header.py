@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from acs_spark.errors import counted, listing
 from acs_spark.kernels.arrays import Array
+from acs_spark.notices import Notice
 from acs_spark.options import TextOptions
 from acs_spark.sources.names import check_width
 from acs_spark.sources.text import numbers, units
@@ -59,24 +60,31 @@ class _Evidence:
         return any(row[column].strip() == cell for row in self.below)
 
 
-def find_header(sample: Sample, options: TextOptions, label: str, notes: list[str]) -> Header:
+def find_header(sample: Sample, options: TextOptions, label: str, notices: list[Notice]) -> Header:
     width = usual_width(sample.rows)[0]
     check_width(width)
     rows = sample.rows[0 if options.skip_rows is not None else _first_table_row(sample.rows, width) :]
     first, title_lines = rows[0], sample.skipped + rows[0].lines_before
     above = "".join(sample.text.splitlines()[: first.lines_before]) if first.lines_before else ""
     if options.skip_rows is None and above.strip(sample.delimiter + " "):
-        notes.append(
-            f"Took the first {title_lines} line(s) of {sample.path} for a title. If that is wrong, give --skip-rows."
+        notices.append(
+            Notice(
+                "guessed-format",
+                f"Took the first {title_lines} line(s) of {sample.path} for a title. If that is wrong, give "
+                "--skip-rows.",
+            )
         )
     width = usual_width(rows[1:] or rows)[0]
     fields = _fitted(_uncommented([field.strip() for field in first.fields], width, label), width, rows[1:], options)
     evidence = _Evidence(rows[1:], len(fields), options)
     if options.no_header or (options.no_header is None and not _is_header(fields, first, evidence, label)):
         if options.no_header is None:
-            notes.append(
-                f"The first row of {sample.path} looks like the others, so it was read as data and columns are named "
-                "0, 1, ... If it is a header, give --header."
+            notices.append(
+                Notice(
+                    "guessed-format",
+                    f"The first row of {sample.path} looks like the others, so it was read as data and columns are "
+                    "named 0, 1, ... If it is a header, give --header.",
+                )
             )
         return Header(title_lines, False, [""] * usual_width(rows)[0], title_lines, rows)
     taken = 1
@@ -90,7 +98,7 @@ def find_header(sample: Sample, options: TextOptions, label: str, notes: list[st
     while taken < min(_MOST_HEADER_ROWS, len(rows) - 1) and is_part_of_the_header(rows[taken]):
         taken += 1
     if levels := [row for row in rows[1:taken] if not _names_the_index(row, fields)]:
-        fields = _with_levels(fields, levels, sample.path, notes)
+        fields = _with_levels(fields, levels, sample.path, notices)
         taken += taken < len(rows) and _names_the_index(rows[taken], fields)
     data = rows[taken:]
     after_first = first.lines_before + 1 + sum(field.count("\n") for field in first.fields)
@@ -158,16 +166,21 @@ def _is_header(fields: list[str], first: Record, evidence: _Evidence, label: str
     return label in named and not (label.isdigit() and int(label) < len(fields))
 
 
-def _with_levels(fields: list[str], levels: list[Record], path: str, notes: list[str]) -> list[str]:
+def _with_levels(fields: list[str], levels: list[Record], path: str, notices: list[Notice]) -> list[str]:
     """Further rows of words are units. If the first row cannot tell the columns apart, they are part of the names."""
     named = [field for field in fields if field]
     if len(set(named)) == len(named):
-        notes.append(
-            f"Took {counted(len(levels), 'row')} under the header of {path} for units, not data: "
-            f"{listing(levels[0].filled, 4)}."
+        notices.append(
+            Notice(
+                "guessed-format",
+                f"Took {counted(len(levels), 'row')} under the header of {path} for units, not data: "
+                f"{listing(levels[0].filled, 4)}.",
+            )
         )
         return fields
-    notes.append(f"{path} has {len(levels) + 1} rows of names, which were joined with spaces.")
+    notices.append(
+        Notice("guessed-format", f"{path} has {len(levels) + 1} rows of names, which were joined with spaces.")
+    )
     parts = zip(fields, *(row.fields for row in levels), strict=True)
     return [" ".join(filter(None, map(str.strip, names))) for names in parts]
 

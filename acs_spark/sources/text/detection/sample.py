@@ -12,6 +12,7 @@ from pyarrow import fs
 
 from acs_spark import limits
 from acs_spark.errors import ScreeningError, first_line
+from acs_spark.notices import Notice
 from acs_spark.options import TextOptions
 from acs_spark.sources.files.unsupported_formats import refuse_foreign
 from acs_spark.sources.text import comments, lines
@@ -37,10 +38,17 @@ class Sample(NamedTuple):
     """Whether it reaches the end of the file."""
 
 
-def take_sample(filesystem: fs.FileSystem, path: str, options: TextOptions, label: str, notes: list[str]) -> Sample:
+def take_sample(
+    filesystem: fs.FileSystem, path: str, options: TextOptions, label: str, notices: list[Notice]
+) -> Sample:
     text, encoding, guessed, whole = _first_text(filesystem, path, options, label)
     if guessed:
-        notes.append(f"{path} is not UTF-8, and was read as {encoding}. If names look wrong, give --encoding.")
+        notices.append(
+            Notice(
+                "guessed-format",
+                f"{path} is not UTF-8, and was read as {encoding}. If names look wrong, give --encoding.",
+            )
+        )
     excel_hint = re.match(r'"?sep=(.)"?[\r\n]', text)
     skipped = options.skip_rows if options.skip_rows is not None else int(bool(excel_hint))
     if options.skip_rows is None and not options.no_header:

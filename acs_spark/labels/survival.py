@@ -18,6 +18,7 @@ from acs_spark.labels.numbers import NumberLabel
 from acs_spark.labels.risk_table import RiskTable
 from acs_spark.notices import Notice
 from acs_spark.options import RoleOptions, missing_numbers
+from acs_spark.options.roles import EVENT
 from acs_spark.sources.base import Batch, Column, Roles
 from acs_spark.sources.values.arrow import describe, to_floats, to_texts
 from acs_spark.statistics.label_kinds import LabelKind, Survival
@@ -31,8 +32,7 @@ class SurvivalLabel(NumberLabel):
 
     def __init__(self, column: Column, roles: Roles, options: RoleOptions) -> None:
         super().__init__(column, roles, options)
-        assert roles.event is not None
-        self.event = roles.event
+        self.event = roles.by_role[EVENT]
 
     @classmethod
     def accepts(cls, column: Column, options: RoleOptions) -> bool:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from acs_spark import limits
+from acs_spark.options.roles import ROLES, Role
 from acs_spark.statistics.measure import Measure
 
 RULES = ("top_k", "threshold", "fdr", "auxiliary")
@@ -64,6 +65,22 @@ class ColumnOptions:
     null_values: tuple[str, ...] = _option(
         "reading", list, "more words or numbers that mean missing, such as -999", (), value="VALUES"
     )
+
+    @property
+    def role_names(self) -> dict[Role, str]:
+        """Each role that the options give to a column is mapped to the name of that column."""
+        names = {role: getattr(self, role.option) for role in ROLES}
+        return {role: name for role, name in names.items() if name is not None}
+
+    @property
+    def key_names(self) -> list[str]:
+        """These columns have a role whose values are names, such as that of --groups."""
+        return [name for role, name in self.role_names.items() if role.is_key]
+
+    @property
+    def outcome_names(self) -> list[str]:
+        """These columns have a role that is a part of the label, such as that of --event."""
+        return [name for role, name in self.role_names.items() if role.is_outcome]
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from acs_spark.engines.base import Engine, Frame
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.notices import Notice
+from acs_spark.options.roles import GROUP
 from acs_spark.passes.counting.groups import group_codes
 from acs_spark.passes.plan import Plan
 from acs_spark.passes.tasks.rows import RowReader, Rows, joined
@@ -56,7 +57,7 @@ class _Head(NamedTuple):
 def repeated_rows(plan: Plan, engine: Engine) -> Iterator[Notice]:
     """Yields a warning, or nothing."""
     table = plan.table
-    if table.roles.group is not None or plan.row_counts.label.labelled < _LEAST_ROWS:
+    if GROUP in table.roles.by_role or plan.row_counts.label.labelled < _LEAST_ROWS:
         return
     taken, screened = table.roles.non_features, set(table.roles.features)
     plain = [

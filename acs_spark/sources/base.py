@@ -14,6 +14,7 @@ import pyarrow as pa
 from acs_spark.engines.base import Engine, Work
 from acs_spark.kernels.arrays import Array
 from acs_spark.notices import Notice
+from acs_spark.options.roles import Role
 from acs_spark.statistics.tiles.blocks import Block
 
 Kind = Literal["number", "boolean", "empty", "text", "time", "array", "other"]
@@ -100,11 +101,8 @@ class Roles:
     """Which columns a pass reads, and as what. `roles.py` decides."""
 
     labels: Sequence[Column] = ()
-    event: Column | None = None
-    site: Column | None = None
-    """That of --segment-by."""
-    group: Column | None = None
-    """That of --groups."""
+    by_role: Mapping[Role, Column] = field(default_factory=dict)
+    """These are the columns of options such as --event and --groups. `options/roles.py` declares them."""
     given: Sequence[Column] = ()
     extra: Sequence[Column] = ()
     """Any others that are wanted as they are stored, such as a key."""
@@ -141,8 +139,19 @@ class Roles:
     @property
     def non_features(self) -> dict[str, Column]:
         """The columns that every batch holds, by name."""
-        columns = [*self.labels, self.event, self.site, self.group, *self.given, *self.extra]
-        return {column.name: column for column in columns if column is not None}
+        columns = [*self.labels, *self.by_role.values(), *self.given, *self.extra]
+        return {column.name: column for column in columns}
+
+    @property
+    def outcome_names(self) -> list[str]:
+        """The outcomes are the labels, and the columns that are a part of one, such as its event."""
+        parts = [column for role, column in self.by_role.items() if role.is_outcome]
+        return [column.name for column in (*self.labels, *parts)]
+
+    @property
+    def key_names(self) -> list[str]:
+        """The keys are the columns whose values only name a site or a group."""
+        return [column.name for role, column in self.by_role.items() if role.is_key]
 
     def columns_to_read(self, *, features: bool) -> list[str]:
         return list(dict.fromkeys([*self.non_features, *(self.feature_columns if features else [])]))

@@ -13,7 +13,8 @@ import numpy as np
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.notices import Notice
-from acs_spark.options import ColumnOptions, RoleOptions
+from acs_spark.options import ColumnOptions, RoleOptions, flag
+from acs_spark.options.roles import Role
 from acs_spark.sources import nested
 from acs_spark.sources.base import ANNOTATION, INDEX, NUMERIC, ArrayEntries, Column, Conversion, Roles, Source
 from acs_spark.sources.names import Names, check_unique, check_width
@@ -41,7 +42,7 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
         inside[str(columns[index].inside)].append(index)
     names = Names([column.name for column in columns], inside)
     check_unique(names.names)
-    outcomes = _label_event_site_and_group(columns, names, label, options)
+    outcomes = _labels_and_roles(columns, names, label, options)
     taken = {*outcomes.non_features, *(names.names[index] for index in names.all_of(options.given, None))}
     if clashing := sorted(taken & set(source.ambiguous)):
         raise ScreeningError(f"{listing(clashing)} is both a gene and a column of obs. Rename one of them.")
@@ -97,7 +98,7 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
     declared, notices = _declared_categories(
         [name for name in used if name in nominal and name not in categories], options
     )
-    categories = (categories | declared) - {column.name for column in (*outcomes.labels, outcomes.event) if column}
+    categories = (categories | declared) - set(outcomes.outcome_names)
     long_categories = categories & {column.name for column in columns if column.step} if categories else ()
     conversion = Conversion(
         options.null_values,
@@ -108,9 +109,7 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
     roles = replace(
         found.roles,
         labels=outcomes.labels,
-        event=outcomes.event,
-        site=outcomes.site,
-        group=outcomes.group,
+        by_role=outcomes.by_role,
         given=given,
         conversion=conversion,
         kept=_kept(source, options),
@@ -118,31 +117,30 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
     return found._replace(roles=roles, notices=found.notices + notices)
 
 
-def _label_event_site_and_group(
-    columns: list[Column], names: Names, label: str | None, options: ColumnOptions
-) -> Roles:
-    indices = (
-        [names.find(label, "Label column")] if label is not None else names.all_of(options.labels, "--labels name")
-    )
-    labels = [columns[index] for index in indices]
-    event = None if options.event is None else columns[names.find(options.event, "--event column")]
-    if event == labels[0]:
-        raise ScreeningError("--event names the label itself. Give the time as --label, and the status as --event.")
-
-    def key(option: str, name: str | None, example: str) -> Column | None:
-        column = None if name is None else columns[names.find(name, f"{option} column")]
-        if column is not None and (column in (*labels, event) or column.kind == "array"):
+def _labels_and_roles(columns: list[Column], names: Names, label: str | None, options: ColumnOptions) -> Roles:
+    """Find the label columns, and the column of each role that the options give."""
+    if label is None:
+        labels = [columns[index] for index in names.all_of(options.labels, "--labels name")]
+    else:
+        labels = [columns[names.find(label, "Label column")]]
+    outcomes = list(labels)
+    by_role: dict[Role, Column] = {}
+    for role, name in options.role_names.items():
+        option = flag(role.option)
+        column = columns[names.find(name, f"{option} column")]
+        if role.is_outcome:
+            if column == labels[0]:
+                raise ScreeningError(
+                    f"{option} names the label itself. Give the time as --label, and the status as {option}."
+                )
+            outcomes.append(column)
+        elif column in outcomes or column.kind == "array":
             raise ScreeningError(
-                f"{option} cannot use {column.name!r}. Give a plain column other than the label, such as {example}."
+                f"{option} cannot use {column.name!r}. Give a plain column other than the label, such as "
+                f"{role.example}."
             )
-        return column and Column(column.name, "text")
-
-    return Roles(
-        labels,
-        event,
-        key("--segment-by", options.segment_by, "a site"),
-        key("--groups", options.groups, "a patient's id"),
-    )
+        by_role[role] = Column(column.name, "text") if role.is_key else column
+    return Roles(labels, by_role)
 
 
 def _kept(source: Source, options: ColumnOptions) -> list[str]:
@@ -159,9 +157,9 @@ def _kept(source: Source, options: ColumnOptions) -> list[str]:
 
 
 def _checked_given(given: list[Column], outcomes: Roles) -> list[Column]:
-    reasons = dict.fromkeys(outcomes.non_features, "is the label")
-    reasons |= {outcomes.group.name: "makes the groups"} if outcomes.group else {}
-    reasons |= {outcomes.site.name: "makes the segments"} if outcomes.site else {}
+    reasons = {column.name: "is the label" for column in outcomes.labels}
+    for role, column in outcomes.by_role.items():
+        reasons.setdefault(column.name, role.purpose)
     for column in given:
         if why := "is not a plain column" if column.kind in _NOT_PLAIN else reasons.get(column.name):
             raise ScreeningError(f"--given column {column.name!r} {why}. Leave it out of --given.")

@@ -38,7 +38,7 @@ class ReducedTable:
     def __init__(self, table: Table, retained: Sequence[int], engine: Engine) -> None:
         """`retained` are places among the table's features, best first. A pass finds the columns' types."""
         roles, features = table.roles, [table.features[index] for index in retained]
-        others = [*(column.name for column in (*roles.labels, roles.event) if column), *roles.kept]
+        others = [*roles.outcome_names, *roles.kept]
         self.names, self.source = list(dict.fromkeys([*features, *others])), table.source
         self.days = roles.conversion.days.intersection(features) - roles.conversion.categories
         self.entries = [table.features[index] for index in sorted(retained)] if roles.array else []
@@ -59,7 +59,7 @@ class ReducedTable:
         """They say where the export differs from what was stored."""
         self.only_kept = set(roles.kept) - {
             *features,
-            *(column.name for column in (*roles.labels, roles.event) if column),
+            *roles.outcome_names,
         }
         self.schema = self._common_schema(spelled, engine)
         self._read_as_text(columns, [name for name in spelled if self.schema.field(name).type != pa.float64()])

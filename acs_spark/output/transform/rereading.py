@@ -15,6 +15,7 @@ from acs_spark.engines.base import Engine
 from acs_spark.engines.session import Sessions, is_spark_frame
 from acs_spark.errors import ScreeningError
 from acs_spark.options import TEXT_OPTIONS, Options
+from acs_spark.options.roles import TYPING_OPTIONS
 from acs_spark.output.run_record import RunRecord
 from acs_spark.sources.base import ArrayEntries, Roles, Source
 from acs_spark.sources.expansion import expand_again
@@ -32,15 +33,13 @@ from acs_spark.sources.values import arrow
 
 _READING = ("transpose", "format", "io", "null_values", "no_default_nulls", "no_header", *TEXT_OPTIONS)
 _READ_WITHOUT_SPARK = ("parquet", "csv", "libsvm", "bed")
-_TYPING = ("categorical", "segment_by", "groups", "labels", "label_type", "event")
-"""They decide which columns of a text file are read as text."""
 
 
 def reading_options(run: RunRecord) -> Options:
     stored = run["options"]
     if "." in (stored.get("format") or ""):  # Spark would load the class that a stored file names
         raise ScreeningError(f"Read the format {stored['format']!r} with spark.read, and transform that DataFrame.")
-    return Options.of({name: stored.get(name) for name in (*_READING, *_TYPING)})
+    return Options.of({name: stored.get(name) for name in (*_READING, *TYPING_OPTIONS)})
 
 
 def _opened(data: Any, run: RunRecord) -> tuple[Source, Engine]:

@@ -13,6 +13,7 @@ from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import Reading
 from acs_spark.labels.counts import LabelCounts, RunningVariance
+from acs_spark.options.roles import GROUP, SITE
 from acs_spark.passes.counting.groups import GroupCounts, group_codes
 from acs_spark.passes.counting.sites import site_codes
 from acs_spark.sources.base import Batch, Roles
@@ -37,8 +38,8 @@ class RowCounts:
         keys: list[Any] = [batch.input_partition if by_segment else None]
         segment = np.zeros(len(values), np.int64)
         if by_segment and len(values):
-            if roles.site is not None:
-                keys, segment = site_codes(batch.columns[roles.site.name])
+            if SITE in roles.by_role:
+                keys, segment = site_codes(batch.columns[roles.by_role[SITE].name])
                 segment = segment[labelled].astype(np.int64)
             _check_segment_count(len(keys))
             row_counts.segments = _variances(keys, segment, values)
@@ -46,8 +47,8 @@ class RowCounts:
                 cells, sizes = np.unique(segment * len(names) + values, return_counts=True)
                 for cell, size in zip(cells.tolist(), sizes.tolist(), strict=True):
                     row_counts.segment_classes[keys[cell // len(names)], names[cell % len(names)]] += size
-        if roles.group is not None and len(values):
-            codes = group_codes(batch.columns[roles.group.name], roles.conversion.null_values)
+        if GROUP in roles.by_role and len(values):
+            codes = group_codes(batch.columns[roles.by_role[GROUP].name], roles.conversion.null_values)
             row_counts.groups = GroupCounts.of(codes[labelled], keys, segment)
         return row_counts
 

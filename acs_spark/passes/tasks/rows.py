@@ -12,6 +12,7 @@ import numpy as np
 from acs_spark.errors import UnstableInput
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.several import code_any
+from acs_spark.options.roles import GROUP, SITE
 from acs_spark.passes.counting.groups import group_codes
 from acs_spark.passes.counting.sites import site_numbers
 from acs_spark.passes.partitioning.segments import Partitioning
@@ -86,13 +87,13 @@ class RowReader:
             labels=several,
             hazard=labels[0].hazard(batch),
             group=None
-            if roles.group is None
-            else group_codes(batch.columns[roles.group.name], roles.conversion.null_values),
+            if GROUP not in roles.by_role
+            else group_codes(batch.columns[roles.by_role[GROUP].name], roles.conversion.null_values),
         )
 
     def numbered(self, batches: Iterable[Batch]) -> Iterator[tuple[Rows, Batch]]:
         """Also checks that the rows are those that the label pass saw."""
-        positions, keys, site = self.partitioning.positions, self.partitioning.keys, self.table.roles.site
+        positions, keys, site = self.partitioning.positions, self.partitioning.keys, self.table.roles.by_role.get(SITE)
         seen: Counter[Any] = Counter()
         numbers = {key: index for index, key in enumerate(keys or [])}
         for batch in (batch for batch in batches if batch.height):
@@ -119,7 +120,7 @@ class RowReader:
             given=np.empty((0, given)),
             labels=np.empty((0, len(labels))) if len(labels) > 1 else None,
             hazard=np.empty(0) if labels[0].has_hazard else None,
-            group=np.empty(0) if self.table.roles.group else None,
+            group=np.empty(0) if GROUP in self.table.roles.by_role else None,
         )
 
     def without_features(self, batches: Iterable[Batch]) -> Rows:

@@ -62,9 +62,9 @@ class LabelFiles:
         else:
             labels = [] if has_label else [names.find(label, "Label column of the --label-file")]
         self.labels = [names.names[index] for index in labels]
-        self.outcomes = [*self.labels, *named(options.event)]
+        self.outcomes = [*self.labels, *named(*options.outcome_names)]
         self.given = named(*options.given)
-        used = dict.fromkeys([*self.outcomes, *named(options.segment_by, options.groups), *self.given])
+        used = dict.fromkeys([*self.outcomes, *named(*options.role_names.values()), *self.given])
         self.used = [
             name for name in used if name not in ("FID", "IID") or data.sample_key is None
         ]  # a .fam has its own

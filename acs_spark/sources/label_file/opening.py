@@ -13,6 +13,7 @@ from acs_spark.engines.base import Engine
 from acs_spark.engines.session import Sessions, is_spark_frame
 from acs_spark.notices import Notice
 from acs_spark.options import Options
+from acs_spark.options.roles import TYPING_OPTIONS
 from acs_spark.sources.base import Source
 from acs_spark.sources.files.listing import Listing, open_stream, reading
 from acs_spark.sources.memory.genes import SAMPLE
@@ -26,18 +27,7 @@ from acs_spark.sources.spark.plain_scan import believe_footer
 from acs_spark.sources.text.delimited import CsvSource
 from acs_spark.storage.locations import locate
 
-_SHARED_OPTIONS = (
-    "io",
-    "engine",
-    "no_default_nulls",
-    "null_values",
-    "categorical",
-    "segment_by",
-    "groups",
-    "labels",
-    "label_type",
-    "event",
-)
+_SHARED_OPTIONS = ("io", "engine", "no_default_nulls", "null_values", *TYPING_OPTIONS)
 """The options that apply to a label table as to the input."""
 _JUDGED_BYTES = 2**20
 

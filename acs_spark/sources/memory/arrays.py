@@ -13,10 +13,9 @@ import pyarrow as pa
 from acs_spark.engines.session import is_spark_frame
 from acs_spark.errors import ScreeningError
 from acs_spark.options import Options, flag
+from acs_spark.options.roles import ROLE_OPTIONS
 from acs_spark.sources.memory.containers import as_columns, is_polars, one_column
 from acs_spark.sources.memory.tables import InMemory
-
-_ARRAY_OPTIONS = ("event", "segment_by", "groups")
 
 
 class Arrays(NamedTuple):
@@ -37,7 +36,7 @@ def is_name(value: Any) -> bool:
 
 def separate_arrays(label: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any], Arrays]:
     """Take the arrays out of `screen`'s arguments. The options that are returned hold only names."""
-    by_option = {name: options[name] for name in _ARRAY_OPTIONS if not is_name(options.get(name))}
+    by_option = {name: options[name] for name in ROLE_OPTIONS if not is_name(options.get(name))}
     labels: dict[str, Any] = {}
     if (survival := _time_and_event(label)) is not None:
         if options.get("event") is not None:

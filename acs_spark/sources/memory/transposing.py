@@ -17,6 +17,7 @@ from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.notices import Notice
 from acs_spark.options import Options
+from acs_spark.options.roles import ROLES
 from acs_spark.sources.base import NUMERIC, TEXT_ROWS, Column, Roles, Source
 from acs_spark.sources.memory.containers import is_polars, names_of, polars_table
 from acs_spark.sources.memory.genes import SAMPLE, distinct_names
@@ -64,9 +65,8 @@ class Transposed(Matrix):
 
 def reading_by_rows(options: Options) -> Options:
     """The options for the file itself name no column, since theirs are rows. The samples' names may be numbers."""
-    return replace(
-        options, no_header=bool(options.no_header), categorical=(), segment_by=None, groups=None, label_type="auto"
-    )
+    no_keys: dict[str, Any] = {role.option: None for role in ROLES if role.is_key}
+    return replace(options, no_header=bool(options.no_header), categorical=(), label_type="auto", **no_keys)
 
 
 def transposed_object(data: Any) -> Transposed:
@@ -138,10 +138,10 @@ def _first_column(source: Source) -> Column:
 def _rows_of_codes(label: str, options: Options) -> list[str]:
     """These rows are text even where they look like numbers, so that 0117 and 117 stay apart."""
     labels = options.labels or [label]
-    named = [*options.categorical, options.segment_by, options.groups]
+    named = [*options.categorical, *options.key_names]
     if options.label_type == "classes":
         return [name for name in (*named, *labels) if name]
-    return [name for name in named if name and name not in (*labels, options.event)]
+    return [name for name in named if name and name not in (*labels, *options.outcome_names)]
 
 
 def _from_numeric_columns(source: Source, codes: Sequence[str], engine: Engine) -> Transposed:

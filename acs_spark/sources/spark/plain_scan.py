@@ -13,7 +13,7 @@ import pyarrow as pa
 from acs_spark.engines.session import Sessions, is_connect
 from acs_spark.errors import CorruptFile, ScreeningError, first_line
 from acs_spark.options import InputOptions
-from acs_spark.sources.base import Access, Column, Roles, Source
+from acs_spark.sources.base import Access, Roles, Source
 from acs_spark.sources.files.hive_partitions import Partitions
 from acs_spark.sources.files.listing import File, Listing, reading
 from acs_spark.sources.parquet.footers import ParquetFile
@@ -110,11 +110,7 @@ class PlainScan(ParquetSource):
         used = {*roles.non_features, *roles.conversion.categories, *roles.conversion.days.intersection(roles.features)}
         for column in (column for column in self.columns if column.name in used and column.kind in ("time", "other")):
             stored = self.stored.get(column.name)
-            only_groups_rows = (
-                Column(column.name, "text") in (roles.site, roles.group)
-                and stored is not None
-                and stored.kind == "time"
-            )
+            only_groups_rows = column.name in roles.key_names and stored is not None and stored.kind == "time"
             if column.name not in self.reader.partitions.values and not only_groups_rows:
                 raise _NotPlain(f"Spark may apply a calendar or a time zone to {column.name!r}")
 

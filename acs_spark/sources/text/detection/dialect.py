@@ -136,14 +136,14 @@ def _names(header: Header) -> list[str]:
 
 def _codes(names: list[str], options: TextOptions, label: str) -> set[int]:
     """The columns whose cells are never parsed as numbers: 0117 and 117 are different levels, classes and sites."""
-    if not (options.categorical or options.segment_by or options.groups or options.label_type == "classes"):
+    if not (options.categorical or options.key_names or options.label_type == "classes"):
         return set()
 
     def matching(*wanted: str | None) -> set[int]:
         return set(Names(names).all_of([name for name in wanted if name], None))
 
     labels = matching(*options.labels or [label])
-    levels = matching(*options.categorical, options.segment_by, options.groups) - labels - matching(options.event)
+    levels = matching(*options.categorical, *options.key_names) - labels - matching(*options.outcome_names)
     return levels | labels if options.label_type == "classes" else levels
 
 

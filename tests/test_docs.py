@@ -148,7 +148,9 @@ def test_the_commands_in_the_docs_parse():
 
 
 def test_the_sizing_example_is_the_planners():
-    width = Scoring([(BUILT_IN[name], "acs") for name in ("pearson", "kendall", "sirs", "dcor")], LabelKind()).width
+    width = Scoring(
+        [(BUILT_IN[name], "acs") for name in ("pearson", "kendall", "sirs", "dcor")], LabelKind()
+    ).layout.width
     # 625,000 files, each one row group of 128 MB.
     count = row_group_samples.sample_count(625_000, 30_518, 10**9, 11_000_000)
     edges = row_group_samples.share_segments(np.full(count, 10**9 / count), 30_518)

@@ -5,34 +5,26 @@ from __future__ import annotations
 import os
 import time
 import warnings
-from collections.abc import Iterable, Sequence
-from decimal import Decimal
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
-import pyarrow as pa
 
 from acs_spark.combining import reconciling
+from acs_spark.combining.aligning import Common, line_up, reading
 from acs_spark.combining.sites import Site, sites_of
-from acs_spark.errors import ScreeningError, ScreeningWarning, counted, first_line, listing
-from acs_spark.kernels.arrays import Array
+from acs_spark.errors import ScreeningError, ScreeningWarning, counted, listing
 from acs_spark.notices import Notice
 from acs_spark.options import RULES, Options, flag
 from acs_spark.output import cautions, choice, components, per_label, record, serialization
 from acs_spark.output.components import StoredState
 from acs_spark.output.inflation import inflation_of
 from acs_spark.output.notice_log import NoticeLog
-from acs_spark.output.run_record import RunRecord, Sizes, only
+from acs_spark.output.run_record import Inflation, RunRecord, Sizes, only
 from acs_spark.result import ScreeningResult, load
-from acs_spark.statistics import state as states
-from acs_spark.statistics.class_sums import of_absent_class
-from acs_spark.statistics.conditional.scoring import ConditionalScoring
-from acs_spark.statistics.contrasts.contrast_tests import Design
-from acs_spark.statistics.label_kinds import Classes, LabelKind
-from acs_spark.statistics.linear.covariates import Covariate
-from acs_spark.statistics.linear.least_squares import COVARIATES, LeastSquaresScoring
-from acs_spark.statistics.scoring import CLASS_SUMS, Scoring
+from acs_spark.statistics.scoring import Scores
+from acs_spark.statistics.state import Moments
 
 _FIRST_POOLED_FORMAT = 3
 Path = str | os.PathLike[str]
@@ -114,176 +106,76 @@ def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, A
 
 
 def _merged(label: str, sites: list[Site], rank_by: str, notices: list[Notice]) -> tuple[StoredState, per_label.Part]:
-    site = first = sites[0]
-    try:
+    """Merge the sites' states of one label, and return the merged state with its scores and its record."""
+    with reading(sites[0]):
         sites = reconciling.with_common_levels(reconciling.with_common_classes(sites))
-        first = sites[0]
         reconciling.check(sites)
-        options = Options.of(
-            {name: first.run["options"].get(name) for name in reconciling.SAME} | {"measure": first.measures}
-        )
-        classes = sorted({name for each in sites for name in each.classes or ()})
-        kind = (Classes if first.about["nominal"] else LabelKind)(np.arange(float(len(classes))) if classes else None)
-        design = Design(pools=True, missingness=options.missingness)
-        pairs = [(measure, options.method) for measure in options.measure]
-        scoring = Scoring(pairs, kind, weights=options.weights, design=design)
-        covariates = reconciling.covariates_of(sites)
-        if covariates:
-            places = [Covariate(0, level) for _, level in covariates]
-            scoring = LeastSquaresScoring(options.measure[0], kind, places, method=options.method, design=design)
-        elif first.about["given"]:
-            scoring = ConditionalScoring(options.measure[0], kind, weights=options.weights, design=design)
-        kept = []
-        for site in sites:
-            kept.append(_components_of(site, scoring, len(classes)))
-        ranges = [_label_range(site, stored) for site, stored in zip(sites, kept, strict=True)]
-        kept = [
-            stored._replace(state=scoring.contrasts.in_unit(stored.state, own / max(ranges)))
-            for stored, own in zip(kept, ranges, strict=True)
-        ]
-        features = list(dict.fromkeys(name for stored in kept for name in stored.features))
-        offsets = {name: offset for each in sites[::-1] for name, offset in each.about["anchors"].items()}
-        aligned = [
-            _aligned(site, stored, label, features, classes, offsets, covariates)
-            for site, stored in zip(sites, kept, strict=True)
-        ]
-    except ScreeningError:
-        raise
-    except (KeyError, TypeError, ValueError, IndexError, pa.ArrowException) as error:
-        raise ScreeningError(f"{site.name} is damaged: {first_line(error)}. Copy it again.") from None
+    common, states = line_up(label, sites)
     counted_sites = reconciling.with_distinct_people(sites)
-    share_people = len(counted_sites) < len(sites)
-    if share_people:
-        notices.append(
-            Notice(
-                "shared-samples",
-                "Some results are of the same people, who are counted once. One run on a glob such as "
-                "'chr*.bed' does that too.",
-            )
-        )
-    categories = list(dict.fromkeys(name for each in sites for name in each.run["input"].get("categorical", [])))
-    for site, stored in zip(sites, kept, strict=True):
-        if numeric := sorted(set(categories) & set(stored.features) - set(site.run["input"].get("categorical", []))):
-            raise ScreeningError(
-                f"{site.name} has {listing(numeric)} as numbers, and another as categories. Give each the same "
-                "--categorical."
-            )
-        if not share_people and (lacking := sorted(set(features) - set(stored.features))):
-            notices.append(
-                Notice(
-                    "absent-features",
-                    f"{site.name} lacks {counted(len(lacking), 'feature')}, which the others' rows score: "
-                    f"{listing(lacking)}.",
-                    lacking,
-                )
-            )
-    if old := [
-        site.name for site in sites if site.run["format_version"] < _FIRST_POOLED_FORMAT and scoring.contrasts.of_values
-    ]:
-        notices.append(
-            Notice(
-                "earlier-release",
-                f"An earlier release made {listing(old)}, with no evidence pooled over segments. The p-values are "
-                "valid, but can miss weak effects. Screen those rows again to find them.",
-            )
-        )
-    if covariates and not kind.nominal and len(sites) > 1:
-        notices.append(
-            Notice(
-                "site-residuals",
-                "Effects and standard errors equal those of one run. The p-values allow for skew and outliers as each "
-                "site found them in its own residuals, so they can differ a little from that run's.",
-            )
-        )
-    state = reduce(scoring.merge, aligned)
-    found = record.with_offsets(scoring.finish(state, options.repeats), features, offsets)
+    categories = _categories(sites, common)
+    notices += _notices(sites, counted_sites, common)
+    analysis = common.analysis
+    features = common.features
+    state = reduce(analysis.layout.merge, states)
+    found = record.with_offsets(analysis.finish(state, common.repeats), features, common.offsets)
     scores = record.score_table(reconciling.about_features(sites, features), found, np.arange(len(features)), rank_by)
-    run = _record(sites, counted_sites, features, classes, categories, is_aligned=features == kept[0].features)
+    is_aligned = features == common.features_by_site[0]
+    run = _record(sites, counted_sites, features, common.classes, categories, is_aligned=is_aligned)
     run["options"] = run["options"] | {"rank_by": rank_by, "label": label}
-    if all("inflation" in each.run for each in sites):
-        first_scores, moments = next(iter(found.values())), state.moments
-        # The label's mean is a class's share where its two codes are a unit apart, as 0 and 1 or 1 and 2 are.
-        share = float(np.median(moments.mean_y)) if len(classes) == 2 else 0.0
-        rarer_share = min(share, 1 - share) if 0 < share < 1 else 1.0
-        ends = np.array([moments.low_x, moments.high_x])  # (2, features)
-        run["inflation"] = inflation_of(
-            first_scores.p_value, first_scores.n, ends, moments.feature_variance, rarer_share
-        )
+    if all("inflation" in site.run for site in sites):
+        run["inflation"] = _inflation(next(iter(found.values())), state.moments, len(common.classes))
     run["components"] |= {
-        "anchors": offsets,
-        "label_range": max(ranges),
+        "anchors": common.offsets,
+        "label_range": common.label_range,
         "people": None,
-        "covariates": covariates or None,
-        "parts": [mark for each in sites for mark in each.about["parts"]],
+        "covariates": common.covariates or None,
+        "parts": [mark for site in sites for mark in site.about["parts"]],
     }
     return StoredState(features, state), (scores, run)
 
 
-def _components_of(site: Site, scoring: Scoring, classes: int) -> StoredState:
-    """A site's components are completed where it lacks some of the `classes` that the sites have in all."""
-    features, state = components.from_parquet(site.data, site.label, scoring)
-    if site.lacks_the_class:
-        state = of_absent_class(state, scoring)
-    if isinstance(scoring, ConditionalScoring) and classes > 2 and len(site.classes or ()) == 2:
-        state = scoring.with_both_classes(state)
-    return StoredState(features, state)
+def _categories(sites: list[Site], common: Common) -> list[str]:
+    """Return the features that are categories. A feature must be one at every site that has it, or at none."""
+    by_site = [site.run["input"].get("categorical", []) for site in sites]
+    categories = list(dict.fromkeys(name for own in by_site for name in own))
+    for site, features, own in zip(sites, common.features_by_site, by_site, strict=True):
+        if numeric := sorted(set(categories) & set(features) - set(own)):
+            raise ScreeningError(
+                f"{site.name} has {listing(numeric)} as numbers, and another as categories. Give each the same "
+                "--categorical."
+            )
+    return categories
 
 
-def _label_range(site: Site, stored: StoredState) -> float:
-    """The range is the unit of a site's pooled sums. Where an earlier release did not record it, the ends give it."""
-    moments = stored.state.moments
-    found = site.about.get("label_range") or float(moments.high_y.max() - moments.low_y.min())
-    return found if 0 < found < np.inf else 1.0
+def _notices(sites: list[Site], counted_sites: list[Site], common: Common) -> Iterator[Notice]:
+    if len(counted_sites) < len(sites):
+        yield Notice(
+            "shared-samples",
+            "Some results are of the same people, who are counted once. One run on a glob such as 'chr*.bed' does "
+            "that too.",
+        )
+    else:
+        for site, features in zip(sites, common.features_by_site, strict=True):
+            if lacking := sorted(set(common.features) - set(features)):
+                count = counted(len(lacking), "feature")
+                message = f"{site.name} lacks {count}, which the others' rows score: {listing(lacking)}."
+                yield Notice("absent-features", message, lacking)
+    old = [site.name for site in sites if site.run["format_version"] < _FIRST_POOLED_FORMAT]
+    if old and common.analysis.scoring.contrasts.tests_values:
+        yield Notice(
+            "earlier-release",
+            f"An earlier release made {listing(old)}, with no evidence pooled over segments. The p-values are valid, "
+            "but can miss weak effects. Screen those rows again to find them.",
+        )
+    yield from common.analysis.combining_notices(len(sites))
 
 
-def _aligned(
-    site: Site,
-    stored: StoredState,
-    label: str,
-    features: list[str],
-    classes: list[Any],
-    offsets: dict[str, str],
-    covariates: list[list[Any]],
-) -> states.State:
-    """With every feature, class and covariate in its common place, and measured from the common offsets."""
-    place = {name: index for index, name in enumerate(stored.features)}
-    rows = np.array([place.get(name, -1) for name in features])
-
-    def in_common_order(values: Array) -> Array:
-        if values.ndim == 1 or not site.classes or (values.ndim == 3 and not site.about["nominal"]):
-            return values
-        if values.shape[-2] < len(site.classes):  # of two classes, the residuals of the second say all
-            return values
-        by_class = np.zeros((*values.shape[:-2], len(classes), len(features)))
-        by_class[..., [classes.index(name) for name in site.classes], :] = values
-        return by_class
-
-    def moved(name: str) -> float:
-        return float(Decimal(site.about["anchors"].get(name, 0)) - Decimal(offsets.get(name, 0)))
-
-    state = states.mapped(lambda values: np.where(rows < 0, 0.0, values[..., rows]), stored.state)
-    regression, dx = (
-        state.averages.pop(COVARIATES, None),
-        np.array([moved(name) for name in features]) if offsets else 0.0,
-    )
-    state = states.mapped(in_common_order, state)
-    if regression is not None:  # a level that the site lacks is 0 in all its rows
-        of_site = site.about["covariates"] or []
-        places, means = [of_site.index(each) if each in of_site else -1 for each in covariates], regression.means
-        for name, values in means.items():
-            for axis in range(values.ndim - 1):
-                means[name] = np.insert(means[name], len(of_site), 0.0, axis).take(places, axis)
-        state.averages[COVARIATES] = regression
-    if (sums := state.averages.get(CLASS_SUMS)) is not None:
-        for side in ("in", "out"):
-            sums.means[f"sum_{side}"] += dx * sums.means[f"rows_{side}"]
-    shifts = {"x": dx, "y": moved(label)}
-    ends = {
-        f"{end}_{side}": np.where(rows < 0, empty, getattr(state.moments, f"{end}_{side}") + shift)
-        for end, empty in (("low", np.inf), ("high", -np.inf))
-        for side, shift in shifts.items()
-    }
-    return state._replace(moments=state.moments._replace(**ends))
+def _inflation(scores: Scores, moments: Moments, classes: int) -> Inflation:
+    # The label's mean is a class's share where its two codes are a unit apart, as 0 and 1 or 1 and 2 are.
+    share = float(np.median(moments.mean_y)) if classes == 2 else 0.0
+    rarer_share = min(share, 1 - share) if 0 < share < 1 else 1.0
+    ends = np.array([moments.low_x, moments.high_x])  # (2, features)
+    return inflation_of(scores.p_value, scores.n, ends, moments.feature_variance, rarer_share)
 
 
 def _record(

@@ -74,7 +74,7 @@ class Engine(ABC):
         """How many tasks run at once."""
 
     @abstractmethod
-    def collect(self, work: Work, function: Callable[[Iterable[Any]], Result]) -> list[Result]:
+    def collect(self, work: Work, function: Callable[[Iterable[Any]], Result], step: str = "Reading") -> list[Result]:
         """Apply `function` to each task's items."""
 
     @abstractmethod

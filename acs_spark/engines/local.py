@@ -80,9 +80,9 @@ class LocalEngine(Engine):
             finally:
                 pool.shutdown(cancel_futures=True)
 
-    def collect(self, work: Work, function: Callable[[Iterable[Any]], Result]) -> list[Result]:
+    def collect(self, work: Work, function: Callable[[Iterable[Any]], Result], step: str = "Reading") -> list[Result]:
         assert isinstance(work, Items)
-        return list(self._run("Reading", work.tasks, lambda task: function(work.of_task(task))))
+        return list(self._run(step, work.tasks, lambda task: function(work.of_task(task))))
 
     def aggregate(self, job: Job) -> Running:
         work, _, shuffle = job.tasks

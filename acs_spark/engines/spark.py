@@ -163,13 +163,13 @@ class SparkEngine(Engine):
 
         return self.context.parallelize(range(work.tasks), work.tasks).mapPartitions(carrying_errors(run))
 
-    def collect(self, work: Work, function: Callable[[Iterable[Any]], Result]) -> list[Result]:
+    def collect(self, work: Work, function: Callable[[Iterable[Any]], Result], step: str = "Reading") -> list[Result]:
         def keyed(items: Iterable[Any]) -> Keyed:
             yield 0, function(items)
 
         if isinstance(work, Items) and not work.tasks:
             return []
-        with self.running("Reading", work):
+        with self.running(step, work):
             if self.context is not None and isinstance(work, Items):
                 return [value for _, value in self._rdd(work, keyed).collect()]
             return [pickle.loads(row.payload) for row in self._shuffle_blocks(work, _pickled(keyed)).collect()]

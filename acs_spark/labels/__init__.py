@@ -11,14 +11,14 @@ from acs_spark.labels.numbers import NumberLabel
 from acs_spark.labels.ordered import OrderedLabel
 from acs_spark.labels.survival import SurvivalLabel
 from acs_spark.labels.text import TextLabel
-from acs_spark.options import RoleOptions
+from acs_spark.options import Options
 from acs_spark.sources.base import Column, Roles
 
 KINDS: tuple[type[LabelColumn], ...] = (SurvivalLabel, OrderedLabel, TextLabel, NumberLabel)
 """The first that accepts a column reads it."""
 
 
-def label_of(column: Column, roles: Roles, options: RoleOptions) -> LabelColumn:
+def label_of(column: Column, roles: Roles, options: Options) -> LabelColumn:
     for kind in KINDS:
         if kind.accepts(column, options):
             return kind(column, roles, options)

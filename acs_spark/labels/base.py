@@ -11,7 +11,7 @@ from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.notices import Notice
-from acs_spark.options import RoleOptions
+from acs_spark.options import Options
 from acs_spark.sources.base import Batch, Column, Roles
 from acs_spark.statistics.label_kinds import Classes, LabelKind
 from acs_spark.statistics.measure import Measure
@@ -34,8 +34,11 @@ class LabelColumn(ABC):
     is_text = False
     has_hazard = False
 
-    def __init__(self, column: Column, roles: Roles, options: RoleOptions) -> None:
-        self.column, self.null_values, self.per_class = column, options.null_values, options.per_class
+    def __init__(self, column: Column, roles: Roles, options: Options) -> None:
+        self.column = column
+        self.null_values = options.null_values
+        self.missing_codes = roles.conversion.missing_codes
+        self.per_class = options.analysis.scores_each_class
         self.has_no_numbers = self.is_text or options.label_type == "classes"
         """Whether a measure that needs an order must be refused. Declared codes can serve, with a warning."""
         self.is_declared_nominal = column.is_nominal and options.event is None and not self.has_no_numbers
@@ -53,7 +56,7 @@ class LabelColumn(ABC):
 
     @classmethod
     @abstractmethod
-    def accepts(cls, column: Column, options: RoleOptions) -> bool: ...
+    def accepts(cls, column: Column, options: Options) -> bool: ...
 
     @abstractmethod
     def read(self, batch: Batch, *, with_values: bool) -> Reading:

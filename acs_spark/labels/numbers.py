@@ -11,7 +11,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import LabelColumn, Reading
 from acs_spark.labels.counts import LabelCounts, RunningVariance, count_values
 from acs_spark.notices import Notice
-from acs_spark.options import RoleOptions, missing_numbers
+from acs_spark.options import Options
 from acs_spark.sources.base import NUMERIC, Batch, Column, Roles
 from acs_spark.sources.values import likely_codes
 from acs_spark.sources.values.arrow import to_floats
@@ -20,19 +20,18 @@ _FEW_VALUES = 10
 
 
 class NumberLabel(LabelColumn):
-    def __init__(self, column: Column, roles: Roles, options: RoleOptions) -> None:
+    def __init__(self, column: Column, roles: Roles, options: Options) -> None:
         super().__init__(column, roles, options)
         by_class = self.are_classes or any(measure.needs_classes for measure in options.measure)
         self.most_values = limits.CLASSES if by_class else _FEW_VALUES
 
     @classmethod
-    def accepts(cls, column: Column, options: RoleOptions) -> bool:
+    def accepts(cls, column: Column, options: Options) -> bool:
         return column.kind in (*NUMERIC, "time")
 
     def _numbers(self, batch: Batch) -> Array:
         values = to_floats(batch.columns[self.column.name], self.offset)
-        codes = missing_numbers(self.null_values)
-        return np.where(np.isin(values, codes), np.nan, values + 0.0) if codes else values + 0.0
+        return self.missing_codes.as_nan(values + 0.0)
 
     def read(self, batch: Batch, *, with_values: bool) -> Reading:
         numbers = self._numbers(batch)

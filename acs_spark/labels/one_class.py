@@ -12,7 +12,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import LabelColumn, Reading
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.notices import Notice
-from acs_spark.options import RoleOptions
+from acs_spark.options import Options
 from acs_spark.sources.base import Batch, Column
 
 
@@ -27,7 +27,7 @@ class OneClass(LabelColumn):
         self.column = Column(str(int(self.value) if is_whole_number else self.value), "boolean")
 
     @classmethod
-    def accepts(cls, column: Column, options: RoleOptions) -> bool:
+    def accepts(cls, column: Column, options: Options) -> bool:
         return False
 
     def counts(self, of_whole: LabelCounts) -> LabelCounts:

@@ -13,7 +13,7 @@ from acs_spark.labels.base import LabelColumn, Reading
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.labels.text import TextLabel
 from acs_spark.notices import Notice
-from acs_spark.options import RoleOptions
+from acs_spark.options import Options
 from acs_spark.sources.base import Batch, Column
 
 
@@ -21,7 +21,7 @@ class OrderedLabel(TextLabel):
     is_text = False
 
     @classmethod
-    def accepts(cls, column: Column, options: RoleOptions) -> bool:
+    def accepts(cls, column: Column, options: Options) -> bool:
         return column.ordered and options.label_type != "classes"
 
     def read(self, batch: Batch, *, with_values: bool) -> Reading:

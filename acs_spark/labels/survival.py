@@ -17,7 +17,7 @@ from acs_spark.labels.counts import LabelCounts
 from acs_spark.labels.numbers import NumberLabel
 from acs_spark.labels.risk_table import RiskTable
 from acs_spark.notices import Notice
-from acs_spark.options import RoleOptions, missing_numbers
+from acs_spark.options import Options
 from acs_spark.options.roles import EVENT
 from acs_spark.sources.base import Batch, Column, Roles
 from acs_spark.sources.values.arrow import describe, to_floats, to_texts
@@ -30,12 +30,12 @@ _WORDS = ["0", "1", "false", "true", "no", "yes"]
 class SurvivalLabel(NumberLabel):
     has_hazard = True
 
-    def __init__(self, column: Column, roles: Roles, options: RoleOptions) -> None:
+    def __init__(self, column: Column, roles: Roles, options: Options) -> None:
         super().__init__(column, roles, options)
         self.event = roles.by_role[EVENT]
 
     @classmethod
-    def accepts(cls, column: Column, options: RoleOptions) -> bool:
+    def accepts(cls, column: Column, options: Options) -> bool:
         if options.event is not None and (
             column.kind not in ("number", "time", "empty") or options.label_type != "auto"
         ):
@@ -52,8 +52,7 @@ class SurvivalLabel(NumberLabel):
             places = pc.index_in(words, pa.array(_WORDS))
             events, strays = to_floats(places) % 2, texts.filter(places.is_null()).drop_null()[:1].to_pylist()
         else:
-            events = to_floats(values)
-            events = np.where(np.isin(events, missing_numbers(self.null_values)), np.nan, events)
+            events = self.missing_codes.as_nan(to_floats(values))
             strays = events[~np.isin(events, (0, 1)) & ~np.isnan(events)][:1].tolist()
         if strays:
             raise ScreeningError(

@@ -15,7 +15,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import LabelColumn, Reading
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.notices import Notice
-from acs_spark.options import RoleOptions
+from acs_spark.options import Options
 from acs_spark.sources.base import Batch, Column
 from acs_spark.sources.values.arrow import to_floats, to_texts
 
@@ -24,7 +24,7 @@ class TextLabel(LabelColumn):
     is_text = True
 
     @classmethod
-    def accepts(cls, column: Column, options: RoleOptions) -> bool:
+    def accepts(cls, column: Column, options: Options) -> bool:
         return column.kind == "text"
 
     def _texts(self, batch: Batch) -> pa.Array:

@@ -22,6 +22,7 @@ from acs_spark.statistics.inference import null_moments
 from acs_spark.statistics.inference.independence import IndependenceTest, QuadraticTest
 from acs_spark.statistics.inference.null_moments import NullMoments
 from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.layout import Component, of_feature_alone
 from acs_spark.statistics.measure import (
     Estimator,
     Measure,
@@ -67,17 +68,17 @@ def sums_of(tile: Tile, distance: Distance) -> DistanceSums:
     return _in_cell_units(tile, distance.sums(tile, None))
 
 
-def components(y: int) -> dict[str, Degree]:
+def components(y: int) -> dict[str, Degree | Component]:
     """θ₁ to θ₈, given the power of y's unit in b."""
     return {
         "distance_product": (1, y),
         "mean_distance_y": (0, y),
-        "mean_distance_x": (1, 0),
+        "mean_distance_x": of_feature_alone((1, 0)),
         "linked_product": (1, y),
         "square_y": (0, 2 * y),
         "linked_y": (0, 2 * y),
-        "square_x": (2, 0),
-        "linked_x": (2, 0),
+        "square_x": of_feature_alone((2, 0)),
+        "linked_x": of_feature_alone((2, 0)),
     }
 
 
@@ -184,7 +185,11 @@ class DistanceCorrelation(Measure):
         if method == "sas":
             return simple_average(3, partial(local_score, distance=distance))
         if method == "centered":
-            degrees = {"covariance": (1, y), "variance_x": (2, 0), "variance_y": (0, 2 * y)}
+            degrees: dict[str, Degree | Component] = {
+                "covariance": (1, y),
+                "variance_x": of_feature_alone((2, 0)),
+                "variance_y": (0, 2 * y),
+            }
             return Estimator(4, degrees, partial(local_centered, distance=distance), g_centered)
         return Estimator(3, components(y), partial(local, distance=distance), g, pools_spreads=True)
 

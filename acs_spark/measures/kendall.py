@@ -12,11 +12,12 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.measures.signs import rank_moments, sign_products, sign_squares
 from acs_spark.statistics.inference.independence import IndependenceTest, LinearTest
 from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.layout import Component, of_feature_alone
 from acs_spark.statistics.measure import Estimator, Measure, correlation, simple_average
 from acs_spark.statistics.state import SCALE_FREE, Components, Moments
 from acs_spark.statistics.tiles.tile import Tile
 
-COMPONENTS = dict.fromkeys(["concordance", "untied_x", "untied_y"], SCALE_FREE)
+COMPONENTS = {"concordance": Component(), "untied_x": of_feature_alone(), "untied_y": Component()}
 _LIGHTNESS = 0.36
 """Under permutation τ has the excess kurtosis −2.16 / n, against a correlation's −6 / n."""
 

@@ -16,15 +16,16 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.measures import means
 from acs_spark.measures import dcor
 from acs_spark.measures.distance_sums import DistanceSums, Matrix, between_levels
-from acs_spark.statistics.conditional.response import Response, response_of
-from acs_spark.statistics.inference import tails
+from acs_spark.statistics.inference import null_moments, tails
 from acs_spark.statistics.inference.independence import IndependenceTest, QuadraticTest
 from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.layout import AverageLayout
 from acs_spark.statistics.scaling import reciprocal
-from acs_spark.statistics.state import Components, Moments, Transform
+from acs_spark.statistics.state import Components, Moments
 from acs_spark.statistics.tiles.category_tile import CategoryTile
+from acs_spark.statistics.tiles.response import Response
 from acs_spark.statistics.tiles.sparse_tile import SparseCells
-from acs_spark.statistics.tiles.tile import Cells, Tile
+from acs_spark.statistics.tiles.tile import Cells, Tile, shared
 
 # Both were set by simulation. `python jobs/reproduce.py calibration` and `echoes` check the level that they give.
 _CHANCE_EXCESS = 1.5
@@ -33,8 +34,13 @@ _EFFECTIVE_ROWS = 1.5
 """Times n over the feature's kurtosis: the rows of the Student's test whose tail the standardized statistic gets."""
 
 
+@shared
+def _centred_label(label: Cells) -> Response:
+    return Response(label.centred[None], label.bounds, label.count)
+
+
 def _response(tile: Tile) -> Response:
-    return tile.response or response_of(tile.y)
+    return tile.response or _centred_label(tile.y)
 
 
 def _column_sums(x: Cells, ends: Array, y: Array, response: Response) -> Array:
@@ -77,7 +83,7 @@ def squared_sums(tile: Tile, trimmed_cells: Array | None) -> DistanceSums:
     return DistanceSums(a, b, with_squares - cross, (n * with_squares + a.total * q) / 2, uneven)
 
 
-SQUARED = dcor.Distance(squared_sums, 2, lambda tile: _response(tile).null_moments)
+SQUARED = dcor.Distance(squared_sums, 2, lambda tile: null_moments.of_response(_response(tile)))
 
 
 def under_permutation(tile: Tile) -> tuple[Array, Array]:
@@ -107,10 +113,10 @@ class UnequalVarianceTest(QuadraticTest):
     """
 
     @property
-    def transform(self) -> Transform:
+    def layout(self) -> AverageLayout:
         # Stored components use these names: the robust variance, and its square times the feature's kurtosis over n.
-        plain = super().transform
-        return replace(plain, degrees={**plain.degrees, **self._powers(own_variance=2, crowding=4)})
+        plain = super().layout
+        return replace(plain, components={**plain.components, **self._declared({"own_variance": 2, "crowding": 4})})
 
     def terms(self, tile: Tile) -> tuple[float, Components]:
         weight, terms = super().terms(tile)

@@ -20,6 +20,7 @@ from acs_spark.statistics.inference import null_moments
 from acs_spark.statistics.inference.independence import IndependenceTest, QuadraticTest
 from acs_spark.statistics.inference.null_moments import NullMoments
 from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.layout import Axis, Component
 from acs_spark.statistics.measure import (
     Estimator,
     Measure,
@@ -32,8 +33,6 @@ from acs_spark.statistics.scaling import reciprocal
 from acs_spark.statistics.state import SCALE_FREE, Components, Moments
 from acs_spark.statistics.tiles.sparse_tile import SparseCells, SparseTile
 from acs_spark.statistics.tiles.tile import Cells, Tile, shared
-
-COMPONENTS = dict.fromkeys(["share", "squared_covariance"], SCALE_FREE)
 
 
 class ClassSums(NamedTuple):
@@ -152,7 +151,12 @@ class MeanVariance(Measure):
     def estimator(self, method: str, label: LabelKind) -> Estimator:
         if method == "sas":
             return simple_average(2, partial(local_score, label=label))
-        return Estimator(5, COMPONENTS, lambda tile: local(tile, label), g)
+        by_class = (Axis("class", label.class_count),)
+        components = {
+            "share": Component(axes=by_class, is_class_share=True),
+            "squared_covariance": Component(axes=by_class),
+        }
+        return Estimator(5, components, lambda tile: local(tile, label), g)
 
     def test(self, label: LabelKind) -> IndependenceTest:
         return QuadraticTest(5, SCALE_FREE, partial(under_permutation, label=label), null_moments_of)

@@ -14,13 +14,20 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.inference import null_moments, tails
 from acs_spark.statistics.inference.independence import IndependenceTest, null_distribution
 from acs_spark.statistics.label_kinds import LabelKind, Survival
+from acs_spark.statistics.layout import AverageLayout, Component, of_feature_alone
 from acs_spark.statistics.measure import Estimator, Measure, correlation, positive, simple_average
 from acs_spark.statistics.scaling import reciprocal
-from acs_spark.statistics.state import Components, Moments, Transform
+from acs_spark.statistics.state import Components, Moments
 from acs_spark.statistics.tiles.sparse_tile import SparseCells
 from acs_spark.statistics.tiles.tile import Tile
 
-COMPONENTS = {"product": (1, 1), "mean_x": (1, 0), "mean_y": (0, 1), "square_x": (2, 0), "square_y": (0, 2)}
+COMPONENTS = {
+    "product": Component((1, 1)),
+    "mean_x": of_feature_alone((1, 0)),
+    "mean_y": Component((0, 1)),
+    "square_x": of_feature_alone((2, 0)),
+    "square_y": Component((0, 2)),
+}
 
 
 def local(tile: Tile) -> Components:
@@ -83,11 +90,10 @@ class CorrelationTest(IndependenceTest):
     """
 
     @property
-    def transform(self) -> Transform:
-        degrees = {f"x{power}": (power, 0) for power in range(1, 5)} | {
-            f"y{power}": (0, power) for power in range(1, 5)
-        }
-        return Transform(degrees, shift=_shift_powers)
+    def layout(self) -> AverageLayout:
+        powers_of_x = {f"x{power}": of_feature_alone((power, 0)) for power in range(1, 5)}
+        powers_of_y = {f"y{power}": Component((0, power)) for power in range(1, 5)}
+        return AverageLayout(powers_of_x | powers_of_y, shift=_shift_powers)
 
     def terms(self, tile: Tile) -> tuple[Array, Components]:
         terms: Components = {}
@@ -117,9 +123,9 @@ class RobustCorrelationTest(CorrelationTest):
     """
 
     @property
-    def transform(self) -> Transform:
-        plain = super().transform
-        return replace(plain, degrees={**plain.degrees, "x2y2": (2, 2)})
+    def layout(self) -> AverageLayout:
+        plain = super().layout
+        return replace(plain, components={**plain.components, "x2y2": Component((2, 2))})
 
     def terms(self, tile: Tile) -> tuple[Array, Components]:
         (weight, terms), x, squares = super().terms(tile), tile.x, tile.y.centred**2

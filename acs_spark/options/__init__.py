@@ -20,12 +20,11 @@ from acs_spark.options.fields import (
     TEXT_OPTIONS,
     ColumnOptions,
     InputOptions,
-    RoleOptions,
     RuleOptions,
     RunOptions,
     TextOptions,
 )
-from acs_spark.options.values import checked, flag, missing_numbers, name_of
+from acs_spark.options.values import checked, flag, name_of
 from acs_spark.statistics.measure import Measure
 
 __all__ = [
@@ -36,13 +35,11 @@ __all__ = [
     "InputOptions",
     "Measure",
     "Options",
-    "RoleOptions",
     "RuleOptions",
     "TextOptions",
     "find_measure",
     "flag",
     "limits",
-    "missing_numbers",
     "name_of",
 ]
 
@@ -72,6 +69,11 @@ class Options(RunOptions):
         if problems:
             raise ScreeningError("\n".join(problems))
         return cls(**values)
+
+    @property
+    def has_several_labels(self) -> bool:
+        """This is true if the result has a `label` column, as it does with --labels or --per-class."""
+        return bool(self.labels) or self.analysis.scores_each_class
 
     def as_json(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

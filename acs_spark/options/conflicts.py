@@ -59,32 +59,9 @@ def conflicts(options: RunOptions) -> Iterator[str]:
             "--combine could not tell whether two results share a group, so results with --groups cannot be "
             "combined. Leave out --keep-components."
         )
-    if options.per_class and (options.labels or options.event is not None):
-        other = "--labels" if options.labels else "--event"
-        yield f"--per-class needs one label of classes, so it cannot go with {other}. Leave out one of them."
-    yield from _given_conflicts(options)
+    yield from options.analysis.conflicts(options)
     yield from _measure_conflicts(options)
     yield from _joint_conflicts(options)
-
-
-def _given_conflicts(options: RunOptions) -> Iterator[str]:
-    names = [measure.name for measure in options.measure]
-    if options.given and (others := [name for name in names if name not in ("mdc", "pearson")]):
-        yield (
-            "--given scores residuals, whose spread varies even when nothing is left to explain. Only mdc allows "
-            f"for that, not {' or '.join(others)}. Leave out --measure, or give pearson for least squares."
-        )
-    elif options.given and len(names) > 1:
-        yield "With --given, mdc and pearson adjust in different ways. Give one of them as --measure."
-    if options.given and options.method == "sas":
-        yield "--given centres its products inside each segment, so --method sas cannot apply. Leave it out."
-    if options.is_least_squares and options.weights != "size":
-        yield "--given with pearson is one regression, in which every row counts alike. Leave out --weights."
-    if options.is_least_squares and options.event is not None:
-        yield (
-            "Least squares cannot adjust a survival time. With --given and --event, leave out --measure: mdc then "
-            "fits a Cox model."
-        )
 
 
 def _measure_conflicts(options: RunOptions) -> Iterator[str]:
@@ -93,7 +70,7 @@ def _measure_conflicts(options: RunOptions) -> Iterator[str]:
             yield (
                 f"With --event, {measure.name} would also find features that affect only censoring. Use mdc or pearson."
             )
-        if options.categorical and not measure.takes_categories and not options.is_least_squares:
+        if options.categorical and not measure.takes_categories and not options.analysis.has_covariates:
             yield (
                 f"{measure.name} needs features in an order, which categories lack. With --categorical, use dcor "
                 "or mdc."

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from acs_spark import limits
+from acs_spark.analyses import choose_analysis
+from acs_spark.analyses.base import Analysis
 from acs_spark.options.roles import ROLES, Role
 from acs_spark.statistics.measure import Measure
 
@@ -184,10 +186,6 @@ class RoleOptions(ColumnOptions):
         False,
     )
 
-    @property
-    def is_least_squares(self) -> bool:
-        return bool(self.given) and [measure.name for measure in self.measure] == ["pearson"]
-
 
 @dataclass(frozen=True)
 class RuleOptions:
@@ -263,6 +261,12 @@ class RunOptions(RuleOptions, RoleOptions, InputOptions):
     keep_components: bool = _option(
         "running", bool, "store the sums behind the scores, so that --combine can merge this result with others", False
     )
+
+    @property
+    def analysis(self) -> Analysis:
+        """This is the analysis that the options ask for, before it knows anything of the data."""
+        wanted = [(measure, self.method) for measure in self.measure]
+        return choose_analysis(wanted, weights=self.weights, has_given=bool(self.given), per_class=self.per_class)
 
     @property
     def is_random(self) -> bool:

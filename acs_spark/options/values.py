@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import codecs
-import contextlib
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -27,15 +26,6 @@ def name_of(label: object) -> str:
     if isinstance(label, tuple):
         return str(tuple(part.item() if isinstance(part, np.generic) else part for part in label))
     return str(label)
-
-
-def missing_numbers(null_values: Sequence[str]) -> list[float]:
-    """The numbers among --null-values, each also as a float32 column would hold it."""
-    numbers = set()
-    for text in null_values:
-        with contextlib.suppress(ValueError), np.errstate(over="ignore"):
-            numbers |= {float(text), float(np.float32(text))}
-    return sorted(number for number in numbers if np.isfinite(number))
 
 
 def checked(name: str, value: Any, about: Mapping[str, Any]) -> Any:

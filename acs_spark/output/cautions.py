@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from acs_spark.errors import listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.notices import Notice
-from acs_spark.output.per_label import ScoreColumns
+from acs_spark.output.per_label import Part, ScoreColumns
+from acs_spark.output.report.best_features import BestFeatures
 from acs_spark.output.run_record import RunRecord
 from acs_spark.passes.outcome import Outcome
-from acs_spark.passes.sample_pass import Sample
+from acs_spark.passes.scans import Sample
 
 _ATTESTED = 0.05
 """The q-value under which a feature counts as well attested."""
@@ -27,6 +28,20 @@ _PLAINLY_ABOVE_ONE = 1.01
 """A perfect relation scores 1, and rounding adds far less than this."""
 _LEAST_ROWS = 100
 """With fewer, the best of many honest features can separate two classes."""
+
+
+def about_retained(
+    run: RunRecord, by_label: Mapping[str, Part], outcomes: Sequence[Outcome], screened: Array, best: BestFeatures
+) -> Iterator[Notice]:
+    """Yield every notice about the features that a run has retained."""
+    counts_rows = np.any([outcome.counts_rows for outcome in outcomes], axis=0)[screened]
+    yield from row_counters(run["retained_features"], counts_rows[run["retained_indices"]])
+    for outcome in outcomes:
+        label = outcome.label_name
+        yield from nearly_empty(*by_label[label])
+        yield from unequal_spreads(*by_label[label])
+        if may_leak(outcome, best.features[label]) and (sample := best.of(label)):
+            yield from leakage(outcome, best.features[label], sample)
 
 
 def row_counters(retained: Sequence[str], counts_rows: Array) -> Iterator[Notice]:
@@ -84,7 +99,7 @@ def may_leak(outcome: Outcome, features: list[int]) -> bool:
     """Whether any of these is strong enough for its rows to be worth a look."""
     squared = {measure.name for measure in outcome.plan.options.measure if measure.is_quadratic}
     counts, least = outcome.plan.row_counts.label, _STRONG
-    if outcome.plan.scoring.label.nominal and counts.values:
+    if outcome.plan.analysis.label.nominal and counts.values:
         # A cut that marks off a rare class scores about 4 times the class's share.
         least = min(least, 1 - max(counts.values.values()) / counts.labelled)
     for (name, _), found in outcome.scores.items():
@@ -102,8 +117,8 @@ def leakage(outcome: Outcome, features: Sequence[int], sample: Sample) -> Iterat
     """
     plan, label = outcome.plan, sample.rows.label
     shuffled = np.random.default_rng(0).permutation(len(label))  # tied rows must not stay in the table's order
-    is_nominal, leaks = plan.scoring.label.nominal, []
-    scores = label if is_nominal else plan.scoring.label.as_columns(label)[0]
+    is_nominal, leaks = plan.analysis.label.nominal, []
+    scores = label if is_nominal else plan.analysis.label.as_columns(label)[0]
     for feature, values in zip(features, sample.values, strict=True):
         rows = shuffled[~np.isnan(values[shuffled])]
         y = scores[rows[np.argsort(values[rows], kind="stable")]]

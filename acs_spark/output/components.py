@@ -15,8 +15,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.output.run_record import ComponentFacts
 from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.plan import Plan
-from acs_spark.statistics.linear.least_squares import COVARIATES, LeastSquaresScoring
-from acs_spark.statistics.scoring import CLASS_SUMS, Scoring
+from acs_spark.statistics.layout import Layout
 from acs_spark.statistics.state import Average, Moments, State, mapped
 
 
@@ -30,7 +29,7 @@ class StoredState(NamedTuple):
 def kept_of(outcome: Outcome, screened: Array) -> tuple[StoredState, ComponentFacts]:
     """The components to store, and what the record needs to reconcile them with another run's."""
     plan, state = outcome.plan, mapped(lambda values: values[..., screened], outcome.state)
-    table, kind = plan.table, plan.scoring.label
+    table, kind = plan.table, plan.analysis.label
     features, by_class = (
         [table.features[index] for index in screened],
         any(each.needs_classes for each in plan.options.measure),
@@ -46,7 +45,7 @@ def kept_of(outcome: Outcome, screened: Array) -> tuple[StoredState, ComponentFa
         "given": sorted(table.given_names(table.roles.given_features)),
         "covariates": _covariates(plan),
         "anchors": {name: str(offset) for name, offset in table.roles.conversion.offsets.items()},
-        "label_range": plan.scoring.design.label_range,
+        "label_range": plan.analysis.design.label_range,
         "people": _people(plan),
     }
 
@@ -59,10 +58,10 @@ def _people(plan: Plan) -> str | None:
 
 
 def _covariates(plan: Plan) -> list[list[Any]] | None:
-    if not isinstance(plan.scoring, LeastSquaresScoring):
+    if not plan.analysis.has_covariates:
         return None
     names = plan.table.given_names(plan.table.roles.given_features)
-    return [[names[column], level] for column, level in plan.scoring.covariates]
+    return [[names[column], level] for column, level in plan.analysis.covariates]
 
 
 def to_parquet(labels: Mapping[str, StoredState]) -> bytes:
@@ -80,32 +79,27 @@ def to_parquet(labels: Mapping[str, StoredState]) -> bytes:
     return sink.getvalue().to_pybytes()
 
 
-def from_parquet(data: bytes, label: str, scoring: Scoring) -> StoredState:
+def from_parquet(data: bytes, label: str, layout: Layout) -> StoredState:
+    """Read the state of one label, whose averages `layout` declares."""
     table = pq.ParquetFile(pa.BufferReader(data)).read()
     table = table.filter(pa.array(table["label"].to_numpy() == label))
 
     def column(name: str) -> Array:
+        """Return a column with the shape (numbers for each feature, features)."""
         values = table[name].combine_chunks()
-        if pa.types.is_list(values.type):
-            return values.flatten().cast(pa.float64()).to_numpy(zero_copy_only=False).reshape(len(values), -1).T
-        return values.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        numbers = values.flatten() if pa.types.is_list(values.type) else values
+        return numbers.cast(pa.float64()).to_numpy(zero_copy_only=False).reshape(len(table), -1).T
 
-    averages = {
-        key: Average(column(f"{key}: weight"), {name: column(f"{key}: {name}") for name in transform.degrees})
-        for key, transform in scoring.transforms.items()
-    }
-    if COVARIATES in averages:
-        means = averages[COVARIATES].means
-        means["gram"] = means["gram"].reshape(len(means["mean"]), len(means["mean"]), len(table))
-    # These are there only for a feature that has them, and never before format version 3.
-    for key in scoring.optional_transforms:
-        if f"{key}: weight" in table.column_names and not table[f"{key}: weight"].null_count:
-            names = [name.removeprefix(f"{key}: ") for name in table.column_names if name.startswith(f"{key}: ")]
-            sums = {name: column(f"{key}: {name}") for name in names[1:]}
-            sums = (
-                sums
-                if key == CLASS_SUMS
-                else {name: values.reshape(2, -1, len(table)) for name, values in sums.items()}
-            )
-            averages[key] = Average(column(f"{key}: weight"), sums)
-    return StoredState(table["feature"].to_pylist(), State(Moments(*map(column, Moments._fields)), averages))
+    averages = {}
+    for key, declared in layout.averages.items():
+        # A column that only another label has is null for this one.
+        is_stored = f"{key}: weight" in table.column_names and not table[f"{key}: weight"].null_count
+        if not is_stored and declared.presence != "always":
+            continue
+        means = {}
+        for name, component in declared.components.items():
+            values = column(f"{key}: {name}")
+            means[name] = values.reshape(*component.stored_shape(len(values)), len(table))
+        averages[key] = Average(column(f"{key}: weight")[0], means)
+    moments = Moments(*(column(name)[0] for name in Moments._fields))
+    return StoredState(table["feature"].to_pylist(), State(moments, averages))

@@ -21,6 +21,7 @@ from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.table import Table
 from acs_spark.selection.joint import JointSet
 from acs_spark.selection.rules import ranked
+from acs_spark.statistics.class_sums import MEAN_COLUMNS
 from acs_spark.statistics.scoring import STATUSES, Scores
 from acs_spark.storage.locations import without_secrets
 from acs_spark.version import __version__
@@ -92,9 +93,7 @@ def with_offsets(
         return scores
     shift = np.array([float(offsets.get(name, 0)) for name in features])
     return {
-        key: found._replace(
-            more={name: values + shift * name.startswith("mean_") for name, values in found.more.items()}
-        )
+        key: found._replace(more={name: values + shift * (name in MEAN_COLUMNS) for name, values in found.more.items()})
         for key, found in scores.items()
     }
 
@@ -155,10 +154,10 @@ def run_record(
                 "best": float(scored.max()) if len(scored) else None,
             }
     scan: RunRecord = {}
-    if plan.options.is_least_squares or plan.scoring.design.has_genotypes:
+    if plan.analysis.reports_inflation:
         first, counts = next(iter(outcome.scores.values())), plan.row_counts.label
         rarer_share = (
-            min(counts.values.values()) / counts.labelled if plan.scoring.label.nominal and counts.values else 1.0
+            min(counts.values.values()) / counts.labelled if plan.analysis.label.nominal and counts.values else 1.0
         )
         by_feature = (first.p_value, first.n, outcome.ranges[:2], outcome.variance)
         p_values, rows, ends, variance = (values[..., screened] for values in by_feature)

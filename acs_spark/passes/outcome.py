@@ -33,7 +33,7 @@ class Outcome:
         self.plan, count = plan, len(plan.table.features)
         self.scores: dict[Key, Scores] = {}
         """Set once it is `completed`."""
-        self.decoys: dict[Key, list[Array]] = {key: [np.empty(0)] for key in plan.scoring.estimators}
+        self.decoys: dict[Key, list[Array]] = {key: [np.empty(0)] for key in plan.analysis.scoring.estimators}
         self.ranges = np.empty((4, count))
         """As `missing_codes.notes` takes them."""
         self.infinite, self.gaps_log_p = np.empty((2, count))
@@ -41,21 +41,25 @@ class Outcome:
         """Of each feature. It is zero unless the scoring `needs_moments`."""
         self.counts_rows, self.is_identifier = np.empty((2, count), bool)
         self.notices: list[Notice] = []
-        self._columns: dict[Key, dict[str, Array]] = {key: {} for key in plan.scoring.estimators}
+        self._columns: dict[Key, dict[str, Array]] = {key: {} for key in plan.analysis.scoring.estimators}
         self._states: dict[int, State] = {}
         self._waiting: list[tuple[range, BlockSummary]] = []
-        condensed_width = plan.scoring.width - plan.scoring.contrasts.group_width
+        condensed_width = plan.analysis.layout.width - plan.analysis.layout.shed_width
         self._enough = min(_FINISHED_TOGETHER, _WAITING_VALUES // (labels * condensed_width))
+
+    @property
+    def label_name(self) -> str:
+        return self.plan.table.label.column.name
 
     def add(self, features: range, summary: BlockSummary | None) -> None:
         if summary is None:
             raise UnstableInput
-        scoring = self.plan.scoring
+        analysis = self.plan.analysis
         if self.plan.options.keep_components:
             self._states[features.start] = summary.state
-        for key, part in (scoring.finish(summary.decoys) if summary.decoys else {}).items():
+        for key, part in (analysis.finish(summary.decoys) if summary.decoys else {}).items():
             self.decoys[key].append(part.score)
-        self._waiting.append((features, BlockSummary(scoring.condensed(summary.state), None, summary.diagnostics)))
+        self._waiting.append((features, BlockSummary(analysis.condensed(summary.state), None, summary.diagnostics)))
         if sum(len(span) for span, _ in self._waiting) >= self._enough:
             self._finish_waiting()
 
@@ -73,14 +77,14 @@ class Outcome:
         diagnostics = Diagnostics(
             *map(np.concatenate, zip(*(summary.diagnostics for summary in summaries), strict=True))
         )
-        self.gaps_log_p[places] = plan.scoring.contrasts.gaps_log_p(plan.options.measure[0].name, state)
+        self.gaps_log_p[places] = plan.analysis.gaps_log_p(state)
         moments, counts = state.moments, plan.row_counts.label
         self.ranges[:, places] = moments.low_x, moments.high_x, diagnostics.usual_low, diagnostics.usual_high
         self.variance[places] = moments.feature_variance
         self.infinite[places] = moments.infinite / plan.options.repeats
         self.counts_rows[places] = diagnostics.count_rows(moments, counts.labelled, counts.rows)
         self.is_identifier[places] = diagnostics.are_identifiers(moments.n / plan.options.repeats)
-        for key, part in plan.scoring.finish(state, plan.options.repeats).items():
+        for key, part in plan.analysis.finish(state, plan.options.repeats).items():
             for name, values in part.columns().items():
                 self._columns[key].setdefault(name, np.empty(len(self.infinite), values.dtype))[places] = values
 

@@ -13,18 +13,19 @@ import numpy as np
 
 from acs_spark.errors import listing
 from acs_spark.notices import Notice
-from acs_spark.options import RoleOptions, missing_numbers
+from acs_spark.options import Options
 from acs_spark.sources.base import Column, Roles
+from acs_spark.statistics.tiles.missing_codes import MissingCodes
 
 ROUNDS = 5
 """A double finds 16 digits at a time, and a decimal has up to 76."""
 _EXACT = Context(prec=100)
 
 
-def may_subtract_offsets(options: RoleOptions) -> bool:
+def may_subtract_offsets(options: Options) -> bool:
     if options.event is not None:  # a time is measured from zero
         return False
-    return not missing_numbers(options.null_values) and all(measure.shift_invariant for measure in options.measure)
+    return not MissingCodes.of(options.null_values) and all(measure.shift_invariant for measure in options.measure)
 
 
 def next_offset(roles: Roles, column: Column, low: float) -> Decimal:

@@ -11,23 +11,21 @@ from __future__ import annotations
 
 import logging
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
-from acs_spark.engines.base import Engine, Frame
+from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.notices import Notice
 from acs_spark.options.roles import GROUP
 from acs_spark.passes.counting.groups import group_codes
 from acs_spark.passes.plan import Plan
-from acs_spark.passes.tasks.rows import RowReader, Rows, joined
+from acs_spark.passes.scans import RowScan, Sample
 from acs_spark.sources.base import Column
-from acs_spark.sources.scans import batches_of
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.regression import Given, basis_of, knots_of, spline
 from acs_spark.statistics.scaling import reciprocal
@@ -47,13 +45,6 @@ _NAMES_A_GROUP = re.compile(
 """A column of numbers is screened by default, so only its name suggests that it is a key."""
 
 
-class _Head(NamedTuple):
-    rows: Rows
-    keys: Array
-    """The codes of each column that may name groups."""
-    values: Array
-
-
 def repeated_rows(plan: Plan, engine: Engine) -> Iterator[Notice]:
     """Yields a warning, or nothing."""
     table = plan.table
@@ -70,13 +61,13 @@ def repeated_rows(plan: Plan, engine: Engine) -> Iterator[Notice]:
     usable = np.flatnonzero(are_usable)
     try:
         head = _read_head(plan, keys, usable[:0], engine)
-        if head is None or not len(usable) or not _suspects(head, plan.scoring.label):
+        if head is None or not len(usable) or not _suspects(head, plan.analysis.label):
             return
         head = _read_head(plan, keys, usable[np.unique(np.linspace(0, len(usable) - 1, _FEATURES).astype(int))], engine)
     except (ScreeningError, KeyError, pa.ArrowException):  # of a column that the run does not need, or some files lack
         _log.info("The head of the table could not be read.", exc_info=True)
         return
-    if head is not None and (suspects := _suspects(head, plan.scoring.label)):
+    if head is not None and (suspects := _suspects(head, plan.analysis.label)):
         key = keys[suspects[0]].name if suspects[0] < len(keys) else None
         which = "Neighbouring rows" if key is None else f"Rows that share a {key!r}"
         remedy = (
@@ -94,41 +85,17 @@ def repeated_rows(plan: Plan, engine: Engine) -> Iterator[Notice]:
         )
 
 
-def _read_head(plan: Plan, keys: list[Column], features: Array, engine: Engine) -> _Head | None:
-    table, with_features = plan.table.narrowed(features) if len(features) else plan.table, bool(len(features))
-    table = replace(table, roles=replace(table.roles, extra=keys, skipped=()))
-    is_cheap = table.source.access(table.roles).by_column
-    most = _HEAD_ROWS if is_cheap else int(np.clip(_HEAD_VALUES // plan.table.roles.values_in_a_row, 500, _HEAD_ROWS))
-
-    def task(items: Iterable[Any]) -> list[_Head]:
-        parts, wanted, reader = [], most, RowReader(table, plan.partitioning)
-        for batch in batches_of(table.source, table.roles, items, features=with_features):
-            first = np.arange(min(batch.height, wanted))
-            columns = {name: values[: len(first)] for name, values in batch.columns.items()}
-            rows = reader.unnumbered(batch._replace(columns=columns))
-            codes = np.reshape([group_codes(columns[key.name], ()) for key in keys], (len(keys), len(first)))
-            values = batch.block.dense(0, len(features), first) if batch.block else np.empty((0, len(first)))
-            parts.append(_Head(rows, codes, values))
-            if not (wanted := wanted - len(first)):
-                break
-        return parts
-
-    work = table.source.work(table.roles, engine, features=with_features)
-    if isinstance(work, Frame):
-        parts = [part for found in engine.collect(work._replace(frame=work.frame.limit(most)), task) for part in found]
-    else:
-        parts = task(range(work.total))
-    if not parts:
-        return None
-    rows = joined([part.rows for part in parts])
-    if len(chosen := rows.labelled()) < _LEAST_ROWS:
-        return None
-    keys_of = np.hstack([part.keys for part in parts])[:, chosen]
-    values = np.hstack([part.values for part in parts])[:, chosen]
-    return _Head(rows.take(chosen), keys_of, np.where(np.isin(values, plan.scoring.missing), np.nan, values))
+def _read_head(plan: Plan, keys: list[Column], features: Array, engine: Engine) -> Sample | None:
+    """Return the labelled rows of the table's head, with the codes of the `keys`, or None if they are too few."""
+    table = plan.table.narrowed(features) if len(features) else plan.table
+    rows = _HEAD_ROWS
+    if not table.source.access(table.roles).by_column:
+        rows = int(np.clip(_HEAD_VALUES // plan.table.roles.values_in_a_row, 500, _HEAD_ROWS))
+    head = RowScan(plan, features.tolist(), keys, partial(group_codes, null_values=())).head(engine, rows)
+    return head if head is not None and len(head.rows.label) >= _LEAST_ROWS else None
 
 
-def _suspects(head: _Head, kind: LabelKind) -> list[int]:
+def _suspects(head: Sample, kind: LabelKind) -> list[int]:
     """The keys whose rows are alike, then the next number if neighbours are. With no features, the label decides."""
     n, rows = len(head.rows.label), head.rows
     position = np.arange(n, dtype=float)
@@ -149,7 +116,7 @@ def _suspects(head: _Head, kind: LabelKind) -> list[int]:
         if not len(left := left[left.std(axis=1) > 1e-6]):
             return []
     found = []
-    for place, codes in enumerate([*head.keys, None]):
+    for place, codes in enumerate([*head.extra.values(), None]):
         pairs = np.array([np.arange(n - 1), np.arange(1, n)]) if codes is None else _pairs(codes)
         if pairs.size and _are_alike(centred, pairs) and (not len(left) or _are_alike(left, pairs)):
             found.append(place)

@@ -4,27 +4,20 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Sequence
 
 import numpy as np
 
 from acs_spark.engines.base import Engine
 from acs_spark.errors import UnstableInput
-from acs_spark.labels.one_class import OneClass
 from acs_spark.passes import precision
 from acs_spark.passes.outcome import Outcome
-from acs_spark.passes.plan import Plan, RunPlan, constant_given
-from acs_spark.passes.table import Table, with_offsets
+from acs_spark.passes.plan import Plan, RunPlan, with_recounts
+from acs_spark.passes.planning import constant_given
+from acs_spark.passes.table import with_offsets
 from acs_spark.passes.tasks.rows import RowReader
-from acs_spark.passes.tasks.scorer import Scorer
-from acs_spark.passes.tasks.targets import Target
-from acs_spark.statistics.conditional.scoring import Member
+from acs_spark.passes.tasks.scorer import Scorer, Target
 from acs_spark.statistics.randomness import choose_decoys
-
-_RECOUNTS = 3
-"""How often a DataFrame may be found cut into other partitions, as when executors join, before the run fails."""
-Result = TypeVar("Result")
 
 
 def scoring_pass(plans: RunPlan, engine: Engine) -> list[Outcome]:
@@ -63,8 +56,9 @@ def _rescore_columns_that_lost_precision(plans: RunPlan, outcomes: list[Outcome]
 
 
 def _shares_the_pass(plan: Plan, shared: Plan) -> bool:
-    """A label with missing values has random segments of its own, which only a task that holds all the rows can work
-    out.
+    """Return whether a label can be scored in the pass that reads all the labels.
+
+    A label with missing values has random segments of its own, which only a task with all the rows can work out.
     """
     if plan.row_counts.label.labelled == shared.row_counts.label.labelled:
         return np.array_equal(plan.partitioning.sizes, shared.partitioning.sizes)
@@ -72,64 +66,64 @@ def _shares_the_pass(plan: Plan, shared: Plan) -> bool:
     return plan.partitioning.keys is not None or (shared.route.set_count == 1 and not is_striped)
 
 
-def _score_labels(plans: RunPlan, engine: Engine) -> list[Outcome]:
-    shared, given = plans.shared, plans.shared.table.roles.given_features
-    together = [plan for plan in plans.labels if plan is not shared and _shares_the_pass(plan, shared)]
-    found = dict(zip(map(id, together), score(shared, engine, given, together) if together else [], strict=True))
-    return [found.get(id(plan)) or score(plan, engine, given)[0] for plan in plans.labels]
+def _score_labels(run_plan: RunPlan, engine: Engine) -> list[Outcome]:
+    """Return the outcome of each label. As many as can be are scored in one pass, and each other one by itself."""
+    shared = run_plan.shared
+    given = shared.table.roles.given_features
+    if len(run_plan.by_label) == 1:
+        return [score(shared, engine, given)]
+    together = {place: plan for place, plan in enumerate(run_plan.by_label) if _shares_the_pass(plan, shared)}
+    plans = list(together.values())
+    label_places = [run_plan.label_place(plan) for plan in plans]
+    outcomes: dict[int, Outcome] = {}
+    if together:
+        found, _ = with_recounts(shared, engine, lambda plan: _run(plan, plans, label_places, given, engine))
+        outcomes = dict(zip(together, found, strict=True))
+    return [outcomes.get(place) or score(plan, engine, given) for place, plan in enumerate(run_plan.by_label)]
 
 
-def with_recounts(plan: Plan, engine: Engine, attempt: Callable[[], Result]) -> Result:
-    for _ in range(_RECOUNTS):
-        try:
-            return attempt()
-        except UnstableInput:
-            if not (plan.route.workload.access.by_partition and plan.recount(engine)):
-                raise
-    return attempt()
+def score(plan: Plan, engine: Engine, given: Sequence[int], step: str = "Scoring") -> Outcome:
+    """Score every feature against the plan's one label. The features `given` join the given columns."""
+    outcomes, _ = with_recounts(plan, engine, lambda current: _run(current, [current], [0], given, engine, step))
+    return outcomes[0]
 
 
-def target_of(plan: Plan, read: Table) -> Target:
-    label = plan.table.label
-    if isinstance(label, OneClass) and label not in read.labels:
-        return Target(plan.scoring, plan.partitioning, 0, plan.terms, label.class_code)
-    return Target(plan.scoring, plan.partitioning, read.labels.index(label), plan.terms)
-
-
-def score(
-    plan: Plan,
-    engine: Engine,
+def _run(
+    shared: Plan,
+    by_label: Sequence[Plan],
+    label_places: Sequence[int],
     given: Sequence[int],
-    labels: Sequence[Plan] = (),
-    *,
+    engine: Engine,
     step: str = "Scoring",
-    members: Sequence[Member] = (),
 ) -> list[Outcome]:
-    """One pass by the plan's route, for its own label or for some of those that it reads. `given` lists features.
-
-    With `members`, each feature is that given column, and is scored given the others.
-    """
-    table, options = plan.table, plan.options
-    kinds, given_kinds = table.are_categories(), table.given_are_categories(given)
-    decoys = choose_decoys(options.auxiliary or 0, len(table.features), options.seed)
-
-    def attempt() -> list[Outcome]:
-        route, load, owners = plan.route, plan.route.workload, labels or [plan]
-        targets = [target_of(owner, table) for owner in owners]
-        reader = RowReader(table, plan.partitioning, given)
-        outcomes = [Outcome(owner, len(owners)) for owner in owners]
-        complete = checksums = 0
-        # The count of the rows, and the sum of their positions 0 … N−1, show any row that was lost or read twice.
-        every_row_once = load.repeats * load.rows, load.repeats * math.comb(load.rows, 2)
-        scorer = Scorer(targets, kinds, given_kinds, *decoys, step, members, options.keep_components)
-        with contextlib.closing(route.run(reader, scorer, engine)) as partials:  # Ctrl-C here must stop the tasks too
-            for index, partial in partials:
-                complete += (partial.rows, partial.position_sum) == every_row_once
-                checksums += partial.checksum
-                for outcome, summary in zip(outcomes, partial.summaries, strict=True):
-                    outcome.add(route.span(index), summary)
-        if complete != route.blocks or checksums % 2**64:
-            raise UnstableInput
-        return [outcome.completed() for outcome in outcomes]
-
-    return with_recounts(plan, engine, attempt)
+    """Run the route of the `shared` plan once, and return an outcome for each of the plans `by_label`."""
+    table = shared.table
+    options = shared.options
+    route = shared.route
+    decoy_sources, decoy_keys = choose_decoys(options.auxiliary or 0, len(table.features), options.seed)
+    scorer = Scorer(
+        targets=[Target(plan.analysis, plan.partitioning, at) for plan, at in zip(by_label, label_places, strict=True)],
+        are_categories=table.are_categories(),
+        given_are_categories=table.given_are_categories(given),
+        missing_codes=table.roles.conversion.missing_codes,
+        decoy_sources=decoy_sources,
+        decoy_keys=decoy_keys,
+        keeps_components=options.keep_components,
+        step=step,
+    )
+    reader = RowReader(table, shared.partitioning, given)
+    outcomes = [Outcome(plan, len(by_label)) for plan in by_label]
+    # The count of the rows, and the sum of their positions 0 … N−1, show any row that was lost or read twice.
+    expected_rows = route.workload.repeats * route.workload.rows
+    expected_position_sum = route.workload.repeats * math.comb(route.workload.rows, 2)
+    complete_blocks = 0
+    checksums = 0
+    with contextlib.closing(route.run(reader, scorer, engine)) as partials:  # Ctrl-C here must stop the tasks too.
+        for block, partial in partials:
+            complete_blocks += partial.rows == expected_rows and partial.position_sum == expected_position_sum
+            checksums += partial.checksum
+            for outcome, summary in zip(outcomes, partial.summaries, strict=True):
+                outcome.add(route.span(block), summary)
+    if complete_blocks != route.blocks or checksums % 2**64:
+        raise UnstableInput
+    return [outcome.completed() for outcome in outcomes]

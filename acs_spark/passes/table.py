@@ -11,9 +11,10 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels import label_of
 from acs_spark.labels.base import LabelColumn
-from acs_spark.options import RoleOptions
-from acs_spark.sources.base import Column, Roles, Source
+from acs_spark.options import Options
+from acs_spark.sources.base import Batch, Column, Roles, Source
 from acs_spark.sources.roles import Assignment
+from acs_spark.sources.values.arrow import numbers_of
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Table:
     not_columns: Collection[str]
 
     @classmethod
-    def of(cls, source: Source, assignment: Assignment, options: RoleOptions) -> Table:
+    def of(cls, source: Source, assignment: Assignment, options: Options) -> Table:
         roles = assignment.roles
         source.adopt(roles)
         labels = [label_of(column, roles, options) for column in roles.labels]
@@ -53,6 +54,13 @@ class Table:
 
     def given_are_categories(self, given_features: Sequence[int]) -> Array:
         return np.array([name in self.roles.conversion.categories for name in self.given_names(given_features)], bool)
+
+    def given_values(self, batch: Batch) -> Array:
+        """Return the given columns of a batch, with the shape (given columns, rows). A missing value is NaN."""
+        conversion = self.roles.conversion
+        names = [column.name for column in self.roles.given]
+        values = [numbers_of(batch.columns[name], name, conversion) for name in names]
+        return conversion.missing_codes.as_nan(np.reshape(values, (len(names), batch.height)))
 
     def narrowed(self, features: Array) -> Table:
         """With only these features, in ascending order."""

@@ -12,19 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from acs_spark.analyses.base import Fit
 from acs_spark.engines.base import Engine
 from acs_spark.errors import listing
 from acs_spark.kernels.arrays import Array
-from acs_spark.measures import BUILT_IN
 from acs_spark.notices import Notice
 from acs_spark.passes.outcome import Outcome
-from acs_spark.passes.plan import most_given
-from acs_spark.passes.sample_pass import sample_pass
+from acs_spark.passes.planning import most_given
+from acs_spark.passes.scans import RowScan
 from acs_spark.passes.scoring_pass import score
-from acs_spark.selection.pool import Pool
+from acs_spark.selection.pool import Pool, adjusted_analysis
 from acs_spark.selection.resemblance import NOBODY, owners
+from acs_spark.statistics.adjusted import Member
 from acs_spark.statistics.conditional.extra_terms import ExtraTerms
-from acs_spark.statistics.conditional.scoring import ConditionalScoring, Member
 
 LEVEL = 0.05
 """The chance of admitting any feature that adds nothing, shared among all the features."""
@@ -72,13 +72,11 @@ class _Search:
         plan, self.engine, self.alone = marginal.plan, engine, _least_log_p(marginal)
         self.eligible = screened[~np.isnan(self.alone[screened])]
         self.bar = math.log(LEVEL / max(len(self.eligible), 1))
-        scoring = ConditionalScoring(
-            BUILT_IN["mdc"], plan.scoring.label, missing=plan.scoring.missing, design=plan.scoring.design
-        )
+        analysis = adjusted_analysis(plan.analysis)
         # Tests use the first partition alone, so further ones would add nothing.
-        load = replace(plan.route.workload, repeats=1, state_width=scoring.width, repeated_width=0, sorts=True)
+        load = replace(plan.route.workload, repeats=1, state_width=analysis.layout.width, repeated_width=0, sorts=True)
         self.plan = replace(
-            plan, options=replace(plan.options, repeats=1), scoring=scoring, route=type(plan.route)(load)
+            plan, options=replace(plan.options, repeats=1), analysis=analysis, route=type(plan.route)(load)
         )
         self.pool, self.wanted = Pool(self.plan, engine), plan.options.top_k
         room = most_given(plan.partitioning) - len(plan.table.roles.given) - len(self.pool.fixed)
@@ -186,10 +184,8 @@ class _Search:
             log_p[self.eligible] = self.pool.log_p(self.eligible.tolist(), members)
             return log_p
         step = f"Round {self.rounds}, {len(members)} chosen"
-        plan = replace(self.plan, terms=self.pool.terms(members))
-        return np.nan_to_num(
-            _least_log_p(score(plan, self.engine, [*self.pool.fixed, *members], step=step)[0]), nan=0.0
-        )
+        plan = replace(self.plan, analysis=self.plan.analysis.with_fit(Fit(self.pool.terms(members))))
+        return np.nan_to_num(_least_log_p(score(plan, self.engine, [*self.pool.fixed, *members], step)), nan=0.0)
 
     def _too_weak_for_the_sample(self, members: list[int], candidates: list[int], latest: Array) -> list[int]:
         """Those that the whole table shows to matter, and that do not resemble each other."""
@@ -210,12 +206,10 @@ class _Search:
         given = [*self.pool.fixed, *tested]
         read = np.sort(given)
         places = np.searchsorted(read, given).tolist()
-        narrow = self.plan.narrowed(read, self.plan.scoring)
         fixed = [Member(len(self.plan.table.roles.given) + at, ExtraTerms()) for at in range(len(self.pool.fixed))]
         each = [*fixed, *self.pool.each_given_the_others(tested)]
-        (outcome,) = score(
-            narrow, self.engine, places, step="Testing the set", members=[each[at] for at in np.argsort(given)]
-        )
+        analysis = adjusted_analysis(self.plan.analysis, [each[at] for at in np.argsort(given)])
+        outcome = score(self.plan.narrowed(read, analysis), self.engine, places, "Testing the set")
         return np.concatenate([np.nan_to_num(_least_log_p(outcome)[places[len(self.pool.fixed) :]], nan=0.0), untested])
 
     def _resized(self, members: list[int], latest: Array, size: int) -> list[int]:
@@ -247,6 +241,6 @@ class _Search:
             values = np.array([self.pool.values[feature] for feature in tested + redundant])
         else:
             most_rows = _COMPARED_VALUES // len(tested + redundant)
-            values = sample_pass(self.plan, tested + redundant, most_rows, self.engine, "Comparing").values
+            values = RowScan(self.plan, tested + redundant).sample(self.engine, most_rows, "Comparing")[0].values
         places = owners(values, self.pool.are_categories[tested + redundant], len(tested))
         return dict(zip(redundant, places.tolist(), strict=True))

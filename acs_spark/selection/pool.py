@@ -8,16 +8,17 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from acs_spark.analyses import choose_analysis
+from acs_spark.analyses.base import DEFAULT_SEGMENT_ROWS, Analysis, Features, Fit, TaskRows
 from acs_spark.engines.base import Engine
 from acs_spark.kernels.arrays import Array
-from acs_spark.passes.partitioning.segments import DEFAULT_SEGMENT_ROWS
+from acs_spark.measures import BUILT_IN
 from acs_spark.passes.plan import Plan
-from acs_spark.passes.sample_pass import sample_pass
+from acs_spark.passes.scans import RowScan
+from acs_spark.statistics.adjusted import Member
 from acs_spark.statistics.conditional.extra_terms import ExtraTerms, choose_terms
-from acs_spark.statistics.conditional.scoring import ConditionalSegments, Member
 from acs_spark.statistics.conditional.stepwise import entering
 from acs_spark.statistics.regression import Given, basis_of
-from acs_spark.statistics.state import State
 from acs_spark.statistics.tiles.blocks import Columns
 
 SAMPLE_ROWS = 2 * DEFAULT_SEGMENT_ROWS
@@ -35,10 +36,16 @@ _RIVALS = 8
 """How many of the features most like a member are tried in its place."""
 
 
+def adjusted_analysis(of_run: Analysis, members: Sequence[Member] = ()) -> Analysis:
+    """Return the analysis by which the search judges features, whatever measure the run itself has."""
+    analysis = choose_analysis([(BUILT_IN["mdc"], "centered")], has_given=True, members=members)
+    return analysis.for_label(of_run.label, of_run.design)
+
+
 class Pool:
     def __init__(self, plan: Plan, engine: Engine) -> None:
         """The plan's scoring is conditional."""
-        self.plan, self.engine, self.scoring = plan, engine, plan.scoring
+        self.plan, self.engine, self.analysis = plan, engine, plan.analysis
         self.fixed = list(plan.table.roles.given_features)
         self.are_categories = plan.table.are_categories()
         self.values: dict[int, Array] = {}
@@ -48,8 +55,9 @@ class Pool:
 
     def fetch(self, features: Sequence[int], step: str) -> None:
         if new := [feature for feature in [*self.fixed, *features] if feature not in self.values]:
-            self.rows, values, _ = sample_pass(self.plan, new, SAMPLE_ROWS, self.engine, step)
-            self.values.update(zip(new, values, strict=True))
+            sample, self.plan = RowScan(self.plan, new).sample(self.engine, SAMPLE_ROWS, step)
+            self.rows = sample.rows
+            self.values.update(zip(new, sample.values, strict=True))
 
     def _matrix(self, features: Sequence[int]) -> Array:
         return np.array([self.values[feature] for feature in features]).reshape(len(features), len(self.rows.label))
@@ -57,12 +65,12 @@ class Pool:
     def given(self, members: Sequence[int]) -> Given:
         features = [*self.fixed, *members]
         values = np.vstack([self.rows.given.T, self._matrix(features)])
-        return Given.of(values, self.plan.table.given_are_categories(features), self.rows.hazard, self.scoring.missing)
+        return Given(values, self.plan.table.given_are_categories(features), self.rows.hazard)
 
     def terms(self, members: Sequence[int]) -> ExtraTerms:
         """What the regression on the members needs besides their splines."""
         if (key := tuple(members)) not in self._terms:
-            self._terms[key] = choose_terms(self.rows.label, self.given(members), self.scoring.label, self.rows.group)
+            self._terms[key] = choose_terms(self.rows.label, self.given(members), self.analysis.label, self.rows.group)
         return self._terms[key]
 
     def each_given_the_others(self, members: Sequence[int]) -> list[Member]:
@@ -75,30 +83,31 @@ class Pool:
             for at in range(len(members))
         ]
 
-    def _segments(self, members: Sequence[int], terms: ExtraTerms) -> ConditionalSegments:
+    def _task_rows(self, members: Sequence[int]) -> TaskRows:
         rows, partitioning = self.rows, self.plan.partitioning
         every = np.arange(len(rows.label))
         if partitioning.keys is not None or (self.is_whole and partitioning.sample_edges is None):
             segment = partitioning.segments(rows.position, rows.segment, rows.group, 0)
         else:  # groups must stay whole
             segment = every % (math.ceil(len(every) / DEFAULT_SEGMENT_ROWS) if rows.group is None else 1)
-        return ConditionalSegments(rows.label, segment, every, rows.group, self.given(members), terms)
+        return TaskRows(lambda place: rows.label, every, segment, rows.group, self.given(members))
 
-    def _log_p(self, state: State) -> Array:
-        (scores,) = self.scoring.finish(state).values()
+    def _log_p(self, analysis: Analysis, scored: Sequence[int], members: Sequence[int]) -> Array:
+        block = Columns(self._matrix(scored))
+        features = Features(block, np.arange(len(scored)), self.are_categories[list(scored)])
+        (state,) = analysis.bind([analysis], self._task_rows(members))(features)
+        (scores,) = analysis.finish(state).values()
         return np.nan_to_num(scores.log_p, nan=0.0)
 
     def log_p(self, candidates: Sequence[int], members: Sequence[int]) -> Array:
         """Of what each candidate adds to the members."""
-        block, kinds = Columns(self._matrix(candidates)), self.are_categories[list(candidates)]
-        return self._log_p(self._segments(members, self.terms(members)).summarize(block, self.scoring, kinds))
+        return self._log_p(self.analysis.with_fit(Fit(self.terms(members))), candidates, members)
 
     def members_log_p(self, members: Sequence[int]) -> Array:
         """Of what each member adds to the others."""
         if (key := tuple(members)) not in self._members_log_p:
-            segments, each = self._segments(members, ExtraTerms()), self.each_given_the_others(members)
-            state = segments.summarize_members(Columns(self._matrix(members)), self.scoring, each)
-            self._members_log_p[key] = self._log_p(state)
+            analysis = adjusted_analysis(self.analysis, self.each_given_the_others(members))
+            self._members_log_p[key] = self._log_p(analysis, members, members)
         return self._members_log_p[key]
 
     def search(
@@ -133,7 +142,7 @@ class Pool:
             return significant[:1]
         given = self.given(members)
         basis, found = basis_of(given), Given(self._matrix(significant), self.are_categories[significant])
-        label = self.scoring.label.to_regress(self.rows.label, given, basis)
+        label = self.analysis.label.to_regress(self.rows.label, given, basis)
         return [significant[at] for at in itertools.islice(entering(found, label, basis, _SURELY * bar), most)]
 
     def correlations(self, features: Sequence[int], members: Sequence[int] = ()) -> Array:
@@ -150,7 +159,7 @@ class Pool:
         """A close copy can enter first, and then hide the feature that it copies. That one fits the label better."""
         known = [feature for feature in self.values if feature not in self.fixed]
         columns, members, alike = (
-            self.scoring.label.as_columns(self.rows.label),
+            self.analysis.label.as_columns(self.rows.label),
             list(members),
             self.correlations(known),
         )

@@ -16,6 +16,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.notices import Notice
 from acs_spark.options.roles import Role
 from acs_spark.statistics.tiles.blocks import Block
+from acs_spark.statistics.tiles.missing_codes import MissingCodes
 
 Kind = Literal["number", "boolean", "empty", "text", "time", "array", "other"]
 NUMERIC = ("number", "boolean", "empty")
@@ -88,6 +89,11 @@ class Conversion:
     """What to subtract exactly from a column before it is rounded. `passes/precision.py` finds them."""
     days: frozenset[str] = frozenset()
     """The dates and times that become days since 1970."""
+
+    @property
+    def missing_codes(self) -> MissingCodes:
+        """These are the numbers among the `null_values`. Blocks keep them as they are, until a pass replaces them."""
+        return MissingCodes.of(self.null_values)
 
     def is_plain(self, names: Iterable[str]) -> bool:
         """Whether these columns can be converted in bulk, with no care for their digits."""

@@ -14,9 +14,9 @@ from acs_spark.errors import ScreeningError, listing
 from acs_spark.notices import Notice
 from acs_spark.options import InputOptions
 from acs_spark.sources import nested
-from acs_spark.sources.base import ANNOTATION, Batch, Column, Part, Roles, Source
+from acs_spark.sources.base import ANNOTATION, Batch, Column, Part, Roles, ScanReport, Source
 from acs_spark.sources.names import Names, check_unique
-from acs_spark.sources.scans import each_task
+from acs_spark.sources.scans import Scan
 from acs_spark.sources.values import arrow, times
 
 _REMEDY = "Leave it out with --exclude, or name only other columns in --expand."
@@ -80,7 +80,7 @@ def _survey(
 ) -> tuple[nested.Contents, set[str]]:
     """One pass for the maps' keys, the arrays' lengths, and which of the `texts` are all dates."""
 
-    def task(batches: Iterator[Batch]) -> tuple[nested.Contents, set[str]]:
+    def task(batches: Iterator[Batch], report: ScanReport) -> tuple[nested.Contents, set[str]]:
         contents: nested.Contents = {}
         dates = {column.name for column in texts}
         for batch in batches:
@@ -94,7 +94,7 @@ def _survey(
 
     contents: nested.Contents = {}
     dates, roles = {column.name for column in texts}, Roles(extra=[each.as_stored for each in (*containers, *texts)])
-    for found, own_dates in each_task(source, roles, engine, task) if roles.extra else ():
+    for found, own_dates in Scan(source, roles).each_task(engine, task) if roles.extra else ():
         dates &= own_dates
         for path, keys in found.items():
             contents.setdefault(path, set()).update(keys)

@@ -12,7 +12,7 @@ from acs_spark.engines.base import Engine, Items
 from acs_spark.errors import listing
 from acs_spark.notices import Notice
 from acs_spark.sources.base import Roles, Source
-from acs_spark.sources.scans import read_head
+from acs_spark.sources.small_tables import read_head
 from acs_spark.sources.text import numbers
 from acs_spark.sources.values import arrow
 

@@ -13,7 +13,7 @@ import numpy as np
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.notices import Notice
-from acs_spark.options import ColumnOptions, RoleOptions, flag
+from acs_spark.options import Options, flag
 from acs_spark.options.roles import Role
 from acs_spark.sources import nested
 from acs_spark.sources.base import ANNOTATION, INDEX, NUMERIC, ArrayEntries, Column, Conversion, Roles, Source
@@ -33,7 +33,7 @@ class Assignment(NamedTuple):
     notices: list[Notice]
 
 
-def assign_roles(source: Source, label: str | None, options: RoleOptions, engine: Engine) -> Assignment:
+def assign_roles(source: Source, label: str | None, options: Options, engine: Engine) -> Assignment:
     """`label` is None with --labels."""
     columns = source.columns
     check_width(len(columns))
@@ -83,7 +83,7 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
     nominal = {column.name for column in columns if column.is_nominal}
     nominal |= {name for name, has_order in nominal_entries.items() if not has_order}
     used = [*found.features, *(column.name for column in given)] if nominal else []
-    if options.is_least_squares:
+    if options.analysis.has_covariates:
         adjusted_for = {all_names.names[index] for index in given_indices}
         categories |= nominal & adjusted_for
         if (
@@ -117,7 +117,7 @@ def assign_roles(source: Source, label: str | None, options: RoleOptions, engine
     return found._replace(roles=roles, notices=found.notices + notices)
 
 
-def _labels_and_roles(columns: list[Column], names: Names, label: str | None, options: ColumnOptions) -> Roles:
+def _labels_and_roles(columns: list[Column], names: Names, label: str | None, options: Options) -> Roles:
     """Find the label columns, and the column of each role that the options give."""
     if label is None:
         labels = [columns[index] for index in names.all_of(options.labels, "--labels name")]
@@ -143,7 +143,7 @@ def _labels_and_roles(columns: list[Column], names: Names, label: str | None, op
     return Roles(labels, by_role)
 
 
-def _kept(source: Source, options: ColumnOptions) -> list[str]:
+def _kept(source: Source, options: Options) -> list[str]:
     columns = source.columns if options.keep else []
     kept = [columns[index] for index in Names([column.name for column in columns]).all_of(options.keep, "--keep name")]
     if refused := [column.name for column in kept if column.kind == "array" and source.type_of(column.name) is None]:
@@ -166,9 +166,7 @@ def _checked_given(given: list[Column], outcomes: Roles) -> list[Column]:
     return given
 
 
-def _named_categories(
-    columns: list[Column], names: Names, automatic: Collection[str], options: ColumnOptions
-) -> set[str]:
+def _named_categories(columns: list[Column], names: Names, automatic: Collection[str], options: Options) -> set[str]:
     """What --categorical asks for. `auto` stands for the `automatic` ones."""
     if not options.categorical:
         return set()
@@ -181,15 +179,15 @@ def _named_categories(
 
 
 def _check_categories_are_used(
-    source: Source, names: Names, used: set[str], array: str | None, options: ColumnOptions
+    source: Source, names: Names, used: set[str], array: str | None, options: Options
 ) -> None:
     """A column beside a matrix or an array is no feature, so --categorical alone would do nothing to it."""
     if not options.categorical:
         return
     named = set(names.without_auto(options.categorical)[0]) - used - set(_kept(source, options))
-    where = getattr(options, "where", None) or ""
+    where = options.where or ""
     # Naming a key, or a column of --where, keeps its leading zeros.
-    named -= {*getattr(options, "id", ()), *re.findall(r"\w+", where)}
+    named -= {*options.id, *re.findall(r"\w+", where)}
     if not named:
         return
     is_matrix = source.details.get("format") == "anndata"
@@ -203,7 +201,7 @@ def _check_categories_are_used(
         )
 
 
-def _declared_categories(nominal: list[str], options: RoleOptions) -> tuple[set[str], list[Notice]]:
+def _declared_categories(nominal: list[str], options: Options) -> tuple[set[str], list[Notice]]:
     """Numbers that declare themselves to be codes are categories, if any measure can take them so. With notices."""
     by_code = [measure.name for measure in options.measure if not measure.takes_categories]
     are_taken, notices = options.joint or len(by_code) < len(options.measure), []
@@ -228,7 +226,7 @@ def _declared_categories(nominal: list[str], options: RoleOptions) -> tuple[set[
     return set(nominal if are_taken else ()), notices
 
 
-def _array_column(candidates: list[Column], names: Names, columns: list[Column], options: ColumnOptions) -> str | None:
+def _array_column(candidates: list[Column], names: Names, columns: list[Column], options: Options) -> str | None:
     if options.features_col is not None:
         column = columns[names.find(options.features_col, "--features-col column")]
         if column.kind != "array":
@@ -248,7 +246,7 @@ def _array_column(candidates: list[Column], names: Names, columns: list[Column],
     return arrays[0] if arrays else None
 
 
-def _array_features(column: str, names: list[str], given: Sequence[int], options: ColumnOptions) -> Assignment:
+def _array_features(column: str, names: list[str], given: Sequence[int], options: Options) -> Assignment:
     entries = np.union1d(Names(names).chosen(options)[0], given).astype(np.int64)
     array = ArrayEntries(column, len(names), entries, np.searchsorted(entries, given).tolist())
     return Assignment(Roles(array=array), [names[entry] for entry in entries], (), [])
@@ -258,7 +256,7 @@ def _is_numeric(column: Column) -> bool:
     return column.kind in NUMERIC or column.in_days
 
 
-def _hints(source: Source, skipped: Collection[str], options: RoleOptions) -> str:
+def _hints(source: Source, skipped: Collection[str], options: Options) -> str:
     """The hints name only flags that the run lacks, and that would work with its others."""
     names = set(skipped)
     kinds = {column.kind for column in source.columns if column.name in names}
@@ -268,7 +266,7 @@ def _hints(source: Source, skipped: Collection[str], options: RoleOptions) -> st
         measure = "" if takes_categories else " with --measure mdc"
         hint += f" To screen text as categories, give --categorical auto{measure}."
     may_expand = kinds != {"text"} or not names.isdisjoint({*source.dates, *source.untyped})
-    if may_expand and "auto" not in getattr(options, "expand", ()):
+    if may_expand and "auto" not in options.expand:
         hint += " To screen dates such as 2024-01-31, and what is inside structs, maps and arrays, give --expand auto."
     return hint
 
@@ -278,7 +276,7 @@ def _excluded_as(column: Column) -> str:
 
 
 def _plain_features(
-    source: Source, names: Names, taken: set[str], categories: set[str], options: RoleOptions
+    source: Source, names: Names, taken: set[str], categories: set[str], options: Options
 ) -> Assignment:
     chosen, named = names.chosen(options)
     columns = [column for column in map(source.columns.__getitem__, chosen) if column.name not in taken]

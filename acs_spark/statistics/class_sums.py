@@ -6,8 +6,8 @@ Then AUC = ½ + S / (2k(n − k)), and `spearman` and `kendall` against the clas
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,16 +15,14 @@ import numpy as np
 from acs_spark import limits
 from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.measures import ranks
-from acs_spark.statistics.conditional.scoring import ConditionalScoring
-from acs_spark.statistics.contrasts import grouped
+from acs_spark.statistics.contrasts.contrast_tests import Design
 from acs_spark.statistics.feature_kinds import TILE_VALUES
 from acs_spark.statistics.inference.null_moments import Ties, ties
 from acs_spark.statistics.label_kinds import Classes
-from acs_spark.statistics.label_sets import LabelSet, contrast_sums
-from acs_spark.statistics.randomness import Decoys
-from acs_spark.statistics.scoring import CLASS_SUMS, Scoring
+from acs_spark.statistics.layout import AverageLayout, Component
+from acs_spark.statistics.scoring import Scoring, Wanted
 from acs_spark.statistics.segments import Segments
-from acs_spark.statistics.state import Average, State, side_by_side
+from acs_spark.statistics.state import Average, Components, State, side_by_side
 from acs_spark.statistics.tiles.blocks import Block, Sparse
 from acs_spark.statistics.tiles.sparse_tile import SparseCells
 from acs_spark.statistics.tiles.summed_tile import ClassTile, SummedCells
@@ -32,10 +30,43 @@ from acs_spark.statistics.tiles.tile import Cells, Tile
 
 _SPARSE_ENTRIES = 2**17
 """Sorted at once, so that they stay in the cache."""
-_OF_X_ALONE = re.compile(r".*_x|x[1-4]|mean|gram|with_square")
-"""The names of the components that the label plays no part in."""
 _GROUP_VALUES = 2**20
 """The most sums by group and class that are held at once: 8 MB."""
+
+
+CLASS_SUMS = "class sums"
+"""A class's state has the sums behind its AUC, its means and its shares under this key."""
+_SUMS = ("signs", "pairs", "rows_in", "rows_out", "sum_in", "sum_out", "non_zero_in", "non_zero_out")
+CLASS_SUMS_LAYOUT = AverageLayout(dict.fromkeys(_SUMS, Component()), are_sums=True, presence="usually")
+MEAN_COLUMNS = ("mean_in", "mean_out")
+"""These columns of the result are in the feature's own scale, so they change if an offset was subtracted from it."""
+
+
+def class_columns(sums: Components) -> dict[str, Array]:
+    """Return the further columns of the result: the AUC, and the feature's mean and share of non-zero values."""
+    return {
+        "auc": 0.5 + sums["signs"] / (2 * sums["pairs"]),
+        "mean_in": sums["sum_in"] / sums["rows_in"],
+        "mean_out": sums["sum_out"] / sums["rows_out"],
+        "share_in": sums["non_zero_in"] / sums["rows_in"],
+        "share_out": sums["non_zero_out"] / sums["rows_out"],
+    }
+
+
+def of_absent_class(other: Average) -> Average:
+    """Return the sums of a class that has none of these rows, from those of any `other` class."""
+    sums = {name: np.zeros_like(values) for name, values in other.means.items()}
+    for name in ("rows", "sum", "non_zero"):
+        sums[f"{name}_out"] = other.means[f"{name}_out"] + other.means[f"{name}_in"]
+    return Average(np.zeros_like(other.weight), sums)
+
+
+def shifted(average: Average, shift: Array) -> Average:
+    """Return the sums that the features would have with `shift` (features,) added to each of their values."""
+    sums = dict(average.means)
+    for side in ("in", "out"):
+        sums[f"sum_{side}"] = sums[f"sum_{side}"] + shift * sums[f"rows_{side}"]
+    return Average(average.weight, sums)
 
 
 class _ClassSums(NamedTuple):
@@ -49,40 +80,43 @@ class _ClassSums(NamedTuple):
     infinite: Array
 
 
-def has_rank_sums(scoring: Scoring, classes: int) -> bool:
+def has_rank_sums(wanted: Wanted, design: Design, classes: int) -> bool:
     """Whether they give all that the scoring of one class's indicator needs."""
-    needs_contrasts = scoring.design.has_groups or scoring.design.missingness
+    needs_contrasts = design.has_groups or design.missingness
     can_contrast = classes <= limits.CONTRASTED_CLASSES
-    return all(measure.takes_class_sums for measure, _ in scoring.wanted) and (can_contrast or not needs_contrasts)
+    return all(measure.takes_class_sums for measure, _ in wanted) and (can_contrast or not needs_contrasts)
 
 
-class PerClass(LabelSet):
-    def __init__(self, each: LabelSet, segments: Segments, *, by_rank_sums: bool, is_whole: bool) -> None:
-        """`each` scores the indicators, unless rank sums can. The label of `segments` numbers the classes from 0.
+class ClassSums:
+    """This class sums each feature's ranks and values within every class, after one sort."""
+
+    def __init__(self, wanted: Wanted, scoring: Scoring, classes: int, segments: Segments, *, is_whole: bool) -> None:
+        """`scoring` is that of one class's indicator, and the label of `segments` numbers the classes from 0.
 
         `is_whole` says whether the segments hold all the rows of the table.
         """
-        super().__init__(each.scorings, each.segments_of)
-        self.each, self.segments, self.by_rank_sums = each, segments, by_rank_sums
+        self.scoring = scoring
+        self.classes = classes
+        self.segments = segments
         self.is_whole = is_whole
-        first, classes = self.scorings[0], len(self.scorings)
         kind = Classes(np.arange(float(classes)))
-        self.of_contrasts = Scoring(first.wanted, kind, missing=first.missing, design=first.design, scores=False)
+        self.of_contrasts = Scoring(wanted, kind, design=scoring.design, contrasts_only=True)
         self.label = Cells(segments.label[None], segments.bounds, is_sorted=True)
         self.segment, self.number = segments.segment_of_rows(), np.full(segments.height, -1.0)
         self.number[segments.rows] = segments.label
         cells = (self.segment + self.number * self.label.count.size)[segments.rows].astype(np.int64)
         self.sizes = np.bincount(cells, minlength=classes * self.label.count.size).reshape(classes, 1, -1)
 
-    def summarize(self, block: Block, are_categories: Array, *, first_partition: bool = True) -> Iterator[State]:
-        if isinstance(block, Decoys):
-            yield from self.each.summarize(block, are_categories, first_partition=first_partition)
-            return
+    def summarize(
+        self, block: Block, are_categories: Array, states: Iterator[State] | None, *, first_partition: bool
+    ) -> Iterator[State]:
+        """Yield the state of each class, with its class sums added.
+
+        `states` has those of the classes' indicators. If it is None, they are derived from the rank sums.
+        """
         sums = _ClassSums(*(np.concatenate(parts, axis=-2) for parts in zip(*self._parts(block), strict=True)))
-        if self.by_rank_sums and not are_categories.any():
+        if states is None:
             states = self._from_rank_sums(block, sums, first_partition)
-        else:
-            states = self.each.summarize(block, are_categories, first_partition=first_partition)
         size, signs, total, zeros = sums.by_class * ~are_categories[:, None]  # a code has no order and no mean
         terms = {"signs": signs, "pairs": size * (size.sum(axis=0) - size)}
         for name, values in {"rows": size, "sum": total, "non_zero": size - zeros}.items():
@@ -93,15 +127,15 @@ class PerClass(LabelSet):
             yield State(state.moments, state.averages | {CLASS_SUMS: Average(of_class["rows_in"], of_class)})
 
     def _parts(self, block: Block) -> Iterator[_ClassSums]:
-        rows, missing = self.segments.rows, self.scorings[0].missing
-        is_sparse = isinstance(block, Sparse) and not len(missing) and np.isfinite(block.values).all()
+        rows = self.segments.rows
+        is_sparse = isinstance(block, Sparse) and np.isfinite(block.values).all()
         step = max(1, block.width * 2 * _SPARSE_ENTRIES // block.size if is_sparse else TILE_VALUES // len(rows))
         for start in range(0, block.width, step):
             stop = min(start + step, block.width)
             if is_sparse and isinstance(block, Sparse):
                 yield self._of_sparse(block.choose(np.arange(start, stop)))
             else:
-                tile = Tile.of(block.dense(start, stop, rows), self.label, missing, with_moments=False)
+                tile = Tile.of(block.dense(start, stop, rows), self.label, with_moments=False)
                 yield self._sums(tile.x, tile.y.values, tile.infinite)
 
     def _of_sparse(self, block: Sparse) -> _ClassSums:
@@ -112,30 +146,33 @@ class PerClass(LabelSet):
             cell = cell * np.int64(segments) + self.segment[rows]
             cell, rows, values = (each[order] for order in [np.argsort(cell)] for each in (cell, rows, values))
         x = SparseCells(values.astype(float, copy=False), rows, cell, block.width, self.label)
-        sums = self._sums(x, self.number.take(rows)[None], np.zeros(x.count.shape))
+        sums = self._sums(x, self.number.take(rows)[None], 0.0)
         zeros, at_zero = self.sizes - sums.by_class[0], 2 * x.by_cell(x.absent[0]) + x.zeros - x.count
         sums.by_class[[0, 3]] += zeros
         sums.by_class[1] += zeros * at_zero
         return sums
 
-    def _sums(self, x: Cells, numbers: Array, infinite: Array) -> _ClassSums:
-        stored, classes = x.stored, len(self.scorings)
+    def _sums(self, x: Cells, numbers: Array, infinite: Array | float) -> _ClassSums:
+        stored, classes = x.stored, self.classes
         out = np.zeros((*stored.count.shape, classes, 4))
         ranks.class_sums(stored.ascending, stored.order, numbers, stored.bounds, stored.count, x.absent, out)
         by_class = out.reshape(*x.count.shape, classes, 4).transpose(3, 2, 0, 1)
-        return _ClassSums(by_class, np.array(ties(x)), x.low, x.high, infinite)
+        return _ClassSums(by_class, np.array(ties(x)), x.low, x.high, np.broadcast_to(infinite, x.count.shape))
 
     def _contrasts(self, block: Block, has_gaps: Array) -> dict[str, Average]:
         """With all the rows, the sums of each group are condensed for all classes at once, a few features at a time."""
         scoring = self.of_contrasts
-        if not (self.is_whole and scoring.contrasts.group_width):
-            return contrast_sums(lambda: self.segments, block, scoring, has_gaps)
-        step = max(1, _GROUP_VALUES // scoring.contrasts.group_width)
+        group_width = scoring.layout.shed_width
+        if not (self.is_whole and group_width):
+            return scoring.contrasts.summarize_where_needed(
+                block, has_gaps, lambda part, are_categories: self.segments.summarize(part, scoring, are_categories)
+            )
+        step = max(1, _GROUP_VALUES // group_width)
         parts = (
             block.choose(np.arange(start, min(start + step, block.width))) for start in range(0, block.width, step)
         )
         states = (self.segments.summarize(part, scoring, np.zeros(part.width, bool)) for part in parts)
-        return side_by_side(list(map(scoring.condensed, states))).averages
+        return side_by_side(list(map(scoring.contrasts.condensed, states))).averages
 
     def _from_rank_sums(self, block: Block, sums: _ClassSums, first_partition: bool) -> Iterator[State]:
         size, n = sums.by_class[0], sums.by_class[0].sum(axis=0)
@@ -146,46 +183,14 @@ class PerClass(LabelSet):
         y = SummedCells(label_n, 1.0 - (size < label_n), 0.0 + (size > 0), ties=Ties(*np.moveaxis(label_ties, -1, 0)))
         tile = ClassTile(SummedCells(n, sums.low, sums.high, ties=Ties(*sums.ties)), y, sums.infinite, sums.by_class[1])
         contrasts = self._contrasts(block, has_gaps) if first_partition else {}
-        states = self.scorings[0].summarize_labels(tile, len(self.scorings), first_partition=first_partition)
+        states = self.scoring.summarize_labels(tile, self.classes, first_partition=first_partition)
         for place, state in enumerate(states):
-            yield State(
-                state.moments, state.averages | {key: _of_class(each, place) for key, each in contrasts.items()}
+            # Of two classes, the contrasts may have one column that stands for both. It then has no axis of classes.
+            of_class = self.of_contrasts.layout.along(
+                "class", State(state.moments, contrasts), partial(_one_class, place)
             )
+            yield State(state.moments, state.averages | of_class.averages)
 
 
-def _of_class(contrasts: Average, place: int) -> Average:
-    """One class's part of the contrasts of all. Of two classes, one may stand for both."""
-
-    def chosen(name: str, values: Array) -> Array:
-        axis = grouped.LABEL_AXES.get(name) if "products" in contrasts.means else 1
-        return values if axis is None else values.take([place], axis=axis, mode="clip")
-
-    return Average(contrasts.weight, {name: chosen(name, values) for name, values in contrasts.means.items()})
-
-
-def of_absent_class(other: State, scoring: Scoring) -> State:
-    """The state of a class that has no row here is made from that of any `other` class on the same rows.
-
-    Its indicator is zero throughout, so every sum that involves the label is zero, and those of x alone stay.
-    """
-    zero = np.zeros_like(other.moments.n)  # (features,)
-    moments = other.moments._replace(mean_y=zero, variance_y=zero, covariance=zero)
-    if not isinstance(scoring, ConditionalScoring):  # its sums have the same unit, whatever the label
-        moments = moments._replace(
-            low_y=np.where(moments.n > 0, 0.0, np.inf), high_y=np.where(moments.n > 0, 0.0, -np.inf)
-        )
-    averages = {}
-    for key, (weight, means) in other.averages.items():
-        found = {
-            name: values if _OF_X_ALONE.fullmatch(name) else np.zeros_like(values) for name, values in means.items()
-        }
-        if key == CLASS_SUMS:
-            weight = zero
-            for name in ("rows", "sum", "non_zero"):
-                found[f"{name}_out"] = means[f"{name}_out"] + means[f"{name}_in"]
-        elif key.endswith(" sas") or (scoring.weights == "inverse-variance" and key.endswith((" acs", " centered"))):
-            weight = zero  # such a segment counts only where the label varies
-        elif "share" in found:
-            found["share"][0] = weight > 0
-        averages[key] = Average(weight, found)
-    return State(moments, averages)
+def _one_class(place: int, values: Array, axis: int) -> Array:
+    return values.take([place], axis=axis)

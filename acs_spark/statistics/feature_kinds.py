@@ -45,7 +45,7 @@ class DenseNumbers:
         return ((start, min(start + step, width)) for start in range(0, width, step))
 
     def _tile(self, values: Array, label: Cells) -> Tile:
-        return Tile.of(values, label, self.scoring.missing, with_moments=self.scoring.needs_moments)
+        return Tile.of(values, label, with_moments=self.scoring.needs_moments)
 
     def tiles(self, rows: Array, label: Cells, most_features: int) -> Iterator[Tile]:
         """Of consecutive features. `label` belongs to the `rows`, and cuts them into segments."""
@@ -53,7 +53,7 @@ class DenseNumbers:
             yield self._tile(self.block.dense(start, stop, rows), label)
 
     def _adjusted(self, values: Array, adjustment: Adjustment) -> list[Tile]:
-        return regressed_tiles(values, adjustment, self.scoring.missing)
+        return regressed_tiles(values, adjustment)
 
     def adjusted_tiles(self, rows: Array, adjustment: Adjustment) -> Iterator[list[Tile]]:
         """The same for one segment with given columns: a tile for each of the adjustment's views."""
@@ -63,7 +63,7 @@ class DenseNumbers:
 
 class Categories(DenseNumbers):
     def _tile(self, values: Array, label: Cells) -> Tile:
-        return category_tile(values, label, self.scoring.missing, as_numbers_too=self.scoring.needs_numbers)
+        return category_tile(values, label, as_numbers_too=self.scoring.needs_numbers)
 
     def _adjusted(self, values: Array, adjustment: Adjustment) -> list[Tile]:
         return unregressed_tiles(lambda view: self._tile(values.take(view.order, axis=1), view.places), adjustment)
@@ -99,7 +99,7 @@ def by_kind(block: Block, are_categories: Array, scoring: Scoring) -> list[tuple
     if isinstance(block, Sparse) and scoring.takes_sparse:
         are_sparse = np.bincount(block.features, minlength=block.width) <= _SPARSE_SHARE * block.height
         # A feature with missing values has label sums of its own, which cost as much as a dense feature does.
-        are_sparse[block.features[~np.isfinite(block.values) | np.isin(block.values, scoring.missing)]] = False
+        are_sparse[block.features[~np.isfinite(block.values)]] = False
     masks = {
         SparseNumbers: are_sparse & ~are_categories,
         DenseNumbers: ~are_sparse & ~are_categories,

@@ -11,7 +11,8 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.inference.independence import IndependenceTest
 from acs_spark.statistics.label_kinds import LabelKind
-from acs_spark.statistics.state import SCALE_FREE, Components, Degree, Moments, Shift
+from acs_spark.statistics.layout import Component, Shift
+from acs_spark.statistics.state import SCALE_FREE, Components, Degree, Moments
 from acs_spark.statistics.tiles.tile import Tile
 
 ROUNDING = 1e-12
@@ -23,7 +24,8 @@ class Estimator:
     """One measure under one method."""
 
     min_rows: int
-    components: Mapping[str, Degree]
+    components: Mapping[str, Degree | Component]
+    """Each component is declared by its degree alone, or by a `Component` if there is more to say of it."""
     local: Callable[[Tile], Components]
     """Each component's estimate in each cell. Cells under `min_rows` may hold anything."""
     g: Callable[[Components, Moments], Array]

@@ -29,10 +29,6 @@ class Given(NamedTuple):
     hazard: Array | None = None
     """For a survival label, the cumulative hazard at each row's time."""
 
-    @classmethod
-    def of(cls, values: Array, is_category: Array, hazard: Array | None, missing: Sequence[float]) -> Given:
-        return cls(np.where(np.isin(values, missing), np.nan, values), is_category, hazard)
-
     def rows(self, rows: Array) -> Given:
         return Given(self.values[:, rows], self.is_category, None if self.hazard is None else self.hazard[rows])
 
@@ -145,6 +141,16 @@ class Basis:
                 (1 + _COLLINEAR) * np.eye(len(basis)) - lost @ lost.T, coefficients[feature]
             )
         return values - coefficients @ basis
+
+
+class Residuals(NamedTuple):
+    """These are the residuals of one segment's label, from its regression on a `basis`."""
+
+    columns: Array
+    """The shape is (columns of the label, rows)."""
+    modelled_variance: Array | None
+    """This is each entry's variance where the fitted mean implies one, as it does for classes."""
+    basis: Basis
 
 
 def basis_of(given: Given, extra: Sequence[Array] = (), groups: Array | None = None) -> Basis:

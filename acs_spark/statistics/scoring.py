@@ -1,4 +1,4 @@
-"""The statistics of a run: from a tile to a state, and from the merged state to scores."""
+"""This module applies the measures: it turns a tile into a state, and the merged state into scores and p-values."""
 
 from __future__ import annotations
 
@@ -12,37 +12,30 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.contrasts.contrast_tests import ContrastTests, Design
 from acs_spark.statistics.label_kinds import LabelKind
+from acs_spark.statistics.layout import AverageLayout, Component, Layout
 from acs_spark.statistics.measure import Estimator, Measure
 from acs_spark.statistics.scaling import reciprocal
-from acs_spark.statistics.state import (
-    SCALE_FREE,
-    Average,
-    Components,
-    Moments,
-    State,
-    Transform,
-    mapped,
-    merge,
-    pool,
-)
+from acs_spark.statistics.state import SCALE_FREE, Average, Components, Moments, State, mapped
 from acs_spark.statistics.tiles.tile import Cells, Tile
 
 STATUSES = ("ok", "constant", "too_few_rows", "undefined")
 OK, CONSTANT, TOO_FEW_ROWS, UNDEFINED = range(4)
-CLASS_SUMS = "class sums"
-"""The part of a state that `per_class.py` adds."""
+
+Wanted = Sequence[tuple[Measure, str]]
+"""These are the measures to compute, each with the method that combines its segments, such as "acs"."""
 
 
 class Scores(NamedTuple):
-    """One measure's results, by feature. `status` indexes `STATUSES`."""
+    """These are the results of one measure. Each array has the shape (features,)."""
 
     score: Array
     signed: Array
     n: Array
     status: Array
+    """Each status is an index into `STATUSES`."""
     log_p: Array
     more: Mapping[str, Array] = MappingProxyType({})
-    """Further columns of the result, such as an effect."""
+    """These are further columns of the result, such as an effect."""
 
     @property
     def p_value(self) -> Array:
@@ -57,63 +50,86 @@ class Scores(NamedTuple):
         return cls(**{name: more.pop(name) for name in cls._fields if name != "more"}, more=more)
 
 
-def _class_columns(sums: Components) -> dict[str, Array]:
-    columns = {"auc": 0.5 + sums["signs"] / (2 * sums["pairs"])}
-    for column, name in (("mean", "sum"), ("share", "non_zero")):
-        columns |= {f"{column}_{side}": sums[f"{name}_{side}"] / sums[f"rows_{side}"] for side in ("in", "out")}
-    return columns
+ScoresByMeasure = dict[tuple[str, str], Scores]
+"""The key is the name of a measure, and its method."""
+
+
+def test_key(measure: str) -> str:
+    """Return the key under which a state has the terms of this measure's test."""
+    return f"{measure} test"
+
+
+def _components_key(measure: str, method: str) -> str:
+    return f"{measure} {method}"
+
+
+def _rows_key(min_rows: int) -> str:
+    """Return the key of the average whose weight counts the rows in segments of at least this size."""
+    return f"rows {min_rows}"
 
 
 def _average(weight: Array, components: Components) -> Average:
-    counts = weight > 0
-    return Average(weight, {name: np.where(counts, values, 0.0) for name, values in components.items()})
+    """Return an average that holds zeros wherever it has no weight, as pooling requires."""
+    has_weight = weight > 0
+    return Average(weight, {name: np.where(has_weight, values, 0.0) for name, values in components.items()})
 
 
 class Scoring:
-    """Some measures, each under a method, computed in one pass."""
+    """A scoring computes some measures, and their tests, against one label in one pass."""
 
     def __init__(
         self,
-        wanted: Sequence[tuple[Measure, str]],
+        wanted: Wanted,
         label: LabelKind,
         *,
         weights: str = "size",
-        missing: Sequence[float] = (),
         design: Design | None = None,
-        scores: bool = True,
+        contrasts_only: bool = False,
     ) -> None:
-        """`missing` lists numbers that stand for a missing value. Without `scores`, states hold only contrasts."""
-        self.wanted, self.label, self.weights, self.missing = wanted, label, weights, missing
-        self.design = design = design or Design()
-        self.contrasts = ContrastTests([measure for measure, _ in wanted], label, design)
-        self.optional_transforms = self.contrasts.transforms | {CLASS_SUMS: Transform(are_sums=True)}
-        """Of the averages that a state may lack."""
-        wanted = wanted if scores else []
-        self.estimators = {(measure.name, method): measure.estimator(method, label) for measure, method in wanted}
-        self.tests = {measure.name: test for measure, _ in wanted if (test := measure.test(label))}
-        self.needs_moments = design.has_genotypes or any(measure.needs_moments for measure, _ in wanted)
-        self.needs_numbers = not all(measure.takes_categories for measure, _ in wanted)
-        self.sorts = any(measure.sorts for measure, _ in wanted)
-        self.needs_stable_order = any(measure.needs_stable_order for measure, _ in wanted)
-        self.takes_sparse = all(measure.takes_sparse for measure, _ in wanted) and 0 not in missing
-        self.is_centralized = weights == "size" and all(each.is_centralized for each in self.estimators.values())
-        self.is_centralized &= not (design.has_groups or design.missingness)
-        self.transforms: dict[str, Transform] = {}
+        """With `contrasts_only`, states hold just the contrasts, for a caller that has the components already."""
+        self.label = label
+        self.weights = weights
+        self.design = design or Design()
+        self.contrasts = ContrastTests([measure for measure, _ in wanted], label, self.design)
+        computed = [] if contrasts_only else wanted
+        measures = [measure for measure, _ in computed]
+        self.estimators = {(measure.name, method): measure.estimator(method, label) for measure, method in computed}
+        self.tests = {measure.name: test for measure in measures if (test := measure.test(label))}
+        self.needs_moments = self.design.has_genotypes or any(measure.needs_moments for measure in measures)
+        self.needs_numbers = not all(measure.takes_categories for measure in measures)
+        self.sorts = any(measure.sorts for measure in measures)
+        self.needs_stable_order = any(measure.needs_stable_order for measure in measures)
+        self.takes_sparse = all(measure.takes_sparse for measure in measures)
+        self.measure_layout = Layout(dict(self._declared_averages()))
+        """This layout has the averages of the measures and their own tests, without the contrasts."""
+        self.layout = self.measure_layout.with_averages(self.contrasts.averages)
+
+    @property
+    def is_centralized(self) -> bool:
+        """This is true if no score and no p-value depends on which rows share a segment, as with `pearson`."""
+        needs_contrasts = self.design.has_groups or self.design.missingness
+        are_centralized = all(estimator.is_centralized for estimator in self.estimators.values())
+        return are_centralized and self.weights == "size" and not needs_contrasts
+
+    def _declared_averages(self) -> Iterator[tuple[str, AverageLayout]]:
+        by_variance = self.weights == "inverse-variance"
         for (name, method), estimator in self.estimators.items():
             weight_degree = SCALE_FREE
-            if weights == "inverse-variance":
-                x, y = self.tests[name].degree
-                weight_degree = (-2 * x, -2 * y)
-            self.transforms[f"{name} {method}"] = Transform(estimator.components, weight_degree, estimator.shift)
-            self.transforms[f"rows {self._min_rows(name, estimator)}"] = Transform()
+            if by_variance:
+                x_degree, y_degree = self.tests[name].degree
+                weight_degree = (-2 * x_degree, -2 * y_degree)
+            components = {
+                component: declared if isinstance(declared, Component) else Component(declared)
+                for component, declared in estimator.components.items()
+            }
+            needs_varying_label = by_variance or method == "sas"
+            yield (
+                _components_key(name, method),
+                AverageLayout(components, weight_degree, estimator.shift, needs_varying_label=needs_varying_label),
+            )
+            yield _rows_key(self._min_rows(name, estimator)), AverageLayout()
         for name, test in self.tests.items():
-            self.transforms[f"{name} test"] = test.transform
-        by_class = sum(2 * label.class_count for measure, _ in wanted if measure.needs_classes)
-        # How many numbers the state has for a feature.
-        self.width = len(Moments._fields) + sum(len(t.degrees) + 1 for t in self.transforms.values()) + by_class
-        self.width += self.contrasts.width
-        self.common_width = 0
-        """How many of them are the same for all labels. A task that has all the rows holds those only once."""
+            yield test_key(name), test.layout
 
     def _min_rows(self, name: str, estimator: Estimator) -> int:
         if self.weights == "inverse-variance":
@@ -121,106 +137,121 @@ class Scoring:
         return estimator.min_rows
 
     def min_rows(self) -> dict[str, int]:
+        """Return the fewest rows that a segment needs, by the name of each measure."""
         return {name: self._min_rows(name, estimator) for (name, _), estimator in self.estimators.items()}
 
+    # These methods run in a task.
+
     def summarize(self, tile: Tile, *, first_partition: bool) -> State:
-        """Pool the tile's segments. Tests and row counts use one partition, since repeats are correlated."""
-        state = pool(self._measured(tile, first_partition), self.transforms)
+        """Return the state of a tile, with its segments pooled.
+
+        Under --repeats the rows are divided several times. Tests and row counts use only the `first_partition`,
+        since the repeats are not independent.
+        """
+        state = self.layout.pool(self.by_segment(tile, first_partition))
+        if not first_partition:
+            return state
         with np.errstate(all="ignore"):
-            return State(state.moments, state.averages | (self.contrasts.summarize(tile) if first_partition else {}))
+            return State(state.moments, state.averages | self.contrasts.summarize(tile))
 
     def summarize_labels(self, tile: Tile, labels: int, *, first_partition: bool) -> Iterator[State]:
-        """For each label of a tile that covers several. These states have no contrasts."""
-        shape = (labels, *tile.count.shape)
-        parts = mapped(lambda values: np.broadcast_to(values, shape), self._measured(tile, first_partition))
+        """Yield the state of each label of a tile that covers several. These states have no contrasts."""
+        shape = (labels, *tile.count.shape)  # (labels, features, segments)
+        parts = mapped(lambda values: np.broadcast_to(values, shape), self.by_segment(tile, first_partition))
         for place in range(labels):
             if shape[-1] == 1:
                 yield mapped(itemgetter((place, ..., 0)), parts)
             else:
-                yield pool(mapped(itemgetter(place), parts), self.transforms)
+                yield self.layout.pool(mapped(itemgetter(place), parts))
 
-    def _measured(self, tile: Tile, first_partition: bool) -> State:
-        """By feature and segment."""
-        with np.errstate(all="ignore"):  # formulas also run on cells too small for them, which get no weight
-            n, x, y = tile.n, tile.x, tile.y
-            averages = {}
+    def by_segment(self, tile: Tile, first_partition: bool) -> State:
+        """Return each segment's own estimates, in arrays that end in the axes (features, segments)."""
+        n = tile.n
+        averages = {}
+        with np.errstate(all="ignore"):  # The formulas also run on cells too small for them, which get no weight.
             for (name, method), estimator in self.estimators.items():
                 min_rows = self._min_rows(name, estimator)
                 usable = n >= min_rows
-                averages[f"rows {min_rows}"] = Average(n * usable * first_partition, {})
+                averages[_rows_key(min_rows)] = Average(n * usable * first_partition, {})
                 if estimator.usable:
                     usable = usable & estimator.usable(tile)
-                if self.weights == "inverse-variance":
-                    weight = reciprocal(self.tests[name].local(tile)[1]) * usable
-                else:
-                    weight = (n if self.weights == "size" else 1.0) * usable
-                averages[f"{name} {method}"] = _average(weight, estimator.local(tile))
+                weight = self._segment_weights(name, tile) * usable
+                averages[_components_key(name, method)] = _average(weight, estimator.local(tile))
             for name, test in self.tests.items():
-                test_weight, terms = (
-                    test.terms(tile) if first_partition else (0.0, dict.fromkeys(test.transform.degrees, n))
-                )
-                averages[f"{name} test"] = _average((n >= test.min_rows) * test_weight, terms)
-            central = [np.zeros_like(n)] * 5
-            if self.needs_moments:
-                central = [x.moments.mean, y.moments.mean, x.moments.variance, y.moments.variance, x.moments.covariance]
-            moments = (n, tile.infinite, *tile.ranges, *central)
-        return State(Moments(*np.broadcast_arrays(*moments)), averages)
+                if first_partition:
+                    test_weight, terms = test.terms(tile)
+                    averages[test_key(name)] = _average((n >= test.min_rows) * test_weight, terms)
+                else:
+                    terms = dict.fromkeys(self.layout.averages[test_key(name)].components, n)
+                    averages[test_key(name)] = _average(np.zeros_like(n), terms)
+            return State(self._moments(tile), averages)
+
+    def _segment_weights(self, name: str, tile: Tile) -> Array | float:
+        if self.weights == "inverse-variance":
+            return reciprocal(self.tests[name].local(tile)[1])
+        return tile.n if self.weights == "size" else 1.0
+
+    def _moments(self, tile: Tile) -> Moments:
+        """Return the moments of each cell. The means and variances stay zero unless some measure needs them."""
+        central = [np.zeros_like(tile.n)] * 5
+        if self.needs_moments:
+            x = tile.x.moments
+            y = tile.y.moments
+            central = [x.mean, y.mean, x.variance, y.variance, x.covariance]
+        return Moments(*np.broadcast_arrays(tile.n, tile.infinite, *tile.ranges, *central))
 
     def warm_up(self) -> None:
         """Score a tiny tile that needs no sorting, which compiles or loads the kernels of the measures alone."""
-        values, bounds = np.arange(8.0)[None], np.array([0, 8])
+        if not self.takes_sparse:  # Only a measure of the user's own takes no sparse tiles, and it has no kernels.
+            return
+        values = np.arange(8.0)[None]
+        bounds = np.array([0, 8])
         label = Cells(values // 4, bounds, is_sorted=True)
         tile = Tile(Cells(values, bounds, is_sorted=True, partner=label), label)
         with np.errstate(all="ignore"):
-            for test in reversed(self.tests.values()):  # another task starts at the front, and they meet halfway
+            for test in reversed(self.tests.values()):  # Another task starts at the front, and they meet halfway.
                 test.terms(tile)
 
-    def merge(self, left: State, right: State) -> State:
-        return merge(left, right, self.transforms | self.optional_transforms)
+    # These methods run on the driver.
 
-    def condensed(self, state: State) -> State:
-        """A state that has all the rows, in the least form that `finish` takes."""
-        return self.contrasts.condensed(state)
-
-    def finish(self, state: State, repeats: int = 1) -> dict[tuple[str, str], Scores]:
-        """Apply each g, find the p-values, and say why a feature has no score."""
-        state = self.condensed(state)
-        once = state._replace(moments=state.moments._replace(n=state.moments.n / repeats))
-        with np.errstate(all="ignore"):
-            more = _class_columns(state.averages[CLASS_SUMS].means) if CLASS_SUMS in state.averages else {}
-            return {
-                key: scores._replace(
-                    log_p=self.contrasts.log_p(key[0], once, scores.log_p), more={**scores.more, **more}
-                )
-                for key, scores in self._scores(state, repeats).items()
-            }
-
-    def _scores(self, state: State, repeats: int) -> dict[tuple[str, str], Scores]:
-        """With each measure's own p-value."""
+    def scores(self, state: State, repeats: int, *, with_p_values: bool = True) -> ScoresByMeasure:
+        """Apply each measure's g and its own test to a merged state, and say why a feature has no score."""
         moments = state.moments._replace(n=state.moments.n / repeats)
-        constant = (moments.low_x == moments.high_x) & (moments.n > 1)
+        is_constant = (moments.low_x == moments.high_x) & (moments.n > 1)
         label_varies = moments.high_y > moments.low_y
         results = {}
-        with np.errstate(all="ignore"):
-            for (name, method), estimator in self.estimators.items():
-                weight, means = state.averages[f"{name} {method}"]
-                rows = state.averages[f"rows {self._min_rows(name, estimator)}"].weight
-                score = np.asarray(estimator.g(means, moments), float)
-                too_few = ((rows == 0) & (weight == 0)) | (moments.n < 2)
-                defined = np.isfinite(score) & np.isfinite(weight) & (weight > 0) & label_varies
-                status = np.select([constant, too_few, ~defined], [CONSTANT, TOO_FEW_ROWS, UNDEFINED], OK)
-                signed = estimator.signed(means) if estimator.signed else np.nan
-                score, signed = (np.where(status == OK, values, np.nan) for values in (score, signed))
-                is_tested = status == OK
-                if estimator.pools_spreads:  # the test works inside each segment, so it does not need g
-                    has_a_test = state.averages[f"{name} test"].means["variance"] > 0
-                    is_tested |= (status == UNDEFINED) & label_varies & has_a_test
-                log_p = np.where(is_tested, self._log_p(name, state, moments), np.nan)
-                results[name, method] = Scores(score, signed, rows.astype(np.int64), status.astype(np.int8), log_p)
+        for (name, method), estimator in self.estimators.items():
+            weight, means = state.averages[_components_key(name, method)]
+            rows = state.averages[_rows_key(self._min_rows(name, estimator))].weight
+            score = np.asarray(estimator.g(means, moments), float)
+            signed = estimator.signed(means) if estimator.signed else np.nan
+            has_too_few = ((rows == 0) & (weight == 0)) | (moments.n < 2)
+            is_defined = np.isfinite(score) & np.isfinite(weight) & (weight > 0) & label_varies
+            status = np.select([is_constant, has_too_few, ~is_defined], [CONSTANT, TOO_FEW_ROWS, UNDEFINED], OK)
+            is_tested = status == OK
+            if estimator.pools_spreads:  # The test works inside each segment, so it does not need g.
+                has_a_test = state.averages[test_key(name)].means["variance"] > 0
+                is_tested |= (status == UNDEFINED) & label_varies & has_a_test
+            log_p = self._own_log_p(name, state, moments) if with_p_values else np.nan
+            results[name, method] = Scores(
+                score=np.where(status == OK, score, np.nan),
+                signed=np.where(status == OK, signed, np.nan),
+                n=rows.astype(np.int64),
+                status=status.astype(np.int8),
+                log_p=np.where(is_tested, log_p, np.nan),
+            )
         return results
 
-    def _log_p(self, name: str, state: State, moments: Moments) -> Array | float:
+    def _own_log_p(self, name: str, state: State, moments: Moments) -> Array | float:
         if name not in self.tests:
             return np.nan
-        weight, means = state.averages[f"{name} test"]
+        weight, means = state.averages[test_key(name)]
         return np.where(weight > 0, self.tests[name].log_p(weight, means, moments), np.nan)
+
+    def with_contrasts(self, found: ScoresByMeasure, state: State, repeats: int) -> ScoresByMeasure:
+        """Return the scores with p-values that also count the evidence of the contrasts, from a condensed state."""
+        once = state._replace(moments=state.moments._replace(n=state.moments.n / repeats))
+        return {
+            (name, method): scores._replace(log_p=self.contrasts.log_p(name, once, scores.log_p))
+            for (name, method), scores in found.items()
+        }

@@ -1,58 +1,66 @@
-"""Which rows form a segment, and how segments and features are cut into tiles."""
+"""This module orders the rows of whole segments, and cuts a block of features on them into tiles to be scored."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.contrasts.grouped import SegmentGroups
 from acs_spark.statistics.feature_kinds import SPARSE_TILE_ROWS, TILE_ROWS, TILE_VALUES, DenseNumbers, by_kind
 from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.state import State, in_order, side_by_side
 from acs_spark.statistics.tiles.blocks import Block
+from acs_spark.statistics.tiles.groups import SegmentGroups
 from acs_spark.statistics.tiles.shared_sorts import SharedOrders
 from acs_spark.statistics.tiles.tile import Cells, Tile
 
 _TILE_STATE = 2**21
-"""The most numbers in a tile's state before its segments are pooled. Many tiny segments would fill memory."""
+"""A tile's state has at most this many numbers (16 MB) before it is pooled. Many tiny segments would fill memory."""
 _TILE_GROUPS = 2**17
-"""The most groups in a tile, times its features and the label's scores. Each has about 30 numbers."""
+"""This bounds a tile's groups, times its features and the label's columns. Each of those has about 30 numbers."""
+_SHARED_VALUES = 2**23
+"""The sorted order of a block is kept for the next label only up to this many values, which take about 100 MB."""
 
-# Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise every tile would pay for
-# fresh pages. The block is never touched, so it costs nothing.
+# Once glibc has freed an allocation this large, it keeps smaller ones for reuse. Otherwise every tile would pay for
+# fresh pages. The memory is never touched, so it costs nothing.
 np.empty(30 * 2**20, np.uint8)
 
 
 class Segments:
-    """Whole segments, with each one's rows in order of label and then of position.
+    """This class lists the rows of whole segments: segment by segment, in order of label, and then of position.
 
     That order is the same however the rows arrived, so every route sums the same numbers in the same way.
     """
 
-    _kept: tuple[Any, Any] = None, None
-    groups: SegmentGroups | None = None
-    orders: SharedOrders | None = None
-    """Set while a block is scored for several labels that have these same segments."""
+    rows: Array
+    """These are the rows of a block in that order, with the shape (rows,)."""
+    label: Array
+    """This is the label of each of the `rows`."""
+    bounds: Array
+    """These are the first place in `rows` of each segment, and then their count, with the shape (segments + 1,)."""
 
     def __init__(self, label: Array, segment: Array | None, rows: Array, groups: Array | None = None) -> None:
-        """`rows` lists, in order of position, which entries of the other arguments, and of later blocks, to use.
+        """`label`, `segment` and `groups` have an entry for each row of a block, and `rows` lists those to use.
 
-        With no `segment`, the statistics do not depend on one. Rows then stay in their order.
+        `segment` is None if the statistics do not depend on the segments. The rows then stay in their order.
         """
-        self.is_sorted, self.height = segment is not None, len(label)
+        self.height = len(label)
+        self.groups: SegmentGroups | None = None
+        self._is_sorted = segment is not None
+        self._kept_label: tuple[slice, Cells] | None = None
         if segment is None:
-            self.rows, self.label = rows, label[rows] + 0.0
+            self.rows = rows
+            self.label = label[rows] + 0.0
             self.bounds = np.append(np.arange(0, len(rows), TILE_ROWS), len(rows))
             return
         segment = segment[rows]
         sizes = np.bincount(segment)
         self.bounds = np.concatenate([[0], np.cumsum(sizes[sizes > 0])])
-        # NumPy sorts 16-bit integers by radix.
-        self.rows = rows[np.argsort(segment.astype(np.uint16) if len(sizes) <= 2**16 else segment, kind="stable")]
+        if len(sizes) <= 2**16:
+            segment = segment.astype(np.uint16)  # NumPy sorts 16-bit integers by radix, which is much quicker.
+        self.rows = rows[np.argsort(segment, kind="stable")]
         self.label = np.empty(len(rows))
         for span, bounds in self._runs(TILE_VALUES, len(sizes)):
             cells = Cells(label[self.rows[span]][None] + 0.0, bounds)
@@ -61,18 +69,62 @@ class Segments:
         if groups is not None:
             self.groups = SegmentGroups.of(groups[self.rows], self.bounds)
 
-    def _labels(self, span: slice, bounds: Array) -> Cells:
-        """What the measures work out for the label of a short table serves all its blocks."""
-        if self._kept[0] == span:
-            return self._kept[1]
-        label = Cells(self.label[span][None], bounds, is_sorted=self.is_sorted)
-        label.groups = self.groups and self.groups.part(span)
+    def segment_of_rows(self) -> Array:
+        """Return the number of the segment for each row of a block."""
+        segment = np.zeros(self.height, np.int32)
+        segment[self.rows] = np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
+        return segment
+
+    def summarize(
+        self,
+        block: Block,
+        scoring: Scoring,
+        are_categories: Array,
+        *,
+        first_partition: bool = True,
+        orders: SharedOrders | None = None,
+    ) -> State:
+        """Return the state of the block's features on these segments. `orders` lends the sorts of another label."""
+        kinds = by_kind(block, are_categories, scoring)
+        return in_order([(places, self._of_kind(features, first_partition, orders)) for places, features in kinds])
+
+    def _of_kind(self, features: DenseNumbers, first_partition: bool, orders: SharedOrders | None) -> State:
+        scoring = features.scoring
+        label_columns = scoring.contrasts.label_columns
+        most_cells = max(1, _TILE_STATE // scoring.layout.width)
+
+        def summarize_run(span: slice, bounds: Array) -> State:
+            label = self._label_cells(span, bounds)
+            rows = self.rows[span]
+            most_features = most_cells // (len(bounds) - 1)
+            if label.groups is not None:
+                most_features = min(most_features, _TILE_GROUPS // len(label.groups.codes) // label_columns)
+            states: list[State] = []
+            for tile in features.tiles(rows, label, most_features):
+                is_dense_without_gaps = type(tile) is Tile and tile.y is label
+                if orders is not None and is_dense_without_gaps:
+                    key = (span.start, len(states), tile.count.shape, features.block.width)
+                    orders.lend(key, tile.x, rows, scoring.needs_stable_order)
+                states.append(scoring.summarize(tile, first_partition=first_partition))
+            return side_by_side(states)
+
+        most_rows = features.most_rows
+        if self.groups is not None:  # The contrasts then hold a column of rows for each class.
+            most_rows = min(most_rows, _TILE_STATE // label_columns)
+        return reduce(scoring.layout.merge, (summarize_run(*run) for run in self._runs(most_rows, most_cells)))
+
+    def _label_cells(self, span: slice, bounds: Array) -> Cells:
+        """Return the label on these rows. For a short table it is kept, with all that the measures derive from it."""
+        if self._kept_label is not None and self._kept_label[0] == span:
+            return self._kept_label[1]
+        groups = None if self.groups is None else self.groups.part(span)
+        label = Cells(self.label[span][None], bounds, is_sorted=self._is_sorted, groups=groups)
         if self.height <= SPARSE_TILE_ROWS:
-            self._kept = span, label
+            self._kept_label = (span, label)
         return label
 
     def _runs(self, most_rows: int, most_segments: int) -> Iterator[tuple[slice, Array]]:
-        """Runs of consecutive segments: their rows, and their bounds from the start of the run."""
+        """Yield runs of consecutive segments: their places in `rows`, and their bounds from the start of the run."""
         first = 0
         while first < len(self.bounds) - 1:
             start = self.bounds[first]
@@ -81,38 +133,20 @@ class Segments:
             yield slice(start, self.bounds[last]), self.bounds[first : last + 1] - start
             first = last
 
-    def segment_of_rows(self) -> Array:
-        segment = np.zeros(self.height, np.int32)
-        segment[self.rows] = np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
-        return segment
 
-    def summarize(
-        self, block: Block, scoring: Scoring, are_categories: Array, *, first_partition: bool = True
-    ) -> State:
-        """The state of the block's features on these segments."""
-        kinds = by_kind(block, are_categories, scoring)
-        return in_order([(places, self._summarize(features, first_partition)) for places, features in kinds])
-
-    def _summarize(self, features: DenseNumbers, first_partition: bool) -> State:
-        block, scoring = features.block, features.scoring
-        most_cells = max(1, _TILE_STATE // scoring.width)
-
-        def summarize_run(span: slice, bounds: Array) -> State:
-            label, rows = self._labels(span, bounds), self.rows[span]
-            states: list[State] = []
-            most_features = most_cells // (len(bounds) - 1)
-            if label.groups is not None:
-                most_features = min(
-                    most_features, _TILE_GROUPS // len(label.groups.codes) // scoring.contrasts.contrast_columns
-                )
-            for tile in features.tiles(rows, label, most_features):
-                if self.orders is not None and type(tile) is Tile and tile.y is label:
-                    key = span.start, len(states), tile.count.shape, block.width
-                    self.orders.lend(key, tile.x, rows, scoring.needs_stable_order)
-                states.append(scoring.summarize(tile, first_partition=first_partition))
-            return side_by_side(states)
-
-        most_rows = features.most_rows
-        if self.groups is not None:  # each class then has a column of its own
-            most_rows = min(most_rows, _TILE_STATE // scoring.contrasts.contrast_columns)
-        return reduce(scoring.merge, (summarize_run(*run) for run in self._runs(most_rows, most_cells)))
+def summarize_each_label(
+    block: Block,
+    scorings: Sequence[Scoring],
+    segments_of: Callable[[int], Segments],
+    are_categories: Array,
+    *,
+    first_partition: bool,
+) -> Iterator[State]:
+    """Yield the block's state for each of several labels that have the same rows. They share only the sort."""
+    orders = None
+    if len(scorings) > 1 and scorings[0].sorts and block.size <= _SHARED_VALUES:
+        orders = SharedOrders(segments_of(0).height)
+    for place, scoring in enumerate(scorings):
+        yield segments_of(place).summarize(
+            block, scoring, are_categories, first_partition=first_partition, orders=orders
+        )

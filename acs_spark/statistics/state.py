@@ -1,14 +1,13 @@
-"""The mergeable state of a block of features.
+"""A state holds what the statistics need of a block of features, on some rows, in a form that merges.
 
-One function, `pool`, combines a tile's segments and merges the states of different tasks. It first brings
-the parts to a common unit and a common mean, so no raw moment of a large offset is ever formed.
+This module has the containers, and the arithmetic of bringing parts to one scale. `layout.py` declares what a
+particular state holds, and merges states by that declaration.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,17 +17,20 @@ from acs_spark.statistics.scaling import reciprocal, unit_of
 
 Components = dict[str, Array]
 Degree = tuple[float, float]
-"""The powers of x's unit and of y's unit that a quantity carries."""
+"""A degree gives the powers of x's unit and of y's unit that a quantity carries. A covariance has (1, 1)."""
 SCALE_FREE: Degree = (0, 0)
-Shift = Callable[[Components, Array, Array, Array], Components]
-"""From each part's components, its means of x and y less the pooled ones, and its share of the weight."""
 
 
 class Moments(NamedTuple):
-    """Of all the rows of each feature. Means are measured from the low end; all but the ends are in units."""
+    """These are the moments of the feature x and the label y, on the rows in which each feature is present.
+
+    The `low` and `high` ends are in the data's own scale. The others are in the units that `scaling.unit_of` derives
+    from those ends, and each mean is measured from its low end.
+    """
 
     n: Array
     infinite: Array
+    """This counts the infinite values, which are taken as missing."""
     low_x: Array
     high_x: Array
     low_y: Array
@@ -41,52 +43,40 @@ class Moments(NamedTuple):
 
     @property
     def feature_variance(self) -> Array:
-        """The variance of x is returned in its own scale, and not in units."""
+        """This is the variance of x in the data's own scale, and not in units."""
         with np.errstate(all="ignore"):
             return self.variance_x * unit_of(self.low_x, self.high_x) ** 2
 
 
 class Average(NamedTuple):
-    """Weighted means of some components. A component may have leading axes, such as one for classes."""
+    """An average holds the weighted means of some components, or their sums if its layout says so."""
 
     weight: Array
     means: Components
 
 
-@dataclass(frozen=True)
-class Transform:
-    """How an `Average` changes with the units and the origin of x and y."""
-
-    degrees: Mapping[str, Degree] = field(default_factory=dict)
-    weight_degree: Degree = SCALE_FREE
-    shift: Shift | None = None
-    peaks: Sequence[str] = ()
-    """The components that merge to their greatest value, not to their mean."""
-    are_sums: bool = False
-    """Whether the other components are sums with no unit, which just add. A state may then lack the `Average`."""
-
-
 class State(NamedTuple):
-    """Arrays end in a features axis or, before pooling, in a features axis and a parts axis."""
+    """Each array of a state ends in the axis (features,) or, before its parts are pooled, in (features, parts)."""
 
     moments: Moments
     averages: dict[str, Average]
 
 
-def _zeros(like: Average, features: tuple[int, ...]) -> Average:
-    means = {name: np.zeros(values.shape[: -len(features)] + features) for name, values in like.means.items()}
-    return Average(np.zeros(features), means)
-
-
 def zipped(operation: Callable[[Sequence[Array]], Array], states: Sequence[State]) -> State:
-    """Apply `operation` to the corresponding arrays of several states."""
+    """Apply `operation` to the corresponding arrays of several states. An average that one lacks counts as zeros."""
     moments = Moments(*map(operation, zip(*(state.moments for state in states), strict=True)))
+    examples = {key: average for state in states for key, average in state.averages.items()}
     averages = {}
-    for key, some in {key: average for state in states for key, average in state.averages.items()}.items():
-        parts = [state.averages.get(key) or _zeros(some, state.moments.n.shape) for state in states]
-        means = {name: operation([part.means[name] for part in parts]) for name in some.means}
+    for key, example in examples.items():
+        parts = [state.averages.get(key) or _zeros_like(example, state.moments.n.shape) for state in states]
+        means = {name: operation([part.means[name] for part in parts]) for name in example.means}
         averages[key] = Average(operation([part.weight for part in parts]), means)
     return State(moments, averages)
+
+
+def _zeros_like(example: Average, last_axes: tuple[int, ...]) -> Average:
+    means = {name: np.zeros(values.shape[: -len(last_axes)] + last_axes) for name, values in example.means.items()}
+    return Average(np.zeros(last_axes), means)
 
 
 def mapped(operation: Callable[[Array], Array], state: State) -> State:
@@ -100,98 +90,99 @@ def mapped(operation: Callable[[Array], Array], state: State) -> State:
 
 def side_by_side(states: Sequence[State]) -> State:
     """Join the states of consecutive features."""
-    return states[0] if len(states) == 1 else zipped(lambda arrays: np.concatenate(arrays, axis=-1), states)
+    if len(states) == 1:
+        return states[0]
+    return zipped(lambda arrays: np.concatenate(arrays, axis=-1), states)
 
 
 def in_order(parts: Sequence[tuple[Array, State]]) -> State:
-    """Join the states of interleaved features. Each comes with its features' places."""
-    if len(parts) == 1:
-        return parts[0][1]
-    back = np.argsort(np.concatenate([places for places, _ in parts]), kind="stable")
-    return zipped(lambda arrays: np.concatenate(arrays, axis=-1)[..., back], [state for _, state in parts])
+    """Join the states of interleaved features. Each state comes with the places of its features."""
+    states = [state for _, state in parts]
+    if len(states) == 1:
+        return states[0]
+    order = np.argsort(np.concatenate([places for places, _ in parts]), kind="stable")
+    return zipped(lambda arrays: np.concatenate(arrays, axis=-1)[..., order], states)
 
 
-def merge(left: State, right: State, transforms: Mapping[str, Transform]) -> State:
-    """Merge states of the same features on different rows. Commutative; a state of no rows is the identity."""
-    return pool(zipped(lambda arrays: np.stack(arrays, axis=-1), [left, right]), transforms)
+def fold(values: Array, is_peak: bool = False, axis: int = -1) -> Array:
+    """Add the values along an axis or, for a peak, take the greatest."""
+    operation = np.maximum if is_peak else np.add
+    length = values.shape[axis]
+    if axis == -1 and length <= 4 + values.size // 2**10:  # NumPy is slow to reduce many short runs.
+        return functools.reduce(operation, [values[..., part] for part in range(length)])
+    return operation.reduce(values, axis=axis)
 
 
-def _common_scale(share: Array, low: Array, high: Array, mean: Array) -> tuple[Array, Array, Array, Array, Array]:
-    """The pooled low, high and mean; each part's unit in pooled units; and its mean less the pooled mean."""
-    pooled_low, pooled_high = low.min(axis=-1), high.max(axis=-1)
-    per_unit = reciprocal(unit_of(pooled_low, pooled_high))[:, None]
-    ratio = unit_of(low, high) * per_unit
-    means = np.where(share > 0, (low - pooled_low[:, None]) * per_unit + mean * ratio, 0.0)
-    pooled_mean = np.einsum("fp,fp->f", share, means)
-    return pooled_low, pooled_high, pooled_mean, ratio, means - pooled_mean[:, None]
+def weighted_mean(share: Array, values: Array) -> Array:
+    """Average `values` (..., features, parts) over the parts, whose `share` has the shape (features, parts)."""
+    return np.einsum("fp,...fp->...f", share, values)
+
+
+class _PooledRange(NamedTuple):
+    """This class holds the pooled range and mean of x or of y, and how each part stands to them."""
+
+    low: Array
+    high: Array
+    mean: Array
+    """These three have the shape (features,)."""
+    unit_ratio: Array
+    """This is each part's unit over the pooled unit, with the shape (features, parts)."""
+    offset: Array
+    """This is each part's mean less the pooled mean, in the pooled unit, with the shape (features, parts)."""
+
+    @classmethod
+    def of(cls, share: Array, low: Array, high: Array, mean: Array) -> _PooledRange:
+        pooled_low = low.min(axis=-1)
+        pooled_high = high.max(axis=-1)
+        per_unit = reciprocal(unit_of(pooled_low, pooled_high))[:, None]
+        unit_ratio = unit_of(low, high) * per_unit
+        means = np.where(share > 0, (low - pooled_low[:, None]) * per_unit + mean * unit_ratio, 0.0)
+        pooled_mean = np.einsum("fp,fp->f", share, means)
+        return cls(pooled_low, pooled_high, pooled_mean, unit_ratio, means - pooled_mean[:, None])
+
+
+class CommonScale:
+    """The common scale of some parts has the units and the means of all their rows together."""
+
+    def __init__(self, parts: Moments) -> None:
+        """Each array of `parts` has the shape (features, parts)."""
+        self._parts = parts
+        self._n = parts.n.sum(axis=-1)
+        self._share = parts.n * reciprocal(self._n)[:, None]
+        self._factors: dict[Degree, Array | float] = {}
+        self.x = _PooledRange.of(self._share, parts.low_x, parts.high_x, parts.mean_x)
+        self.y = _PooledRange.of(self._share, parts.low_y, parts.high_y, parts.mean_y)
+
+    def rescaled(self, values: Array, degree: Degree) -> Array:
+        """Bring values of this degree from each part's own units to the pooled ones."""
+        if degree == SCALE_FREE:
+            return values
+        if degree not in self._factors:
+            self._factors[degree] = _power(self.x.unit_ratio, degree[0]) * _power(self.y.unit_ratio, degree[1])
+        return values * self._factors[degree]
+
+    def moments(self) -> Moments:
+        """Return the moments of all the rows. A variance is that within the parts, plus that between their means."""
+        parts = self._parts
+        dx = self.x.offset
+        dy = self.y.offset
+        return Moments(
+            n=self._n,
+            infinite=parts.infinite.sum(axis=-1),
+            low_x=self.x.low,
+            high_x=self.x.high,
+            low_y=self.y.low,
+            high_y=self.y.high,
+            mean_x=self.x.mean,
+            mean_y=self.y.mean,
+            variance_x=weighted_mean(self._share, self.rescaled(parts.variance_x, (2, 0)) + dx * dx),
+            variance_y=weighted_mean(self._share, self.rescaled(parts.variance_y, (0, 2)) + dy * dy),
+            covariance=weighted_mean(self._share, self.rescaled(parts.covariance, (1, 1)) + dx * dy),
+        )
 
 
 def _power(values: Array, exponent: float) -> Array | float:
-    """NumPy's cubes and fourth powers take many times as long as products."""
+    """Raise the values to a power, by products where it is whole, since NumPy's cubes take many times as long."""
     if exponent > 0 and exponent % 1 == 0:
         return functools.reduce(np.multiply, [values] * int(exponent))
     return values**exponent if exponent else 1.0
-
-
-def summed(terms: Components, peaks: Sequence[str], axis: int = -1) -> Components:
-    """Add along an axis, but take the greatest of the `peaks`."""
-
-    def folded(values: Array, fold: np.ufunc) -> Array:
-        if axis == -1 and values.shape[-1] <= 4 + values.size // 2**10:  # NumPy is slow to reduce many short runs
-            return functools.reduce(fold, [values[..., part] for part in range(values.shape[-1])])
-        return fold.reduce(values, axis=axis)
-
-    return {name: folded(values, np.maximum if name in peaks else np.add) for name, values in terms.items()}
-
-
-def pool(parts: State, transforms: Mapping[str, Transform]) -> State:
-    """Combine along the last axis. Parts with no weight must hold zeros."""
-    local = parts.moments
-    if local.n.shape[-1] == 1:
-        return mapped(lambda values: values[..., 0], parts)
-
-    def mean(share: Array, values: Array) -> Array:
-        return np.einsum("fp,...fp->...f", share, values)
-
-    with np.errstate(all="ignore"):  # an overflow ends as the status `undefined`
-        n = local.n.sum(axis=-1)
-        share = local.n * reciprocal(n)[:, None]
-        low_x, high_x, mean_x, ratio_x, dx = _common_scale(share, local.low_x, local.high_x, local.mean_x)
-        low_y, high_y, mean_y, ratio_y, dy = _common_scale(share, local.low_y, local.high_y, local.mean_y)
-        factor = functools.cache(lambda degree: _power(ratio_x, degree[0]) * _power(ratio_y, degree[1]))
-
-        def rescaled(values: Array, degree: Degree) -> Array:
-            return values if degree == SCALE_FREE else values * factor(degree)
-
-        moments = Moments(
-            n,
-            local.infinite.sum(axis=-1),
-            low_x,
-            high_x,
-            low_y,
-            high_y,
-            mean_x,
-            mean_y,
-            variance_x=mean(share, rescaled(local.variance_x, (2, 0)) + dx * dx),
-            variance_y=mean(share, rescaled(local.variance_y, (0, 2)) + dy * dy),
-            covariance=mean(share, rescaled(local.covariance, (1, 1)) + dx * dy),
-        )
-        averages = {}
-        for key, (weight, means) in parts.averages.items():
-            transform = transforms[key]
-            if transform.are_sums:
-                averages[key] = Average(weight.sum(axis=-1), summed(means, transform.peaks))
-                continue
-            if transform.weight_degree != SCALE_FREE:
-                weight = np.where(weight > 0, rescaled(weight, transform.weight_degree), 0.0)
-            means = {name: rescaled(values, transform.degrees[name]) for name, values in means.items()}
-            total = weight.sum(axis=-1)
-            share = weight * reciprocal(total)[:, None]
-            if transform.shift:
-                means = transform.shift(means, dx, dy, share)
-            means = {
-                name: values.max(axis=-1) if name in transform.peaks else mean(share, values)
-                for name, values in means.items()
-            }
-            averages[key] = Average(total, means)
-    return State(moments, averages)

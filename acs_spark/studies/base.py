@@ -11,13 +11,14 @@ from typing import Any
 
 import pandas as pd
 
+from acs_spark.analyses import choose_analysis
 from acs_spark.engines.local import LocalEngine
 from acs_spark.engines.session import Sessions
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.measures import find_measure
 from acs_spark.options import Options
-from acs_spark.passes.plan import make_plan
+from acs_spark.passes.planning import make_plan
 from acs_spark.passes.scoring_pass import scoring_pass
 from acs_spark.result import ScreeningResult
 from acs_spark.screening import run_screening
@@ -68,7 +69,8 @@ def score(x: Array, y: Array, wanted: Iterable[tuple[str, str]], **options: Any)
         pairs = [(find_measure(measure), method) for measure, method in keys.values()]
         engine = LocalEngine(False, most_threads=1)
         source = open_memory(x)
-        plan = make_plan(source, source.add_column("label", y, "label"), given, engine, pairs)
+        analysis = choose_analysis(pairs, weights=given.weights, has_given=bool(given.given))
+        plan, _ = make_plan(source, source.add_column("label", y, "label"), given, engine, analysis)
         scores = scoring_pass(plan, engine)[0].scores
         results.update({asked: scores[key] for asked, key in keys.items()})
     return results

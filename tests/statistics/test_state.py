@@ -40,7 +40,7 @@ def assert_same_state(left, right):
 def test_merge_is_commutative_and_associative_with_an_identity(seeds, weights):
     scoring = scoring_of(weights)
     a, b, c = (state_of(scoring, seed) for seed in seeds)
-    merge = scoring.merge
+    merge = scoring.layout.merge
     assert_same_state(merge(a, b), merge(b, a))
     assert_same_state(merge(merge(a, b), c), merge(a, merge(b, c)))
     both = merge(a, b)

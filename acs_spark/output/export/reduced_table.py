@@ -16,8 +16,8 @@ from acs_spark.errors import ScreeningError, first_line, listing
 from acs_spark.notices import Notice
 from acs_spark.output.export.column_types import Spelling, becomes_text, loses_nanoseconds, portable
 from acs_spark.passes.table import Table
-from acs_spark.sources.base import Batch, Column, Roles
-from acs_spark.sources.scans import each_task
+from acs_spark.sources.base import Batch, Column, Roles, ScanReport
+from acs_spark.sources.scans import Scan
 from acs_spark.sources.values import arrow
 
 _SLICE_VALUES = 2**22
@@ -64,6 +64,11 @@ class ReducedTable:
         self.schema = self._common_schema(spelled, engine)
         self._read_as_text(columns, [name for name in spelled if self.schema.field(name).type != pa.float64()])
 
+    @property
+    def scan(self) -> Scan:
+        """This scan reads the columns of the export, in all rows."""
+        return Scan(self.source, self.roles, with_features=bool(self.roles.width))
+
     def _read_as_text(self, columns: list[Column], names: list[str]) -> None:
         extra = [
             Column(each.name, "text") if each.name in names else each if each.kind == "empty" else each.as_stored
@@ -75,7 +80,7 @@ class ReducedTable:
         """Files may differ in the width of their numbers."""
         decimal = self.source.details.get("decimal", ".")
 
-        def task(batches: Iterator[Batch]) -> _Survey:
+        def task(batches: Iterator[Batch], report: ScanReport) -> _Survey:
             survey = _Survey([], dict.fromkeys(spelled, Spelling()), set())
             for rows in self._slices(batches):
                 if rows.schema not in survey.schemas:
@@ -87,7 +92,7 @@ class ReducedTable:
                 survey.with_nanoseconds.update(name for name in self.names if loses_nanoseconds(rows[name]))
             return survey
 
-        surveys = each_task(self.source, self.roles, engine, task)
+        surveys = self.scan.each_task(engine, task)
         schemas = [schema for survey in surveys for schema in survey.schemas]
         try:
             common = pa.unify_schemas(schemas, promote_options="permissive")

@@ -20,8 +20,7 @@ from acs_spark.errors import ScreeningError, UnstableInput, listing
 from acs_spark.output import folder
 from acs_spark.output.export.reduced_table import ReducedTable
 from acs_spark.output.overlap import refuse_nesting, refuse_overlap
-from acs_spark.sources.base import Batch
-from acs_spark.sources.scans import batches_of, each_task
+from acs_spark.sources.base import Batch, ScanReport
 from acs_spark.storage.hadoop import as_os_error
 from acs_spark.storage.locations import Location
 
@@ -127,7 +126,7 @@ def _row_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
 def _write_in_tasks(table: ReducedTable, target: Location, attempts: str, engine: Engine) -> list[tuple[str, int]]:
     """Each file and its number of rows, in the order of the input."""
 
-    def task(batches: Iterator[Batch]) -> tuple[Any, str, int] | None:
+    def task(batches: Iterator[Batch], report: ScanReport) -> tuple[Any, str, int] | None:
         if (first := next(batches, None)) is None:
             return None
         path, rows = f"{attempts}/{uuid.uuid4().hex}", 0
@@ -140,7 +139,7 @@ def _write_in_tasks(table: ReducedTable, target: Location, attempts: str, engine
                     rows += len(row_group)
         return first.split, path, rows
 
-    return [(path, rows) for _, path, rows in sorted(filter(None, each_task(table.source, table.roles, engine, task)))]
+    return [(path, rows) for _, path, rows in sorted(filter(None, table.scan.each_task(engine, task)))]
 
 
 def _write_with_spark(table: ReducedTable, target: Location, attempts: str, engine: Engine) -> list[tuple[str, int]]:
@@ -148,13 +147,11 @@ def _write_with_spark(table: ReducedTable, target: Location, attempts: str, engi
     from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
     assert isinstance(engine, SparkEngine)
-    features = bool(table.roles.width)
-    work = table.source.work(table.roles, engine, features=features)
+    scan = table.scan
+    work = table.source.work(table.roles, engine, features=scan.with_features)
 
     def task(items: Iterable[Any]) -> Iterator[pa.RecordBatch]:
-        return (
-            rows.cast(in_spark) for rows in table.rows(batches_of(table.source, table.roles, items, features=features))
-        )
+        return (rows.cast(in_spark) for rows in table.rows(scan.batches(items, table.source.new_report())))
 
     with as_os_error():
         schema = from_arrow_schema(table.schema, prefer_timestamp_ntz=True)

@@ -3,36 +3,68 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
 
 from acs_spark.engines.base import Engine
 from acs_spark.kernels.arrays import Array
 from acs_spark.output.report import effects, page
 from acs_spark.output.run_record import RunRecord
 from acs_spark.passes.outcome import Outcome
-from acs_spark.passes.sample_pass import Sample, sample_pass
+from acs_spark.passes.plan import Plan
+from acs_spark.passes.scans import RowScan, Sample
+from acs_spark.sources.values import arrow
 
 _log = logging.getLogger(__name__)
 
 
+def _sample(plan: Plan, features: list[int], engine: Engine) -> Sample:
+    """Return a sample of the features. A category of text comes with its words too, which name its levels."""
+    table = plan.table
+    categories = table.roles.conversion.categories.intersection(table.features[index] for index in features)
+    columns = table.source.columns if categories else []
+    texts = [column for column in columns if column.name in categories and column.kind == "text"]
+    return RowScan(plan, features, texts, _words).sample(engine, effects.SAMPLE_ROWS, "Drawing")[0]
+
+
+def _words(values: pa.Array | pa.ChunkedArray) -> Array:
+    return arrow.to_texts(values).to_numpy(zero_copy_only=False)
+
+
+def _effects_of(samples: dict[str, tuple[effects.Subject, Sample] | None]) -> dict[str, list[Any]]:
+    return {label: effects.effects_of(*rows) if rows else [] for label, rows in samples.items()}
+
+
 class BestFeatures:
-    def __init__(self, run: RunRecord, outcomes: dict[str, Outcome], screened: Array, engine: Engine) -> None:
-        records = run.get("labels") or dict.fromkeys(outcomes, run)
+    def __init__(self, run: RunRecord, outcomes: Sequence[Outcome], screened: Array, engine: Engine) -> None:
+        self._plans = {outcome.label_name: outcome.plan for outcome in outcomes}
+        self._engine = engine
+        records = run.get("labels") or dict.fromkeys(self._plans, run)
         count = effects.MOST_CHARTS if len(outcomes) == 1 else effects.MOST_CHARTS // 3
-        count = 0 if run["options"]["per_class"] else count  # a marker is meant to determine its class
-        self.features = {name: screened[records[name]["retained_indices"][:count]].tolist() for name in outcomes}
-        self._plans, self._engine = {name: outcome.plan for name, outcome in outcomes.items()}, engine
+        if outcomes[0].plan.analysis.scores_each_class:  # A marker is meant to determine its class.
+            count = 0
+        self.features = {name: screened[records[name]["retained_indices"][:count]].tolist() for name in self._plans}
         self._samples: dict[str, Sample] = {}
 
     def of(self, label: str) -> Sample | None:
         if label not in self._samples and self.features[label]:
             try:
-                plan, features = self._plans[label], self.features[label]
-                self._samples[label] = sample_pass(plan, features, effects.SAMPLE_ROWS, self._engine, "Drawing")
+                self._samples[label] = _sample(self._plans[label], self.features[label], self._engine)
             except Exception:  # the table or its session may be gone by now; the report says that it has no charts
                 _log.warning("The rows of the best features for %r could not be read.", label, exc_info=True)
         return self._samples.get(label)
 
-    def for_charts(self) -> dict[str, tuple[effects.Subject, Sample] | None]:
+    def effects_when_wanted(self) -> Callable[[], dict[str, list[Any]]]:
+        """Return the function that gives each label's effects. Rows in files are read only if it is called."""
+        if next(iter(self._plans.values())).route.workload.access.in_memory:
+            # Data in memory may change, and the result must not keep it alive, so its rows are taken at once.
+            return partial(_effects_of, self._for_charts())
+        return lambda: _effects_of(self._for_charts())
+
+    def _for_charts(self) -> dict[str, tuple[effects.Subject, Sample] | None]:
         """By label. It holds no source."""
         samples = {label: self.of(label) for label in list(self._plans)[: page.LABELS]}
         return {

@@ -9,7 +9,7 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.base import LabelColumn
 from acs_spark.passes.plan import Plan
-from acs_spark.passes.sample_pass import Sample
+from acs_spark.passes.scans import Sample
 from acs_spark.sources.base import Roles
 from acs_spark.statistics.label_kinds import LabelKind
 
@@ -32,7 +32,7 @@ class Subject(NamedTuple):
     @classmethod
     def of(cls, plan: Plan, features: list[int]) -> Subject:
         return cls(
-            [plan.table.features[index] for index in features], plan.table.roles, plan.table.label, plan.scoring.label
+            [plan.table.features[index] for index in features], plan.table.roles, plan.table.label, plan.analysis.label
         )
 
 
@@ -46,7 +46,7 @@ def effects_of(subject: Subject, sample: Sample) -> list[dict[str, Any]]:
             continue
         is_category = name in roles.conversion.categories
         bins, places = (
-            _by_level(x, sample.levels)
+            _by_level(x, sample.extra[name][present] if name in sample.extra else None)
             if is_category
             else _by_quantile(x, float(roles.conversion.offsets.get(name, 0)))
         )
@@ -74,11 +74,12 @@ def _by_quantile(x: Array, offset: float) -> tuple[Array, list[Any]]:
     return bins, (np.repeat(values, sizes)[(ends + np.append(0, ends[:-1])) // 2] + offset).tolist()
 
 
-def _by_level(x: Array, words: dict[float, str]) -> tuple[Array, list[Any]]:
+def _by_level(x: Array, words: Array | None) -> tuple[Array, list[Any]]:
     """The commonest levels, then all the others together."""
-    codes, level, sizes = np.unique(x, return_inverse=True, return_counts=True)
+    codes, first_row, level, sizes = np.unique(x, return_index=True, return_inverse=True, return_counts=True)
     order = np.argsort(-sizes, kind="stable")
-    names = [words.get(code, f"{code:g}") for code in codes[order[:_MOST_BINS]].tolist()]
+    shown = order[:_MOST_BINS]
+    names = [f"{code:g}" for code in codes[shown].tolist()] if words is None else words[first_row[shown]].tolist()
     if len(codes) > _MOST_BINS:
         names[-1] = "(others)"
     return np.minimum(np.argsort(order), _MOST_BINS - 1)[level], names

@@ -25,7 +25,7 @@ from acs_spark.sources.memory.tables import open_memory
 from acs_spark.sources.names import Names
 from acs_spark.sources.opening import engine_for, is_path, open_table
 from acs_spark.sources.plink.bed import GENOTYPES, BedSource
-from acs_spark.sources.scans import read_columns, read_whole
+from acs_spark.sources.small_tables import read_columns, read_whole
 from acs_spark.sources.spark.frame import FrameSource
 from acs_spark.sources.spark.nested_columns import in_days
 from acs_spark.sources.text.libsvm import LibsvmSource

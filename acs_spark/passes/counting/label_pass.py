@@ -3,30 +3,29 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from acs_spark.engines.base import Engine, Items, Job, Keyed, Tasks
-from acs_spark.errors import ScreeningError, SplitInsideQuotes
+from acs_spark.engines.base import Engine
+from acs_spark.errors import ScreeningError
 from acs_spark.labels.several import read_any
 from acs_spark.notices import Notice
-from acs_spark.options import Options, missing_numbers
+from acs_spark.options import Options
 from acs_spark.passes import precision
 from acs_spark.passes.counting.row_counts import RowCounts
 from acs_spark.passes.table import Table, with_offsets, with_text_labels
 from acs_spark.sources import numbers_as_text
-from acs_spark.sources.base import ScanReport, Source
+from acs_spark.sources.base import Batch, ScanReport, Source
 from acs_spark.sources.conditions.condition import no_rows
 from acs_spark.sources.roles import Assignment, assign_roles
-from acs_spark.sources.values.arrow import exceeds_a_double, numbers_of
+from acs_spark.sources.scans import Scan
+from acs_spark.sources.values.arrow import exceeds_a_double
 
 _log = logging.getLogger(__name__)
 _RESULT_BYTES = 2**18
 """A guess at the size of a task's result, for the depth of the tree that merges them."""
-_FRAME_PARTITIONS = 2**10
-"""A guess too: asking a DataFrame for the number would plan it once more."""
 
 
 class LabelReading(NamedTuple):
@@ -96,36 +95,25 @@ def _with_all_digits(
 
 
 def read_labels(table: Table, options: Options, engine: Engine) -> LabelReading:
-    source, roles, missing = table.source, table.roles, missing_numbers(options.null_values)
-    has_several, by_segment = len(table.labels) > 1, not options.is_random
+    """Read the labels of all rows once, and count them."""
+    roles = table.roles
+    has_several = len(table.labels) > 1
+    by_segment = not options.is_random
 
-    def nothing_yet() -> LabelReading:
-        return LabelReading([RowCounts() for _ in range(len(table.labels) + has_several)], source.new_report())
-
-    def task(items: Iterable[Any]) -> Keyed:
-        summaries, report = found = nothing_yet()
-        for batch in source.batches(items, roles, features=False, report=report):
+    def count(batches: Iterator[Batch], report: ScanReport) -> LabelReading:
+        summaries = [RowCounts() for _ in range(len(table.labels) + has_several)]
+        for batch in batches:
             pairs = zip(table.labels, summaries, strict=False)
             readings = [label.read(batch, with_values=summary.label.values is not None) for label, summary in pairs]
-            given = {name: numbers_of(batch.columns[name], name, roles.conversion) for name, *_ in roles.given}
-            for summary, reading in zip(
-                summaries, [*readings, read_any(readings)] if has_several else readings, strict=True
-            ):
+            if has_several:
+                readings.append(read_any(readings))
+            given = table.given_values(batch)
+            for summary, reading in zip(summaries, readings, strict=True):
                 summary.add(RowCounts.of(batch, reading, roles, by_segment=by_segment))
-                for name, values in given.items():
-                    summary.widen_range(
-                        name, values[reading.labelled & np.isfinite(values) & ~np.isin(values, missing)]
-                    )
-        yield 0, found
+                for column, values in zip(roles.given, given, strict=True):
+                    summary.widen_range(column.name, values[reading.labelled & np.isfinite(values)])
+        return LabelReading(summaries, report)
 
-    def merged() -> LabelReading:
-        work = source.work(roles, engine, features=False)
-        partials = work.tasks if isinstance(work, Items) else _FRAME_PARTITIONS
-        job = Job(Tasks(work, task), LabelReading.merge, _RESULT_BYTES, partials, "Reading")
-        return dict(engine.aggregate(job)).get(0) or nothing_yet()
-
-    try:
-        return merged()
-    except SplitInsideQuotes:
-        source.read_whole_files()
-        return merged()
+    scan = Scan(table.source, roles)
+    found = scan.merged(engine, count, LabelReading.merge, result_bytes=_RESULT_BYTES)
+    return found or count(iter(()), table.source.new_report())

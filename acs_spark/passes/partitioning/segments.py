@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from acs_spark import limits
+from acs_spark.analyses.base import Analysis
 from acs_spark.errors import ScreeningError, counted
 from acs_spark.kernels.arrays import Array
 from acs_spark.labels.counts import RunningVariance
@@ -21,12 +22,7 @@ from acs_spark.passes.counting.groups import BUCKETS, SEGMENT_GROUPS, bucket_of
 from acs_spark.passes.counting.row_counts import RowCounts
 from acs_spark.passes.partitioning import row_group_samples
 from acs_spark.statistics.randomness import random_segments
-from acs_spark.statistics.scoring import Scoring
 
-DEFAULT_SEGMENT_ROWS = 32_768
-"""A feature's segment and its sort then fit a core's cache. docs/performance.md times smaller ones."""
-_PER_CLASS_SEGMENT_ROWS = 1_000_000
-"""Up to this many rows, the AUC and the ranks are those of the whole table, as in other tools for markers."""
 _FAR_BEYOND_CHANCE = 1e-6
 """The p-value under which segments are said to differ. It is small so that the warning is never noise."""
 
@@ -47,9 +43,9 @@ class Partitioning:
     """Whether whole groups go to random segments. The `sizes` are then those of the first repeat."""
 
     @classmethod
-    def of(cls, row_counts: RowCounts, options: Options, scoring: Scoring) -> Partitioning:
+    def of(cls, row_counts: RowCounts, options: Options, analysis: Analysis) -> Partitioning:
         groups, positions = row_counts.groups, _positions(sorted(row_counts.splits.items()))
-        whole = cls(*_sizes(row_counts, options, scoring), positions, options.seed)
+        whole = cls(*_sizes(row_counts, options, analysis), positions, options.seed)
         if groups is not None and groups.few_codes is None and options.is_random:
             count = min(len(whole.sizes), groups.count // SEGMENT_GROUPS, BUCKETS)
             segment = random_segments(np.arange(BUCKETS), rows=BUCKETS, segments=count, seed=options.seed, repeat=0)
@@ -67,6 +63,13 @@ class Partitioning:
         return Partitioning(
             sizes, None, _positions(splits[at] for at in np.argsort(sample, kind="stable")), self.seed, edges
         )
+
+    @property
+    def has_enough_row_groups(self) -> bool:
+        """This is false for striped segments whose samples have too few row groups to be as good as random."""
+        if self.sample_edges is None:
+            return True
+        return len(self.positions) >= row_group_samples.ROW_GROUPS * (len(self.sample_edges) - 1)
 
     @cached_property
     def _starts(self) -> Array:
@@ -102,22 +105,20 @@ def _positions(splits: Iterable[tuple[Any, int]]) -> dict[Any, range]:
     return positions
 
 
-def random_segment_count(rows: int, options: Options) -> int:
-    return options.segments or math.ceil(
-        rows / (_PER_CLASS_SEGMENT_ROWS if options.per_class else DEFAULT_SEGMENT_ROWS)
-    )
+def random_segment_count(rows: int, options: Options, analysis: Analysis) -> int:
+    return options.segments or math.ceil(rows / analysis.default_segment_rows)
 
 
 def _even_sizes(rows: int, count: int) -> Array:
     return rows // count + (np.arange(count) < rows % count)
 
 
-def _sizes(row_counts: RowCounts, options: Options, scoring: Scoring) -> tuple[Array, list[Any] | None]:
+def _sizes(row_counts: RowCounts, options: Options, analysis: Analysis) -> tuple[Array, list[Any] | None]:
     """Each segment's size and, unless they are random, its key."""
     rows, keys = row_counts.label.labelled, None
-    name, needed = max(scoring.min_rows().items(), key=lambda item: item[1])
+    name, needed = max(analysis.scoring.min_rows().items(), key=lambda item: item[1])
     if options.is_random:
-        count = random_segment_count(rows, options)
+        count = random_segment_count(rows, options, analysis)
         if count > 1 and rows // count < needed:
             raise ScreeningError(
                 f"{count:,} segments are more than {counted(rows, 'row')} allow: {name} needs {needed} in each. "
@@ -147,7 +148,7 @@ def _sizes(row_counts: RowCounts, options: Options, scoring: Scoring) -> tuple[A
     return sizes, keys
 
 
-def segment_notices(row_counts: RowCounts, sizes: Array, options: Options, scoring: Scoring) -> Iterator[Notice]:
+def segment_notices(row_counts: RowCounts, sizes: Array, options: Options, analysis: Analysis) -> Iterator[Notice]:
     if options.is_random:
         return
     if None in row_counts.segments:
@@ -155,7 +156,7 @@ def segment_notices(row_counts: RowCounts, sizes: Array, options: Options, scori
             "missing-key",
             f"Rows with no {options.segment_by!r} ({row_counts.segments[None].n:,}) form a segment of their own.",
         )
-    name, needed = max(scoring.min_rows().items(), key=lambda item: item[1])
+    name, needed = max(analysis.scoring.min_rows().items(), key=lambda item: item[1])
     small = sizes[sizes < needed]
     if len(small):
         yield (

@@ -98,7 +98,7 @@ class ColumnsRoute(Route):
             labels, blocks = source.by_column(splits, reader.table.roles, given + choices)
             rows = reader.without_features(labels)
             rows = reader.with_given(rows, next(blocks)) if given else rows
-            segmented = scorer.divide(rows, rows.labelled(), range(self.workload.repeats))
+            bound = scorer.bind(rows, rows.labelled(), range(self.workload.repeats))
             del rows
             for index in indices:
-                yield index, scorer.score(self.span(index), next(blocks), segmented)
+                yield index, scorer.score(self.span(index), next(blocks), bound)

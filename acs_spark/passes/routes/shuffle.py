@@ -88,8 +88,8 @@ class ShuffleRoute(Route):
             checksum = sum(int.from_bytes(payload[-8:], "little") for payload in payloads)
             rows, block = shuffle_blocks.unpack(payloads, len(self.span(index)), reader.no_rows())
             del payloads
-            segmented = scorer.divide(rows, rows.by_position(), [repeat])
-            yield index, scorer.score(self.span(index), block, segmented)._replace(checksum=checksum)
+            bound = scorer.bind(rows, rows.by_position(), [repeat])
+            yield index, scorer.score(self.span(index), block, bound)._replace(checksum=checksum)
 
 
 def _with_checksums(made: list[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:

@@ -91,9 +91,9 @@ class StoredRoute(Route):
         if not any(len(rows.labelled()) for rows, _ in parts):
             return
         rows, heights = joined([rows for rows, _ in parts]), [len(rows.label) for rows, _ in parts]
-        segment = scorer.divide(rows, rows.by_position(), [0])
+        bound = scorer.bind(rows, rows.by_position(), [0])
         for index, span in enumerate(map(self.span, range(self.blocks))):
             chosen = [
                 block.choose(np.array(span)).copy(height) for (_, block), height in zip(parts, heights, strict=True)
             ]
-            yield index, scorer.score(span, stack(chosen, heights), segment)
+            yield index, scorer.score(span, stack(chosen, heights), bound)

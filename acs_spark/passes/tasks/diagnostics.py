@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +36,6 @@ class Diagnostics(NamedTuple):
         are_categories: Array,
         rows: Array,
         position: Array,
-        missing: Sequence[float],
     ) -> Diagnostics:
         """The ranges in `moments` tell which few features need another look."""
         low, high = moments.low_x, moments.high_x
@@ -45,7 +43,7 @@ class Diagnostics(NamedTuple):
         found = cls(low.copy(), high.copy(), unset, unset.copy(), np.zeros(block.width))
         for feature in np.flatnonzero(likely_codes.are_suspect(low, high)):
             values = block.choose(np.array([feature])).dense(0, 1, rows)[0]
-            usual = likely_codes.usual_range(values[~np.isin(values, missing)], low[feature], high[feature])
+            usual = likely_codes.usual_range(values, low[feature], high[feature])
             found.usual_low[feature], found.usual_high[feature] = usual
         for feature in np.flatnonzero(are_categories):
             values = np.sort(block.choose(np.array([feature])).dense(0, 1, rows)[0])

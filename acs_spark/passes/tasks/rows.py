@@ -18,7 +18,6 @@ from acs_spark.passes.counting.sites import site_numbers
 from acs_spark.passes.partitioning.segments import Partitioning
 from acs_spark.passes.table import Table
 from acs_spark.sources.base import Batch
-from acs_spark.sources.values.arrow import numbers_of
 from acs_spark.statistics.tiles.blocks import Block, stack
 
 
@@ -78,12 +77,11 @@ class RowReader:
         """Positions count from the batch's first row, and no segment is set."""
         labels, roles = self.table.labels, self.table.roles
         label, several = code_any(labels, batch)
-        given = [numbers_of(batch.columns[name], name, roles.conversion) for name, *_ in roles.given]
         return Rows(
             position=np.cumsum(~np.isnan(label), dtype=np.int64) - 1,
             label=label,
             segment=np.zeros(len(label), np.int32),
-            given=np.reshape(given, (len(given), len(label))).T,
+            given=self.table.given_values(batch).T,
             labels=several,
             hazard=labels[0].hazard(batch),
             group=None
@@ -151,7 +149,8 @@ class RowReader:
 
     def with_given(self, rows: Rows, block: Block) -> Rows:
         """`block` holds the features `given_choice`."""
-        values = block.dense(0, block.width, np.arange(len(rows.label)))
+        codes = self.table.roles.conversion.missing_codes
+        values = codes.as_nan(block.dense(0, block.width, np.arange(len(rows.label))))
         return rows._replace(
             given=np.hstack([rows.given, values[np.searchsorted(self.given_choice, self.given_features)].T])
         )

@@ -1,4 +1,7 @@
-"""Turn a block of whole segments into a partial result. Every route ends here."""
+"""This module turns a block of features on whole segments into a partial result. Every route ends here.
+
+A route first calls `Scorer.bind` with the rows of a task, and then `Scorer.score` with each block of features.
+"""
 
 from __future__ import annotations
 
@@ -9,18 +12,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+from acs_spark.analyses.base import Analysis, Features, Summarizer, TaskRows
 from acs_spark.kernels.arrays import Array
+from acs_spark.passes.partitioning.segments import Partitioning
 from acs_spark.passes.tasks.diagnostics import Diagnostics
 from acs_spark.passes.tasks.rows import Rows
-from acs_spark.passes.tasks.targets import DividedRows, Target, divide
-from acs_spark.statistics.conditional.scoring import ConditionalSegments, Member
 from acs_spark.statistics.randomness import Decoys
+from acs_spark.statistics.regression import Given
 from acs_spark.statistics.state import State
 from acs_spark.statistics.tiles.blocks import Block
+from acs_spark.statistics.tiles.missing_codes import MissingCodes
+
+
+class Target(NamedTuple):
+    """A target is one label, or one class, that a pass scores the features against."""
+
+    analysis: Analysis
+    partitioning: Partitioning
+    label_place: int
+    """This is the place of its label among the label columns that the pass reads."""
 
 
 class BlockSummary(NamedTuple):
-    """Of a block, for one label."""
+    """A summary holds what a task has found of one block of features, for one target."""
 
     state: State
     decoys: State | None
@@ -28,100 +42,176 @@ class BlockSummary(NamedTuple):
 
 
 class Partial(NamedTuple):
-    """One block of features on some of the rows."""
+    """A partial result covers one block of features on some of the rows. Those of different rows merge."""
 
     summaries: list[BlockSummary | None]
-    """None for a label that these rows lack."""
+    """There is one for each target. It is None if these rows lack that label."""
     rows: int
     position_sum: int
+    """The driver checks by this sum, and by the count of rows, that each row was scored exactly once."""
     checksum: int = 0
-    """The sum of its shuffle blocks' checksums. Over a whole shuffle they cancel."""
+    """This is the sum of the checksums of its shuffle blocks. Over a whole shuffle they cancel."""
 
 
-class SegmentedRows(NamedTuple):
-    """Some rows in segments, for each set of labels that are present in the same ones."""
+class _BoundTargets(NamedTuple):
+    """These targets have their labels in the same rows of a task, so they share one summarizer."""
 
-    label_sets: list[DividedRows]
+    places: list[int]
+    """These are their places among all the targets."""
+    by_repeat: dict[int, Summarizer]
+    present: Array
+    """This lists the rows of a block that are used."""
+    position: Array
+    decoy_segment: Array | None
+    """If there are decoys, this is each row's segment in the first partition, inside which they are permuted."""
+    is_whole: bool
+    """This is true if the task has all the rows of these labels."""
+
+
+class BoundRows(NamedTuple):
+    """These are the rows of a task, divided into segments and ready to score any block of features."""
+
+    targets: list[_BoundTargets]
     rows: int
     position_sum: int
 
 
-@dataclass
+@dataclass(frozen=True)
 class Scorer:
-    targets: list[Target]
+    """A scorer is all that the tasks of a scoring pass need, besides the rows."""
+
+    targets: Sequence[Target]
     are_categories: Array
-    """By feature."""
-    given_categories: Array
-    """By given column, and then by given feature."""
+    """This has the shape (features,)."""
+    given_are_categories: Array
+    """This has an entry for each given column, and then for each given feature."""
+    missing_codes: MissingCodes
     decoy_sources: Array
+    """This is the feature that each decoy copies, in ascending order."""
     decoy_keys: Array
-    step: str = "Scoring"
-    members: Sequence[Member] = ()
-    """If there are any, every feature is also a given column, and is scored given the others."""
     keeps_components: bool = False
+    step: str = "Scoring"
+    """This is the name of the pass on a progress bar."""
 
     def result_bytes(self, features: int) -> int:
-        return 8 * (features + len(self.decoy_keys)) * sum(target.scoring.width for target in self.targets)
+        return 8 * (features + len(self.decoy_keys)) * sum(target.analysis.layout.width for target in self.targets)
 
     def warm_up(self) -> None:
-        if self.targets[0].scoring.takes_sparse:  # a measure of the user's own has no kernels
-            self.targets[0].scoring.warm_up()
+        self.targets[0].analysis.warm_up()
 
-    def divide(self, rows: Rows, chosen: Array, repeats: Iterable[int]) -> SegmentedRows:
-        """`chosen` lists the rows that have a label, in order of position."""
+    def bind(self, rows: Rows, labelled: Array, repeats: Iterable[int]) -> BoundRows:
+        """Divide the rows into segments for each of the `repeats`. `labelled` lists the rows in order of position."""
         repeats = list(repeats)
-        label_sets = divide(self.targets, rows, chosen, repeats, self.given_categories, bool(len(self.decoy_keys)))
-        return SegmentedRows(
-            list(label_sets), len(repeats) * len(chosen), len(repeats) * int(rows.position[chosen].sum())
+        bound = [self._bind(places, rows, labelled, repeats) for places in self._places_by_rows(rows, labelled)]
+        return BoundRows(
+            targets=[each for each in bound if each is not None],
+            rows=len(repeats) * len(labelled),
+            position_sum=len(repeats) * int(rows.position[labelled].sum()),
         )
 
-    def score(self, span: range, block: Block, segmented: SegmentedRows) -> Partial:
-        """`block` holds the features `span`."""
+    def _places_by_rows(self, rows: Rows, labelled: Array) -> Iterable[list[int]]:
+        """Sort the targets into lists whose labels are present in the same rows, here and in the whole table."""
+        places: dict[tuple[bytes, int], list[int]] = {}
+        for place, target in enumerate(self.targets):
+            gaps = b""
+            if rows.labels is not None:
+                gaps = np.packbits(np.isnan(rows.label_at(target.label_place))[labelled]).tobytes()
+            places.setdefault((gaps, target.partitioning.sizes.sum()), []).append(place)
+        return places.values()
+
+    def _bind(self, places: list[int], rows: Rows, labelled: Array, repeats: list[int]) -> _BoundTargets | None:
+        targets = [self.targets[place] for place in places]
+        analyses = [target.analysis for target in targets]
+        first = targets[0]
+        present = labelled
+        if rows.labels is not None:
+            present = labelled[~np.isnan(rows.label_at(first.label_place))[labelled]]
+        is_whole = len(present) == first.partitioning.sizes.sum()
+        position = rows.position
+        if is_whole and len(present) < len(labelled):
+            # The rows of a label with gaps are numbered afresh, so that they get the segments of a run on that label.
+            position = np.zeros_like(position)
+            position[present] = np.arange(len(present))
+        given = Given(rows.given.T, self.given_are_categories, rows.hazard)
+        present = first.analysis.usable_rows(present, given)
+        if not len(present):
+            return None
+
+        def summarizer(segment: Array | None) -> Summarizer:
+            def label_of(place: int) -> Array:
+                return rows.label_at(targets[place].label_place)
+
+            return first.analysis.bind(analyses, TaskRows(label_of, present, segment, rows.group, given, is_whole))
+
+        has_decoys = bool(len(self.decoy_keys))
+        decoy_segment = None
+        if first.analysis.needs_segments or has_decoys:
+            by_repeat = {}
+            for repeat in repeats:
+                segment = first.partitioning.segments(position, rows.segment, rows.group, repeat)
+                by_repeat[repeat] = summarizer(segment)
+                # Decoys permuted anew for each repeat would be steadier than real features, and too easy to beat.
+                if has_decoys and repeat == 0:
+                    decoy_segment = segment
+        else:
+            by_repeat = dict.fromkeys(repeats, summarizer(None))
+        return _BoundTargets(places, by_repeat, present, position, decoy_segment, is_whole)
+
+    def score(self, span: range, block: Block, bound: BoundRows) -> Partial:
+        """Score the features `span`, whose values `block` holds."""
+        # Codes are replaced only here, after any shuffle, since NaN would make a block of small integers larger.
+        block = self.missing_codes.as_nan_in_block(block)
+        indices = np.arange(span.start, span.stop)
+        features = Features(block, indices, self.are_categories[indices])
         summaries: list[BlockSummary | None] = [None] * len(self.targets)
-        for divided in segmented.label_sets:
-            for place, summary in zip(divided.places, self._summaries(span, block, divided), strict=True):
+        for targets in bound.targets:
+            for place, summary in zip(targets.places, self._summaries(features, targets), strict=True):
                 summaries[place] = summary
-        return Partial(summaries, segmented.rows, segmented.position_sum)
+        return Partial(summaries, bound.rows, bound.position_sum)
 
-    def _summaries(self, span: range, block: Block, divided: DividedRows) -> Iterator[BlockSummary]:
-        kinds, diagnostics = self.are_categories[span.start : span.stop], None
-        by_repeat = [self._states(span, block, divided, repeat) for repeat in divided.by_repeat]
-        copies, decoys = slice(*np.searchsorted(self.decoy_sources, [span.start, span.stop])), None
-        # Decoys permuted anew for each repeat would be steadier than real features, and too easy to beat.
-        if 0 in divided.by_repeat and copies.stop > copies.start:
-            first, sources = divided.by_repeat[0], self.decoy_sources[copies] - span.start
-            segment = first.segments_of(0).segment_of_rows()
-            decoys = first.summarize(
-                Decoys(block, sources, self.decoy_keys[copies], divided.position, segment), kinds[sources]
-            )
-        for place, *states in zip(divided.places, *by_repeat, strict=True):
-            scoring = self.targets[place].scoring
-            state = reduce(scoring.merge, states)
-            state = scoring.condensed(state) if divided.is_whole and not self.keeps_components else state
+    def _summaries(self, features: Features, targets: _BoundTargets) -> Iterator[BlockSummary]:
+        # These are iterators, so that each target's state is condensed before the next one is made.
+        states_by_repeat = [
+            summarize(features._replace(first_partition=repeat == 0)) for repeat, summarize in targets.by_repeat.items()
+        ]
+        decoy_states = self._decoy_states(features, targets)
+        diagnostics = None
+        for place, *states in zip(targets.places, *states_by_repeat, strict=True):
+            analysis = self.targets[place].analysis
+            state = reduce(analysis.layout.merge, states)
+            if targets.is_whole and not self.keeps_components:
+                state = analysis.condensed(state)
             if diagnostics is None:
-                counted = kinds & (0 in divided.by_repeat)  # levels are counted in the first repeat alone
+                counts_levels = features.are_categories & (0 in targets.by_repeat)  # Only one repeat counts them.
                 diagnostics = Diagnostics.of(
-                    block, state.moments, counted, divided.rows, divided.position, scoring.missing
+                    features.block, state.moments, counts_levels, targets.present, targets.position
                 )
-            yield BlockSummary(state, next(decoys) if decoys else None, diagnostics)
+            yield BlockSummary(state, next(decoy_states, None), diagnostics)
 
-    def _states(self, span: range, block: Block, divided: DividedRows, repeat: int) -> Iterator[State]:
-        labels, features = divided.by_repeat[repeat], slice(span.start, span.stop)
-        if not self.members:
-            return labels.summarize(block, self.are_categories[features], first_partition=repeat == 0)
-        segments = labels.segments_of(0)
-        assert isinstance(segments, ConditionalSegments)
-        return iter([segments.summarize_members(block, labels.scorings[0], self.members[features])])
+    def _decoy_states(self, features: Features, targets: _BoundTargets) -> Iterator[State]:
+        """Return the states of the decoys that copy these features, for each target. There may be none."""
+        first = features.indices[0]
+        copies = slice(*np.searchsorted(self.decoy_sources, [first, first + len(features.indices)]))
+        if targets.decoy_segment is None or copies.stop == copies.start:
+            return iter(())
+        sources = self.decoy_sources[copies]
+        decoys = Decoys(
+            features.block, sources - first, self.decoy_keys[copies], targets.position, targets.decoy_segment
+        )
+        return targets.by_repeat[0](Features(decoys, sources, self.are_categories[sources]))
 
     def merge(self, left: Partial, right: Partial) -> Partial:
-        def merged(target: Target, one: BlockSummary | None, other: BlockSummary | None) -> BlockSummary | None:
-            if one is None or other is None:
-                return one or other
-            merge = target.scoring.merge
-            decoys = merge(one.decoys, other.decoys) if one.decoys and other.decoys else one.decoys or other.decoys
-            return BlockSummary(merge(one.state, other.state), decoys, one.diagnostics.merge(other.diagnostics))
-
-        summaries = list(map(merged, self.targets, left.summaries, right.summaries))
         return Partial(
-            summaries, left.rows + right.rows, left.position_sum + right.position_sum, left.checksum + right.checksum
+            summaries=list(map(_merged, self.targets, left.summaries, right.summaries)),
+            rows=left.rows + right.rows,
+            position_sum=left.position_sum + right.position_sum,
+            checksum=left.checksum + right.checksum,
         )
+
+
+def _merged(target: Target, left: BlockSummary | None, right: BlockSummary | None) -> BlockSummary | None:
+    if left is None or right is None:
+        return left or right
+    merge = target.analysis.layout.merge
+    decoys = merge(left.decoys, right.decoys) if left.decoys and right.decoys else left.decoys or right.decoys
+    return BlockSummary(merge(left.state, right.state), decoys, left.diagnostics.merge(right.diagnostics))

@@ -17,7 +17,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.notices import Notice
 from acs_spark.sources.base import ANNOTATION, Batch, Column, ColumnSource, Roles, Source
 from acs_spark.sources.label_file.keys import Lookup, have_zeros, is_unique, keys_of, shown, spelled_by_value
-from acs_spark.sources.scans import as_key
+from acs_spark.sources.small_tables import as_key
 from acs_spark.sources.wrapper import Wrapper, WrapperReport
 from acs_spark.statistics.tiles.blocks import Block
 

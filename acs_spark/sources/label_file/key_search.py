@@ -18,7 +18,7 @@ from acs_spark.sources.memory.genes import SAMPLE
 from acs_spark.sources.memory.tables import InMemory
 from acs_spark.sources.names import Names
 from acs_spark.sources.plink.phenotypes import has_plink_header
-from acs_spark.sources.scans import read_head
+from acs_spark.sources.small_tables import read_head
 from acs_spark.sources.spark.frame import FrameSource
 
 _PLINK_KEY = ("FID", "IID")

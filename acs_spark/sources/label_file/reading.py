@@ -12,9 +12,10 @@ import pyarrow as pa
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
-from acs_spark.sources.base import Batch, Roles, Source
+from acs_spark.sources.base import Batch, Roles, ScanReport, Source
 from acs_spark.sources.label_file.keys import hashes_of, keys_of, spelled_by_value
-from acs_spark.sources.scans import as_key, columns_of, each_task, extra_roles, read_head, read_whole
+from acs_spark.sources.scans import Scan
+from acs_spark.sources.small_tables import as_key, columns_of, extra_roles, read_head, read_whole
 from acs_spark.sources.spark.frame import FrameSource
 from acs_spark.sources.spark.plain_scan import PlainScan
 
@@ -35,7 +36,7 @@ def is_long(table: Source, key: str, engine: Engine) -> bool:
 def key_hashes(data: Source, names: Sequence[str], engine: Engine) -> Array:
     """The hashes of all keys in the input are returned in ascending order. Spellings of one value share a hash."""
 
-    def task(batches: Iterator[Batch]) -> Array:
+    def task(batches: Iterator[Batch], report: ScanReport) -> Array:
         found = [np.zeros(0, np.uint64)]
         for batch in batches:
             found.append(hashes_of(spelled_by_value(keys_of([batch.columns[name] for name in names]).unique())))
@@ -46,7 +47,7 @@ def key_hashes(data: Source, names: Sequence[str], engine: Engine) -> Array:
         if isinstance(frame := data.in_jvm if isinstance(data, PlainScan) else data, FrameSource):
             data = stack.enter_context(contextlib.closing(FrameSource(frame.given)))
         roles = Roles(extra=[as_key(column) for column in data.columns if column.name in names])
-        return np.unique(np.concatenate([np.zeros(0, np.uint64), *each_task(data, roles, engine, task)]))
+        return np.unique(np.concatenate([np.zeros(0, np.uint64), *Scan(data, roles).each_task(engine, task)]))
 
 
 def having_keys(hashes: Array, alternatives: Sequence[Sequence[str]]) -> Callable[[Batch], Array]:

@@ -23,7 +23,7 @@ from acs_spark.sources.memory.containers import is_polars, names_of, polars_tabl
 from acs_spark.sources.memory.genes import SAMPLE, distinct_names
 from acs_spark.sources.memory.tables import Matrix
 from acs_spark.sources.names import check_unique
-from acs_spark.sources.scans import read_columns, read_whole
+from acs_spark.sources.small_tables import read_columns, read_whole
 from acs_spark.sources.text.delimited import CsvSource
 from acs_spark.sources.values import arrow
 from acs_spark.statistics.tiles.blocks import compacted

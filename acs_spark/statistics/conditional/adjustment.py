@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from acs_spark.kernels import gathering
 from acs_spark.kernels.arrays import Array, read_only
-from acs_spark.statistics.conditional.response import Response
-from acs_spark.statistics.contrasts.contrast_columns import Residuals
-from acs_spark.statistics.contrasts.grouped import SegmentGroups
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.lazy import lazy
-from acs_spark.statistics.regression import Basis, Given
+from acs_spark.statistics.regression import Basis, Given, Residuals
 from acs_spark.statistics.scaling import reciprocal, unit_of
-from acs_spark.statistics.tiles.tile import Cells, Tile
+from acs_spark.statistics.tiles.groups import SegmentGroups
+from acs_spark.statistics.tiles.response import Response
+from acs_spark.statistics.tiles.tile import Cells, Ranges, Tile
 
 _CELL_ROWS = 40
 """The least in a cell, unless the segment has under 160 rows. `python jobs/reproduce.py echoes` checks these two."""
@@ -95,18 +95,18 @@ class Adjustment:
             left[:] = 0.0  # nothing is left to explain, or no rows to explain it with
         by_column, self.residuals = kind.modelled_variance(columns, left), _folded(left)
         variance = None if by_column is None else by_column.sum(axis=0)
-        self.views = [self._view(np.arange(len(label)), np.array([0, len(label)]), variance)]
-        self.views[0].places.residuals, self.views[0].places.groups = Residuals(left, by_column, self.basis), groups
+        self._groups = groups
+        self._label_columns = len(left)
+        residuals = Residuals(left, by_column, self.basis)
+        self.views = [self._view(np.arange(len(label)), np.array([0, len(label)]), variance, groups, residuals)]
         if groups is None and len((cells := _cut(given))[1]) > 2:  # the test in cells takes rows to be independent
             self.views.append(self._view(*cells, variance))
 
     @property
     def sums_for_each_feature(self) -> int:
         """About how many cells, groups and classes a tile must hold sums for."""
-        whole = self.views[0].places
-        return len(self.views[-1].places.bounds) + len(whole.residuals.columns) * (
-            len(whole.groups.codes) if whole.groups else 1
-        )
+        groups = 1 if self._groups is None else len(self._groups.codes)
+        return len(self.views[-1].places.bounds) + self._label_columns * groups
 
     @lazy
     def _orders(self) -> list[Array]:
@@ -122,17 +122,26 @@ class Adjustment:
             follows += share * (share > 3 / np.sqrt(len(ordered)))
         return follows > _SMOOTH
 
-    def _view(self, order: Array, bounds: Array, variance: Array | None) -> View:
-        places = Cells(np.arange(len(order), dtype=float)[None], bounds, is_sorted=True)
+    def _view(
+        self,
+        order: Array,
+        bounds: Array,
+        variance: Array | None,
+        groups: SegmentGroups | None = None,
+        residuals: Residuals | None = None,
+    ) -> View:
+        places = Cells(
+            np.arange(len(order), dtype=float)[None], bounds, is_sorted=True, groups=groups, residuals=residuals
+        )
         view_variance = None if variance is None else variance[None, order]
         return View(order, places, _centred(self.residuals[:, None, order], bounds, places.count, view_variance))
 
 
-def _in_view(tile: Tile, view: View, low: Array, high: Array) -> Tile:
-    """Sums stay in the unit of the feature itself, so that segments and views agree."""
-    tile.response, tile.ranges = view.response_at(tile), (low, high, 0.0, 1.0)
-    tile.x.per_unit = np.ascontiguousarray(np.broadcast_to(reciprocal(unit_of(low, high)), tile.count.shape))
-    return tile
+def _in_view(tile: Tile, view: View, low: Array, high: Array, fitted_share: Array | float = 0.0) -> Tile:
+    """Return the tile with the view's response. Sums stay in the feature's own unit, so that the views agree."""
+    tile.x.use_unit(unit_of(low, high))
+    ranges = Ranges(low, high, 0.0, 1.0)
+    return replace(tile, response=view.response_at(tile), fixed_ranges=ranges, fitted_share=fitted_share)
 
 
 def unregressed_tiles(tile_of: Callable[[View], Tile], adjustment: Adjustment) -> list[Tile]:
@@ -142,10 +151,8 @@ def unregressed_tiles(tile_of: Callable[[View], Tile], adjustment: Adjustment) -
     return [_in_view(tile, view, low, high) for tile, view in zip(tiles, adjustment.views, strict=True)]
 
 
-def regressed_tiles(values: Array, adjustment: Adjustment, missing: Sequence[float]) -> list[Tile]:
+def regressed_tiles(values: Array, adjustment: Adjustment) -> list[Tile]:
     """A tile for each view, of what the regression leaves of `values`. It takes them over."""
-    if len(missing):
-        values = np.where(np.isin(values, missing), np.nan, values)
     raw = Tile.of(read_only(values), adjustment.views[0].places, with_moments=False).x
     # A feature whose rows mostly share one value stays as it is. Its residual would break that tie by the given
     # columns, and then seem to explain whatever the regression had missed of them.
@@ -162,9 +169,9 @@ def regressed_tiles(values: Array, adjustment: Adjustment, missing: Sequence[flo
         left[is_echo] *= 0.0
         values[smooth] = np.where(np.isinf(values[smooth]), np.inf, left * unit_of(raw.low, raw.high)[smooth] + 0.0)
     tiles = [Tile.of(values.take(view.order, axis=1), view.places, with_moments=False) for view in adjustment.views]
-    for tile, view in zip(tiles, adjustment.views, strict=True):
-        _in_view(tile, view, raw.low, raw.high).fitted_share = adjustment.fitted_share * (shares < 0.5)[:, None]
-    return tiles
+    fitted_share = adjustment.fitted_share * (shares < 0.5)[:, None]
+    pairs = zip(tiles, adjustment.views, strict=True)
+    return [_in_view(tile, view, raw.low, raw.high, fitted_share) for tile, view in pairs]
 
 
 def _variance(values: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
@@ -11,19 +11,10 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.contrasts.rank_scores import scores_of_cells
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.lazy import lazy
-from acs_spark.statistics.regression import Basis
 from acs_spark.statistics.scaling import unit_of
 from acs_spark.statistics.tiles.tile import Cells, shared
 
 Against = Literal["ranks", "mean", "classes"]
-
-
-class Residuals(NamedTuple):
-    """What a regression leaves of one segment's label, by column and row."""
-
-    columns: Array
-    modelled_variance: Array | None
-    basis: Basis
 
 
 @dataclass(eq=False)

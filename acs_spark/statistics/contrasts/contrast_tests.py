@@ -1,176 +1,277 @@
-"""Which linear tests a run needs, and how their p-values join each measure's own.
+"""This module decides which contrasts a run needs, and joins their p-values with each measure's own.
 
+A contrast is a linear test: a sum of products of a feature's rank scores with a column derived from the label.
 Several tests make one p-value by Bonferroni's rule with weights: the least of p / weight, for weights that sum to 1.
 """
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from acs_spark import limits
 from acs_spark.kernels.arrays import Array
-from acs_spark.kernels.measures.rank_bins import WEIGHTS
 from acs_spark.statistics.contrasts import grouped, pooled, rank_scores
 from acs_spark.statistics.contrasts.contrast_columns import Against, contrast_columns
+from acs_spark.statistics.contrasts.grouped import GroupSums, GroupTotals
+from acs_spark.statistics.contrasts.pooled import ContrastSums
 from acs_spark.statistics.contrasts.rank_scores import RankScores
-from acs_spark.statistics.inference.independence import PEAKS
 from acs_spark.statistics.label_kinds import LabelKind, Survival
+from acs_spark.statistics.layout import AverageLayout, Axis
 from acs_spark.statistics.measure import Measure
-from acs_spark.statistics.state import Average, Components, State, Transform
+from acs_spark.statistics.state import Average, Components, State
+from acs_spark.statistics.tiles.blocks import Block
 from acs_spark.statistics.tiles.category_tile import CategoryTile
 from acs_spark.statistics.tiles.tile import Tile
 
 _MEASURE_WEIGHT = 1 / 3
-"""Of a measure's own test, which finds what no contrast does. `python jobs/reproduce.py weak` checks the power."""
+"""A measure's own test has this weight, and finds what no contrast does. `jobs/reproduce.py weak` checks the power."""
 _GROUP_WEIGHTS = np.array([[0.6, 0.2], [0.1, 0.1]])
-"""Between and within groups, for a trend and a U shape. A trend between groups has the fewest observations to spare."""
-_TERMS = 16
-"""About how many numbers a state has for each score of the label, or twice as many with groups."""
-_GROUP_SUMS = " by group"
-_POWERS = {"variance": 2, "robust": 2, "third": 3, "fourth": 4}
-"""The powers of the label's unit in a contrast's sums. The other sums have the first power."""
+"""The rows are the tests between and within groups, and the columns are a trend and a U shape.
+
+A trend between groups has the most weight, since it has the fewest observations to spare.
+"""
 
 
 class Design(NamedTuple):
-    """What the tests must know of the whole table."""
+    """The design is what the statistics must know of the whole table, besides the kind of its label."""
 
     pools: bool = False
-    """Whether there are several segments, or will be once results are combined."""
+    """This is true if there are several segments, or will be once results are combined."""
     missingness: bool = False
     label_range: float = 1.0
     has_groups: bool = False
     group_codes: Array | None = None
-    """All of them in ascending order, if they are few. Otherwise each group lies in one segment."""
+    """If the groups are few, these are their codes in ascending order. Otherwise each group lies in one segment."""
     has_genotypes: bool = False
-    """Whether the features are variants, whose variance tells the common ones from the rare."""
+    """This is true if the features are variants, whose variance tells the common ones from the rare."""
+    given_columns: int = 0
+
+
+class Contrast(NamedTuple):
+    """A contrast sets something of the feature against something of the label."""
+
+    subject: Literal["values", "codes", "gaps"]
+    """The subject is the feature's values, a category's codes taken as numbers, or whether the feature is missing."""
+    against: Against
+
+    @property
+    def key(self) -> str:
+        """A state has the totals of the contrast under this key."""
+        return f"{self.subject} against {self.against}"
+
+    @property
+    def key_by_group(self) -> str:
+        """With few groups, a state has each group's sums under this key until it is condensed."""
+        return f"{self.key} by group"
 
 
 def _least(log_p: Array, weights: Array | float = 1.0) -> Array:
-    """Over all axes but the last. Tests that are NaN pass their weight to the others."""
+    """Join the tests on all axes but the last, which is the features. A test that is NaN passes its weight on."""
     weights = np.where(np.isnan(log_p), 0.0, weights).reshape(-1, log_p.shape[-1])
     least = np.fmin.reduce(log_p.reshape(weights.shape) - np.log(weights))
     return np.minimum(least + np.log(weights.sum(axis=0)), 0.0)
 
 
 class ContrastTests:
-    """Their sums are `Average`s of a state, with keys such as "values against ranks" and "gaps against classes"."""
+    """This class holds the contrasts that some measures need against one label."""
 
     def __init__(self, measures: Sequence[Measure], label: LabelKind, design: Design) -> None:
-        self.label, self.design = label, design
-        usable = not label.nominal or label.class_count <= limits.CONTRASTED_CLASSES
-        self.measures = {measure.name: measure for measure in measures if measure.has_test and usable}
-        self.of_gaps = sorted({self._against(measure) for measure in self.measures.values()})
-        self.has_many_classes = label.nominal and label.class_count > 2
-        pools = design.pools or self.has_many_classes
-        wanting = (each for each in self.measures.values() if design.has_groups or (pools and each.is_quadratic))
-        self.of_values = sorted({self._against(measure) for measure in wanting})
-        keys = itertools.product(("values", "codes", "gaps"), self.of_gaps, ("", _GROUP_SUMS))
-        self.transforms = {"{} against {}{}".format(*key): Transform(peaks=PEAKS, are_sums=True) for key in keys}
-        self.contrast_columns = label.class_count if self.has_many_classes else 2 - design.has_groups
-        few_groups = 0 if design.group_codes is None else len(design.group_codes)
-        # A group has its size, its leverage and a feature's weights; and four sums for each score of the label.
-        group_sums = 2 + WEIGHTS + 4 * self.contrast_columns
-        each = _TERMS * self.contrast_columns * (1 + design.has_groups) + few_groups * group_sums
-        self.width = each * len(self.of_values)
-        self.group_width = few_groups * group_sums * len(self.of_values)
-        """How much of the `width` a state sheds once it is `condensed`."""
+        self._label = label
+        self._design = design
+        self._has_many_classes = label.nominal and label.class_count > 2
+        is_usable = not label.nominal or label.class_count <= limits.CONTRASTED_CLASSES
+        self._measures = {measure.name: measure for measure in measures if measure.has_test and is_usable}
+        self._of_gaps = sorted({self._against(measure) for measure in self._measures.values()})
+        pools = design.pools or self._has_many_classes
+        gaining = [each for each in self._measures.values() if design.has_groups or (pools and each.is_quadratic)]
+        self._of_values = sorted({self._against(measure) for measure in gaining})
+        # The tests use this many columns of the label: one for each class, or its trend and its U shape.
+        if self._has_many_classes:
+            self.label_columns = label.class_count
+        else:
+            self.label_columns = 1 if design.has_groups else 2
+        self.averages = dict(self._declared_averages())
+
+    @property
+    def tests_values(self) -> bool:
+        """This is true if the values of every feature are tested, and not only the gaps of those that have some."""
+        return bool(self._of_values)
 
     def _against(self, measure: Measure) -> Against:
-        if self.label.nominal:
+        if self._label.nominal:
             return "classes"
-        return "mean" if measure.tests_mean or isinstance(self.label, Survival) else "ranks"
+        return "mean" if measure.tests_mean or isinstance(self._label, Survival) else "ranks"
+
+    def _tests_mean(self, contrast: Contrast) -> bool:
+        """Return whether the contrast tests only the label's mean, and so must allow for a variance that changes."""
+        return self._label.is_residual or contrast.against == "mean"
+
+    def _contrasts(self) -> Iterator[Contrast]:
+        yield from (Contrast("values", against) for against in self._of_values)
+        yield from (Contrast("codes", against) for against in self._of_values)
+        yield from (Contrast("gaps", against) for against in self._of_gaps)
+
+    def _label_axis(self, contrast: Contrast) -> Axis:
+        # Of two classes, one column says all. Only the plain contrasts keep a sum for each, for `--combine`.
+        is_plain = not (self._design.has_groups or self._label.is_residual)
+        if self._has_many_classes or (contrast.against == "classes" and is_plain):
+            return Axis("class", self._label.class_count)
+        return Axis("label column", self.label_columns if contrast.against == "ranks" else 1)
+
+    def _declared_averages(self) -> Iterator[tuple[str, AverageLayout]]:
+        design = self._design
+        for contrast in self._contrasts():
+            label_axis = self._label_axis(contrast)
+            tests_mean = self._tests_mean(contrast)
+            if design.has_groups:
+                components = GroupTotals.declared(label_axis, tests_mean)
+            else:
+                # Residuals have a unit of their own, and ranks and classes have none.
+                has_label_unit = contrast.against == "mean" and not self._label.is_residual
+                components = ContrastSums.declared(label_axis, tests_mean, has_label_unit)
+            presence: Literal["usually", "rarely"] = "usually" if contrast.subject == "values" else "rarely"
+            yield contrast.key, AverageLayout(components, are_sums=True, presence=presence)
+            if design.group_codes is not None:
+                by_group = GroupSums.declared(label_axis, len(design.group_codes))
+                yield (
+                    contrast.key_by_group,
+                    AverageLayout(by_group, are_sums=True, presence=presence, is_condensed=True),
+                )
+
+    # These methods run in a task.
 
     def summarize(self, tile: Tile) -> dict[str, Average]:
-        """The sums over the tile's segments. Their weight counts the segments in which the feature varies."""
-        return dict(self._sums(tile))
+        """Return the sums over the tile's segments. Their weight counts the segments in which the feature varies."""
+        subject: Literal["values", "codes"] = "values"
+        # With groups, no test but a contrast is valid, so a category's codes are tested as values are.
+        if isinstance(tile, CategoryTile) and not self._design.has_groups:
+            subject = "codes"
+        averages: dict[str, Average] = {}
+        if subject == "values" or not all(measure.takes_categories for measure in self._measures.values()):
+            for against in self._of_values:
+                averages |= self._sums(Contrast(subject, against), rank_scores.of_values(tile), tile)
+        if tile.gaps is not None:
+            for against in self._of_gaps:
+                averages |= self._sums(Contrast("gaps", against), rank_scores.of_gaps(tile), tile)
+        return averages
 
-    def _sums(self, tile: Tile) -> Iterator[tuple[str, Average]]:
-        # A category's codes serve only the measures that take them for numbers, unless with groups no other test is
-        # valid.
-        what = "codes" if isinstance(tile, CategoryTile) and not self.design.has_groups else "values"
-        if what == "values" or not all(measure.takes_categories for measure in self.measures.values()):
-            for against in self.of_values:
-                yield self._sums_of(what, rank_scores.of_values(tile), tile, against)
-        for against in self.of_gaps if tile.origins is not None else ():
-            yield self._sums_of("gaps", rank_scores.of_gaps(tile), tile, against)
-
-    def _sums_of(self, what: str, scores: RankScores, tile: Tile, against: Against) -> tuple[str, Average]:
-        key, label, design = f"{what} against {against}", tile.label, self.design
+    def _sums(self, contrast: Contrast, scores: RankScores, tile: Tile) -> dict[str, Average]:
+        label = tile.label
+        design = self._design
         weight = (scores.moments[0, 0] > 0).sum(axis=-1).astype(float)
-        if against == "classes" and not (design.has_groups or self.label.is_residual):
-            return key, Average(weight, pooled.class_totals(scores, label, self.label))
-        y = contrast_columns(label, against, self.label, design.label_range)
+        if contrast.against == "classes" and not (design.has_groups or self._label.is_residual):
+            return {contrast.key: Average(weight, pooled.class_totals(scores, label, self._label).components())}
+        y = contrast_columns(label, contrast.against, self._label, design.label_range)
         if not design.has_groups:
-            gaps = rank_scores.of_gaps(tile) if what != "gaps" and tile.origins is not None else None
-            return key, Average(weight, pooled.column_totals(scores, label, y, gaps))
-        sums = grouped.group_sums(scores, label, y, self.contrast_columns, design.group_codes)
-        if design.group_codes is None:
-            return key, Average(weight, grouped.totals_of(sums, label.groups.bounds, y.variance is not None))
-        return key + _GROUP_SUMS, Average(weight, sums)
+            has_gaps = contrast.subject != "gaps" and tile.gaps is not None
+            gaps = rank_scores.of_gaps(tile) if has_gaps else None
+            return {contrast.key: Average(weight, pooled.column_totals(scores, label, y, gaps).components())}
+        assert label.groups is not None
+        sums = grouped.group_sums(scores, label, y, self.label_columns, design.group_codes)
+        if design.group_codes is not None:  # A group may have rows in other tiles, so its sums must merge first.
+            return {contrast.key_by_group: Average(weight, sums._asdict())}
+        totals = grouped.totals_of(sums, label.groups.bounds, self._tests_mean(contrast))
+        return {contrast.key: Average(weight, totals.components())}
+
+    def summarize_where_needed(
+        self, block: Block, has_gaps: Array, summarize: Callable[[Block, Array], State]
+    ) -> dict[str, Average]:
+        """Return the contrasts of a block whose components came from a matrix product or from rank sums.
+
+        With groups every feature needs them, and otherwise only one that `has_gaps`. `summarize` gets those features,
+        and whether each is a category.
+        """
+        places = np.flatnonzero(has_gaps | self._design.has_groups)
+        if not len(places):
+            return {}
+        no_categories = np.zeros(len(places), bool)
+        if len(places) == block.width:
+            return summarize(block, no_categories).averages
+
+        def among_all(values: Array) -> Array:
+            whole = np.zeros((*values.shape[:-1], block.width))
+            whole[..., places] = values
+            return whole
+
+        return {
+            key: Average(among_all(weight), {name: among_all(values) for name, values in sums.items()})
+            for key, (weight, sums) in summarize(block.choose(places), no_categories).averages.items()
+        }
 
     def condensed(self, state: State) -> State:
-        """Once a state has all the rows, the sums of each group can give way to a few totals."""
-        if self.design.group_codes is None:
+        """Replace the sums of each group by a few totals. The state must have all the rows."""
+        if self._design.group_codes is None:
             return state
-        averages = {key: average for key, average in state.averages.items() if not key.endswith(_GROUP_SUMS)}
-        for key in state.averages.keys() - averages.keys():
-            (weight, sums), tests_mean = state.averages[key], self.label.is_residual or "mean" in key
-            if key.startswith("gaps"):  # only tiles with gaps have added to these, but the values' sums cover all rows
-                whole = state.averages[key.replace("gaps", "values")].means
-                sums = sums | {name: whole[name] for name in grouped.OF_LABEL} | {"present": whole["size"]}
-            with np.errstate(all="ignore"):
-                totals = grouped.totals_of(sums, np.array([0, len(sums["size"])]), tests_mean)
-            averages[key.removesuffix(_GROUP_SUMS)] = Average(weight, totals)
-        return State(state.moments, averages)
-
-    def in_unit(self, state: State, ratio: float) -> State:
-        """The sums against the label's values are brought to another unit, in which their own is `ratio`."""
         averages = dict(state.averages)
-        for key in averages if not self.label.is_residual else ():  # residuals have a unit of their own
-            if key.endswith("against mean"):
-                weight, sums = averages[key]
-                averages[key] = Average(weight, {name: sums[name] * ratio ** _POWERS.get(name, 1) for name in sums})
+        for contrast in self._contrasts():
+            if contrast.key_by_group not in averages:
+                continue
+            by_group = averages.pop(contrast.key_by_group)
+            sums = GroupSums(**by_group.means)
+            if contrast.subject == "gaps":
+                # Only the tiles with gaps have added to these sums, whereas those of the values cover all the rows.
+                of_values = GroupSums(**state.averages[Contrast("values", contrast.against).key_by_group].means)
+                sums = sums.with_label_sums_of(of_values)._replace(present=of_values.size)
+            with np.errstate(all="ignore"):
+                totals = grouped.totals_of(sums, np.array([0, len(sums.size)]), self._tests_mean(contrast))
+            averages[contrast.key] = Average(by_group.weight, totals.components())
         return State(state.moments, averages)
 
-    def _joined(self, totals: Components, rows: Array, rank_scores: int, contrast_columns: int) -> Array:
-        """One p-value for the first so many scores of each side."""
-        totals = {name: values[:rank_scores, :contrast_columns] for name, values in totals.items()}
-        if self.design.has_groups:
-            return _least(grouped.log_p(totals), _GROUP_WEIGHTS[:, :rank_scores, None, None])
-        return _least(pooled.log_p(totals, rows, 1 / totals["variance"][..., 0].size))
+    # These methods run on the driver, on a state that is condensed.
 
     def log_p(self, name: str, state: State, own: Array) -> Array:
-        """Of a measure whose own test gave `own`. The state is `condensed`."""
-        if (measure := self.measures.get(name)) is None:
+        """Return the log p-values of the measure `name`, whose own test gave `own`."""
+        measure = self._measures.get(name)
+        if measure is None:
             return own
-        found = state.averages.get(f"values against {self._against(measure)}")
-        if not measure.takes_categories and (codes := state.averages.get(f"codes against {self._against(measure)}")):
-            # Each feature has one kind of sums, and zeros for the other.
-            both_kinds = {term: sums + (found.means[term] if found else 0) for term, sums in codes.means.items()}
-            found = Average(codes.weight + (found.weight if found else 0), both_kinds)
-        contrast_columns = 1 if self.label.nominal and not self.has_many_classes else self.contrast_columns
-        if self.design.has_groups:
+        found = self._sums_of_values(measure, state)
+        is_two_classes = self._label.nominal and not self._has_many_classes
+        label_columns = 1 if is_two_classes else self.label_columns
+        log_p = own
+        if self._design.has_groups:  # The measure's own test takes the rows to be independent, so it is not valid.
             assert found is not None
-            joined = self._joined(found.means, state.moments.n, measure.rank_scores, contrast_columns)
-            own = np.where(np.isnan(own), np.nan, np.nan_to_num(joined, nan=0.0))
+            joined = self._joined(found.means, state.moments.n, measure.rank_scores, label_columns)
+            log_p = np.where(np.isnan(own), np.nan, np.nan_to_num(joined, nan=0.0))
         elif found is not None and measure.is_quadratic:
-            joined = self._joined(found.means, state.moments.n, measure.rank_scores, contrast_columns)
-            joined = np.where((found.weight > 1) | self.has_many_classes, joined, np.nan)
+            joined = self._joined(found.means, state.moments.n, measure.rank_scores, label_columns)
+            # With one segment and no rare class to find, the measure's own test has lost nothing.
+            joined = np.where((found.weight > 1) | self._has_many_classes, joined, np.nan)
             both = _least(np.array([own, joined]), np.array([[_MEASURE_WEIGHT], [1 - _MEASURE_WEIGHT]]))
-            own = np.where(np.isnan(own + joined), own, both)
-        if self.design.missingness:
+            log_p = np.where(np.isnan(own + joined), own, both)
+        if self._design.missingness:
             gaps = self.gaps_log_p(name, state)
-            own = np.where(np.isnan(gaps), own, _least(np.array([own, gaps])))
-        return own
+            log_p = np.where(np.isnan(gaps), log_p, _least(np.array([log_p, gaps])))
+        return log_p
 
     def gaps_log_p(self, name: str, state: State) -> Array:
-        """Of the test that being missing tells nothing of the label. NaN for a feature with no gaps."""
-        found = name in self.measures and state.averages.get(f"gaps against {self._against(self.measures[name])}")
-        if not found:
+        """Return the log p-values of the test that being missing tells nothing. A feature with no gaps has NaN."""
+        measure = self._measures.get(name)
+        found = None if measure is None else state.averages.get(Contrast("gaps", self._against(measure)).key)
+        if found is None:
             return np.full(len(state.moments.n), np.nan)
+        label_columns = self.label_columns if self._has_many_classes else 1
         with np.errstate(all="ignore"):
-            return self._joined(found.means, np.array(np.inf), 1, self.contrast_columns if self.has_many_classes else 1)
+            return self._joined(found.means, np.array(np.inf), 1, label_columns)
+
+    def _sums_of_values(self, measure: Measure, state: State) -> Average | None:
+        """Return the sums of the values and, for a measure that takes categories as numbers, of their codes."""
+        against = self._against(measure)
+        values = state.averages.get(Contrast("values", against).key)
+        codes = None if measure.takes_categories else state.averages.get(Contrast("codes", against).key)
+        if values is None or codes is None:
+            return values or codes
+        # Each feature has one kind of sums, and zeros for the other.
+        both = {name: sums + values.means[name] for name, sums in codes.means.items()}
+        return Average(codes.weight + values.weight, both)
+
+    def _joined(self, totals: Components, rows: Array, rank_scores: int, label_columns: int) -> Array:
+        """Return one log p-value for the first so many rank scores of the feature and columns of the label."""
+        totals = {name: values[:rank_scores, :label_columns] for name, values in totals.items()}
+        if self._design.has_groups:
+            return _least(grouped.log_p(GroupTotals.of(totals)), _GROUP_WEIGHTS[:, :rank_scores, None, None])
+        sums = ContrastSums.of(totals)
+        tests = sums.linear.variance[..., 0].size
+        return _least(pooled.log_p(sums, rows, above=1 / tests))

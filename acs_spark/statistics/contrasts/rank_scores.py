@@ -99,17 +99,17 @@ def of_values(tile: Tile) -> RankScores:
         return _binned(
             x.stored.ascending, x.ascending_rows, np.zeros(1, np.int64), list(map(x.by_cell, cells)), x.count.shape
         )
-    if tile.origins is None:
+    if tile.gaps is None:
         return scores_of_cells(x, x.order)
     # Past a cell's count, its order holds anything.
     places = x.order + np.repeat(_starts(x), np.diff(x.bounds), axis=1)
-    return scores_of_cells(x, tile.origins.take(places, mode="clip"))
+    return scores_of_cells(x, tile.gaps.origins.take(places, mode="clip"))
 
 
 @shared
 def of_gaps(tile: Tile) -> RankScores:
     """Of the indicator that a value is missing. It is like a sparse feature, whose zeros are the present values."""
-    assert tile.origins is not None
+    assert tile.gaps is not None
     x, gaps = tile.x, np.diff(tile.bounds) - tile.count
     cells = [_starts(x) + x.count, gaps, 0, x.count]
-    return _binned(np.ones(tile.origins.size), tile.origins, x.bounds[:-1], cells, x.count.shape)
+    return _binned(np.ones(tile.gaps.origins.size), tile.gaps.origins, x.bounds[:-1], cells, x.count.shape)

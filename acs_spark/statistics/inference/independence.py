@@ -12,6 +12,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,9 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.inference import tails
 from acs_spark.statistics.inference.null_moments import ROUNDING, NullMoments
 from acs_spark.statistics.inference.tails import NullDistribution
+from acs_spark.statistics.layout import AverageLayout, Component
 from acs_spark.statistics.scaling import reciprocal
-from acs_spark.statistics.state import Components, Degree, Moments, Transform
+from acs_spark.statistics.state import Components, Degree, Moments, fold
 from acs_spark.statistics.tiles.tile import Tile
 
 _UNEQUAL_EIGENVALUES = 0.25
@@ -48,33 +50,53 @@ def null_distribution(x: NullMoments, y: NullMoments, n: Array) -> NullDistribut
     )
 
 
+class LinearTerms(NamedTuple):
+    """One segment adds these terms to a sum of linear statistics: its cumulants, and its greatest jumps."""
+
+    statistic: Array
+    variance: Array
+    third: Array
+    fourth: Array
+    rise: Array
+    fall: Array
+    step: Array
+
+    def total(self, axis: int = -1) -> LinearTerms:
+        """Add the terms of the segments, which lie along `axis`."""
+        return LinearTerms(*(fold(values, name in PEAKS, axis) for name, values in self._asdict().items()))
+
+
 PEAKS = ("rise", "fall", "step")
-"""The terms of a linear statistic that merge to their greatest value. The others add."""
+"""These terms of a linear statistic merge to their greatest value. The others add."""
+LINEAR_POWERS = {"statistic": 1, "variance": 2, "third": 3, "fourth": 4, "rise": 1, "fall": 1, "step": 1}
+"""Each term of a linear statistic carries this power of the statistic's unit."""
 
 
-def linear_terms(statistic: Array, variance: Array, null: NullDistribution) -> Components:
-    """What one segment adds to a sum of linear statistics: its cumulants, and its greatest jumps."""
+def linear_terms(statistic: Array, variance: Array, null: NullDistribution) -> LinearTerms:
+    """Return the terms of a statistic that has this variance, and the shape `null` once it is standardized."""
     deviation = np.sqrt(variance)
-    return {
-        "statistic": statistic,
-        "variance": variance,
-        "third": null.skew * variance * deviation,
-        "fourth": null.kurtosis * variance * variance,
-        "rise": null.rise * deviation,
-        "fall": null.fall * deviation,
-        "step": null.step * deviation,
-    }
+    return LinearTerms(
+        statistic=statistic,
+        variance=variance,
+        third=null.skew * variance * deviation,
+        fourth=null.kurtosis * variance * variance,
+        rise=null.rise * deviation,
+        fall=null.fall * deviation,
+        step=null.step * deviation,
+    )
 
 
-def linear_log_p(totals: Components, rows: Array, inflation: Array | float = 1.0) -> Array:
-    """Two-sided, from the merged `linear_terms`. The statistic's true variance is `inflation` times theirs."""
-    variance = totals["variance"]
+def linear_log_p(totals: LinearTerms, rows: Array, inflation: Array | float = 1.0) -> Array:
+    """Return the two-sided log p-value of merged terms. The statistic's true variance is `inflation` times theirs."""
+    variance = totals.variance
     deviation = np.sqrt(variance)
-    z = np.abs(totals["statistic"]) / deviation / np.sqrt(inflation)
+    z = np.abs(totals.statistic) / deviation / np.sqrt(inflation)
     null = NullDistribution(
-        totals["third"] / variance / deviation,
-        totals["fourth"] / variance / variance,
-        *(totals[name] / deviation for name in PEAKS),
+        skew=totals.third / variance / deviation,
+        kurtosis=totals.fourth / variance / variance,
+        rise=totals.rise / deviation,
+        fall=totals.fall / deviation,
+        step=totals.step / deviation,
     )
     return np.where(variance == 0, 0.0, tails.two_sided(null, z, rows))
 
@@ -88,7 +110,8 @@ class IndependenceTest(ABC):
 
     @property
     @abstractmethod
-    def transform(self) -> Transform: ...
+    def layout(self) -> AverageLayout:
+        """The layout declares the `terms`."""
 
     @abstractmethod
     def terms(self, tile: Tile) -> tuple[Array | float, Components]:
@@ -97,9 +120,13 @@ class IndependenceTest(ABC):
     @abstractmethod
     def log_p(self, weight: Array, means: Components, moments: Moments) -> Array: ...
 
-    def _powers(self, **powers: int) -> dict[str, Degree]:
-        """The degrees of terms that carry these powers of the statistic's unit."""
-        return {name: (power * self.degree[0], power * self.degree[1]) for name, power in powers.items()}
+    def _declared(self, powers: dict[str, int], peaks: tuple[str, ...] = ()) -> dict[str, Component]:
+        """Declare terms that carry these powers of the statistic's unit."""
+        x_degree, y_degree = self.degree
+        return {
+            name: Component((power * x_degree, power * y_degree), is_peak=name in peaks)
+            for name, power in powers.items()
+        }
 
 
 @dataclass(frozen=True)
@@ -114,17 +141,18 @@ class LinearTest(IndependenceTest):
     """On normal data a correlation has the excess kurtosis −6 / n. The statistic has this share of that."""
 
     @property
-    def transform(self) -> Transform:
-        degrees = self._powers(statistic=1, variance=2, third=3, fourth=4, rise=1, fall=1, step=1)
-        return Transform(degrees, peaks=PEAKS)
+    def layout(self) -> AverageLayout:
+        return AverageLayout(self._declared(LINEAR_POWERS, PEAKS))
 
     def terms(self, tile: Tile) -> tuple[float, Components]:
         (statistic, variance), n = self.local(tile), tile.common_n
-        return 1.0, linear_terms(n * statistic, n * n * variance, null_distribution(*self.null_moments(tile), n))
+        return 1.0, linear_terms(
+            n * statistic, n * n * variance, null_distribution(*self.null_moments(tile), n)
+        )._asdict()
 
     def log_p(self, weight: Array, means: Components, moments: Moments) -> Array:
         totals = {name: values if name in PEAKS else weight * values for name, values in means.items()}
-        return linear_log_p(totals, moments.n / self.lightness)
+        return linear_log_p(LinearTerms(**totals), moments.n / self.lightness)
 
 
 @dataclass(frozen=True)
@@ -143,9 +171,9 @@ class QuadraticTest(IndependenceTest):
     null_moments: Callable[[Tile], tuple[NullMoments, NullMoments]]
 
     @property
-    def transform(self) -> Transform:
-        degrees = self._powers(statistic=1, variance=2, trace=3, jumps=3, fourth=3, reach=1, step=3, rows=3)
-        return Transform(degrees, peaks=("reach",))
+    def layout(self) -> AverageLayout:
+        powers = {"statistic": 1, "variance": 2, "trace": 3, "jumps": 3, "fourth": 3, "reach": 1, "step": 3, "rows": 3}
+        return AverageLayout(self._declared(powers, peaks=("reach",)))
 
     def terms(self, tile: Tile) -> tuple[float, Components]:
         (statistic, variance), (x, y), n = self.local(tile), self.null_moments(tile), tile.common_n

@@ -8,7 +8,7 @@ The constants below were set by simulation. `python jobs/reproduce.py calibratio
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.measures import distance_moments, ranks
 from acs_spark.statistics.scaling import reciprocal, unit_of
 from acs_spark.statistics.state import Components, Moments
+from acs_spark.statistics.tiles.response import Response
 from acs_spark.statistics.tiles.summed_tile import SummedCells
 from acs_spark.statistics.tiles.tile import Cells, shared
 
@@ -125,6 +126,30 @@ def of_ranks(cells: Cells) -> NullMoments:
     fourths = untied * (3 * n * n - 7) / 15 - tied.fourths
     return NullMoments.of_moments(
         squares / n, -tied.thirds / n, fourths / n, n - 1 - tied.with_greatest, n - 1 - tied.with_least
+    )
+
+
+@shared
+def of_response(response: Response) -> NullMoments:
+    """Of the matrix Aᵢⱼ = yᵢ·yⱼ: the mean of Aᵢⱼ² in each row, the mean of Aᵢⱼ³, and tr Σ³ for y's covariance Σ."""
+    y, n, starts = response.columns, response.count, response.bounds[:-1]
+    if len(y) == 1:
+        ends = np.maximum.reduceat(y[0], starts, axis=1), -np.minimum.reduceat(y[0], starts, axis=1)
+        return NullMoments.of_moments(
+            response.sum_of_squares / n, response.total(y[0] ** 3) / n, response.sum_of_fourths / n, *ends
+        )
+    covariance, sizes = response.gram / n, np.diff(response.bounds)
+    row_squares: Any = sum(
+        y[k] * np.einsum("lfr,lfr->fr", np.repeat(covariance[k], sizes, axis=-1), y) for k in range(len(y))
+    )
+    cubes: Any = sum((response.total(left * right * y) ** 2).sum(axis=0) for left in y for right in y) / n**2
+    trace = np.einsum("klfs,lmfs,mkfs->fs", covariance, covariance, covariance)
+    return NullMoments.of_matrix(
+        response.total(row_squares) / n,
+        trace,
+        cubes,
+        response.total(row_squares**2) / n,
+        np.maximum.reduceat(row_squares, starts, axis=1),
     )
 
 

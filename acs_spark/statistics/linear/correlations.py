@@ -7,12 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.label_sets import LabelSet
 from acs_spark.statistics.linear.feature_sums import feature_sums
 from acs_spark.statistics.linear.multipliers import FeatureSums, Multipliers
 from acs_spark.statistics.randomness import Decoys
 from acs_spark.statistics.scoring import Scoring
-from acs_spark.statistics.segments import Segments
+from acs_spark.statistics.segments import Segments, summarize_each_label
 from acs_spark.statistics.state import State, in_order, mapped
 from acs_spark.statistics.tiles.blocks import Block
 from acs_spark.statistics.tiles.summed_tile import SummedCells
@@ -23,10 +22,12 @@ def moments_tile(sums: FeatureSums, covariance: Array, label: CellMoments, infin
     """With all the rows as one segment. `covariance` and the `label`'s moments are by label, and then by feature."""
     sides, count = (sums.moments._replace(covariance=covariance), label), sums.n[:, None]
     x, y = (SummedCells.of_moments(CellMoments(*(each[..., None] for each in side)), count) for side in sides)
-    return Tile(x, y, None if infinite is None else infinite[:, None])
+    return Tile(x, y, 0.0 if infinite is None else infinite[:, None])
 
 
-class Correlations(LabelSet):
+class Correlations:
+    """This class makes the states of `pearson` for several labels that are present in the same rows."""
+
     def __init__(
         self,
         scorings: Sequence[Scoring],
@@ -36,13 +37,16 @@ class Correlations(LabelSet):
         height: int,
     ) -> None:
         """`labels` is by label, and holds the `rows` of blocks that have `height` rows."""
-        super().__init__(scorings, segments_of)
+        self.scorings = scorings
+        self.segments_of = segments_of
         cells = Cells(labels, np.array([0, len(rows)]))
-        self.label_moments, self.by = cells.moments, Multipliers.of(cells, rows, height, scorings[0].missing)
+        self.label_moments, self.by = cells.moments, Multipliers.of(cells, rows, height)
 
     def summarize(self, block: Block, are_categories: Array, *, first_partition: bool = True) -> Iterator[State]:
         if isinstance(block, Decoys):  # they are permuted inside each label's segments
-            yield from super().summarize(block, are_categories, first_partition=first_partition)
+            yield from summarize_each_label(
+                block, self.scorings, self.segments_of, are_categories, first_partition=first_partition
+            )
             return
         sums = feature_sums(block, self.by)
         tile = moments_tile(sums, sums.moments.covariance, self.label_moments)
@@ -53,6 +57,8 @@ class Correlations(LabelSet):
             yield from states
             return
         apart, others = np.flatnonzero(is_apart), np.flatnonzero(~is_apart)
-        by_tiles = super().summarize(block.choose(apart), are_categories[apart], first_partition=first_partition)
+        by_tiles = summarize_each_label(
+            block.choose(apart), self.scorings, self.segments_of, are_categories[apart], first_partition=first_partition
+        )
         for state, of_apart in zip(states, by_tiles, strict=True):
             yield in_order([(others, mapped(lambda values: values[..., others], state)), (apart, of_apart)])

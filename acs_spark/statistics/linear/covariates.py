@@ -44,6 +44,17 @@ class ResidualShape(NamedTuple):
     moments: NullMoments
     is_normal: bool
 
+    def components(self) -> dict[str, Array | float]:
+        """Return the shape as a state holds it."""
+        moments = self.moments
+        return {
+            "skew": moments.skew,
+            "kurtosis": moments.kurtosis,
+            "above": moments.above,
+            "below": moments.below,
+            "is_normal": float(self.is_normal),
+        }
+
 
 def residual_shapes(labels: Array, covariates: Array) -> Iterator[ResidualShape]:
     """For each label. Both are by column and row."""

@@ -56,9 +56,9 @@ def feature_sums(block: Block, by: Multipliers) -> FeatureSums:
     if (found := two_bit_sums(block, by)) is not None:
         return found
     with np.errstate(all="ignore"):
-        if isinstance(block, Sparse) and not len(by.missing):
+        if isinstance(block, Sparse):
             totals = _of_sparse(block, by)
-        elif isinstance(block, RowMajor) and not len(by.missing) and 4 * block.width > np.ptp(block.chosen):
+        elif isinstance(block, RowMajor) and 4 * block.width > np.ptp(block.chosen):
             totals = _of_rows(block, by)
         else:
             totals = _of_columns(block, by, _guesses(block, by), np.ones(block.width))
@@ -99,7 +99,7 @@ def _guesses(block: Block, by: Multipliers) -> Array:
     guesses = np.full(block.width, np.nan)
     if not isinstance(block, Decoys):
         sample = block.dense(0, block.width, by.rows[np.linspace(0, len(by.rows) - 1, _GUESSES).astype(int)])
-        is_present = np.isfinite(sample) & ~np.isin(sample, by.missing)
+        is_present = np.isfinite(sample)
         guesses = np.sort(np.where(is_present, sample, np.nan))[np.arange(block.width), is_present.sum(axis=1) // 2]
     unknown, step = np.flatnonzero(np.isnan(guesses)), max(1, TILE_VALUES // len(by.kept))
     for part in (unknown[start : start + step] for start in range(0, len(unknown), step)):

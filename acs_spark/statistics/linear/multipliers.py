@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,18 +21,15 @@ class Multipliers:
     by_row: Array
     """By row of the block, and by column. They are centred on the `rows`, and 0 elsewhere."""
     rows: Array
-    missing: Sequence[float] = ()
     for_squares: int = 0
     """The features' squares are multiplied by the first so many columns too."""
 
     @classmethod
-    def of(
-        cls, columns: Cells, rows: Array, height: int, missing: Sequence[float], for_squares: int = 0
-    ) -> Multipliers:
+    def of(cls, columns: Cells, rows: Array, height: int, for_squares: int = 0) -> Multipliers:
         """`columns` has one segment, which holds the `rows`."""
         by_row = np.zeros((height, len(columns.values)))
         by_row[rows] = columns.centred.T
-        return cls(by_row, rows, missing, for_squares)
+        return cls(by_row, rows, for_squares)
 
     @lazy
     def kept(self) -> Array:
@@ -42,7 +38,7 @@ class Multipliers:
         return kept
 
     def by_feature(self, block: Block, start: int, stop: int) -> Array:
-        """Some features on every row, in any type and perhaps not copied. Codes for missing are NaN.
+        """Some features on every row, in any type and perhaps not copied.
 
         There may be more rows at the end, which mean nothing.
         """
@@ -55,7 +51,7 @@ class Multipliers:
             values[:, self.rows] = block.dense(start, stop, self.rows)
         else:
             values = block.dense(start, stop, np.arange(len(self.kept)))
-        return read_only(np.where(np.isin(values, self.missing), np.nan, values) if len(self.missing) else values)
+        return read_only(values)
 
 
 class FeatureSums(NamedTuple):

@@ -5,8 +5,7 @@ Their products with each other are the same for every feature, but for the rows 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +13,13 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.linear import regression
 from acs_spark.statistics.feature_kinds import TILE_VALUES
-from acs_spark.statistics.label_sets import LabelSet, contrast_sums
 from acs_spark.statistics.linear.correlations import moments_tile
-from acs_spark.statistics.linear.covariates import coded
+from acs_spark.statistics.linear.covariates import Covariate, ResidualShape, coded
 from acs_spark.statistics.linear.feature_sums import feature_sums
-from acs_spark.statistics.linear.least_squares import COVARIATES, RESIDUALS, LeastSquaresScoring
+from acs_spark.statistics.linear.least_squares import COVARIATES, RESIDUALS
 from acs_spark.statistics.linear.multipliers import Multipliers
 from acs_spark.statistics.scaling import reciprocal, unit_of
-from acs_spark.statistics.segments import Segments
+from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.state import Average, State, in_order, mapped
 from acs_spark.statistics.tiles.blocks import Block, Columns, Genotypes
 from acs_spark.statistics.tiles.tile import CellMoments, Cells
@@ -46,37 +44,35 @@ class _OnOwnRows(NamedTuple):
     infinite: Array
 
 
-class Regressions(LabelSet):
-    scorings: Sequence[LeastSquaresScoring]
+class Regressions:
+    """This class makes the states of least squares for several labels that are present in the same rows."""
 
     def __init__(
         self,
-        scorings: Sequence[LeastSquaresScoring],
-        segments_of: Callable[[int], Segments],
+        scorings: Sequence[Scoring],
+        shapes: Sequence[ResidualShape],
+        covariates: Sequence[Covariate],
         labels: Array,
         given: Array,
         rows: Array,
         height: int,
     ) -> None:
-        """`labels` and `given` are by column, and hold the `rows` of blocks that have `height` rows."""
-        super().__init__(scorings, segments_of)
-        self.labels, self.given, covariates = labels, given, scorings[0].covariates
+        """Each label has a scoring and a shape of its residuals. Blocks have `height` rows, of which `rows` are used.
+
+        `labels` has the shape (labels, rows), and `given` the shape (given columns, rows).
+        """
+        self.scorings = scorings
+        self.shapes = shapes
+        self.covariates = covariates
+        self.labels = labels
+        self.given = given
         self.count = count = len(covariates)
         self.are_indicators = np.array([level is not None for _, level in covariates] + [False] * len(labels))
         cells = Cells(np.vstack([coded(covariates, given), labels]), np.array([0, len(rows)]))
         for_squares = count * any(scoring.label.nominal for scoring in scorings)
-        self.by, self.moments = Multipliers.of(cells, rows, height, scorings[0].missing, for_squares), cells.moments
+        self.by, self.moments = Multipliers.of(cells, rows, height, for_squares), cells.moments
         self.gram = cells.centred[:count] @ cells.centred.T
         self.squares = np.einsum("cr,cr->c", cells.centred, cells.centred)
-
-    def summarize(self, block: Block, are_categories: Array, *, first_partition: bool = True) -> Iterator[State]:
-        for place, (scoring, state) in enumerate(zip(self.scorings, self._states(block, first_partition), strict=True)):
-            if first_partition and (scoring.design.has_groups or scoring.design.missingness):
-                has_gaps = state.moments.n < len(self.by.rows)
-                state.averages.update(
-                    contrast_sums(partial(self.segments_of, place), block, scoring.of_contrasts, has_gaps)
-                )
-            yield state
 
     def _on_own_rows(self, block: Block, n: Array) -> _OnOwnRows:
         by, infinite = self.by, np.zeros(len(n))
@@ -101,7 +97,8 @@ class Regressions(LabelSet):
         gram *= varies[: self.count, None] & varies
         return _OnOwnRows(mean, variance * varies, gram, infinite)
 
-    def _states(self, block: Block, first_partition: bool) -> Iterator[State]:
+    def summarize(self, block: Block, first_partition: bool) -> Iterator[State]:
+        """Yield the state of the block's features for each label. These states have no contrasts."""
         sums, count, whole = feature_sums(block, self.by), self.count, self.moments
         own, n = self._on_own_rows(block, sums.n), sums.n
         covariance = (sums.moments.covariance - sums.offset * own.mean) * (own.variance > 0)
@@ -118,10 +115,11 @@ class Regressions(LabelSet):
             "gram": own.gram[:, :count] * unit * unit[:, None],
             "with_x": covariance[:count] * unit,
         }
+        of_classes = {}
         if self.by.for_squares:
             mean_square = sums.moments.variance + sums.offset**2
             with_square = sums.of_squares - own.mean[:count] * mean_square - 2 * sums.offset * covariance[:count]
-            shared |= {"with_square": with_square * unit, "variance_x": sums.moments.variance}
+            of_classes = {"with_square": with_square * unit, "variance_x": sums.moments.variance}
         is_inexact = (own.variance * n < _FEW_DIGITS_LEFT * self.squares[:, None])[~self.are_indicators].any(axis=0)
         inexact = np.flatnonzero(is_inexact & (n > 0) & (n < len(self.by.rows)))
         exact = np.setdiff1d(np.arange(len(n)), inexact)
@@ -129,13 +127,10 @@ class Regressions(LabelSet):
             (feature, self._from_own_rows(block.choose(feature), first_partition)) for feature in inexact[:, None]
         ]
         for place, (scoring, state) in enumerate(zip(self.scorings, states, strict=True)):
-            assert scoring.residuals is not None
-            terms = {
-                COVARIATES: shared | {"with_y": own.gram[:, count + place] * unit},
-                RESIDUALS: scoring.residuals.moments._asdict() | {"is_normal": float(scoring.residuals.is_normal)},
-            }
-            for key, found in terms.items():
-                means = {name: found[name] for name in scoring.transforms[key].degrees}
+            covariances = shared | {"with_y": own.gram[:, count + place] * unit}
+            if scoring.label.nominal:
+                covariances |= of_classes
+            for key, means in {COVARIATES: covariances, RESIDUALS: self.shapes[place].components()}.items():
                 state.averages[key] = Average(n, {name: _for_each(values, len(n)) for name, values in means.items()})
             if redone:
                 others = exact, mapped(lambda values: values[..., exact], state)
@@ -147,9 +142,9 @@ class Regressions(LabelSet):
         values = self.by.by_feature(feature, 0, 1)[0, self.by.rows]
         rows = np.flatnonzero(np.isfinite(values))
         labels, given = self.labels[:, rows], self.given[:, rows]
-        alone = Regressions(self.scorings, self.segments_of, labels, given, np.arange(len(rows)), len(rows))
+        alone = Regressions(self.scorings, self.shapes, self.covariates, labels, given, np.arange(len(rows)), len(rows))
         infinite = np.array([np.isinf(values).sum()], float)
-        states = alone._states(Columns(values[None, rows]), first_partition)
+        states = alone.summarize(Columns(values[None, rows]), first_partition)
         return [state._replace(moments=state.moments._replace(infinite=infinite)) for state in states]
 
 

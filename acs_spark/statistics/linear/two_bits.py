@@ -13,6 +13,7 @@ from acs_spark.kernels.linear.genotypes import TABLES
 from acs_spark.statistics.linear.multipliers import FeatureSums, Multipliers
 from acs_spark.statistics.scaling import reciprocal, unit_of
 from acs_spark.statistics.tiles.blocks import CALLS, Block, Columns, Genotypes, RowMajor, as_slice
+from acs_spark.statistics.tiles.missing_codes import BlockWithCodes
 from acs_spark.statistics.tiles.tile import CellMoments
 
 _LEAST_FEATURES = 128
@@ -32,6 +33,9 @@ class _Packed(NamedTuple):
 
 def _packed(block: Block, height: int) -> _Packed | None:
     """None unless the block is packed already, or is bytes from 0 to 3."""
+    if isinstance(block, BlockWithCodes):
+        stored = _packed(block.stored, height)
+        return stored and stored._replace(values=block.codes.as_nan(stored.values))
     size = (height + 3) // 4
     if isinstance(block, Genotypes):
         return _Packed(np.append(block.packed, np.zeros(TABLES, np.uint8)), (size, 1), block.width, slice(None), CALLS)
@@ -63,7 +67,7 @@ def two_bit_sums(block: Block, by: Multipliers) -> FeatureSums | None:
     height, columns = by.by_row.shape
     if block.width < _LEAST_FEATURES or (packed := _packed(block, height)) is None:
         return None
-    is_present = np.isfinite(packed.values) & ~np.isin(packed.values, by.missing)
+    is_present = np.isfinite(packed.values)
     values = np.where(is_present, packed.values, 0.0)[:, None]
     # Each lane is a column with a weight for each code. The last three count the rows with the codes 1 to 3.
     lanes = [*by.by_row.T, *by.by_row.T[: by.for_squares], *[by.kept] * 3]

@@ -6,7 +6,7 @@ then runs over levels, and costs the same however many there are.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from acs_spark.statistics.lazy import lazy
 from acs_spark.statistics.tiles.tile import Cells, Tile
 
 
+@dataclass(eq=False)
 class CategoryTile(Tile):
     """An entry is one present value. Entries come by cell, then by level, then by label."""
 
@@ -67,18 +68,17 @@ class CategoryTile(Tile):
         return self.of_cell(self.n) - self.sizes
 
 
-def category_tile(
-    values: Array, label: Cells, missing: Sequence[float] = (), *, as_numbers_too: bool = False
-) -> CategoryTile:
-    """With `as_numbers_too`, a measure that needs an order can score the codes in the same tile."""
-    plain = Tile.of(values, label, missing, with_moments=as_numbers_too)
-    tile, low, high = CategoryTile(plain.x, plain.y), plain.x.low, plain.x.high
-    tile.label, tile.origins = label, plain.origins
+def category_tile(values: Array, label: Cells, *, as_numbers_too: bool = False) -> CategoryTile:
+    """Make the tile of some categories. With `as_numbers_too`, a measure that needs an order can score their codes."""
+    plain = Tile.of(values, label, with_moments=as_numbers_too)
     if as_numbers_too:
-        tile.distance = plain.x.per_unit
-        return tile
+        return CategoryTile(plain.x, plain.y, gaps=plain.gaps, distance=plain.x.per_unit)
     # Distances are 1, so ranges must pool to the unit 1. A cell of one level gets a point from 0 to 1 that names it.
+    low = plain.x.low
+    high = plain.x.high
     point = (low.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(11)) / 2.0**53
-    ends = (np.select([high > low, high == low], [edge, point], actual) for edge, actual in ((0.0, low), (1.5, high)))
-    tile.ranges = *ends, *plain.ranges[2:]
-    return tile
+    ranges = plain.ranges._replace(
+        low_x=np.select([high > low, high == low], [0.0, point], low),
+        high_x=np.select([high > low, high == low], [1.5, point], high),
+    )
+    return CategoryTile(plain.x, plain.y, gaps=plain.gaps, fixed_ranges=ranges)

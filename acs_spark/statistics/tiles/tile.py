@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -12,7 +13,10 @@ from acs_spark.kernels import gathering, moments, sorting
 from acs_spark.kernels.arrays import Array, read_only
 from acs_spark.kernels.measures import ranks
 from acs_spark.statistics.lazy import lazy
+from acs_spark.statistics.regression import Residuals
 from acs_spark.statistics.scaling import reciprocal, unit_of
+from acs_spark.statistics.tiles.groups import SegmentGroups
+from acs_spark.statistics.tiles.response import Response
 
 Value = TypeVar("Value")
 
@@ -64,10 +68,10 @@ class Cells:
     Sums are taken in each cell's own unit, a power of two near its range, so they neither overflow nor vanish.
     """
 
-    groups: Any = None
-    """Of a label's cells, with --groups: the rows' `SegmentGroups`."""
-    residuals: Any = None
-    """Of a label's cells, with given columns: the `Residuals` that stand in for it."""
+    groups: SegmentGroups | None = None
+    """With --groups, the cells of a label know the group of each row."""
+    residuals: Residuals | None = None
+    """With given columns, the cells of a label carry the residuals that stand in for it."""
 
     def __init__(
         self,
@@ -77,12 +81,16 @@ class Cells:
         *,
         is_sorted: bool = False,
         partner: Cells | None = None,
+        groups: SegmentGroups | None = None,
+        residuals: Residuals | None = None,
     ) -> None:
         """With a `partner`, the moments and the covariance with it come from the pass that finds the range."""
         self.values = values
         self.bounds = bounds
         self.count = np.tile(np.diff(bounds), (len(values), 1)) if count is None else count
         self.is_sorted, self.partner = is_sorted, partner
+        self.groups = groups
+        self.residuals = residuals
         self.memo: dict[object, Any] = {}
         if partner is None:
             self.low, self.high = ends = self.per_cell(2)
@@ -90,6 +98,10 @@ class Cells:
         else:
             self.low, self.high = self.moments.low, self.moments.high
         self.per_unit = reciprocal(unit_of(self.low, self.high))
+
+    def use_unit(self, unit: Array) -> None:
+        """Take later sums in this unit, and not in that of each cell's own range."""
+        self.per_unit = np.ascontiguousarray(np.broadcast_to(reciprocal(unit), self.count.shape))
 
     @property
     def stored(self) -> Cells:
@@ -192,6 +204,25 @@ def _centred(cells: Cells) -> Array:
     return out
 
 
+class Ranges(NamedTuple):
+    """These ranges of the features and the label set the units that the sums of a tile's cells are in."""
+
+    low_x: Array
+    high_x: Array
+    low_y: Array | float
+    high_y: Array | float
+
+
+class Gaps(NamedTuple):
+    """This class says where the missing values of a tile were, before its present values were moved to the front."""
+
+    label: Cells
+    """This is the label of all the rows, in one column."""
+    origins: Array
+    """Each cell lists the places that its values had, and then those of its gaps. The shape is (features, rows)."""
+
+
+@dataclass(eq=False)
 class Tile:
     """Features `x` and label `y`, with each segment's rows in ascending order of the label.
 
@@ -199,29 +230,38 @@ class Tile:
     each feature instead, holding the labels of the rows where that feature is present.
     """
 
-    response: Any = None
-    """What stands in for the label, if it has been regressed on given columns."""
+    x: Cells
+    y: Cells
+    infinite: Array | float = 0.0
+    """This counts the infinite values of each cell, which are among its gaps."""
+    gaps: Gaps | None = None
+    response: Response | None = None
+    """The response stands in for the label, if that has been regressed on given columns."""
     fitted_share: Array | float = 0.0
-    """The share of the rows' freedom that this regression took from both sides."""
-    origins: Array | None = None
-    """If values are missing: the place in its cell that each value had, and then the places of the missing ones."""
+    """That regression took this share of the rows' degrees of freedom from both sides."""
+    fixed_ranges: Ranges | None = None
+    """These ranges set the units of the sums, where the cells' own ranges must not."""
+    memo: dict[object, Any] = field(default_factory=dict, init=False)
 
-    def __init__(self, x: Cells, y: Cells, infinite: Array | None = None) -> None:
-        self.x, self.y, self.bounds, self.count = x, y, y.bounds, x.count
-        self.label = y
-        """Of all the rows, even if `y` has a column for each feature."""
-        self.n, self.common_n = self.count.astype(np.float64), y.count.astype(np.float64)
-        """The same numbers. `common_n` has the label's shape, so work on sizes alone is not done for each feature."""
-        self.ranges: tuple[Any, ...] = x.low, x.high, y.low, y.high
-        """They set the units that the cells' sums are in."""
-        self.infinite = np.zeros(self.count.shape) if infinite is None else infinite
-        self.memo: dict[object, Any] = {}
+    def __post_init__(self) -> None:
+        self.bounds = self.y.bounds
+        self.count = self.x.count  # (features, segments)
+        self.n = self.count.astype(np.float64)
+        # These are the same numbers in the label's shape, so that work on sizes alone is not done for each feature.
+        self.common_n = self.y.count.astype(np.float64)
+
+    @property
+    def label(self) -> Cells:
+        """This is the label of all the rows, even if `y` has a column for each feature."""
+        return self.y if self.gaps is None else self.gaps.label
+
+    @property
+    def ranges(self) -> Ranges:
+        return self.fixed_ranges or Ranges(self.x.low, self.x.high, self.y.low, self.y.high)
 
     @staticmethod
-    def of(values: Array, label: Cells, missing: Sequence[float] = (), *, with_moments: bool = True) -> Tile:
-        """`values` has one row for each feature. The tile takes it over, unless it is read-only."""
-        if len(missing):
-            values = np.where(np.isin(values, missing), np.nan, values)
+    def of(values: Array, label: Cells, *, with_moments: bool = True) -> Tile:
+        """Make the tile of `values` (features, rows). It takes the array over, unless that is read-only."""
         x = Cells(values, label.bounds, partner=label if with_moments else None)
         if np.isfinite(x.low).all() and np.isfinite(x.high).all():
             return Tile(x, label)
@@ -230,9 +270,8 @@ class Tile:
         origins = x.per_value(np.uint32)
         gathering.pack_present(values, label.values[0], label.bounds, count, labels, origins, infinite)
         y = Cells(labels, label.bounds, count, is_sorted=label.is_sorted)
-        tile = Tile(Cells(values, label.bounds, count, partner=y if with_moments else None), y, infinite)
-        tile.label, tile.origins = label, origins
-        return tile
+        x = Cells(values, label.bounds, count, partner=y if with_moments else None)
+        return Tile(x, y, infinite, Gaps(label, origins))
 
     def tuples(self, size: int) -> Array:
         """n(n−1)…: the number of ordered tuples of distinct rows, which turns a sum into a U-statistic."""

@@ -23,7 +23,7 @@ from acs_spark.engines.session import Sessions
 from acs_spark.options import Options
 from acs_spark.sources.conditions.parsing import parse_condition
 from acs_spark.sources.paths import open_path
-from acs_spark.sources.scans import read_columns
+from acs_spark.sources.small_tables import read_columns
 
 COUNT = int(os.environ.get("ACS_CONDITIONS", 120))
 ROWS = 120

@@ -21,7 +21,7 @@ from acs_spark.sources.conditions.filtered import Filtered
 from acs_spark.sources.conditions.parsing import parse_condition
 from acs_spark.sources.conditions.skipping import may_hold
 from acs_spark.sources.memory.tables import open_memory
-from acs_spark.sources.scans import read_columns
+from acs_spark.sources.small_tables import read_columns
 
 ZONE = "America/New_York"
 CONDITIONS = [

@@ -14,7 +14,7 @@ from tables import (
 )
 
 from acs_spark import ScreeningError, screen
-from acs_spark.passes.plan import make_plan
+from acs_spark.passes.planning import make_plan
 from acs_spark.sources.spark.lineage import lineage_of
 
 TABLE = awkward_table()

@@ -1,0 +1,99 @@
+"""This module brings to the driver the whole of a small table, such as a label table, or the head of any table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from acs_spark.engines.base import Engine
+from acs_spark.kernels.arrays import Array
+from acs_spark.sources.base import Batch, Column, Roles, ScanReport, Source
+from acs_spark.sources.scans import Scan
+
+
+class Whole(NamedTuple):
+    roles: Roles
+    batches: list[Batch]
+    rows: int
+    """How many were read, with those that were not needed."""
+
+
+class _TaskRows(NamedTuple):
+    batches: list[Batch]
+    rows: int
+    report: ScanReport
+
+
+def read_whole(
+    source: Source, roles_of: Callable[[], Roles], engine: Engine, is_needed: Callable[[Batch], Array] | None = None
+) -> Whole:
+    """`roles_of` is asked again if the rows show that a column is of another kind. `is_needed` marks rows to keep."""
+
+    def kept_rows(batches: Iterator[Batch], report: ScanReport) -> _TaskRows:
+        kept = []
+        rows = 0
+        for batch in batches:
+            rows += batch.height
+            if is_needed is not None:
+                needed = np.flatnonzero(is_needed(batch))
+                batch = batch._replace(columns={name: each.take(needed) for name, each in batch.columns.items()})
+            if batch.height:
+                kept.append(batch)
+        return _TaskRows(kept, rows, report)
+
+    def read(roles: Roles, with_features: bool) -> tuple[Whole, ScanReport]:
+        by_task = Scan(source, roles, with_features, on_driver=True).each_task(engine, kept_rows)
+        report = source.new_report()
+        for task in by_task:
+            report.add(task.report)
+        batches = sorted((batch for task in by_task for batch in task.batches), key=lambda batch: batch.split)
+        return Whole(roles, batches, sum(task.rows for task in by_task)), report
+
+    while True:
+        roles = roles_of()
+        whole, report = read(roles, with_features=False)
+        if not source.revise(report):
+            source.review(report, roles)
+            return read(roles, with_features=True)[0] if roles.width else whole
+
+
+def as_key(column: Column) -> Column:
+    """As text, which keeps an identifier's zeros and digits. Spark would spell a time in its session's zone."""
+    return column.as_stored if column.kind == "time" else Column(column.name, "text")
+
+
+def extra_roles(source: Source, names: Sequence[str], keys: Collection[str]) -> Roles:
+    """These roles read the named columns in the types that they are stored in, but for the `keys` among them."""
+    wanted = set(names)
+    columns = [column for column in source.columns if column.name in wanted]
+    return Roles(extra=[as_key(each) if each.name in keys or each.kind == "time" else each for each in columns])
+
+
+def columns_of(batches: Sequence[Batch], names: Sequence[str]) -> dict[str, pa.ChunkedArray]:
+    """The columns of some batches are joined. The result is empty if there are no batches."""
+    return {name: _joined([batch.columns[name] for batch in batches]) for name in names if batches}
+
+
+def read_columns(
+    source: Source, names: Sequence[str], engine: Engine, *, keys: Collection[str] = ()
+) -> dict[str, pa.ChunkedArray]:
+    """All rows of these columns are read, as `extra_roles` has them. The result is empty if there are none."""
+    return columns_of(read_whole(source, lambda: extra_roles(source, names, keys), engine).batches, names)
+
+
+def read_head(
+    source: Source, names: Sequence[str], rows: int, engine: Engine, *, keys: Collection[str] = ()
+) -> dict[str, pa.ChunkedArray]:
+    """The first `rows` of these columns are read, and the source learns nothing from them."""
+    scan = Scan(source, extra_roles(source, names, keys), head=rows)
+    by_task = scan.each_task(engine, lambda batches, report: list(batches))
+    batches = [batch for found in by_task for batch in found]
+    return {name: values[:rows] for name, values in columns_of(batches, names).items()}
+
+
+def _joined(parts: list[pa.Array | pa.ChunkedArray]) -> pa.ChunkedArray:
+    """Files may differ in the width of their numbers."""
+    return pa.concat_tables([pa.table({"": part}) for part in parts], promote_options="permissive").column(0)

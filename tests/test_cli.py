@@ -174,6 +174,7 @@ main(sys.argv[2:])
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("moment", "existed", "kept"),
     [("writing", False, None), ("writing", True, 3), ("swapping", True, 3), ("cleaning", True, 1)],
@@ -189,6 +190,7 @@ def test_a_killed_run_leaves_a_whole_result_or_none(moment, existed, kept):
     assert main([*BASE, "--overwrite"]) == 0
 
 
+@pytest.mark.slow
 def test_spark_submit_keeps_standard_output_for_the_result(capsys, monkeypatch):
     # Spark may then warn of the host's name, before logging is set up. A local session is on loopback anyway.
     monkeypatch.delenv("SPARK_LOCAL_IP")
@@ -203,6 +205,7 @@ def test_spark_submit_keeps_standard_output_for_the_result(capsys, monkeypatch):
     assert (failed.stdout, "Traceback" in failed.stderr, "Error: --top-k" in failed.stderr) == ("", False, True)
 
 
+@pytest.mark.slow
 def test_a_wheel_installs_a_command_that_needs_no_checkout(tmp_path):
     shutil.copytree(ROOT / "acs_spark", "source/acs_spark", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "setup.py", "README.md"):
@@ -228,6 +231,7 @@ def test_a_wheel_installs_a_command_that_needs_no_checkout(tmp_path):
     assert "import 'numba'" in imports
 
 
+@pytest.mark.slow
 def test_a_zipped_package_runs_with_an_unwritable_home(tmp_path):
     run(ROOT / "scripts" / "package.sh", "--zip-only", tmp_path)
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
@@ -271,6 +275,7 @@ def test_the_plan_counts_the_decoys(capsys):
     assert float(large["Memory per task"].split()[1]) > float(plain["Memory per task"].split()[1]) + 20
 
 
+@pytest.mark.slow
 def test_a_reader_that_leaves_early_stops_neither_the_run_nor_its_output(tmp_path):
     signal_table().assign(words="a").to_csv(tmp_path / "t.csv", index=False)
     arguments = ["--input", tmp_path / "t.csv", "--label", "y", "--engine", "local", "--output", tmp_path / "out"]

@@ -142,6 +142,7 @@ def test_spark_agrees_on_every_route(spark, tmp_path, seed):
         assert_agree(found, expected, options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", sorted({*range(CASES), 147, 163}))
 def test_combined_sites_equal_one_run_or_are_refused(seed):
     table = untidy_table(seed)

@@ -18,6 +18,7 @@ def at_each_site(table, label="y", **options):
     return [screen(own, label, keep_components=True, **options) for own in sites]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["acs", "centered", "sas"])
 def test_sites_combine_to_one_run(method):
     table = TABLE.assign(linear=TABLE["linear"] * 10.0 ** TABLE["site"] + 1e3 * TABLE["site"])
@@ -48,6 +49,7 @@ def test_other_labels_and_features(change, options):
     )
 
 
+@pytest.mark.slow
 def test_yesterdays_result_takes_todays_rows(spark, tmp_path, capsys):
     days = [SIGNAL[:100], SIGNAL[100:250], SIGNAL[250:].drop(columns="x5")]
     for day, rows in enumerate(days):

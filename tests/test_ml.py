@@ -30,6 +30,7 @@ def frame(spark):
     frame.unpersist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mode", "level"), [("numTopFeatures", 4), ("percentile", 0.3), ("fpr", 0.2), ("fdr", 0.1), ("fwe", None)]
 )
@@ -62,6 +63,7 @@ def test_a_pipeline_saves_and_loads(spark, tmp_path):
     assert_df_equality(loaded.transform(rows), fitted.transform(rows))
 
 
+@pytest.mark.slow
 def test_cross_validation(frame):
     selector = ACSSelector(outputCol="kept", measure="kendall")
     grid = ParamGridBuilder().addGrid(selector.selectionThreshold, [1, 8]).build()
@@ -106,6 +108,7 @@ def test_mistakes(frame, params, message):
         ACSSelector(**params).fit(frame)
 
 
+@pytest.mark.slow
 def test_joint_and_given_are_saved_and_loaded(spark, tmp_path):
     rows = VectorAssembler(**ASSEMBLY).transform(spark.createDataFrame(TABLE.eval("x5 = x0 + x5 / 2")))
     assert ACSSelector(outputCol="kept", joint=True).fit(rows).selectedFeatures == [0, 1]

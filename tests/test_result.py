@@ -89,6 +89,7 @@ def test_transform_after_transpose(spark, tmp_path):
     assert_array_equal(screen(cells, table["y"], transpose=True, top_k=3).transform(cells).X, expected[:-1])
 
 
+@pytest.mark.slow
 def test_transform_reads_a_path_as_the_run_did(spark, tmp_path):
     table = TABLE[:60].assign(code=["0117", "117"] * 30)
     table.to_csv(tmp_path / "t.csv", sep="~", decimal=",", index=False)
@@ -104,6 +105,7 @@ def test_transform_reads_a_path_as_the_run_did(spark, tmp_path):
     assert_allclose(kept, TABLE[["x0", "x1", "y"]])
 
 
+@pytest.mark.slow
 def test_transform_of_structured_arrays_and_of_vectors_outside_spark(spark, tmp_path):
     records = TABLE.to_records(index=False)
     assert screen(records, "y", top_k=2).transform(records).dtype.names == ("x0", "x1")

@@ -85,6 +85,7 @@ def test_nullable_integers_and_booleans():
     assert scores["n"].tolist() == [4, 5]
 
 
+@pytest.mark.slow
 def test_awkward_names_on_every_source(spark, tmp_path):
     names = ["a.b", "a", "A", "c d", "back`tick", "x); DROP TABLE t; --", "温度"]
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 8)), columns=[*names, "the.`label`"])
@@ -118,6 +119,7 @@ def test_five_rows_of_five_thousand_columns(spark):
     assert spark.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch") == "10000"
 
 
+@pytest.mark.slow
 def test_more_partitions_than_rows(spark):
     rows = [(1.0, 2.0), (4.0, 1.0), (2.0, 7.0), (8.0, 3.0), (5.0, 9.0), (7.0, 4.0)]
     many, one = (

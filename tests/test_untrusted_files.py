@@ -62,6 +62,7 @@ def test_a_name_never_steers_the_terminal(tmp_path, capsys):
     assert set(result.scores["label"]) == {name}
 
 
+@pytest.mark.slow
 def test_spark_substitutes_nothing_in_a_name(spark):
     name, rows = "${spark.sql.shuffle.partitions}", TABLE.iloc[:, :3].to_numpy().tolist()
     frame = spark.createDataFrame(list(zip(rows, TABLE["y"], strict=True))).toDF(name, "y")

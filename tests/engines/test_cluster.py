@@ -66,12 +66,14 @@ def job(data):
     return [ROOT / "jobs" / "screen.py", "--input", data, "--label", "y", "--output", data.parent / "out", *options]
 
 
+@pytest.mark.slow
 def test_the_cluster_gives_the_scores_of_local_mode(spark, submit, data):
     start, ship = submit
     run(*start, *ship, *job(data), cwd=data.parent)
     assert_same_scores(load(data.parent / "out"), screen(data, "y", measure=PAPER, segments=6))
 
 
+@pytest.mark.slow
 def test_a_package_that_was_not_shipped(submit, data):
     failed = run(*submit[0], "--conf", "spark.task.maxFailures=1", *job(data), expect=2, cwd=data.parent)
     assert "cannot import 'acs_spark'" in failed.stderr
@@ -79,6 +81,7 @@ def test_a_package_that_was_not_shipped(submit, data):
     assert "Traceback" not in failed.stderr + failed.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the executor through /proc")
 def test_scores_survive_the_loss_of_an_executor(submit, data, monkeypatch):
     start, ship = submit
@@ -122,6 +125,7 @@ def connect_server_command():
     return pytest.skip("this PySpark does not ship the Connect server")
 
 
+@pytest.mark.slow
 def test_spark_connect(data):
     port, folder = free_port(), data.parent
     settings = ["spark.connect.grpc.binding.address=127.0.0.1", f"spark.connect.grpc.binding.port={port}"]

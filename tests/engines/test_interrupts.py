@@ -26,6 +26,7 @@ measure = acs_spark.define_measure("endless", kernels={"mean": acs_spark.Kernel(
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("engine", "number"), [("local", signal.SIGINT), ("local", signal.SIGTERM), ("spark", signal.SIGINT)]
 )
@@ -53,6 +54,7 @@ def test_the_command_stops_with_one_line(tmp_path, engine, number):
     assert sorted(os.listdir(tmp_path)) == ["endless.py", "started", "t.parquet"]
 
 
+@pytest.mark.slow
 def test_an_interrupt_cancels_our_spark_job_and_leaves_the_session(spark, tmp_path):
     """A notebook interrupts with Python's own handler, not with PySpark's, which would cancel every job."""
     (tmp_path / "endless.py").write_text(ENDLESS)
@@ -89,6 +91,7 @@ print(len(set(draws)), signal.getsignal(signal.SIGINT) is before, level)
 """
 
 
+@pytest.mark.slow
 def test_a_session_that_we_started_serves_the_users_own_tasks(tmp_path):
     signal_table(20, 2).to_parquet(tmp_path / "t.parquet")
     assert run(sys.executable, "-c", LATER_TASKS, tmp_path / "t.parquet", cwd=tmp_path).stdout == "4 True WARN\n"

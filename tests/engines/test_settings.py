@@ -11,6 +11,7 @@ from acs_spark import screen
 from acs_spark.engines import settings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"partitioning": "stored"}])
 def test_sql_settings_reach_the_tasks(spark, tmp_path, options):
     days = [f"2020-01-{1 + i % 9:02d}{' noon' * (i % 2)}" for i in range(40)]
@@ -29,6 +30,7 @@ def test_a_batch_size_is_set_only_for_a_while(spark, monkeypatch):
     assert spark.conf.get(settings._BATCH_ROWS, None) is None
 
 
+@pytest.mark.slow
 def test_a_platform_that_forbids_persist_and_settings(spark, monkeypatch):
     def forbid(*_):
         raise RuntimeError("not supported here")
@@ -53,6 +55,7 @@ print(context.range(4).sum())
 """
 
 
+@pytest.mark.slow
 def test_a_context_that_the_user_made_keeps_running(tmp_path):
     signal_table(20, 2).to_parquet(tmp_path / "t.parquet")
     assert run(sys.executable, "-c", OWN_CONTEXT, tmp_path / "t.parquet", cwd=tmp_path).stdout.endswith("\n6\n")

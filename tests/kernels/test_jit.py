@@ -4,6 +4,7 @@ import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 from tables import run
 
 PROGRAM = """
@@ -20,6 +21,7 @@ print(out, len(shuffling.random_keys.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_a_damaged_or_unwritable_cache_means_compiling_again(tmp_path):
     def random_keys(mode=""):
         environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), "NUMBA_CACHE_DIR": ""}
@@ -58,6 +60,7 @@ print(out, len(layout.running_totals.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_first_runs_at_once_leave_a_sound_cache(tmp_path):
     def totals(dtype):
         environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), "NUMBA_CACHE_DIR": ""}

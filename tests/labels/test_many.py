@@ -27,6 +27,7 @@ def assert_each_as_if_alone(result, **options):
         assert scores["retained"].tolist() == alone.scores["retained"].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -40,6 +41,7 @@ def test_each_label_scores_as_it_does_alone(options):
     assert_each_as_if_alone(screen(TABLE, labels=LABELS, **options), **options)
 
 
+@pytest.mark.slow
 def test_on_every_source_even_when_the_labels_need_segments_of_their_own(spark, tmp_path, monkeypatch):
     monkeypatch.setattr("acs_spark.passes.routes.shuffle.WORK_ITEM_VALUES", 500)
     for data, options in sources_of(TABLE, tmp_path, spark):

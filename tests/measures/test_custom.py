@@ -29,6 +29,7 @@ def test_a_measure_from_kernels_matches_the_built_in_one(method):
     assert own["status"].tolist() == built_in["status"].tolist()
 
 
+@pytest.mark.slow
 def test_the_example_in_the_docs_runs_on_spark(spark):
     page = (ROOT / "docs" / "measures.md").read_text("utf-8")
     frame = spark.createDataFrame(TABLE.assign(y=TABLE["x4"] * np.exp(TABLE["x2"])).drop(columns="x4"))

@@ -91,6 +91,7 @@ def test_any_small_tied_table_matches_the_oracle(rows, method):
         assert_allclose(found["score"], expected, rtol=1e-9, atol=1e-11, err_msg=found["measure"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [15, 16, 63, 64, 255, 256, 1023, 1024, 4097, 16_384, 70_000])
 @pytest.mark.parametrize("decimals", [1, 12])
 def test_one_segment_matches_scipy_and_dcor_at_every_tree_depth(rows, decimals, dcor):

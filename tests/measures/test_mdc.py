@@ -7,6 +7,7 @@ from scipy import sparse, stats
 from acs_spark import screen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("segments", [1, 5])
 @pytest.mark.parametrize("kind", ["normal", "sparse"])
 def test_a_feature_that_changes_only_the_spread_is_not_significant(kind, segments):

@@ -19,6 +19,7 @@ OPTIONS = {"top_k": 2, "features": "x*", "keep": "id,code", "where": "x5 > -1"}
 REDUCED = TABLE.query("x5 > -1")[["x0", "x1", "y", "id", "code"]].reset_index(drop=True)
 
 
+@pytest.mark.slow
 def test_every_source_gives_the_same_table(spark, tmp_path):
     for at, (source, options) in enumerate([(TABLE, {}), *sources_of(TABLE, tmp_path, spark)]):
         result = screen(source, "y", export=tmp_path / f"{at}", **OPTIONS, **options)
@@ -29,6 +30,7 @@ def test_every_source_gives_the_same_table(spark, tmp_path):
     assert spark.read.parquet(str(tmp_path / "1")).count() == len(pl.read_parquet(tmp_path / "1")) == len(REDUCED)
 
 
+@pytest.mark.slow
 def test_spark_writes_where_only_it_can(spark, tmp_path):
     TABLE.to_parquet(tmp_path / "t.parquet")
     arguments = ["--input", tmp_path / "t.parquet", "--label", "y", "--top-k", 2, "--features", "x*", "--io", "spark"]
@@ -38,6 +40,7 @@ def test_spark_writes_where_only_it_can(spark, tmp_path):
         pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "small"), REDUCED)
 
 
+@pytest.mark.slow
 def test_expanded_features_and_a_label_table(spark, tmp_path):
     nested, flat = nested_table()
     pq.write_table(nested.drop_columns("y").append_column("key", [np.arange(240) % 50]), tmp_path / "t.parquet")
@@ -55,6 +58,7 @@ def test_expanded_features_and_a_label_table(spark, tmp_path):
         assert again[result.scores["feature"]].tolist() == pytest.approx(result.scores["score"].tolist())
 
 
+@pytest.mark.slow
 def test_a_plain_scan_keeps_spark_s_timestamps(spark, tmp_path):
     spark.range(50).selectExpr("id AS x", "id % 7 AS y", "timestamp_seconds(id) AS at").write.parquet(
         str(tmp_path / "t")

@@ -51,6 +51,7 @@ def test_the_report_in_a_browser(tmp_path, width):
         assert text in seen["text"]
 
 
+@pytest.mark.slow
 def test_the_report_stays_small_at_a_million_features(tmp_path):
     x = np.random.default_rng(0).normal(size=(8, 1_000_000))
     screen(x, np.arange(8), measure="pearson,dcor", top_k=100_000, output=tmp_path / "out")

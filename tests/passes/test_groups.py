@@ -19,6 +19,7 @@ def visits(patients, rows):
 FEW, MANY = visits(50, 1500), visits(1500, 4500)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", [FEW, MANY], ids=["few", "many"])
 def test_every_source_and_route_agrees(spark, tmp_path, monkeypatch, table):
     options = {"groups": "who", "segments": 3, "repeats": 2, "missingness": True, "fdr": 0.01}
@@ -112,6 +113,7 @@ def test_only_rows_that_are_alike_bring_a_warning(rows):
     assert {Repeated().repeat(rows, run)[0]["warns"] for run in range(3)} == {rows not in Repeated.INDEPENDENT}
 
 
+@pytest.mark.slow
 def test_the_warning_names_the_column_on_every_source(spark, tmp_path):
     FEW.to_csv(tmp_path / "t.csv", index=False)
     FEW.to_parquet(tmp_path / "t.parquet")

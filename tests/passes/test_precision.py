@@ -33,6 +33,7 @@ def test_lost_digits_in_an_array_are_reported():
     assert "'features[1]' lost digits" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_decimals_of_38_digits_in_files_and_frames(spark, tmp_path):
     x, y = np.random.default_rng(0).integers(0, 50, (2, 80))
     table = pa.table({"x": [Decimal(f"{10**28 // 7}.{value:010}") for value in x], "y": y})

@@ -64,6 +64,7 @@ def small_units(monkeypatch):
     monkeypatch.setattr(columns, "_TASK_VALUES", 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", oracle.METHODS)
 @pytest.mark.parametrize("name", ["parquet", "parquet array", "csv", "frame", "frame array", "frame vector"])
 def test_every_route_matches_the_oracle(inputs, name, method):
@@ -72,6 +73,7 @@ def test_every_route_matches_the_oracle(inputs, name, method):
     assert_matches_oracle(result, TABLE, [TABLE["site"]], method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", oracle.METHODS)
 @pytest.mark.parametrize(("name", "route"), [("parquet", "columns"), ("frame", "stored")])
 def test_stored_segments_match_the_oracle_with_no_shuffle(inputs, name, route, method):
@@ -80,6 +82,7 @@ def test_stored_segments_match_the_oracle_with_no_shuffle(inputs, name, route, m
     assert_matches_oracle(result, TABLE, [STORES], method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "engine"), [("parquet", "spark"), ("frame", "spark"), ("parquet", "local"), ("csv", "local")]
 )
@@ -106,11 +109,13 @@ def test_long_parquet_is_read_in_parts(inputs, monkeypatch, options, rows):
     assert_same_scores(result, expected)
 
 
+@pytest.mark.slow
 def test_a_very_large_state_is_fetched_block_by_block(inputs, small_units, monkeypatch):
     monkeypatch.setattr(spark_engine, "_TREE_BYTES", 0)
     assert_same_scores(*(screen(data, "y", measure=PAPER, segments=2) for data in (inputs["frame"], TABLE)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "jobs"), [("parquet", {}, 2), ("frame", {}, 4), ("frame", {"partitioning": "stored"}, 3)]
 )
@@ -124,6 +129,7 @@ def test_number_of_spark_jobs(spark, inputs, name, options, jobs):
     assert len(context.statusTracker().getJobIdsForGroup(group)) == jobs
 
 
+@pytest.mark.slow
 def test_sorted_frames_are_read_the_same_way_twice(spark, inputs):
     spark.conf.set("spark.sql.adaptive.coalescePartitions.enabled", "false")
     try:
@@ -142,6 +148,7 @@ def test_a_file_scan_keeps_the_order_of_its_files(spark, inputs):
     assert_same_scores(screen(frame, "y", segments=4), screen(PLAIN, "y", segments=4))
 
 
+@pytest.mark.slow
 def test_unequal_arrays_give_both_lengths(spark, tmp_path):
     rows = {"v": [[1.0, 2.0], [3.0, 1.0], [1.0, 2.0, 3.0]], "y": [0.0, 1.0, 2.0]}
     pq.write_table(pa.table(rows), tmp_path / "t.parquet")
@@ -154,6 +161,7 @@ def test_unequal_arrays_give_both_lengths(spark, tmp_path):
             screen(data, "y")
 
 
+@pytest.mark.slow
 def test_other_spark_sources_and_tables(spark, inputs, tmp_path):
     frame, expected = (
         inputs["frame"].select("curved", "linear", "y").dropna(),

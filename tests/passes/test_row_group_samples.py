@@ -26,6 +26,7 @@ def test_each_stratum_gives_one_row_group_to_every_band():
     assert len({tuple(stratum) for stratum in dealt[:640].reshape(-1, 8)}) > 70
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["local", "spark"])
 def test_striped_segments_match_the_oracle(spark, tmp_path, monkeypatch, engine):
     monkeypatch.setattr(row_group_samples, "ROW_GROUPS", 4)
@@ -42,6 +43,7 @@ def test_striped_segments_match_the_oracle(spark, tmp_path, monkeypatch, engine)
     assert_matches_oracle(result, table, partitions, "acs")
 
 
+@pytest.mark.slow
 def test_stripes_replace_the_shuffle_and_tolerate_sorted_rows(many, monkeypatch):
     monkeypatch.setattr(columns, "COLUMN_ROWS", 1000)
     striped, exact = (screen(many, "y", segments=8, engine="local", partitioning=name) for name in (None, "random"))

@@ -12,6 +12,7 @@ DIES_IN_COLLECTION = "import os\n\nif os.environ['PYTEST_XDIST_WORKER'] == 'gw1'
 STOPS_EARLY = "import pytest\n\ndef test_stop():\n    pytest.exit('enough', returncode=0)\n\n" + PASSES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "workers", "complaint"),
     [(PASSES, 2, None), (DIES_IN_COLLECTION, 2, "Worker gw1 died"), (STOPS_EARLY, 0, "collected tests did not run")],

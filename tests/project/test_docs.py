@@ -51,6 +51,7 @@ def test_docstring_examples(name):
     assert (failed, attempted > 0) == (0, True)
 
 
+@pytest.mark.slow
 def test_docstring_examples_on_spark(spark):
     failed, attempted = doctest.testmod(ml, extraglobs={"spark": spark})
     assert (failed, attempted > 0) == (0, True)

@@ -74,6 +74,7 @@ def test_given_columns_are_held_fixed():
     assert sorted(screen(TABLE, "y", joint=True, given="x0").retained_features) == ["x1", "x2"]
 
 
+@pytest.mark.slow
 def test_every_source_gives_the_same_steps(spark, tmp_path, result):
     for data, options in sources_of(TABLE, tmp_path, spark):
         pd.testing.assert_frame_equal(
@@ -90,6 +91,7 @@ def test_sparse_words_and_several_classes():
     assert sorted(screen(x, y, joint=True, label_type="classes").retained_indices) == [7, 300]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["memory", "csv"])
 def test_a_long_table_is_searched_on_a_sample_and_tested_whole(monkeypatch, tmp_path, kind):
     monkeypatch.setattr("acs_spark.statistics.conditional.extra_terms.LEAST_ROWS", 10**6)  # they depend on the sample

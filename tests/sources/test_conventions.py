@@ -46,6 +46,7 @@ def test_bands_are_a_category(tmp_path, bands):
     assert_same_scores(result, screen(table, "y", categorical="band"))
 
 
+@pytest.mark.slow
 def test_a_declared_order_holds_on_every_route(spark, tmp_path):
     table = TABLE.assign(y=pd.cut(TABLE["y"], [-9, 0, 1, 99], labels=["low", "mid", "high"]), id=TABLE.index)
     table.to_parquet(path := tmp_path / "t.parquet")

@@ -31,6 +31,7 @@ def in_every_source(table, spark, folder):
     return [*in_memory, (path, {"engine": "local"}), (path, {"io": "spark"})]
 
 
+@pytest.mark.slow
 def test_an_unordered_categorical_of_numbers_is_a_nominal_label(spark, tmp_path):
     expected = screen(X, CODES, label_type="classes")
     assert abs(expected.scores["score"] - screen(X, CODES).scores["score"]).max() > 0.01
@@ -62,6 +63,7 @@ def test_two_classes_combine_whether_they_are_declared_or_not():
     assert_same_scores(combine(sites), screen(X, y, segment_by=np.arange(120) // 60), tolerance=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [None, "code"])
 def test_nominal_features_and_given_columns(spark, tmp_path, given):
     expected = screen(TABLE.assign(code=CODES), "y", categorical="code", given=given)
@@ -81,6 +83,7 @@ def test_each_measure_takes_a_nominal_feature_as_it_can(options):
     assert "pearson and sirs scored their codes as numbers" in result.warnings[1]
 
 
+@pytest.mark.slow
 def test_a_string_indexers_output_is_nominal_and_a_bucketizers_is_not(spark, tmp_path):
     words = TABLE.assign(word=np.array(list("abcd"))[CODES])
     frame = spark.createDataFrame(words)
@@ -142,6 +145,7 @@ LONG_CODES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LONG_CODES)
 def test_codes_with_more_digits_than_a_double_stay_apart(spark, tmp_path, kind):
     pq.write_table(table := pa.table({**TABLE, "code": LONG_CODES[kind]}), path := tmp_path / "t.parquet")
@@ -151,6 +155,7 @@ def test_codes_with_more_digits_than_a_double_stay_apart(spark, tmp_path, kind):
             assert_same_scores(screen(data, label, **options), screen(TABLE.assign(code=CODES), label, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "values",
     [

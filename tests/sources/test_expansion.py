@@ -22,6 +22,7 @@ def written(table, folder):
     return folder
 
 
+@pytest.mark.slow
 def test_every_source_gives_the_plain_columns_scores(spark, tmp_path):
     folder, expected = written(NESTED, tmp_path / "t"), screen(FLAT, "y", segments=2)
     for source, options in (
@@ -94,6 +95,7 @@ def test_dates_in_text_files_and_in_partitions(tmp_path):
         screen(tmp_path / "t.csv", "y", expand="note", engine="local")
 
 
+@pytest.mark.slow
 def test_several_ml_vectors(spark, tmp_path):
     x = signal_table(60, 5).round(0).to_numpy()
     rows = [

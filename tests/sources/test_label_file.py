@@ -62,6 +62,7 @@ def test_it_counts_unmatched_rows_and_points_to_groups():
     assert "--groups customer" in result.warnings[2]
 
 
+@pytest.mark.slow
 def test_a_condition_on_both_tables(spark, tmp_path):
     joined = ROWS.merge(CUSTOMERS, on="customer").query("x0 > -1 and (region == 'eu' or x1 > 1)")
     where = "x0 > -1 AND (region = 'eu' OR x1 > 1)"
@@ -92,6 +93,7 @@ def test_what_is_refused(labels, key, message):
         screen(ROWS, "y", label_file=labels.reset_index(drop=True), id=key)
 
 
+@pytest.mark.slow
 def test_frames_that_a_shuffle_makes(spark, tmp_path):
     labels = spark.createDataFrame(CUSTOMERS).groupBy("customer").agg({"y": "max"}).toDF("customer", "y")
     rows = spark.createDataFrame(ROWS.assign(note="a")).repartition(3)
@@ -151,6 +153,7 @@ def test_rows_that_a_condition_removes_are_not_said_to_be_lacking():
     )
 
 
+@pytest.mark.slow
 def test_of_a_long_label_table_only_the_input_s_keys_are_held(spark, tmp_path, monkeypatch):
     labels = pd.DataFrame({"customer": np.arange(4, 5004), "y": np.random.default_rng(1).normal(size=5000)})
     labels.to_csv(tmp_path / "labels.csv", index=False)

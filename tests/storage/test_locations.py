@@ -48,6 +48,7 @@ def test_reading_from_s3(spark, store, key, engine):
     assert_same_scores(screen(store[1](key), "y", segments=3, engine=engine, io="arrow"), EXPECTED)
 
 
+@pytest.mark.slow
 def test_writing_to_s3(store):
     client, uri = store
     options = {"segments": 3, "engine": "local", "output": uri("results/a")}
@@ -77,6 +78,7 @@ def mounted(spark, tmp_path):
     settings.set("fs.defaultFS", "file:///")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["parquet", "csv"])
 def test_spark_opens_what_pyarrow_cannot(spark, mounted, tmp_path, kind, monkeypatch):
     monkeypatch.setattr(sample, "SAMPLE_BYTES", 500)

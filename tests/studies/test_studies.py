@@ -61,6 +61,7 @@ def test_studies_score_as_screen_does():
         )
 
 
+@pytest.mark.slow
 def test_acs_is_unbiased_where_sas_is_not_and_repeats_reduce_variance(study, tmp_path):
     estimates = study("estimation").query("segments == 180").groupby(["measure", "method"])["estimate"]
     errors_from_zero, spread = estimates.mean() / estimates.sem(), estimates.std()
@@ -72,6 +73,7 @@ def test_acs_is_unbiased_where_sas_is_not_and_repeats_reduce_variance(study, tmp
     assert (tmp_path / "study" / "estimation.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_sas_keeps_far_too_much_and_centring_mends_sirs(study):
     table = summarize(study("screening")).loc["a", 30]
     assert table["ms"]["dcor", "SAS", 0.6] > 150
@@ -79,6 +81,7 @@ def test_sas_keeps_far_too_much_and_centring_mends_sirs(study):
     assert table["ssr"]["sirs", "centered", 0.8] > table["ssr"]["sirs", "ACS", 0.8]
 
 
+@pytest.mark.slow
 def test_p_values_hold_their_level_in_the_far_tail(study):
     """A million tests for each measure. The bounds are those of tests at twice the level, and at half of it."""
     records = study("calibration")
@@ -90,18 +93,21 @@ def test_p_values_hold_their_level_in_the_far_tail(study):
     assert (normal["0.001"] >= stats.binom.ppf(1e-2, normal["tests"], 5e-4)).all()
 
 
+@pytest.mark.slow
 def test_fdr_on_word_counts_retains_no_noise_and_finds_rare_words(study):
     records = study("words")
     assert records["on_noise"].mean() < 0.3
     assert records.groupby(["label", "measure"])["found"].mean().min() > 0.5
 
 
+@pytest.mark.slow
 def test_fdr_finds_all_nine_and_holds_its_level(study):
     runs = study("discovery", "--repetitions", 40).query("rule == '--fdr 0.1'")
     assert runs["all_found"].mean() >= 0.95
     assert runs["proportion"].mean() <= 0.1 + 3 * runs["proportion"].sem()
 
 
+@pytest.mark.slow
 def test_inverse_variance_helps_with_noisy_sites_and_leaves_nulls_at_zero(study):
     records = study("weighting")
     top = records.query("sites == 'two noisy'").groupby(["measure", "weights"])["top"].mean()
@@ -148,12 +154,14 @@ def test_a_study_resumes_and_spreads_over_spark(spark, study, tmp_path, monkeypa
         study("discovery", "--seed", 1, folder="resumed")
 
 
+@pytest.mark.slow
 def test_joint_finds_exactly_the_true_set(study):
     records = study("joint")
     assert records["missed"].sum() == 0
     assert records["exact"].mean() >= 0.8 > 0.3 > records["marginal"].mean()
 
 
+@pytest.mark.slow
 def test_given_holds_its_level_for_echoes(study):
     rates = study("echoes").groupby(["label", "features"])[["0.001", "0.0001"]].mean()
     for level in rates:

@@ -143,6 +143,7 @@ def spark_rows(frame, texts):
     return {text: sorted(found[0] for found in truths if found[at + 1]) for at, text in enumerate(texts)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("zone", "is_ansi"), [("America/New_York", True), ("GMT+8", False), ("PST", True)])
 def test_random_conditions_keep_spark_s_rows(spark, folder, zone, is_ansi):
     draw = random.Random(zone)

@@ -122,6 +122,7 @@ EVENTS = events()
 KEPT = EVENTS[(EVENTS["region"] == "eu") | (EVENTS["size"] < 2) | (EVENTS["size"] > 5)]
 
 
+@pytest.mark.slow
 def test_every_source_is_filtered(spark, tmp_path):
     expected = screen(KEPT, "y", segments=3)
     for source, options in [(EVENTS, {}), (pa.table(EVENTS), {}), *sources_of(EVENTS, tmp_path, spark)]:
@@ -147,6 +148,7 @@ def test_every_pass_sees_the_same_rows(tmp_path, options):
         assert_same_scores(screen(source, engine="local", **options), expected, tolerance=1e-9)
 
 
+@pytest.mark.slow
 def test_many_wide_files_and_striped_segments(tmp_path):
     table = signal_table(400, 260)
     folder = write_parts(table, tmp_path / "parts", np.arange(10, 400, 10))
@@ -246,6 +248,7 @@ def rows_kept(source, where, **options):
     return screen(source, "y", where=where, features="x?", **options).run["sizes"]["rows"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["parquet", "csv"])
 @pytest.mark.parametrize("more", ["", " AND abs(x0) >= 0"], ids=["here", "in Spark"])
 def test_folders_of_hours_are_compared_as_times(spark, tmp_path, kind, more):
@@ -303,6 +306,7 @@ def test_spark_gets_the_user_s_own_text_of_each_clause(spark):
     assert rows_kept(frame, where, label_file=labels) == frame.where("s = 'it''s'").count()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("metadata", "words"),
     [({"__COLLATIONS": {"s": "spark.UTF8_LCASE"}}, "a collation"), ({"__CHAR_VARCHAR_TYPE_STRING": "char(4)"}, "char")],
@@ -340,6 +344,7 @@ def test_a_condition_past_a_limit_gets_a_short_error(where, message):
     assert len(str(caught.value)) < 700
 
 
+@pytest.mark.slow
 def test_conditions_within_the_limits():
     assert rows_kept(EVENTS, "NOT (" * 90 + "x0 < 99" + ")" * 90) == 300
     assert rows_kept(EVENTS, " OR ".join(f"size = {value}" for value in range(2000))) == EVENTS["size"].count()

@@ -49,6 +49,7 @@ def test_other_table_formats_are_refused_by_name(tmp_path, name, mark):
             local(path)
 
 
+@pytest.mark.slow
 def test_only_the_committed_files_of_a_stream_are_read(spark, tmp_path):
     TABLE.assign(part=np.arange(60) % 2).to_parquet(tmp_path / "in.parquet")
     sink, schema = tmp_path / "my sink", spark.read.parquet(str(tmp_path / "in.parquet")).schema
@@ -64,6 +65,7 @@ def test_only_the_committed_files_of_a_stream_are_read(spark, tmp_path):
         local(sink)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["parquet", "csv"])
 def test_spark_reads_the_listed_files_and_no_others(spark, tmp_path, kind):
     folder = write_parts(TABLE, tmp_path / "in", [20], kind)

@@ -87,6 +87,7 @@ def test_files_that_cannot_match_are_never_opened(tmp_path, where, kept):
     same_rows(local(tmp_path, where=where), expected)
 
 
+@pytest.mark.slow
 def test_one_command_on_both_engines(tmp_path):
     nested, flat = nested_table()
     customer = np.arange(240) % 60

@@ -59,6 +59,7 @@ def test_columns_are_matched_by_id_in_each_snapshot(spark, create):
         same_rows(table, TABLE, as_of=5)
 
 
+@pytest.mark.slow
 def test_many_wide_files_whose_names_were_swapped(create):
     wide = signal_table(400, 210)
     table = create(rows_of(wide))

@@ -127,6 +127,7 @@ def test_polars_frames_are_transformed_by_name():
     assert screen(arrays, "y", top_k=1, exclude="v[0]").transform(arrays)["v"].to_list() == X[["x1"]].values.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [["row"], [None], ["row", None]])
 def test_a_saved_index_is_no_feature(spark, tmp_path, names):
     table, path = TABLE.sort_values("y"), tmp_path / "t.parquet"

@@ -26,6 +26,7 @@ def sheet(tmp_path):
     return tmp_path / "sheet.csv"
 
 
+@pytest.mark.slow
 def test_a_matrix_with_features_in_rows(spark, tmp_path, sheet):
     GENES.T.to_csv(tmp_path / "m.csv.gz")
     GENES.T.assign(about="text").to_csv(tmp_path / "m.tsv", sep="\t", index_label="probe")
@@ -88,6 +89,7 @@ SYMBOLS = ["TP53", "nan", "TP53", "", "TP53-1", "NA"]
 DISTINCT = ["TP53", "nan", "TP53-2", "row 4", "TP53-1", "NA"]
 
 
+@pytest.mark.slow
 def test_repeated_blank_and_odd_symbols_are_all_scored(spark, tmp_path, sheet):
     matrix = GENES.T.set_axis(SYMBOLS)
     matrix.to_csv(tmp_path / "m.csv")
@@ -175,6 +177,7 @@ def test_layers(tmp_path):
         screen(TABLE, "y", layer="counts")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("samples", [40, 4000])
 def test_a_geo_series_matrix(spark, tmp_path, sheet, samples):
     """With many samples, the lines above the table are longer than the usual sample of the file."""

@@ -20,6 +20,7 @@ def routes(spark, path):
     return [(path, {"engine": "local"}), (path, {"io": "spark"}), (frame, {}), (frame.where("x0 < 99"), {})]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", ["y", "x1"])
 def test_a_flipped_bit_in_a_page_with_a_checksum(spark, tmp_path, column):
     TABLE.to_parquet(tmp_path / "a.parquet")
@@ -46,6 +47,7 @@ def test_row_groups_that_do_not_add_up(spark, tmp_path, name):
             screen(source, "y", **options)
 
 
+@pytest.mark.slow
 def test_int96_timestamps_past_the_year_2262(spark, tmp_path):
     days = np.round(TABLE["y"] * 20_000).astype(int).tolist()
     times = [datetime.datetime(2300, 1, 1) + datetime.timedelta(own) for own in days]
@@ -73,6 +75,7 @@ print(errors)
 """
 
 
+@pytest.mark.slow
 def test_a_damaged_footer_of_an_array_column_never_aborts_the_process(tmp_path):
     table = pa.table({"v": TABLE.iloc[:8, :2].to_numpy().tolist(), "y": TABLE["y"][:8]})
     for name in ("a.parquet", "t.parquet"):

@@ -110,12 +110,14 @@ def test_a_damaged_footer_is_never_read_past_its_end():
             assert parse(damaged.tobytes()).excerpt([0], None).size < length + 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"segments": 2}, {"exclude": "x1*"}, {"given": "x0"}, {"joint": True}], ids=str)
 def test_many_wide_files_score_as_their_table(options, tmp_path):
     write_files(WIDE, tmp_path)
     assert_same_scores(screen(tmp_path, "y", engine="local", **options), screen(WIDE, "y", **options))
 
 
+@pytest.mark.slow
 def test_many_wide_files_on_spark_with_an_ordered_label(spark, tmp_path):
     table = WIDE.assign(y=pd.qcut(WIDE["y"], 3, labels=["low", "middle", "high"]))
     write_files(table, tmp_path)
@@ -128,6 +130,7 @@ def test_many_wide_files_whose_label_names_their_folders(tmp_path):
     assert_same_scores(screen(tmp_path, "y", engine="local"), screen(table, "y"))
 
 
+@pytest.mark.slow
 def test_one_of_many_wide_files_differs(tmp_path):
     write_files(WIDE, tmp_path, lambda index, part: part.iloc[:, ::-1] if index == 9 else part)
     assert_same_scores(screen(tmp_path, "y", engine="local"), screen(WIDE, "y"))

@@ -67,6 +67,7 @@ def test_conflicting_schemas_name_the_file(tmp_path, change, message):
         local(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["local", "spark"])
 @pytest.mark.parametrize(
     "damage",

@@ -22,10 +22,12 @@ TABLE = awkward_table()
 PLAIN = TABLE.drop(columns="site")
 
 
+@pytest.mark.slow
 def test_a_small_local_frame_numbers_its_rows_once(spark):
     assert_same_scores(*(screen(data, "y", segments=4) for data in (spark.createDataFrame(PLAIN), PLAIN)))
 
 
+@pytest.mark.slow
 def test_vectors_may_be_sparse_dense_or_null(spark):
     x = np.random.default_rng(0).poisson(0.6, (40, 4)).astype(float)
     vectors = [
@@ -38,6 +40,7 @@ def test_vectors_may_be_sparse_dense_or_null(spark):
     assert_same_scores(result, screen(x, np.arange(40) % 7, measure=PAPER, segments=2, exclude="x1"), names=False)
 
 
+@pytest.mark.slow
 def test_spark_types_text_labels_and_big_integers(spark):
     frame = spark.range(40).selectExpr(
         "tinyint(id * 7 % 11) AS small",
@@ -69,6 +72,7 @@ def test_an_input_that_changes_between_passes_fails_loudly(spark, tmp_path):
         screen(frame, "y")
 
 
+@pytest.mark.slow
 def test_the_number_of_cores_may_change_between_the_passes(spark, tmp_path, monkeypatch):
     def then_more_cores(*given):
         plan = make_plan(*given)
@@ -104,6 +108,7 @@ def test_rows_that_depend_on_the_columns_read_are_those_of_the_whole_frame(spark
     assert_same_scores(screen(frame, "y", exclude="x2"), screen(frame.toPandas(), "y", exclude="x2"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "types", [("boolean", "tinyint"), ("tinyint", "smallint"), ("smallint", "float"), ("int", "float")]
 )

@@ -31,6 +31,7 @@ def check(frame, reason):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
@@ -51,6 +52,7 @@ def test_plans(spark, path, change, reason):
     assert_same_scores(check(frame, reason), screen(rows, "y", segments=3))
 
 
+@pytest.mark.slow
 def test_dates_and_catalog_tables(spark, tmp_path):
     days = [datetime.date(2024, 1, 1 + at // 30) for at in range(90)]
     spark.createDataFrame(TABLE.assign(day=days)).coalesce(1).write.partitionBy("day").saveAsTable("by_day")
@@ -113,6 +115,7 @@ def assert_sparks_rows(frame, **options):
     return results[0].run["plan"]["route"] == "columns"
 
 
+@pytest.mark.slow
 def test_a_file_that_is_listed_twice_counts_twice(spark, tmp_path):
     first, second = map(str, sorted(write_parts(TABLE, tmp_path / "in", [30]).iterdir()))
     with settings_of(spark, **{"spark.sql.files.maxPartitionBytes": "100000"}):  # each file is then a partition
@@ -122,6 +125,7 @@ def test_a_file_that_is_listed_twice_counts_twice(spark, tmp_path):
             assert_sparks_rows(frame.where("x0 < 1"))
 
 
+@pytest.mark.slow
 def test_leaf_folders_and_schemas_of_the_users_own(spark, path):
     leaves, own = [f"{path}/year={year}" for year in (2020, 2022)], "x0 double, y double, year"
     assert assert_sparks_rows(spark.read.parquet(*leaves))
@@ -139,6 +143,7 @@ FOLDER_NAMES = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(
     stored=st.sampled_from(STORED_TYPES),
@@ -163,6 +168,7 @@ def test_both_routes_read_what_spark_reads(spark, tmp_path_factory, stored, fold
     assert is_fast or (declared and paths == "leaves")
 
 
+@pytest.mark.slow
 def test_a_column_in_both_the_files_and_the_folders_has_the_frame_s_values(spark, tmp_path):
     for part in (1, 2, 3):
         (tmp_path / f"p={part}").mkdir()

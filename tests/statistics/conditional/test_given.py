@@ -50,6 +50,7 @@ def test_an_effect_that_changes_sign_is_found():
     assert scores["p_value"][1] < 1e-10
 
 
+@pytest.mark.slow
 def test_every_source_and_route_agrees(spark, tmp_path, monkeypatch):
     table = echo_table(400).assign(kind=list("abcd") * 100)
     options = {"given": "s,kind", "segments": 3, "repeats": 2, "auxiliary": 5}

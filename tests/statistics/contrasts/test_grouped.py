@@ -32,6 +32,7 @@ def test_in_a_paired_design_it_is_the_paired_t_test():
     assert_allclose(found, stats.ttest_rel(means[:, 0], means[:, 1]).pvalue, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", NOISE)
 def test_the_level_holds_on_noise(table):
     runs = pd.DataFrame([record for run in range(4) for record in Groups().repeat(table, run)]).sum()

@@ -144,6 +144,7 @@ def test_decoys_leave_the_scores_as_they_are():
     assert "far_from_zero" not in result.retained_features
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LABELS)
 def test_rare_variants_keep_the_level(kind):
     found = [null_p_values(np.random.default_rng(seed), kind, 1000, 4000) for seed in range(5)]

@@ -54,6 +54,7 @@ def test_every_source_agrees(spark, tmp_path):
         assert sorted(result.run["effects"][0]["bins"]) == sorted(set(TABLE["word"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", ["log-normal", "rare class"])
 def test_p_values_hold_for_rare_levels(label):
     random = np.random.default_rng(1)

@@ -35,6 +35,7 @@ nav:
   - Reference:
       - inputs.md
       - Usage: usage.md
+      - notices.md
       - api.md
       - Measures: measures.md
       - p-values.md

@@ -40,7 +40,7 @@ AT_ONCE = """
 import pathlib, sys, time
 import numpy as np
 from numba.core.caching import IndexDataCacheFile
-from acs_spark.kernels import layout
+from acs_spark.kernels import gathering
 folder, save_index = pathlib.Path(sys.argv[1]), IndexDataCacheFile._save_index
 
 def in_the_worst_order(self, overloads):
@@ -55,8 +55,8 @@ def in_the_worst_order(self, overloads):
 
 IndexDataCacheFile._save_index = in_the_worst_order
 out = np.empty(3)
-layout.running_totals(np.array([1, 2, 3], sys.argv[2]), np.array([0, 3]), out)
-print(out, len(layout.running_totals.stats.cache_hits))
+gathering.running_totals(np.array([1, 2, 3], sys.argv[2]), np.array([0, 3]), out)
+print(out, len(gathering.running_totals.stats.cache_hits))
 """
 
 

@@ -1,4 +1,7 @@
-"""Every option of a run is declared here once, for `screen`, the command line and TOML files."""
+"""This module declares every option of a run once, for `screen`, the command line and TOML files.
+
+Each class holds the options that one part of the program uses, and `Options` inherits them all.
+"""
 
 from __future__ import annotations
 
@@ -14,19 +17,23 @@ from acs_spark.options.roles import ROLES, Role
 from acs_spark.statistics.measure import Measure
 
 RULES = ("top_k", "threshold", "fdr", "auxiliary")
+"""Each of these options chooses a selection rule, and a run takes at most one of them."""
 TEXT_OPTIONS = ("delimiter", "decimal", "thousands", "quote", "encoding", "skip_rows", "skip_bad_rows")
+"""The text options have a meaning only when the input is a text file."""
 
 
 def _option(section: str, kind: Any, text: str, default: Any = None, **more: Any) -> Any:
-    """`kind` is a type, or a tuple of choices. `more` may give a `value` name, a numeric range (`within`), and that a
-    repeated flag `replaces` a list.
+    """Declare the field of one option, with the `section` and the `text` that --help shows for it.
+
+    `kind` is a type, or a tuple of choices. `more` may hold `value`, the name of the option's value in --help;
+    `within`, the least and the greatest number allowed; and `replaces`, if a repeated flag replaces a list.
     """
     return dataclasses.field(default=default, metadata={"section": section, "kind": kind, "help": text, **more})
 
 
 @dataclass(frozen=True)
 class ColumnOptions:
-    """Which columns are what. Each class here holds what one part of the program uses, and `Options` has them all."""
+    """The column options say which columns are features, and what the others are for."""
 
     labels: tuple[str, ...] = _option(
         "columns", list, "several labels in one pass, in place of --label", (), value="NAMES"
@@ -70,24 +77,24 @@ class ColumnOptions:
 
     @property
     def role_names(self) -> dict[Role, str]:
-        """Each role that the options give to a column is mapped to the name of that column."""
+        """Return the name of the column that has each role, for the roles that the options give."""
         names = {role: getattr(self, role.option) for role in ROLES}
         return {role: name for role, name in names.items() if name is not None}
 
     @property
     def key_names(self) -> list[str]:
-        """These columns have a role whose values are names, such as that of --groups."""
+        """Return the names of the columns whose values only name something, such as that of --groups."""
         return [name for role, name in self.role_names.items() if role.is_key]
 
     @property
     def outcome_names(self) -> list[str]:
-        """These columns have a role that is a part of the label, such as that of --event."""
+        """Return the names of the columns that are a part of the label, such as that of --event."""
         return [name for role, name in self.role_names.items() if role.is_outcome]
 
 
 @dataclass(frozen=True)
 class TextOptions(ColumnOptions):
-    """How a text file is written. Whatever is not given is detected."""
+    """The text options say how a text file is written. Whatever they do not give is detected."""
 
     format: str | None = _option(
         "reading",
@@ -111,7 +118,7 @@ class TextOptions(ColumnOptions):
 
 @dataclass(frozen=True)
 class InputOptions(TextOptions):
-    """All that decides how a table is opened."""
+    """The input options decide how a table is opened."""
 
     where: str | None = _option(
         "reading",
@@ -164,7 +171,7 @@ class InputOptions(TextOptions):
 
 @dataclass(frozen=True)
 class RoleOptions(ColumnOptions):
-    """All that decides how a column or a label is to be understood."""
+    """The role options decide how a column or a label is to be understood."""
 
     measure: tuple[Measure, ...] = _option(
         "measures",
@@ -189,7 +196,7 @@ class RoleOptions(ColumnOptions):
 
 @dataclass(frozen=True)
 class RuleOptions:
-    """Which features are retained."""
+    """The rule options decide which features are retained."""
 
     top_k: int | None = _option(
         "selection", int, "keep the K best (default: N / ln N, for N rows)", value="K", within=(1, math.inf)
@@ -224,7 +231,7 @@ class RuleOptions:
 
 @dataclass(frozen=True)
 class RunOptions(RuleOptions, RoleOptions, InputOptions):
-    """This class has every field. `Options` adds the checks."""
+    """`RunOptions` has every field of a run. Its subclass `Options` adds the checks."""
 
     method: str = _option(
         "segments",
@@ -264,11 +271,11 @@ class RunOptions(RuleOptions, RoleOptions, InputOptions):
 
     @property
     def analysis(self) -> Analysis:
-        """This is the analysis that the options ask for, before it knows anything of the data."""
+        """Return the analysis that the options ask for, before it knows anything of the data."""
         wanted = [(measure, self.method) for measure in self.measure]
         return choose_analysis(wanted, weights=self.weights, has_given=bool(self.given), per_class=self.per_class)
 
     @property
     def is_random(self) -> bool:
-        """Whether rows go to segments at random, and not by their site or their input partition."""
+        """Tell whether rows go to segments at random, and not by their site or their input partition."""
         return self.partitioning != "stored" and self.segment_by is None

@@ -13,11 +13,11 @@ class Role(NamedTuple):
     """A role says what one column is for, and how its values must be read."""
 
     option: str
-    """This field of `Options` names the column."""
+    """`option` is the field of `Options` that names the column."""
     purpose: str
-    """These words say what the column does, in a message that refuses it for another use."""
+    """`purpose` says what the column does, in a message that refuses it for another use."""
     example: str
-    """These words describe a typical such column, in a message that refuses an unsuitable one."""
+    """`example` describes a typical such column, in a message that refuses an unsuitable one."""
     is_key: bool = False
     """A key's values are names. They are read as text, so that 0117 and 117 stay apart."""
     is_outcome: bool = False
@@ -31,4 +31,4 @@ GROUP = Role("groups", purpose="makes the groups", example="a patient's id", is_
 ROLES = (EVENT, SITE, GROUP)
 ROLE_OPTIONS = tuple(role.option for role in ROLES)
 TYPING_OPTIONS = ("categorical", "labels", "label_type", *ROLE_OPTIONS)
-"""These options decide which columns of a text file are read as text, even if they look like numbers."""
+"""The typing options decide which columns of a text file are read as text, even if they look like numbers."""

@@ -15,20 +15,26 @@ from acs_spark.measures import find_measure
 from acs_spark.statistics.measure import Measure
 
 _CHARACTER_NAMES = {"\\t": "\t", "tab": "\t", "space": " ", "none": ""}
+"""A user may write these names for the characters that are awkward to type in a shell."""
 
 
 def flag(name: str) -> str:
+    """Return the command-line flag of an option, such as --top-k for `top_k`."""
     return "--" + name.replace("_", "-")
 
 
 def name_of(label: object) -> str:
-    """A column's name as text. pandas allows any hashable value."""
+    """Return a column's name as text, since pandas allows any hashable value as a name."""
     if isinstance(label, tuple):
         return str(tuple(part.item() if isinstance(part, np.generic) else part for part in label))
     return str(label)
 
 
 def checked(name: str, value: Any, about: Mapping[str, Any]) -> Any:
+    """Return the value of the option `name` in the type of its field, or refuse it.
+
+    `about` is the metadata that `fields.py` declares for the field.
+    """
     kind = about["kind"]
     if name == "measure":
         return _measures(value)
@@ -37,35 +43,45 @@ def checked(name: str, value: Any, about: Mapping[str, Any]) -> Any:
             raise ScreeningError(f"{flag(name)} must be one of {', '.join(map(repr, kind))}, not {value!r}.")
         return value
     if kind is list:
-        items = tuple(
-            map(name_of, value if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value])
-        )
-        if name == "features" and not items:
-            raise ScreeningError("--features is empty. Name some columns, or leave it out to screen them all.")
-        # Names are split later, once it is known whether a comma is part of one.
-        return tuple(part.strip() for item in items for part in item.split(",")) if name == "null_values" else items
+        return _items(name, value)
     if kind is bool:
         if value not in (True, False):
             raise ScreeningError(f"{flag(name)} must be true or false, not {value!r}.")
         return bool(value)
-    return _text(name, name_of(value)) if kind is str else _number(name, value, kind, about.get("within"))
+    if kind is str:
+        return _text(name, name_of(value))
+    return _number(name, value, kind, about.get("within"))
+
+
+def _items(name: str, value: Any) -> tuple[str, ...]:
+    """Return the items of a list option as text. A single value counts as a list of one."""
+    is_collection = isinstance(value, Iterable) and not isinstance(value, str | bytes)
+    items = tuple(map(name_of, value if is_collection else [value]))
+    if name == "features" and not items:
+        raise ScreeningError("--features is empty. Name some columns, or leave it out to screen them all.")
+    if name == "null_values":
+        return tuple(part.strip() for item in items for part in item.split(","))
+    # Names are split later, once it is known whether a comma is part of one.
+    return items
 
 
 def _measures(value: Any) -> tuple[Measure, ...]:
-    wanted = value if isinstance(value, list | tuple) else [value]
-    parts = [part for item in wanted for part in (item.split(",") if isinstance(item, str) else [item])]
-    measures = tuple(dict.fromkeys(map(find_measure, parts)))
+    """Return the distinct measures in `value`, which holds `Measure` objects, or names that commas may separate."""
+    items = value if isinstance(value, list | tuple) else [value]
+    wanted = []
+    for item in items:
+        wanted += item.split(",") if isinstance(item, str) else [item]
+    measures = tuple(dict.fromkeys(map(find_measure, wanted)))
     if not measures or len({measure.name for measure in measures}) < len(measures):
         raise ScreeningError("--measure needs at least one measure, and each must have a name of its own.")
     return measures
 
 
 def _number(name: str, value: Any, kind: type, within: tuple[float, float] | None) -> Any:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Integral if kind is int else numbers.Real)
-        or value != value
-    ):
+    """Return `value` as a finite number of the type `kind`. `within` holds the least and the greatest allowed."""
+    accepted_type = numbers.Integral if kind is int else numbers.Real
+    # Only NaN differs from itself.
+    if isinstance(value, bool) or not isinstance(value, accepted_type) or value != value:
         raise ScreeningError(f"{flag(name)} must be a {'whole ' if kind is int else ''}number, not {value!r}.")
     number = kind(value)
     if abs(number) == math.inf:
@@ -78,16 +94,33 @@ def _number(name: str, value: Any, kind: type, within: tuple[float, float] | Non
 
 
 def _text(name: str, value: str) -> str:
+    """Return the value of a text option in its standard spelling."""
     if name in ("delimiter", "thousands", "quote"):
-        value = _CHARACTER_NAMES.get(value.lower(), value)
-        if len(value) > 1 or (name != "thousands" and not value.isascii()) or (name == "delimiter" and not value):
-            raise ScreeningError(f"{flag(name)} must be a single ASCII character, not {value!r}.")
+        return _character(name, value)
     if name in ("where", "as_of"):
         return value.strip()
     if name == "encoding":
-        try:
-            "".encode(value)
-            return codecs.lookup(value).name
-        except LookupError:
-            raise ScreeningError(f"Unknown --encoding {value!r}. Try utf-8, utf-16 or cp1252.") from None
-    return value.lower() if name == "format" and "." not in value else value
+        return _encoding(value)
+    # A format with a dot in it is the class name of a Spark source, in which the case matters.
+    if name == "format" and "." not in value:
+        return value.lower()
+    return value
+
+
+def _character(name: str, value: str) -> str:
+    """Return the one character that `value` is or names, or an empty string for "none"."""
+    character = _CHARACTER_NAMES.get(value.lower(), value)
+    is_wrongly_non_ascii = name != "thousands" and not character.isascii()
+    is_wrongly_empty = name == "delimiter" and not character
+    if len(character) > 1 or is_wrongly_non_ascii or is_wrongly_empty:
+        raise ScreeningError(f"{flag(name)} must be a single ASCII character, not {character!r}.")
+    return character
+
+
+def _encoding(value: str) -> str:
+    """Return Python's own name for a text encoding."""
+    try:
+        "".encode(value)  # This refuses the codecs that are not for text, such as hex.
+        return codecs.lookup(value).name
+    except LookupError:
+        raise ScreeningError(f"Unknown --encoding {value!r}. Try utf-8, utf-16 or cp1252.") from None

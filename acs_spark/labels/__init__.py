@@ -1,4 +1,6 @@
-"""One file for each kind of label column. A label reads its column, checks what it found, and codes it as numbers.
+"""This package has one file for each kind of label column.
+
+A label reads its column, checks what it found, and codes it as numbers.
 
 Read `base.py` first. What the codes mean to the statistics is in `statistics/label_kinds.py`.
 """
@@ -15,10 +17,11 @@ from acs_spark.options import Options
 from acs_spark.sources.base import Column, Roles
 
 KINDS: tuple[type[LabelColumn], ...] = (SurvivalLabel, OrderedLabel, TextLabel, NumberLabel)
-"""The first that accepts a column reads it."""
+"""A label column is read by the first of these kinds that accepts it."""
 
 
 def label_of(column: Column, roles: Roles, options: Options) -> LabelColumn:
+    """Return the object that reads this label column, or refuse a column that no kind accepts."""
     for kind in KINDS:
         if kind.accepts(column, options):
             return kind(column, roles, options)

@@ -1,4 +1,4 @@
-"""What every kind of label does, and the checks that they share."""
+"""This module says what every kind of label does, and holds the checks that the kinds share."""
 
 from __future__ import annotations
 
@@ -16,23 +16,35 @@ from acs_spark.sources.base import Batch, Column, Roles
 from acs_spark.statistics.label_kinds import Classes, LabelKind
 from acs_spark.statistics.measure import Measure
 
+_TOLERATED_LONE_CLASSES = 10
+"""A label is refused as classes if the classes of one row number more than this, and more than half of the rows.
+
+The number is set by judgement, so that a very small table may have a few rare classes.
+"""
+
 
 class Reading(NamedTuple):
-    """One batch of a label, before its coding is known."""
+    """A reading holds one batch of a label, before its coding is known."""
 
     counts: LabelCounts
     labelled: Array
-    """Which rows have a label."""
+    """`labelled` is true for each row that has a label, with the shape (rows,)."""
     values: Array
-    """Those rows' numbers, or their places in `names`."""
+    """`values` holds the numbers of those rows, or their places in `names`, with the shape (labelled rows,)."""
     names: list[Any] | None = None
+    """`names` lists the distinct texts of the batch, if the label is text and its values were counted."""
 
 
 class LabelColumn(ABC):
-    """The label pass calls `read` on every batch. Once `check` has seen the total, `code` can be used."""
+    """A label column reads one label of a table, and codes it as numbers.
+
+    The label pass calls `read` on every batch. Once `check` has seen the total of the counts, `code` can be used.
+    """
 
     is_text = False
+    """`is_text` is true for a kind whose values are words in no order."""
     has_hazard = False
+    """`has_hazard` is true for a survival time."""
 
     def __init__(self, column: Column, roles: Roles, options: Options) -> None:
         self.column = column
@@ -40,39 +52,46 @@ class LabelColumn(ABC):
         self.missing_codes = roles.conversion.missing_codes
         self.per_class = options.analysis.scores_each_class
         self.has_no_numbers = self.is_text or options.label_type == "classes"
-        """Whether a measure that needs an order must be refused. Declared codes can serve, with a warning."""
+        """A label with no numbers refuses a measure that needs an order, unless it has only two classes."""
         self.is_declared_nominal = column.is_nominal and options.event is None and not self.has_no_numbers
+        """A column may declare its numbers to be codes in no order. Any measure can use them, with a notice."""
         self.ordered_measures = [measure.name for measure in options.measure if measure.needs_order]
-        if self.per_class:  # the measures see only indicators
+        """`ordered_measures` names the measures of the run that need the label's values to have an order."""
+        if self.per_class:  # The measures then see only the indicators of the classes.
             self.ordered_measures = []
         self.for_classes = "mdc" if options.given else "dcor or mv"
-        """The measures to advise for classes in no order."""
+        """`for_classes` names the measures that a message advises for classes in no order."""
         uses_classes = options.joint or len(self.ordered_measures) < len(options.measure)
         self.are_classes = self.has_no_numbers or (self.is_declared_nominal and uses_classes)
+        """`are_classes` is true if the values are taken as classes in no order."""
         self.classes: list[Any] | None = None
-        """The names that the codes 0, 1, ... stand for, unless the numbers speak for themselves."""
+        """`classes` lists what the codes 0, 1, ... stand for. It is None if the numbers are their own codes."""
         self.offset = roles.conversion.offsets.get(column.name)
-        """What to subtract exactly from numbers that have more digits than a double."""
+        """`offset` is subtracted exactly from numbers that have more digits than a double."""
 
     @classmethod
     @abstractmethod
-    def accepts(cls, column: Column, options: Options) -> bool: ...
+    def accepts(cls, column: Column, options: Options) -> bool:
+        """Return whether this kind of label can read the column."""
 
     @abstractmethod
     def read(self, batch: Batch, *, with_values: bool) -> Reading:
-        """`with_values` asks how often each value occurs."""
+        """Read the label in one batch. `with_values` asks for a count of how often each value occurs."""
 
     @abstractmethod
     def code(self, batch: Batch) -> Array:
-        """NaN where there is no label."""
+        """Return the code of each row's label, with the shape (rows,). It is NaN where there is no label."""
 
     def hazard(self, batch: Batch) -> Array | None:
-        """For a survival time, the cumulative hazard, which a regression needs besides the code."""
+        """Return each row's cumulative hazard, with the shape (rows,), or None if the label is no survival time.
+
+        A regression needs the hazard besides the code.
+        """
         return None
 
     @abstractmethod
     def _settle(self, counts: LabelCounts) -> Array | None:
-        """Fix the coding. Returns the codes that occur in ascending order, unless there are very many."""
+        """Fix the coding, and return the codes that occur in ascending order, or None if there are very many."""
 
     def check(self, counts: LabelCounts, measures: Sequence[Measure]) -> LabelKind:
         """Refuse a label that the measures cannot use, and otherwise say what they need to know of it."""
@@ -88,11 +107,11 @@ class LabelColumn(ABC):
             raise ScreeningError(
                 f"{name} is constant: every row has {next(iter(counts.values))!r}. Choose a label that varies."
             )
-        by_class = [measure.name for measure in measures if measure.needs_classes]
+        class_measures = [measure.name for measure in measures if measure.needs_classes]
         if self.are_classes:
             _check_classes(name, counts, "Write it as plain numbers, group its values, or choose another --label.")
-        elif by_class:
-            _check_classes(name, counts, f"{by_class[0]} needs classes: bin the label, or use dcor.")
+        elif class_measures:
+            _check_classes(name, counts, f"{class_measures[0]} needs classes: bin the label, or use dcor.")
         codes = self._settle(counts)
         if codes is None:
             return LabelKind()
@@ -105,7 +124,9 @@ class LabelColumn(ABC):
         return Classes(codes) if self.are_classes or len(codes) == 2 else LabelKind(codes)
 
     def notices(self, counts: LabelCounts) -> Iterator[Notice]:
-        if dropped := counts.rows - counts.labelled:
+        """Yield the notices about this label, from the `counts` of all its rows."""
+        dropped = counts.rows - counts.labelled
+        if dropped:
             infinite = f", {counts.infinite:,} of them with an infinite one" if counts.infinite else ""
             yield Notice("dropped-rows", f"Dropped {counted(dropped, 'row')} with no label{infinite}.")
         if self.classes is not None and len(self.classes) == 2 and not self.per_class:
@@ -116,10 +137,12 @@ class LabelColumn(ABC):
 
 
 def _check_classes(name: str, counts: LabelCounts, remedy: str) -> None:
+    """Refuse a label whose values are too many, or too seldom repeated, to be classes."""
     if counts.values is None:
         raise ScreeningError(f"{name} has more distinct values than the limit of {limits.CLASSES:,} classes. {remedy}")
-    alone = sum(count == 1 for count in counts.values.values())
-    if alone == counts.labelled > 2 or alone > max(10, counts.labelled / 2):
+    lone_classes = sum(count == 1 for count in counts.values.values())
+    are_all_alone = lone_classes == counts.labelled and counts.labelled > 2
+    if are_all_alone or lone_classes > max(_TOLERATED_LONE_CLASSES, counts.labelled / 2):
         raise ScreeningError(
             f"{name} is different in nearly every row ({listing(sorted(counts.values), 3)}), so it forms no classes. "
             f"{remedy}"

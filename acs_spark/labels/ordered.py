@@ -1,4 +1,4 @@
-"""An ordered categorical label, such as low < mid < high. It is coded by its place in that order."""
+"""This module reads an ordered categorical label, such as low < mid < high."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ from acs_spark.sources.base import Batch, Column
 
 
 class OrderedLabel(TextLabel):
+    """An ordered label is read as text, and each level is coded by its place in the declared order."""
+
     is_text = False
 
     @classmethod
@@ -29,23 +31,30 @@ class OrderedLabel(TextLabel):
         values = batch.columns[self.column.name]
         if self.column.levels and not pa.types.is_dictionary(values.type):
             reading.counts.orders.add(self.column.levels)
-        for chunk in values.chunks if isinstance(values, pa.ChunkedArray) else [values]:
+        chunks = values.chunks if isinstance(values, pa.ChunkedArray) else [values]
+        for chunk in chunks:
             if isinstance(chunk, pa.DictionaryArray):
                 reading.counts.orders.add(tuple(chunk.dictionary.drop_null().cast(pa.string()).to_pylist()))
         return reading
 
     def _settle(self, counts: LabelCounts) -> Array:
         levels = max(counts.orders, key=len, default=())
-        agree = all(order == tuple(level for level in levels if level in order) for order in counts.orders)
-        if counts.values is None or not agree or not counts.values.keys() <= set(levels):
+        # A batch may list only some of the levels, but they must be in the order of the longest list.
+        orders_agree = all(order == tuple(level for level in levels if level in order) for order in counts.orders)
+        if counts.values is None or not orders_agree or not counts.values.keys() <= set(levels):
             raise ScreeningError(
                 f"Label column {self.column.name!r} is ordered, but has too many levels, or its parts list them in "
                 "different ways. Write it with one list of levels, or give --label-type classes."
             )
-        self.classes = [level for level in levels if len(counts.values) > 2 or level in counts.values]
+        if len(counts.values) > 2:
+            # A level that never occurs still takes up a code.
+            self.classes = list(levels)
+        else:
+            self.classes = [level for level in levels if level in counts.values]
         return np.array([code for code, level in enumerate(self.classes) if level in counts.values], float)
 
     def notices(self, counts: LabelCounts) -> Iterator[Notice]:
+        # The notices of `TextLabel` are skipped, since they are about classes in no order.
         yield from LabelColumn.notices(self, counts)
         if self.classes is not None and len(self.classes) > 2:
             yield Notice(

@@ -1,6 +1,4 @@
-"""A time to an event, which may be censored. It is coded by its log-rank score: the event indicator, less the
-Nelson–Aalen cumulative hazard at the row's time. A feature that affects only censoring leaves that score's mean at 0.
-"""
+"""This module reads a label that is the time to an event, which may be censored."""
 
 from __future__ import annotations
 
@@ -24,10 +22,17 @@ from acs_spark.sources.values.arrow import describe, to_floats, to_texts
 from acs_spark.statistics.label_kinds import LabelKind, Survival
 from acs_spark.statistics.measure import Measure
 
-_WORDS = ["0", "1", "false", "true", "no", "yes"]
+_EVENT_WORDS = ["0", "1", "false", "true", "no", "yes"]
+"""The words at even places mean censoring, and those at odd places mean an event."""
 
 
 class SurvivalLabel(NumberLabel):
+    """A survival time is coded by its log-rank score.
+
+    That score is the event indicator, less the Nelson–Aalen cumulative hazard at the row's time. A feature that affects
+    only censoring leaves its mean at 0.
+    """
+
     has_hazard = True
 
     def __init__(self, column: Column, roles: Roles, options: Options) -> None:
@@ -36,21 +41,24 @@ class SurvivalLabel(NumberLabel):
 
     @classmethod
     def accepts(cls, column: Column, options: Options) -> bool:
-        if options.event is not None and (
-            column.kind not in ("number", "time", "empty") or options.label_type != "auto"
-        ):
+        """Accept the label of any run with --event, and raise an error if it cannot be a time."""
+        if options.event is None:
+            return False
+        if column.kind not in ("number", "time", "empty") or options.label_type != "auto":
             raise ScreeningError(f"With --event, the label must be a time in numbers, and {column.name!r} is not.")
-        return options.event is not None
+        return True
 
     def _events(self, batch: Batch) -> Array:
-        """1, 0 or NaN."""
+        """Return 1 for an event, 0 for censoring and NaN for a gap, with the shape (rows,)."""
         values = batch.columns[self.event.name]
         if describe("", values.type).kind == "text":
             texts = to_texts(values, self.null_values)
             words = pc.utf8_lower(pc.utf8_trim_whitespace(texts))
-            words = pc.replace_substring_regex(words, r"^([01]):\s*\pL.*", r"\1")  # cBioPortal writes 1:DECEASED
-            places = pc.index_in(words, pa.array(_WORDS))
-            events, strays = to_floats(places) % 2, texts.filter(places.is_null()).drop_null()[:1].to_pylist()
+            # cBioPortal writes a status as 1:DECEASED.
+            words = pc.replace_substring_regex(words, r"^([01]):\s*\pL.*", r"\1")
+            places = pc.index_in(words, pa.array(_EVENT_WORDS))
+            events = to_floats(places) % 2
+            strays = texts.filter(places.is_null()).drop_null()[:1].to_pylist()
         else:
             events = self.missing_codes.as_nan(to_floats(values))
             strays = events[~np.isin(events, (0, 1)) & ~np.isnan(events)][:1].tolist()
@@ -62,6 +70,7 @@ class SurvivalLabel(NumberLabel):
         return events
 
     def _numbers(self, batch: Batch) -> Array:
+        """Return the times, with the shape (rows,). A row that lacks its time or its event has NaN."""
         times = super()._numbers(batch)
         if (times < 0).any():
             raise ScreeningError(
@@ -96,10 +105,8 @@ class SurvivalLabel(NumberLabel):
     def notices(self, counts: LabelCounts) -> Iterator[Notice]:
         yield from super().notices(counts)
         events = counted(int(self.risk_table.events.sum()), "event")
-        yield (
-            Notice(
-                "label-coding",
-                f"Label {self.column.name!r} is a time, with {events} in {counted(counts.labelled, 'row')}. Its "
-                "log-rank scores are screened.",
-            )
+        yield Notice(
+            "label-coding",
+            f"Label {self.column.name!r} is a time, with {events} in {counted(counts.labelled, 'row')}. Its "
+            "log-rank scores are screened.",
         )

@@ -1,4 +1,4 @@
-"""A label of words: classes in no order, coded by their place when sorted."""
+"""This module reads a label of words."""
 
 from __future__ import annotations
 
@@ -21,6 +21,8 @@ from acs_spark.sources.values.arrow import to_floats, to_texts
 
 
 class TextLabel(LabelColumn):
+    """A text label holds classes in no order. Each class is coded by its place among the sorted names."""
+
     is_text = True
 
     @classmethod
@@ -32,8 +34,9 @@ class TextLabel(LabelColumn):
 
     def read(self, batch: Batch, *, with_values: bool) -> Reading:
         coded = pc.dictionary_encode(self._texts(batch))
-        places, names = coded.indices.drop_null().to_numpy(), None
-        counts = LabelCounts(len(coded), len(places), values=None)
+        places = coded.indices.drop_null().to_numpy()
+        counts = LabelCounts(rows=len(coded), labelled=len(places), values=None)
+        names = None
         if with_values and len(coded.dictionary) <= limits.CLASSES:
             names = coded.dictionary.to_pylist()
             counts.values = Counter(dict(zip(names, np.bincount(places).tolist(), strict=True)))
@@ -47,6 +50,7 @@ class TextLabel(LabelColumn):
         texts = self._texts(batch)
         codes = pc.index_in(texts, pa.array(self.classes, pa.string()))
         if codes.null_count != texts.null_count:
+            # Some row has a class that the label pass did not see.
             raise UnstableInput
         return to_floats(codes)
 
@@ -58,11 +62,10 @@ class TextLabel(LabelColumn):
                 "label-coding",
                 f"Label {self.column.name!r} is taken as {len(classes):,} classes in no order: {listing(classes)}.",
             )
-        if len({str(name).strip().casefold() for name in classes}) < len(classes):
-            yield (
-                Notice(
-                    "similar-classes",
-                    "Some classes differ only by letter case or spaces. They count as different; clean the label if "
-                    "they are not.",
-                )
+        cleaned_names = {str(name).strip().casefold() for name in classes}
+        if len(cleaned_names) < len(classes):
+            yield Notice(
+                "similar-classes",
+                "Some classes differ only by letter case or spaces. They count as different; clean the label if "
+                "they are not.",
             )

@@ -1,10 +1,10 @@
-"""The indicator of one of a label's classes, for --per-class."""
+"""This module makes a label of one class against the rest, for --per-class."""
 
 from __future__ import annotations
 
-import copy
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,27 +13,36 @@ from acs_spark.labels.base import LabelColumn, Reading
 from acs_spark.labels.counts import LabelCounts
 from acs_spark.notices import Notice
 from acs_spark.options import Options
-from acs_spark.sources.base import Batch, Column
+from acs_spark.sources.base import Batch, Column, Roles
 
 
 class OneClass(LabelColumn):
-    """It is made from a label that has been checked, and is named after its class."""
+    """A one-class label is 1 in the rows of one class of the `whole` label, and 0 in those of the other classes.
 
-    def __init__(self, whole: LabelColumn, code: float) -> None:
-        vars(self).update(vars(whole))
-        self.whole, self.class_code, self.classes, self.offset = whole, code, None, None
+    It is made from a label that has been checked, and its column is named after its class.
+    """
+
+    def __init__(self, whole: LabelColumn, code: float, roles: Roles, options: Options) -> None:
+        self.whole = whole
+        self.class_code = code
         self.value = code if whole.classes is None else whole.classes[int(code)]
+        """`value` is the class as the label column holds it, and as the counts of the whole label know it."""
         is_whole_number = isinstance(self.value, float) and self.value.is_integer()
-        self.column = Column(str(int(self.value) if is_whole_number else self.value), "boolean")
+        name = str(int(self.value) if is_whole_number else self.value)
+        super().__init__(Column(name, "boolean"), roles, options)
+        # An indicator has no offset, even if its class has the name of a column that has one.
+        self.offset = None
 
     @classmethod
     def accepts(cls, column: Column, options: Options) -> bool:
+        """Accept no column, since this label is only ever made from another one."""
         return False
 
     def counts(self, of_whole: LabelCounts) -> LabelCounts:
-        counts, inside = copy.copy(of_whole), (of_whole.values or Counter())[self.value]
-        counts.low, counts.high, counts.values = 0.0, 1.0, Counter({0.0: counts.labelled - inside, 1.0: inside})
-        return counts
+        """Return the counts of this indicator, from those of the whole label."""
+        rows_in_class = 0 if of_whole.values is None else of_whole.values[self.value]
+        values = Counter({0.0: of_whole.labelled - rows_in_class, 1.0: rows_in_class})
+        return replace(of_whole, low=0.0, high=1.0, values=values)
 
     def read(self, batch: Batch, *, with_values: bool) -> Reading:
         return self.whole.read(batch, with_values=with_values)
@@ -46,5 +55,5 @@ class OneClass(LabelColumn):
         return np.arange(2.0)
 
     def notices(self, counts: LabelCounts) -> Iterator[Notice]:
-        """The whole label gives them, once."""
+        """Yield nothing: the whole label gives its notices once, for all its classes."""
         return iter(())

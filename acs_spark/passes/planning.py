@@ -91,7 +91,7 @@ def _plans_of_classes(whole: Plan) -> list[Plan]:
     """Return a plan for each class that the analysis scores apart, with the segments and the route of the label."""
     plans = []
     for code, analysis in whole.analysis.for_each_class().items():
-        label = OneClass(whole.table.label, code)
+        label = OneClass(whole.table.label, code, whole.table.roles, whole.options)
         row_counts = replace(whole.row_counts, label=label.counts(whole.row_counts.label))
         plans.append(
             replace(whole, table=replace(whole.table, labels=[label]), row_counts=row_counts, analysis=analysis)

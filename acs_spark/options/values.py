@@ -68,7 +68,7 @@ def _items(name: str, value: Any) -> tuple[str, ...]:
 def _measures(value: Any) -> tuple[Measure, ...]:
     """Return the distinct measures in `value`, which holds `Measure` objects, or names that commas may separate."""
     items = value if isinstance(value, list | tuple) else [value]
-    wanted = []
+    wanted: list[Any] = []
     for item in items:
         wanted += item.split(",") if isinstance(item, str) else [item]
     measures = tuple(dict.fromkeys(map(find_measure, wanted)))

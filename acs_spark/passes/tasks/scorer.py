@@ -30,7 +30,7 @@ class Target(NamedTuple):
     analysis: Analysis
     partitioning: Partitioning
     label_place: int
-    """This is the place of its label among the label columns that the pass reads."""
+    """`label_place` is the place of its label among the label columns that the pass reads."""
 
 
 class BlockSummary(NamedTuple):
@@ -38,6 +38,7 @@ class BlockSummary(NamedTuple):
 
     state: State
     decoys: State | None
+    """`decoys` is the state of the decoys that copy these features, or None if there are none."""
     diagnostics: Diagnostics
 
 
@@ -45,34 +46,40 @@ class Partial(NamedTuple):
     """A partial result covers one block of features on some of the rows. Those of different rows merge."""
 
     summaries: list[BlockSummary | None]
-    """There is one for each target. It is None if these rows lack that label."""
+    """`summaries` has an entry for each target, which is None if these rows lack that label."""
     rows: int
     position_sum: int
     """The driver checks by this sum, and by the count of rows, that each row was scored exactly once."""
     checksum: int = 0
-    """This is the sum of the checksums of its shuffle blocks. Over a whole shuffle they cancel."""
+    """`checksum` sums the checksums of the shuffle blocks that were scored. Over a whole shuffle they cancel."""
 
 
 class _BoundTargets(NamedTuple):
-    """These targets have their labels in the same rows of a task, so they share one summarizer."""
+    """Targets are bound together if their labels are in the same rows of a task, so that they share a summarizer."""
 
     places: list[int]
-    """These are their places among all the targets."""
+    """`places` lists their places among all the targets."""
     by_repeat: dict[int, Summarizer]
+    """`by_repeat` holds the summarizer of each repeat that the task scores."""
     present: Array
-    """This lists the rows of a block that are used."""
+    """`present` lists the rows of a block that are used, in order of position."""
     position: Array
+    """`position` holds the position of every row of a block, with the shape (rows,)."""
     decoy_segment: Array | None
-    """If there are decoys, this is each row's segment in the first partition, inside which they are permuted."""
+    """`decoy_segment` (rows,) holds each row's segment in the first partition, inside which the decoys are permuted.
+
+    It is None if there are no decoys, or if the task does not score the first partition.
+    """
     is_whole: bool
-    """This is true if the task has all the rows of these labels."""
+    """`is_whole` is true if the task has all the rows of these labels."""
 
 
 class BoundRows(NamedTuple):
-    """These are the rows of a task, divided into segments and ready to score any block of features."""
+    """Bound rows are the rows of a task, divided into segments and ready to score any block of features."""
 
     targets: list[_BoundTargets]
     rows: int
+    """`rows` counts the labelled rows once for each repeat, and `position_sum` sums their positions as often."""
     position_sum: int
 
 
@@ -82,21 +89,25 @@ class Scorer:
 
     targets: Sequence[Target]
     are_categories: Array
-    """This has the shape (features,)."""
+    """`are_categories` is true for each feature that is a category, with the shape (features,)."""
     given_are_categories: Array
-    """This has an entry for each given column, and then for each given feature."""
+    """`given_are_categories` says the same of each given column, and then of each given feature."""
     missing_codes: MissingCodes
     decoy_sources: Array
-    """This is the feature that each decoy copies, in ascending order."""
+    """`decoy_sources` holds the feature that each decoy copies, in ascending order, with the shape (decoys,)."""
     decoy_keys: Array
+    """`decoy_keys` holds the random key of each decoy's permutation, with the shape (decoys,)."""
     keeps_components: bool = False
     step: str = "Scoring"
-    """This is the name of the pass on a progress bar."""
+    """`step` is the name of the pass on a progress bar."""
 
     def result_bytes(self, features: int) -> int:
-        return 8 * (features + len(self.decoy_keys)) * sum(target.analysis.layout.width for target in self.targets)
+        """Return the size of the merged states of so many features and of the decoys, for all the targets."""
+        width = sum(target.analysis.layout.width for target in self.targets)
+        return 8 * (features + len(self.decoy_keys)) * width
 
     def warm_up(self) -> None:
+        """Compile or load the kernels ahead of their use."""
         self.targets[0].analysis.warm_up()
 
     def bind(self, rows: Rows, labelled: Array, repeats: Iterable[int]) -> BoundRows:
@@ -120,6 +131,7 @@ class Scorer:
         return places.values()
 
     def _bind(self, places: list[int], rows: Rows, labelled: Array, repeats: list[int]) -> _BoundTargets | None:
+        """Bind the targets at these `places` to the rows that have their labels. Return None if no row is usable."""
         targets = [self.targets[place] for place in places]
         analyses = [target.analysis for target in targets]
         first = targets[0]
@@ -170,7 +182,8 @@ class Scorer:
         return Partial(summaries, bound.rows, bound.position_sum)
 
     def _summaries(self, features: Features, targets: _BoundTargets) -> Iterator[BlockSummary]:
-        # These are iterators, so that each target's state is condensed before the next one is made.
+        """Yield the summary of the features for each of the `targets`, merged over the task's repeats."""
+        # The summarizers return iterators, so that each target's state is condensed before the next is made.
         states_by_repeat = [
             summarize(features._replace(first_partition=repeat == 0)) for repeat, summarize in targets.by_repeat.items()
         ]
@@ -182,7 +195,9 @@ class Scorer:
             if targets.is_whole and not self.keeps_components:
                 state = analysis.condensed(state)
             if diagnostics is None:
-                counts_levels = features.are_categories & (0 in targets.by_repeat)  # Only one repeat counts them.
+                # Only the first repeat counts the levels, so that they are counted once.
+                has_first_repeat = 0 in targets.by_repeat
+                counts_levels = features.are_categories & has_first_repeat
                 diagnostics = Diagnostics.of(
                     features.block, state.moments, counts_levels, targets.present, targets.position
                 )
@@ -201,6 +216,7 @@ class Scorer:
         return targets.by_repeat[0](Features(decoys, sources, self.are_categories[sources]))
 
     def merge(self, left: Partial, right: Partial) -> Partial:
+        """Merge two partial results of the same block, which come from different rows or different repeats."""
         return Partial(
             summaries=list(map(_merged, self.targets, left.summaries, right.summaries)),
             rows=left.rows + right.rows,
@@ -210,8 +226,15 @@ class Scorer:
 
 
 def _merged(target: Target, left: BlockSummary | None, right: BlockSummary | None) -> BlockSummary | None:
-    if left is None or right is None:
-        return left or right
+    if left is None:
+        return right
+    if right is None:
+        return left
     merge = target.analysis.layout.merge
-    decoys = merge(left.decoys, right.decoys) if left.decoys and right.decoys else left.decoys or right.decoys
+    if left.decoys is None:
+        decoys = right.decoys
+    elif right.decoys is None:
+        decoys = left.decoys
+    else:
+        decoys = merge(left.decoys, right.decoys)
     return BlockSummary(merge(left.state, right.state), decoys, left.diagnostics.merge(right.diagnostics))

@@ -1,4 +1,4 @@
-"""The label pass: count the rows of each split, and learn the label's values. It reads no feature."""
+"""The label pass counts the rows of each split, and learns the label's values. It reads no feature."""
 
 from __future__ import annotations
 
@@ -25,14 +25,14 @@ from acs_spark.sources.values.arrow import exceeds_a_double
 
 _log = logging.getLogger(__name__)
 _RESULT_BYTES = 2**18
-"""A guess at the size of a task's result, for the depth of the tree that merges them."""
+"""A task's result is guessed to have this size. The guess decides only how Spark merges the results."""
 
 
 class LabelReading(NamedTuple):
-    """What one reading of the labels finds. Those of different rows merge."""
+    """A label reading holds what one scan of the labels finds. Those of different rows merge."""
 
     summaries: list[RowCounts]
-    """One for each label and, if there are several, a last one of the rows that have any."""
+    """`summaries` has the counts of each label and, if there are several, lastly those of the rows that have any."""
     report: ScanReport
 
     def merge(self, other: LabelReading) -> LabelReading:
@@ -40,58 +40,89 @@ class LabelReading(NamedTuple):
         return LabelReading(list(map(RowCounts.add, self.summaries, other.summaries)), self.report)
 
 
-def label_pass(
-    source: Source, label: str | None, options: Options, engine: Engine
-) -> tuple[Table, list[RowCounts], list[Notice]]:
-    """Returns the table, the `summaries` and notices. One reading usually does, unless it corrects the source."""
+class CountedTable(NamedTuple):
+    """A counted table is the result of the label pass."""
+
+    table: Table
+    summaries: list[RowCounts]
+    """`summaries` has the counts of each label and, if there are several, lastly those of the rows that have any."""
+    notices: list[Notice]
+
+
+class _Attempt(NamedTuple):
+    """An attempt holds one assignment of roles, the table that it makes, and what a scan of that table found."""
+
+    assignment: Assignment
+    table: Table
+    found: LabelReading
+
+
+def label_pass(source: Source, label: str | None, options: Options, engine: Engine) -> CountedTable:
+    """Give the columns their roles, and count the rows.
+
+    One scan is usually enough. Another is needed if a scan corrects the source, or shows that a label lost digits.
+    """
+    attempt = _read_until_settled(source, label, options, engine)
+    # The table may have another source than the one given, if that one failed and had a fallback.
+    source = attempt.table.source
+    for _ in range(precision.ROUNDS + 1):
+        exact = _with_all_digits(attempt, options)
+        if exact is None:
+            break
+        attempt = _read_as(source, exact, options, engine)
+    table = attempt.table
+    summaries = attempt.found.summaries
+    if options.where is not None and not summaries[0].label.rows:
+        raise no_rows()
+    source.review(attempt.found.report, table.roles)
+    notices = [*source.notices, *attempt.assignment.notices, *numbers_as_text.notices(source, table.roles, engine)]
+    return CountedTable(table, summaries, notices)
+
+
+def _read_until_settled(source: Source, label: str | None, options: Options, engine: Engine) -> _Attempt:
+    """Read the labels until the source has nothing to revise. After an error, try its fallback, if it has one."""
     while True:
         try:
-            assignment = assign_roles(source, label, options, engine)
-            table = Table.of(source, assignment, options)
-            found = read_labels(table, options, engine)
-            if not source.revise(found.report):
-                break
+            attempt = _read_as(source, assign_roles(source, label, options, engine), options, engine)
+            if not source.revise(attempt.found.report):
+                return attempt
         except ScreeningError as error:
-            if (other := source.fallback(error)) is None:
+            fallback = source.fallback(error)
+            if fallback is None:
                 raise
             _log.info("Reading the rows in another way, after: %s", error)
-            source = other
-    for _ in range(precision.ROUNDS + 1):
-        if (exact := _with_all_digits(assignment, table, found.summaries, options)) is None:
-            break
-        assignment, table = exact, Table.of(source, exact, options)
-        found = read_labels(table, options, engine)
-    if options.where is not None and not found.summaries[0].label.rows:
-        raise no_rows()
-    source.review(found.report, table.roles)
-    return (
-        table,
-        found.summaries,
-        [*source.notices, *assignment.notices, *numbers_as_text.notices(source, table.roles, engine)],
-    )
+            source = fallback
 
 
-def _with_all_digits(
-    assignment: Assignment, table: Table, summaries: list[RowCounts], options: Options
-) -> Assignment | None:
-    """Another way to read the labels, if doubles have merged their classes or lost their differences."""
-    roles, by_class = table.roles, any(measure.needs_classes for measure in options.measure)
-    for label, summary in zip(table.labels, summaries, strict=False):
-        column, low, high = label.column, summary.label.low, summary.label.high
-        if (
-            (label.are_classes or by_class)
-            and not label.ordered_measures
-            and exceeds_a_double(max(-low, high, 0), column.step)
-        ):
+def _read_as(source: Source, assignment: Assignment, options: Options, engine: Engine) -> _Attempt:
+    table = Table.of(source, assignment, options)
+    return _Attempt(assignment, table, read_labels(table, options, engine))
+
+
+def _with_all_digits(attempt: _Attempt, options: Options) -> Assignment | None:
+    """Return another way to read the labels if doubles have merged their classes or lost their differences.
+
+    Classes are then read as text, and numbers less an offset. If no offset may be subtracted, the source gets a notice.
+    The result is None if there is nothing to change.
+    """
+    table = attempt.table
+    roles = table.roles
+    needs_classes = any(measure.needs_classes for measure in options.measure)
+    for label, summary in zip(table.labels, attempt.found.summaries, strict=False):
+        column = label.column
+        low = summary.label.low
+        high = summary.label.high
+        may_be_text = (label.are_classes or needs_classes) and not label.ordered_measures
+        if may_be_text and exceeds_a_double(max(-low, high, 0), column.step):
             roles = with_text_labels(roles, [column.name])
-        elif precision.are_lost(low, high, column.step) or (
-            label.offset is not None and precision.is_offset(low, high)
-        ):
+            continue
+        needs_finer_offset = label.offset is not None and precision.is_offset(low, high)
+        if needs_finer_offset or precision.are_lost(low, high, column.step):
             if precision.may_subtract_offsets(options):
                 roles = with_offsets(roles, {column.name: precision.next_offset(roles, column, low)})
             else:
                 table.source.notices.append(precision.lost_digits([column.name]))
-    return None if roles is table.roles else assignment._replace(roles=roles)
+    return None if roles is table.roles else attempt.assignment._replace(roles=roles)
 
 
 def read_labels(table: Table, options: Options, engine: Engine) -> LabelReading:
@@ -101,13 +132,15 @@ def read_labels(table: Table, options: Options, engine: Engine) -> LabelReading:
     by_segment = not options.is_random
 
     def count(batches: Iterator[Batch], report: ScanReport) -> LabelReading:
-        summaries = [RowCounts() for _ in range(len(table.labels) + has_several)]
+        summaries = [RowCounts() for _ in table.labels]
+        if has_several:
+            summaries.append(RowCounts())
         for batch in batches:
             pairs = zip(table.labels, summaries, strict=False)
             readings = [label.read(batch, with_values=summary.label.values is not None) for label, summary in pairs]
             if has_several:
                 readings.append(read_any(readings))
-            given = table.given_values(batch)
+            given = table.given_values(batch)  # (given columns, rows)
             for summary, reading in zip(summaries, readings, strict=True):
                 summary.add(RowCounts.of(batch, reading, roles, by_segment=by_segment))
                 for column, values in zip(roles.given, given, strict=True):
@@ -116,4 +149,6 @@ def read_labels(table: Table, options: Options, engine: Engine) -> LabelReading:
 
     scan = Scan(table.source, roles)
     found = scan.merged(engine, count, LabelReading.merge, result_bytes=_RESULT_BYTES)
-    return found or count(iter(()), table.source.new_report())
+    if found is None:  # The input is so empty that no task ran.
+        return count(iter(()), table.source.new_report())
+    return found

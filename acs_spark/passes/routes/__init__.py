@@ -1,6 +1,11 @@
-"""The ways in which rows reach the tasks that score them. Each is a `Route`, which a source and an engine carry out.
+"""This package holds the routes, which are the ways in which whole segments reach the tasks that score them.
 
-Read `stored.py` first: it is the algorithm in plain Spark. `columns.py` is the usual route for Parquet.
+Read `stored.py` first. It is the algorithm in the plain shape of a Spark job, where `treeAggregate` averages the
+components of the segments. `columns.py` is the default route for Parquet and for data in memory. There each task has
+all the segments of its features and averages them itself, and Spark only gathers the blocks. `striped.py` does the
+same on samples of a long table, whose results are then merged. `shuffle.py` serves every other input.
+
+`base.py` says what a route is, and `choosing.py` chooses one together with the segments.
 """
 
 from __future__ import annotations
@@ -12,8 +17,9 @@ from acs_spark.passes.routes.stored import StoredRoute
 from acs_spark.passes.routes.striped import StripedRoute
 
 ROUTES: tuple[type[Route], ...] = (ColumnsRoute, StripedRoute, StoredRoute, ShuffleRoute)
-"""Cheapest first. The last always applies."""
+"""The routes are listed with the cheapest first. The last one always applies."""
 
 
 def choose_route(workload: Workload) -> Route:
+    """Return the cheapest route that applies to the workload."""
     return next(route(workload) for route in ROUTES if route.applies(workload))

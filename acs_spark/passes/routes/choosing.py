@@ -36,9 +36,8 @@ def segments_and_route(
             "--partitioning striped deals out the row groups of Parquet files that pyarrow reads, and this input is "
             f"not such files.{frame} Leave it out, or write the table to Parquet."
         )
-    may_save_a_shuffle = (
-        options.partitioning is None and options.is_random and access.by_row_group and route.shuffled_bytes
-    )
+    is_left_open = options.partitioning is None and options.is_random
+    may_save_a_shuffle = is_left_open and access.by_row_group and route.shuffled_bytes > 0
     if partitioning.deals_groups or not (wants_striped or may_save_a_shuffle):
         return partitioning, route
     most_rows = StripedRoute.most_rows(workload)
@@ -58,6 +57,7 @@ def segments_and_route(
 def _workload(
     table: Table, partitioning: Partitioning, options: Options, analysis: Analysis, engine: Engine
 ) -> Workload:
+    """Gather all that the choice of a route depends on."""
     states = len(table.labels) * analysis.states_in_a_task
     given = len(table.given_names(table.roles.given_features)) + len(analysis.covariates)
     if options.joint:

@@ -1,8 +1,8 @@
-"""ACS in the plain shape of a Spark job, for `--partitioning stored` on a DataFrame.
+"""This route runs ACS in the plain shape of a Spark job, for `--partitioning stored` on a DataFrame.
 
-1. The frame's m partitions are the segments.
-2. A pandas UDF computes each one's components, over its Arrow batches.
-3. `mapPartitions` and `treeAggregate` average them.
+1. The frame's m Spark partitions are the segments.
+2. A pandas UDF computes the components of each one, from its Arrow batches.
+3. `mapPartitions` and `treeAggregate` average those components.
 4. The driver applies g (`scoring_pass`) and the threshold (`selection.rules`).
 """
 
@@ -21,26 +21,27 @@ from acs_spark.engines.base import Engine, Frame, Keyed, Running, Tasks, merge_i
 from acs_spark.engines.spark import SparkEngine, tree_depth
 from acs_spark.engines.task_errors import carrying_errors
 from acs_spark.kernels.arrays import Array
-from acs_spark.passes.routes.base import Route, Workload
+from acs_spark.passes.routes.base import INDEX_BYTES_PER_ROW, Route, Workload
 from acs_spark.passes.tasks.rows import RowReader, joined
 from acs_spark.passes.tasks.scorer import Scorer
 from acs_spark.statistics.tiles.blocks import stack
 
 PARTITION_VALUES = 2**26
-"""512 MB, the most that a task holds of one Spark partition."""
+"""A task holds a whole Spark partition, so that may have at most this many values, which take 512 MB."""
 _BLOCK_VALUES = 2**22
+"""A Spark partition is scored in blocks of at most this many values, so that each copy of one takes 32 MB."""
 
 
 class StoredRoute(Route):
+    """The stored route scores each Spark partition where it is, as a segment set of one segment."""
+
     name = "stored"
     summary = "each Spark partition is scored where it is; nothing is shuffled"
 
     @classmethod
     def applies(cls, workload: Workload) -> bool:
-        fits = (
-            workload.largest_segment * workload.features * workload.density
-            <= PARTITION_VALUES * workload.access.kept_share
-        )
+        largest_values = workload.largest_segment * workload.features * workload.density
+        fits = largest_values <= PARTITION_VALUES * workload.access.kept_share
         return workload.stored and workload.access.by_partition and fits
 
     def __init__(self, workload: Workload) -> None:
@@ -52,8 +53,9 @@ class StoredRoute(Route):
         return np.arange(len(self.workload.sizes) + 1)
 
     def _data_bytes(self) -> int:
-        row_bytes = 8 * self.workload.features * self.workload.density + 36  # its values, and about five indices
-        return int(row_bytes * self.set_rows) + 2 * 8 * _BLOCK_VALUES  # a block, and its copy in segment order
+        row_bytes = 8 * self.workload.features * self.workload.density + INDEX_BYTES_PER_ROW
+        block_bytes = 2 * 8 * _BLOCK_VALUES  # A block is held beside its copy in the order of the segments.
+        return int(row_bytes * self.set_rows) + block_bytes
 
     def run(self, reader: RowReader, scorer: Scorer, engine: Engine) -> Running:
         from pyspark.sql.pandas.types import to_arrow_schema
@@ -61,17 +63,21 @@ class StoredRoute(Route):
         work = reader.table.source.work(reader.table.roles, engine, features=True)
         assert isinstance(work, Frame) and isinstance(engine, SparkEngine)
         components = partial(self._components, reader, scorer)
-        job, schema = self._job(Tasks(work, components), scorer), to_arrow_schema(work.frame.schema)
+        job = self._job(Tasks(work, components), scorer)
+        schema = to_arrow_schema(work.frame.schema)
         depth = tree_depth(self.tasks, job)
-        if engine.context is None or depth is None:  # Spark Connect has no RDDs, and a huge state fits no tree
+        if engine.context is None or depth is None:
+            # Spark Connect has no RDDs, and a huge state fits no tree. The engine then merges the blocks by key.
             yield from engine.aggregate(job)
             return
 
         def local_components(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+            """Yield a row for each block of features, with its components in this Spark partition."""
             arrow = (pa.RecordBatch.from_pandas(batch, schema, preserve_index=False) for batch in batches)
             for block, local in components(arrow):
                 yield pd.DataFrame({"block": [block], "components": [pickle.dumps(local)]})
 
+        # Each accumulator maps a block's number to its components, and a merge takes their weighted average.
         with engine.running(job.step, work):
             averages = (
                 work.frame.mapInPandas(carrying_errors(local_components), "block long, components binary")
@@ -86,14 +92,19 @@ class StoredRoute(Route):
         yield from averages.items()
 
     def _components(self, reader: RowReader, scorer: Scorer, batches: Iterable[Any]) -> Keyed:
-        """Of one partition, for each block of features."""
+        """Yield the number and the partial result of each block of features, on one Spark partition."""
         parts = list(reader.rows(batches))
-        if not any(len(rows.labelled()) for rows, _ in parts):
+        rows_by_batch = [rows for rows, _ in parts]
+        blocks_by_batch = [block for _, block in parts]
+        if not any(len(rows.labelled()) for rows in rows_by_batch):
             return
-        rows, heights = joined([rows for rows, _ in parts]), [len(rows.label) for rows, _ in parts]
-        bound = scorer.bind(rows, rows.by_position(), [0])
-        for index, span in enumerate(map(self.span, range(self.blocks))):
-            chosen = [
-                block.choose(np.array(span)).copy(height) for (_, block), height in zip(parts, heights, strict=True)
+        heights = [len(rows.label) for rows in rows_by_batch]
+        all_rows = joined(rows_by_batch)
+        bound = scorer.bind(all_rows, all_rows.by_position(), repeats=[0])
+        for number in range(self.blocks):
+            span = self.span(number)
+            pieces = [
+                block.choose(np.array(span)).copy(height)
+                for block, height in zip(blocks_by_batch, heights, strict=True)
             ]
-            yield index, scorer.score(span, stack(chosen, heights), bound)
+            yield number, scorer.score(span, stack(pieces, heights), bound)

@@ -1,4 +1,4 @@
-"""On this route each task reads a random sample of the row groups, by blocks of columns.
+"""Each task of this route reads a random sample of the row groups, by blocks of columns.
 
 `passes/partitioning/row_group_samples.py` draws the samples.
 """
@@ -14,6 +14,8 @@ from acs_spark.sources.base import MOST_DECODINGS
 
 
 class StripedRoute(columns.ColumnsRoute):
+    """The striped route is the columns route with a segment set for each sample. Their partial results are merged."""
+
     name = "striped"
     summary = "each task reads a sample of row groups from all over the table; nothing is shuffled"
 
@@ -23,14 +25,18 @@ class StripedRoute(columns.ColumnsRoute):
 
     @staticmethod
     def most_rows(workload: Workload) -> int:
-        """Of a row-group sample."""
+        """Return the most rows that a sample of the row groups may have, for one task to hold it."""
         return max(1, int(columns.COLUMN_ROWS * workload.access.kept_share / workload.row_cost))
 
     def _segment_sets(self) -> Array:
         return np.asarray(self.workload.sample_edges)
 
     def beats_a_shuffle(self) -> bool:
-        """An array column is decoded whole, again for each share of its features that memory can hold."""
+        """Return whether this route is cheaper than a shuffle.
+
+        It may not be for an array column, which is decoded whole, and again for each share of its features that memory
+        can hold.
+        """
         load = self.workload
         values = self.set_rows * load.features * load.density / load.access.kept_share
         return not load.access.whole_rows or values <= MOST_DECODINGS * load.access.scan_values

@@ -18,12 +18,15 @@ from acs_spark.passes.scans import RowScan, Sample
 from acs_spark.statistics.regression import Given
 
 _SAMPLE_VALUES = 2**21
-"""With a dozen spline terms for each value, one copy of the regression's basis is then about 200 MB at most."""
+"""The sample has at most this many values of the given columns.
+
+With a dozen spline terms for each value, one copy of the regression's basis is then about 200 MB at most.
+"""
 _SAMPLE_ROWS = 2**18
 """The sample has at most this many rows, however few the given columns are."""
 
 Levels = list[Array | None]
-"""Each given column has its distinct codes in ascending order, or None if it is no category."""
+"""The levels hold each given column's distinct codes in ascending order, or None if it is no category."""
 
 
 def given_pass(run_plan: RunPlan, engine: Engine) -> tuple[RunPlan, list[Notice]]:
@@ -40,9 +43,9 @@ def given_pass(run_plan: RunPlan, engine: Engine) -> tuple[RunPlan, list[Notice]
     label_places = [run_plan.label_place(plan) for plan in run_plan.by_label]
 
     def levels() -> Levels:
-        """A sample can miss a rare level, which would then be merged with another."""
         if is_whole or not are_categories.any():
             return _levels_of(given.values, are_categories)
+        # A sample can miss a rare level, which would then be merged with another.
         return _levels_of_table(shared, are_categories, engine)
 
     given_sample = GivenSample(
@@ -80,6 +83,7 @@ def _merged_levels(left: Levels, right: Levels) -> Levels:
 
 
 def _levels_of_table(plan: Plan, are_categories: Array, engine: Engine) -> Levels:
+    """Return the levels of the given columns in all the labelled rows, which takes a scan of the table."""
     no_levels = _levels_of(np.empty((len(are_categories), 0)), are_categories)
 
     def of_task(parts: Iterator[Sample]) -> Levels:

@@ -24,13 +24,16 @@ from acs_spark.passes.table import Table
 from acs_spark.sources.base import Roles
 
 _RECOUNTS = 3
-"""A DataFrame may be found cut into other partitions this often, as when executors join, before the run fails."""
+"""A DataFrame may be found cut into other Spark partitions this often, as when executors join, before the run fails.
+
+The number is set by judgement.
+"""
 Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
 class Plan:
-    """This is the plan for one label or, if its table has several, for reading their rows together."""
+    """A plan serves one label or, if its table has several, the pass that reads their rows together."""
 
     table: Table
     options: Options
@@ -42,9 +45,8 @@ class Plan:
     @classmethod
     def of(cls, table: Table, options: Options, row_counts: RowCounts, analysis: Analysis, engine: Engine) -> Plan:
         """Make the plan, with the segments and the route that suit the rest of it."""
-        return cls(
-            table, options, row_counts, analysis, *segments_and_route(table, row_counts, options, analysis, engine)
-        )
+        partitioning, route = segments_and_route(table, row_counts, options, analysis, engine)
+        return cls(table, options, row_counts, analysis, partitioning, route)
 
     def with_analysis(self, analysis: Analysis, engine: Engine) -> Plan:
         """Return the plan of a fitted analysis. The route is chosen again if its states have become wider."""
@@ -53,10 +55,11 @@ class Plan:
         return Plan.of(self.table, self.options, self.row_counts, analysis, engine)
 
     def with_roles(self, roles: Roles) -> Plan:
+        """Return the plan that reads the same columns by other `roles`, such as ones with new offsets."""
         return replace(self, table=replace(self.table, roles=roles))
 
     def narrowed(self, features: Array, analysis: Analysis) -> Plan:
-        """Return the plan of another analysis of some of the features, on the same segments."""
+        """Return the plan of another analysis of the `features` at these ascending places, on the same segments."""
         workload = replace(
             self.route.workload, features=len(features), state_width=analysis.layout.width, repeated_width=0
         )
@@ -80,7 +83,9 @@ def with_recounts(plan: Plan, engine: Engine, attempt: Callable[[Plan], Result])
         try:
             return attempt(plan), plan
         except UnstableInput:
-            recounted = plan.recounted(engine) if plan.route.workload.access.by_partition else None
+            if not plan.route.workload.access.by_partition:
+                raise
+            recounted = plan.recounted(engine)
             if recounted is None:
                 raise
             plan = recounted
@@ -92,9 +97,9 @@ class RunPlan:
     """The plan of a run has one `Plan` for each label, and one for the pass in which they are all scored."""
 
     by_label: Sequence[Plan]
-    """With --per-class, each class counts as a label here."""
+    """`by_label` holds the plan of each label. With --per-class, each class counts as a label here."""
     shared: Plan
-    """This plan reads all the labels, and has the widest of their analyses. With one label, it is that label's plan."""
+    """`shared` reads all the labels, and has the widest of their analyses. With one label, it is that label's plan."""
 
     def with_roles(self, roles: Roles) -> RunPlan:
         return RunPlan([plan.with_roles(roles) for plan in self.by_label], self.shared.with_roles(roles))

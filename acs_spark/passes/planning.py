@@ -27,7 +27,7 @@ from acs_spark.statistics.regression import ROWS_FOR_EACH_GIVEN
 _SLOW_VALUES = 10**9
 """Decoys bring a notice only if the run scores this many values, which takes one core about a minute."""
 _SLOW_FACTOR = 10
-"""They must also make the run this many times as long as the features alone would."""
+"""Decoys must also make the run this many times as long as the features alone would. It is set by judgement."""
 
 
 def make_plan(
@@ -37,19 +37,27 @@ def make_plan(
 
     The studies give an `analysis` of their own, in which each measure can have another method.
     """
-    analysis = analysis or options.analysis
-    table, all_row_counts, notices = label_pass(source, label, options, engine)
-    of_any_label = all_row_counts[-1]
+    if analysis is None:
+        analysis = options.analysis
+    counted = label_pass(source, label, options, engine)
+    table = counted.table
+    notices = counted.notices
+    of_any_label = counted.summaries[-1]
     has_several = len(table.labels) > 1
     by_label = []
-    for column, row_counts in zip(table.labels, all_row_counts, strict=False):
-        plan, own = _plan_of_label(replace(table, labels=[column]), options, row_counts, of_any_label, analysis, engine)
+    for column, row_counts in zip(table.labels, counted.summaries, strict=False):
+        own_table = replace(table, labels=[column])
+        plan, own_notices = _plan_of_label(own_table, options, row_counts, of_any_label, analysis, engine)
         by_label.append(plan)
-        notices += [notice.about_label(column.column.name) for notice in own] if has_several else own
+        if has_several:
+            own_notices = [notice.about_label(column.column.name) for notice in own_notices]
+        notices += own_notices
     if has_several:
         shared = Plan.of(table, options, of_any_label, widest([plan.analysis for plan in by_label]), engine)
         return RunPlan(by_label, shared), notices
-    return RunPlan(_plans_of_classes(by_label[0]) or by_label, by_label[0]), notices
+    whole = by_label[0]
+    by_class = _plans_of_classes(whole)
+    return RunPlan(by_class if by_class else by_label, whole), notices
 
 
 def _plan_of_label(
@@ -58,7 +66,9 @@ def _plan_of_label(
     """Return the plan of a table with one label. `of_any_label` counts the rows that have any of the run's labels."""
     kind = table.label.check(row_counts.label, options.measure)
     analysis = analysis.for_label(kind, _design(table, options, row_counts, analysis))
-    group_notices = list(check_groups(row_counts.groups, table, analysis.label, options)) if row_counts.groups else []
+    group_notices = []
+    if row_counts.groups is not None:
+        group_notices = list(check_groups(row_counts.groups, table, analysis.label, options))
     plan = Plan.of(table, options, row_counts, analysis, engine)
     notices = [
         *_check_given(plan, of_any_label),
@@ -71,6 +81,7 @@ def _plan_of_label(
 
 
 def _design(table: Table, options: Options, row_counts: RowCounts, analysis: Analysis) -> Design:
+    """Return what the tests of an analysis must know about the table, besides the kind of its label."""
     counts = row_counts.label
     groups = row_counts.groups
     has_several_segments = not options.is_random or random_segment_count(counts.labelled, options, analysis) > 1
@@ -93,13 +104,13 @@ def _plans_of_classes(whole: Plan) -> list[Plan]:
     for code, analysis in whole.analysis.for_each_class().items():
         label = OneClass(whole.table.label, code, whole.table.roles, whole.options)
         row_counts = replace(whole.row_counts, label=label.counts(whole.row_counts.label))
-        plans.append(
-            replace(whole, table=replace(whole.table, labels=[label]), row_counts=row_counts, analysis=analysis)
-        )
+        table = replace(whole.table, labels=[label])
+        plans.append(replace(whole, table=table, row_counts=row_counts, analysis=analysis))
     return plans
 
 
 def constant_given(name: str) -> ScreeningError:
+    """Return the error that refuses a given column which never varies."""
     return ScreeningError(
         f"--given column {name!r} is constant or empty, so it explains nothing. Leave it out of --given."
     )
@@ -108,7 +119,8 @@ def constant_given(name: str) -> ScreeningError:
 def most_given(partitioning: Partitioning) -> int:
     """Return how many given columns the segment of the median row can support in a regression of its own."""
     sizes = np.sort(partitioning.sizes)
-    return int(sizes[np.searchsorted(np.cumsum(sizes), sizes.sum() / 2)]) // ROWS_FOR_EACH_GIVEN
+    median_place = np.searchsorted(np.cumsum(sizes), sizes.sum() / 2)
+    return int(sizes[median_place]) // ROWS_FOR_EACH_GIVEN
 
 
 def _check_given(plan: Plan, of_any_label: RowCounts) -> Iterator[Notice]:
@@ -116,7 +128,8 @@ def _check_given(plan: Plan, of_any_label: RowCounts) -> Iterator[Notice]:
     ranges = plan.row_counts.given
     # A site's own name is constant in its rows, and yet it matters to the one regression of combined results.
     may_be_constant = plan.options.keep_components and plan.analysis.has_covariates
-    for name in (column.name for column in plan.table.roles.given):
+    for column in plan.table.roles.given:
+        name = column.name
         if name not in ranges:
             raise constant_given(name)
         if _varies(ranges[name]):
@@ -140,6 +153,7 @@ def _varies(ends: tuple[float, float]) -> bool:
 
 
 def _route_notices(plan: Plan) -> Iterator[Notice]:
+    """Yield a notice if the samples of row groups are too small to trust, and one if decoys make the run slow."""
     route = plan.route
     if not plan.partitioning.has_enough_row_groups and route.set_count > 1:
         yield Notice(

@@ -1,4 +1,4 @@
-"""Keep the differences of integers and decimals that have more digits than a double.
+"""This module keeps the differences between integers and decimals that have more digits than a double.
 
 Such a column gets an offset, which sources subtract exactly before they round. That is rare, so it is found
 from the ranges that a pass gives anyway, and mended by passing again.
@@ -18,34 +18,55 @@ from acs_spark.sources.base import Column, Roles
 from acs_spark.statistics.tiles.missing_codes import MissingCodes
 
 ROUNDS = 5
-"""A double finds 16 digits at a time, and a decimal has up to 76."""
+"""An offset is refined at most this many times: a double finds 16 digits at a time, and a decimal has up to 76."""
 _EXACT = Context(prec=100)
+"""Offsets are added with room for more digits than any decimal column has."""
+_NARROW_RANGE = 2.0**-24
+"""A range is narrow if it is under this share of the values' size, so that they agree in about 7 leading digits."""
+_MOST_STEPS_OF_A_DOUBLE = 2.0**53
+"""A double holds every whole number up to this one."""
+_MOST_STEPS_OF_A_DECIMAL = 1e77
+"""No decimal column has a value this many steps from zero, since it has at most 76 digits."""
 
 
 def may_subtract_offsets(options: Options) -> bool:
-    if options.event is not None:  # a time is measured from zero
+    """Return whether a constant can be subtracted from a column with no change to the scores or to what is missing."""
+    if options.event is not None:  # A survival time is measured from zero.
         return False
     return not MissingCodes.of(options.null_values) and all(measure.shift_invariant for measure in options.measure)
 
 
 def next_offset(roles: Roles, column: Column, low: float) -> Decimal:
-    """What has been subtracted from this column so far, and `low` too."""
+    """Return the column's offset so far plus `low`, the least value that was read with that offset.
+
+    The sum is rounded to the decimal places that the column has.
+    """
     total = _EXACT.add(roles.conversion.offsets.get(column.name, 0), Decimal(low))
-    return _EXACT.quantize(total, Decimal(f"{min(column.step, 1):.0e}"))
+    last_place = Decimal(f"{min(column.step, 1):.0e}")
+    return _EXACT.quantize(total, last_place)
 
 
 def is_offset(low: Any, high: Any) -> Any:
-    """Whether values vary only far beyond their leading digits."""
+    """Return whether the values from `low` to `high` vary only far beyond their leading digits.
+
+    The ends are numbers, or arrays with the shape (columns,).
+    """
     with np.errstate(invalid="ignore", over="ignore"):
-        return high - low < np.maximum(np.abs(low), np.abs(high)) * 2.0**-24
+        return high - low < np.maximum(np.abs(low), np.abs(high)) * _NARROW_RANGE
 
 
 def are_lost(low: Any, high: Any, step: Any) -> Any:
-    """Whether such values also have more digits than a double."""
-    return is_offset(low, high) & (np.abs(low) >= 2.0**53 * step) & (np.abs(low) < 1e77 * step)
+    """Return whether the values vary only far beyond their leading digits, and have more digits than a double.
+
+    `step` is the spacing of the column's values, or 0 if a double holds them all. The arguments are numbers, or arrays
+    with the shape (columns,).
+    """
+    size = np.abs(low)
+    return is_offset(low, high) & (size >= _MOST_STEPS_OF_A_DOUBLE * step) & (size < _MOST_STEPS_OF_A_DECIMAL * step)
 
 
 def lost_digits(names: list[str]) -> Notice:
+    """Return the notice about columns whose digits no offset could save."""
     return Notice(
         "lost-digits", f"{listing(names)} lost digits in conversion to doubles. Subtract the offset first.", names
     )

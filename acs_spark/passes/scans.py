@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -29,11 +30,12 @@ class Sample(NamedTuple):
 
     rows: Rows
     values: Array
-    """The shape is (features, rows), in the order asked for. A value that is missing or infinite is NaN."""
+    """`values` has the shape (features, rows), in the order asked for. A missing or infinite value is NaN."""
     extra: dict[str, Array]
-    """Each of the scan's `extra` columns is here by its name, with the shape (rows,)."""
+    """`extra` holds each of the scan's `extra` columns by its name, with the shape (rows,)."""
 
     def take(self, chosen: Array) -> Sample:
+        """Return the sample of the rows at the places `chosen`, in that order."""
         extra = {name: values[chosen] for name, values in self.extra.items()}
         return Sample(self.rows.take(chosen), self.values.take(chosen, axis=1), extra)
 
@@ -50,8 +52,9 @@ class RowScan:
     plan: Plan
     features: Sequence[int] = ()
     extra: Sequence[Column] = ()
-    """These columns are read too, though they have no role."""
+    """The `extra` columns are read too, though they have no role."""
     convert_extra: Callable[[pa.Array | pa.ChunkedArray], Array] = np.asarray
+    """`convert_extra` runs in the tasks, and turns the values of an extra column into a NumPy array."""
 
     def all_rows(self, engine: Engine, function: Callable[[Iterator[Sample]], Result]) -> list[Result]:
         """Return what `function` makes of each task's rows, which come to it in parts and without positions."""
@@ -59,7 +62,7 @@ class RowScan:
 
     def head(self, engine: Engine, rows: int) -> Sample | None:
         """Return the labelled rows among the first `rows` of the table, or None if the table has no rows."""
-        parts = [part for of_task in self._unnumbered(engine, list, head=rows) for part in of_task]
+        parts = list(chain.from_iterable(self._unnumbered(engine, list, head=rows)))
         return _joined(parts) if parts else None
 
     def sample(self, engine: Engine, most_rows: int, step: str = "Sampling") -> tuple[Sample, Plan]:
@@ -86,7 +89,7 @@ class RowScan:
                 return parts
 
             scan = Scan(table.source, table.roles, with_features=bool(len(self.features)), step=step)
-            parts = [part for of_task in scan.each_task(engine, first_share) for part in of_task]
+            parts = list(chain.from_iterable(scan.each_task(engine, first_share)))
             if sum(len(part.rows.label) for part in parts) != math.ceil(total / shares):
                 raise UnstableInput
             sample = _joined(parts)
@@ -97,6 +100,7 @@ class RowScan:
     def _unnumbered(
         self, engine: Engine, function: Callable[[Iterator[Sample]], Result], head: int | None
     ) -> list[Result]:
+        """Return what `function` makes of each task's labelled rows, among the first `head` rows or among all."""
         table = self._table()
         reader = RowReader(table, self.plan.partitioning)
         cutter = self._cutter()
@@ -126,7 +130,7 @@ class RowScan:
         convert = self.convert_extra
 
         def cut(rows: Rows, batch: Batch, chosen: Array) -> Sample:
-            values = np.empty((0, len(chosen)))
+            values = np.empty((0, len(chosen)))  # (features, chosen rows)
             if batch.block is not None:
                 values = codes.as_nan(batch.block.dense(0, batch.block.width, chosen))[places]
                 values[np.isinf(values)] = np.nan

@@ -1,28 +1,32 @@
-"""The scoring pass: run a plan's route, merge the partial results, and compute the scores from them."""
+"""The scoring pass runs a plan's route, merges the partial results, and computes the scores from them."""
 
 from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from acs_spark.engines.base import Engine
 from acs_spark.errors import UnstableInput
+from acs_spark.kernels.arrays import Array
 from acs_spark.passes import precision
 from acs_spark.passes.outcome import Outcome
 from acs_spark.passes.plan import Plan, RunPlan, with_recounts
 from acs_spark.passes.planning import constant_given
-from acs_spark.passes.table import with_offsets
+from acs_spark.passes.table import Table, with_offsets
 from acs_spark.passes.tasks.rows import RowReader
 from acs_spark.passes.tasks.scorer import Scorer, Target
+from acs_spark.sources.base import Column
 from acs_spark.statistics.randomness import choose_decoys
 
 
 def scoring_pass(plans: RunPlan, engine: Engine) -> list[Outcome]:
-    """One outcome for each label."""
-    table, outcomes = plans.shared.table, _score_labels(plans, engine)
+    """Score every feature, and return one outcome for each label."""
+    table = plans.shared.table
+    outcomes = _score_labels(plans, engine)
+    # The label pass reads no feature, so a given feature can be found to be constant only here.
     for feature in table.roles.given_features:
         if not any(outcome.ranges[1, feature] > outcome.ranges[0, feature] for outcome in outcomes):
             raise constant_given(table.features[feature])
@@ -30,29 +34,46 @@ def scoring_pass(plans: RunPlan, engine: Engine) -> list[Outcome]:
 
 
 def _rescore_columns_that_lost_precision(plans: RunPlan, outcomes: list[Outcome], engine: Engine) -> list[Outcome]:
-    """Long integers and decimals that lie close together round to few float64 values. Read them less an offset."""
-    table, options, roles = plans.shared.table, plans.shared.options, plans.shared.table.roles
-    low, high = outcomes[0].ranges[:2]
-    rounded = np.flatnonzero(precision.is_offset(low, high))
-    columns = {column.name: column for column in table.source.columns} if len(rounded) else {}
+    """Return the outcomes, scored again with offsets if some features have lost digits.
+
+    Long integers and decimals that lie close together round to few float64 values, unless they are read less an offset.
+    """
+    table = plans.shared.table
+    roles = table.roles
+    low = outcomes[0].ranges[0]  # (features,)
+    high = outcomes[0].ranges[1]
+    narrow = np.flatnonzero(precision.is_offset(low, high))
+    if not len(narrow):
+        return outcomes
+    columns = {column.name: column for column in table.source.columns}
     step = np.zeros(len(low))
-    step[rounded] = [columns[roles.array.column if roles.array else table.features[index]].step for index in rounded]
+    step[narrow] = _steps_of(narrow, table, columns)
     rounded = np.flatnonzero(precision.are_lost(low, high, step))
-    if len(rounded) and not (precision.may_subtract_offsets(options) and roles.array is None):
+    if len(rounded) and not (precision.may_subtract_offsets(plans.shared.options) and roles.array is None):
         outcomes[0].notices.append(precision.lost_digits([table.features[index] for index in rounded]))
         return outcomes
     for _ in range(precision.ROUNDS):
-        if len(rounded):
-            lows = {table.features[index]: low[index] for index in rounded}
-            roles = with_offsets(
-                roles, {name: precision.next_offset(roles, columns[name], lows[name]) for name in lows}
-            )
-            plans = plans.with_roles(roles)
-            outcomes = _score_labels(plans, engine)
-            low, high = outcomes[0].ranges[:2]
-            hides_more = precision.is_offset(low, high) & ((high > low) | (np.abs(low) >= step))
-            rounded = rounded[hides_more[rounded]]
+        if not len(rounded):
+            break
+        lows = {table.features[index]: low[index] for index in rounded}
+        offsets = {name: precision.next_offset(roles, columns[name], lows[name]) for name in lows}
+        roles = with_offsets(roles, offsets)
+        plans = plans.with_roles(roles)
+        outcomes = _score_labels(plans, engine)
+        low = outcomes[0].ranges[0]
+        high = outcomes[0].ranges[1]
+        # What is left of a feature may still hide digits, unless it is constant and within one step of zero.
+        hides_more = precision.is_offset(low, high) & ((high > low) | (np.abs(low) >= step))
+        rounded = rounded[hides_more[rounded]]
     return outcomes
+
+
+def _steps_of(features: Array, table: Table, columns: Mapping[str, Column]) -> list[float]:
+    """Return the spacing of the values of the `features` at these places. It is 0 where a double holds them all."""
+    array = table.roles.array
+    if array is not None:
+        return [columns[array.column].step] * len(features)
+    return [columns[table.features[index]].step for index in features]
 
 
 def _shares_the_pass(plan: Plan, shared: Plan) -> bool:
@@ -79,11 +100,17 @@ def _score_labels(run_plan: RunPlan, engine: Engine) -> list[Outcome]:
     if together:
         found, _ = with_recounts(shared, engine, lambda plan: _run(plan, plans, label_places, given, engine))
         outcomes = dict(zip(together, found, strict=True))
-    return [outcomes.get(place) or score(plan, engine, given) for place, plan in enumerate(run_plan.by_label)]
+    for place, plan in enumerate(run_plan.by_label):
+        if place not in outcomes:
+            outcomes[place] = score(plan, engine, given)
+    return [outcomes[place] for place in sorted(outcomes)]
 
 
 def score(plan: Plan, engine: Engine, given: Sequence[int], step: str = "Scoring") -> Outcome:
-    """Score every feature against the plan's one label. The features `given` join the given columns."""
+    """Score every feature against the plan's one label. The features `given` join the given columns.
+
+    `step` is the name on the progress bar.
+    """
     outcomes, _ = with_recounts(plan, engine, lambda current: _run(current, [current], [0], given, engine, step))
     return outcomes[0]
 
@@ -96,7 +123,10 @@ def _run(
     engine: Engine,
     step: str = "Scoring",
 ) -> list[Outcome]:
-    """Run the route of the `shared` plan once, and return an outcome for each of the plans `by_label`."""
+    """Run the route of the `shared` plan once, and return an outcome for each of the plans `by_label`.
+
+    `label_places` holds the place of each one's label among the label columns that the `shared` plan reads.
+    """
     table = shared.table
     options = shared.options
     route = shared.route
@@ -120,10 +150,12 @@ def _run(
     checksums = 0
     with contextlib.closing(route.run(reader, scorer, engine)) as partials:  # Ctrl-C here must stop the tasks too.
         for block, partial in partials:
-            complete_blocks += partial.rows == expected_rows and partial.position_sum == expected_position_sum
+            if partial.rows == expected_rows and partial.position_sum == expected_position_sum:
+                complete_blocks += 1
             checksums += partial.checksum
             for outcome, summary in zip(outcomes, partial.summaries, strict=True):
                 outcome.add(route.span(block), summary)
-    if complete_blocks != route.blocks or checksums % 2**64:
+    checksums_cancel = checksums % 2**64 == 0  # Each checksum is an unsigned 64-bit number.
+    if complete_blocks != route.blocks or not checksums_cancel:
         raise UnstableInput
     return [outcome.completed() for outcome in outcomes]

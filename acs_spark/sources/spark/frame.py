@@ -26,16 +26,16 @@ from acs_spark.sources.base import (
     Batch,
     Column,
     Conversion,
-    Kind,
     Part,
     Roles,
     ScanReport,
     Source,
 )
+from acs_spark.sources.spark.column_kinds import describe_column
 from acs_spark.sources.spark.lineage import lineage_of
 from acs_spark.sources.spark.nested_columns import quoted, value_inside
+from acs_spark.sources.spark.packing import smallest_cast, unpacked_block
 from acs_spark.sources.values import arrow, times
-from acs_spark.statistics.tiles.blocks import Block, RowMajor
 
 FILE_ORIGIN = ["_metadata.file_path AS file", "_metadata.file_block_start AS start"]
 _READER_ORIGIN = ["input_file_name() AS file", "input_file_block_start() AS start"]
@@ -46,31 +46,6 @@ _WIDE = 1024
 _PERSISTED_IDS = 8
 """As many skipped columns as the check for repeated rows tries."""
 _SLICE_VALUES = 2**19
-_KINDS: dict[str, Kind] = {
-    **dict.fromkeys(["byte", "short", "integer", "long", "float", "double", "decimal"], "number"),
-    **dict.fromkeys(["string", "varchar", "char", "binary"], "text"),
-    **dict.fromkeys(["date", "timestamp", "timestamp_ntz", "daytimeinterval"], "time"),
-    "boolean": "boolean",
-    "void": "empty",
-    "vectorudt": "array",
-}
-
-
-def _describe(name: str, kind: Any) -> Column:
-    type_name = kind.typeName()
-    if type_name == "array" and (entry := _describe(name, kind.elementType)).kind in ("number", "boolean"):
-        return Column(name, "array", entry.step)
-    step = 10.0**-kind.scale if type_name == "decimal" else float(type_name == "long")
-    return Column(name, _KINDS.get(type_name, "other"), step)
-
-
-def _smallest_cast(type_names: set[str]) -> str:
-    """To a type that holds all of these exactly. Fewer bytes then cross from the JVM."""
-    left = type_names - {"boolean"}
-    for type_name, cast in (("byte", "tinyint"), ("short", "smallint"), ("float", "float")):
-        if not (left := left - {type_name}):
-            return cast
-    return "double"
 
 
 def splits_of(batch: pa.RecordBatch, most_rows: int = 2**31) -> Iterator[tuple[tuple[str, int], pa.RecordBatch]]:
@@ -80,17 +55,6 @@ def splits_of(batch: pa.RecordBatch, most_rows: int = 2**31) -> Iterator[tuple[t
     edges = sorted({*range(0, batch.num_rows, most_rows), *(np.flatnonzero(changes) + 1).tolist(), batch.num_rows})
     for start, stop in itertools.pairwise(edges):
         yield (origin[0][start].as_py(), origin[1][start].as_py()), batch.slice(start, stop - start)
-
-
-def _block(rows: pa.RecordBatch, roles: Roles) -> Block:
-    if roles.array is not None:
-        return arrow.array_block(rows.column("features"), roles.array)
-    table = arrow.to_compact(rows.column("features").flatten()).reshape(-1, roles.width)
-    for name in (name for name in rows.schema.names if name.startswith("apart")):
-        place = int(name.removeprefix("apart"))
-        table = table if table.flags.writeable else table.copy()
-        table[:, place] = arrow.numbers_of(rows.column(name), roles.features[place], roles.conversion)
-    return RowMajor(table, np.arange(roles.width))
 
 
 @dataclass
@@ -108,7 +72,7 @@ class FrameSource(Source[FrameReport]):
     def __init__(self, frame: Any) -> None:
         super().__init__()
         self._hold(frame)
-        self.columns = [_describe(spark_field.name, spark_field.dataType) for spark_field in self.fields]
+        self.columns = [describe_column(spark_field.name, spark_field.dataType) for spark_field in self.fields]
         self.set_nominal(
             {name for name, attributes in self.ml_attributes().items() if arrow.declares_no_order(attributes)}
         )
@@ -316,9 +280,7 @@ class FrameSource(Source[FrameReport]):
                 if column.kind not in NUMERIC or not roles.conversion.is_plain([column.name])
             }
             cast = (
-                "double"
-                if apart
-                else _smallest_cast({self._field(name).dataType.typeName() for name in roles.features})
+                "double" if apart else smallest_cast({self._field(name).dataType.typeName() for name in roles.features})
             )
             entries = (
                 f"{cast}({'NULL' if place in apart else self.alias[name]})" for place, name in enumerate(roles.features)
@@ -352,7 +314,7 @@ class FrameSource(Source[FrameReport]):
                 split = (*origin, 0 if origin[0] else partition)
                 report.splits.add((split, partition))
                 columns = {name: rows.column(f"column{at}") for at, name in enumerate(roles.non_features)}
-                yield Batch(split, partition, columns, _block(rows, roles) if features else None)
+                yield Batch(split, partition, columns, unpacked_block(rows, roles) if features else None)
 
     def close(self) -> None:
         if self.persisted is not None:

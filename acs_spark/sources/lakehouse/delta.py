@@ -33,7 +33,7 @@ from acs_spark.sources.parquet.table_schema import TableField
 from acs_spark.sources.values import arrow, times
 from acs_spark.storage.locations import Location
 
-_READER_VERSION = 3
+_NEWEST_READER_VERSION = 3
 _READER_FEATURES = {
     *("columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"),
     *("typeWidening", "typeWidening-preview", "variantType", "variantType-preview"),
@@ -113,7 +113,7 @@ def _check_protocol(table: Any) -> None:
     protocol = table.protocol()
     if unknown := sorted(set(protocol.reader_features or ()) - _READER_FEATURES):
         raise NeedsConnector(f"it has the reader feature {listing(unknown)}", table.version())
-    if protocol.min_reader_version > _READER_VERSION:
+    if protocol.min_reader_version > _NEWEST_READER_VERSION:
         raise NeedsConnector(f"it needs a reader of version {protocol.min_reader_version}", table.version())
 
 
@@ -155,11 +155,11 @@ def _bounds(actions: pa.Table) -> Bounds:
 def _deletes(table: Any, location: Location, paths: list[str]) -> dict[int, bytes]:
     if "deletionVectors" not in (table.protocol().reader_features or ()):
         return {}
-    places = {_real(location, path_in(location, unquote(path))): at for at, path in enumerate(paths)}
+    places = {_real_path(location, path_in(location, unquote(path))): at for at, path in enumerate(paths)}
     found = {}
     for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
         for uri, is_live in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
-            if (path := _real(location, path_in(location, unquote(uri)))) not in places:
+            if (path := _real_path(location, path_in(location, unquote(uri)))) not in places:
                 raise NeedsConnector(
                     f"a deletion vector belongs to {uri}, which is not among its files", table.version()
                 )
@@ -167,7 +167,7 @@ def _deletes(table: Any, location: Location, paths: list[str]) -> dict[int, byte
     return found
 
 
-def _real(location: Location, path: str) -> str:
+def _real_path(location: Location, path: str) -> str:
     """The package follows symbolic links."""
     return os.path.join(os.path.realpath(os.path.dirname(path)), os.path.basename(path)) if location.is_local else path
 
@@ -180,7 +180,7 @@ def delta_snapshot(
         _check_protocol(table)
         metadata, schema = table.metadata(), pa.schema(table.schema().to_arrow())
         actions = pa.table(table.get_add_actions())
-        paths = (_real(location, path_in(location, unquote(path))) for path in actions["path"].to_pylist())
+        paths = (_real_path(location, path_in(location, unquote(path))) for path in actions["path"].to_pylist())
         files = list(map(File, paths, actions["size_bytes"].to_pylist()))
         deletes = _deletes(table, opened, actions["path"].to_pylist())
     mapping = metadata.configuration.get("delta.columnMapping.mode", "none").lower()

@@ -102,7 +102,7 @@ def _reading_metadata(location: Location, version: int | None = None) -> Iterato
         raise NeedsConnector(cause or f"the package pyiceberg cannot read it ({first_line(error)})", version) from error
 
 
-def _chosen(table: Any, as_of: str | None, zone: Callable[[], str]) -> tuple[Any, Any]:
+def _chosen_snapshot(table: Any, as_of: str | None, zone: Callable[[], str]) -> tuple[Any, Any]:
     """A snapshot and its schema. As in Spark, only the head of a branch has today's columns."""
     reference = table.metadata.refs.get(as_of)
     if as_of is None:
@@ -194,7 +194,7 @@ def iceberg_snapshot(
         # Not `StaticTable.from_metadata`, which would import any class that the table's properties name.
         metadata = _table_metadata(location, path)
         table = StaticTable((posixpath.basename(path),), metadata, path, io, NoopCatalog("none"))
-        snapshot, schema = _chosen(table, as_of, zone)
+        snapshot, schema = _chosen_snapshot(table, as_of, zone)
     if snapshot is None:
         raise ScreeningError(f"The table {location.shown} is empty: it has no snapshot. Check --input.")
     with _reading_metadata(location, snapshot.snapshot_id):

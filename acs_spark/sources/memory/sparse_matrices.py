@@ -10,15 +10,15 @@ from acs_spark.kernels import gathering
 from acs_spark.kernels.arrays import Array, read_only
 from acs_spark.statistics.tiles.blocks import Sparse, as_slice
 
-_MOST_ROWS = 2**17
+_MOST_CSR_ROWS = 2**17
 """A block has about a million entries. With more rows, searching each for every block costs more than turning all."""
-_LEAST_ENTRIES = 2**22
+_LEAST_CSR_ENTRIES = 2**22
 """SciPy turns a smaller matrix in less time than our kernels take to load."""
 
 
 def compressed(matrix: Any) -> Any:
     """By rows if it is so already and that pays, and otherwise by columns. The caller's matrix is left as it is."""
-    pays = matrix.format == "csr" and matrix.nnz >= _LEAST_ENTRIES and matrix.shape[0] <= _MOST_ROWS
+    pays = matrix.format == "csr" and matrix.nnz >= _LEAST_CSR_ENTRIES and matrix.shape[0] <= _MOST_CSR_ROWS
     if pays and matrix.dtype.isnative and matrix.dtype.itemsize <= 8 and matrix.has_canonical_format:
         return matrix
     matrix = matrix.tocsc()

@@ -52,7 +52,7 @@ class Transposed(Matrix):
         self.row_names = pd.Index(samples)
         self.notices += notices
 
-    def note_skipped(self, skipped: Sequence[str]) -> None:
+    def report_skipped(self, skipped: Sequence[str]) -> None:
         if skipped:
             self.notices.append(
                 Notice(
@@ -83,7 +83,7 @@ def transposed_object(data: Any) -> Transposed:
     if mixed.shape[1] > numeric.shape[1] and (source := _from_mixed_cells(data)) is not None:
         return source
     source = Transposed(numeric.to_numpy(float, na_value=np.nan).T, data.index, numeric.columns, {})
-    source.note_skipped(names_of(data.columns.difference(numeric.columns)))
+    source.report_skipped(names_of(data.columns.difference(numeric.columns)))
     return source
 
 
@@ -109,7 +109,7 @@ def _from_mixed_cells(table: pd.DataFrame) -> Transposed | None:
         for row in np.flatnonzero(is_text_row)
     }
     source = Transposed(numbers[:, is_sample].T, table.index, table.columns[is_sample], texts)
-    source.note_skipped(names_of(table.columns[~is_sample]))
+    source.report_skipped(names_of(table.columns[~is_sample]))
     return source
 
 
@@ -165,5 +165,5 @@ def _from_numeric_columns(source: Source, codes: Sequence[str], engine: Engine) 
         variables += arrow.to_texts(batch.columns[roles.extra[0].name]).to_pylist()
     parts = [compacted(batch.block.dense(0, roles.width, np.arange(batch.height))) for batch in batches if batch.block]
     result = Transposed(np.hstack(parts) if parts else None, variables, list(roles.features), texts)
-    result.note_skipped(roles.skipped)
+    result.report_skipped(roles.skipped)
     return result

@@ -23,8 +23,8 @@ from acs_spark.sources.parquet.reader import Reader, Split
 from acs_spark.sources.values import arrow
 from acs_spark.statistics.tiles.blocks import Block, Columns, stack
 
-_READ_VALUES = 2**22
-_LONG_ROWS = 2**21
+_VALUES_PER_READ = 2**22
+_MOST_ROWS_BESIDE_FEATURES = 2**21
 """Dealing more rows than this to segments takes so much memory that no features are held meanwhile."""
 
 
@@ -70,7 +70,7 @@ class ColumnScans:
         self.ready: list[Block] = []
 
     def labels(self) -> Iterator[Batch]:
-        is_apart = self.holds or (self.rows > _LONG_ROWS and not self.whole_rows)
+        is_apart = self.holds or (self.rows > _MOST_ROWS_BESIDE_FEATURES and not self.whole_rows)
         return self._scan([] if is_apart else self.scans.pop(0), with_labels=True)
 
     def blocks(self) -> Iterator[Block]:
@@ -128,7 +128,7 @@ class ColumnScans:
                         heights.append(batch.height)
                     yield batch._replace(block=None)
             rows, kept = sum(source.heights[split] for split in splits), self._kept_in(file, splits)
-            step = max(1, _READ_VALUES // (rows if kept is None else len(kept)))
+            step = max(1, _VALUES_PER_READ // (rows if kept is None else len(kept)))
             for start in range(0, len(names), step):
                 part = slice(start, start + step)
                 table = source.reader.whole(file, splits, names[part], kept)

@@ -28,16 +28,16 @@ _READ_SETTINGS = {
     "page_checksum_verification": True,
     "coerce_int96_timestamp_unit": "us",  # nanoseconds wrap around in the year 2262
 }
-_SCHEMA_DEPTH = 1000
+_MOST_SCHEMA_DEPTH = 1000
 if "schema_depth_limit" in (pq.ParquetReader.open.__doc__ or ""):  # by default, later releases stop at 100 levels
-    _READ_SETTINGS["schema_depth_limit"] = _SCHEMA_DEPTH
+    _READ_SETTINGS["schema_depth_limit"] = _MOST_SCHEMA_DEPTH
 
 
-def _leaves(kind: pa.DataType) -> int:
+def _count_leaves(kind: pa.DataType) -> int:
     return sum(1 for _ in nested.leaf_types(kind))
 
 
-class Layout:
+class ColumnPositions:
     """Where a schema's columns lie. They are read by position, since pyarrow takes a dot for a nested field."""
 
     def __init__(self, schema: pa.Schema, leaves: int, table: TableField | None = None) -> None:
@@ -47,8 +47,8 @@ class Layout:
         self.position = {name: index for index, name in enumerate(names)}
         self.first_leaf: Sequence[int] = range(len(schema) + 1)
         if leaves != len(schema):
-            self.first_leaf = [0, *itertools.accumulate(map(_leaves, schema.types))]
-        self._structs: dict[int, Layout] = {}
+            self.first_leaf = [0, *itertools.accumulate(map(_count_leaves, schema.types))]
+        self._structs: dict[int, ColumnPositions] = {}
 
     @functools.cached_property
     def fingerprint(self) -> int:
@@ -75,7 +75,9 @@ class Layout:
             return range(0)
         first, stop = self.first_leaf[at], self.first_leaf[at + 1]
         if len(steps) > 1 and at not in self._structs and nested.has_fields((field := self.schema.field(at)).type):
-            self._structs[at] = Layout(pa.schema(list(field.type)), stop - first, self.table and self.table.find(field))
+            self._structs[at] = ColumnPositions(
+                pa.schema(list(field.type)), stop - first, self.table and self.table.find(field)
+            )
         if len(steps) == 1 or at not in self._structs:
             return range(first, stop)
         inside = self._structs[at]._leaves_at(steps[1:])
@@ -84,7 +86,12 @@ class Layout:
 
 class ParquetFile:
     def __init__(
-        self, stream: pa.NativeFile, path: str, like: Layout | None, table: TableField | None = None, **settings: Any
+        self,
+        stream: pa.NativeFile,
+        path: str,
+        like: ColumnPositions | None,
+        table: TableField | None = None,
+        **settings: Any,
     ) -> None:
         """`like` is another file's layout, which is used again if it fits."""
         self.path, self.reader, self.stream = path, pq.ParquetReader(), stream
@@ -97,7 +104,9 @@ class ParquetFile:
                     f"its row groups have {sum(self.heights):,} rows, but it claims {self.metadata.num_rows:,}"
                 )
         fits = like is not None and like.fits(self.schema)
-        self.layout = like if like is not None and fits else Layout(self.schema, self.metadata.num_columns, table)
+        self.layout = (
+            like if like is not None and fits else ColumnPositions(self.schema, self.metadata.num_columns, table)
+        )
         self.whole = self.layout
         """Of all the columns, where `layout` is that of an excerpt."""
 
@@ -125,7 +134,9 @@ class _Excerpts:
     def __init__(self, model: ParquetFile, footer: RawFooter, names: Sequence[str]) -> None:
         self.schema, self.whole, self.footer = model.schema, model.layout, footer
         self.columns = sorted(set(self.whole.leaves(names))) or [0]
-        self.layout = Layout(pa.schema(map(self.schema.field, self.columns)), len(self.columns), self.whole.table)
+        self.layout = ColumnPositions(
+            pa.schema(map(self.schema.field, self.columns)), len(self.columns), self.whole.table
+        )
         # Arrow's own schema is costly to apply, and only types such as dictionaries and durations need it.
         self.arrow_schemas = [None, self.layout.schema]
 
@@ -153,7 +164,7 @@ class Opener:
     ) -> None:
         """With `only`, other columns may not be read."""
         self.filesystem, self.only, self.table, self.settings = filesystem, only, table, settings
-        self.layout: Layout | None = None
+        self.layout: ColumnPositions | None = None
         self.excerpts: _Excerpts | None = None
 
     def open(self, path: str) -> ParquetFile:

@@ -20,10 +20,10 @@ from acs_spark.kernels.thrift import BINARY, FALSE, I32, LIST, LONG_LIST, STOP, 
 _MAGIC = b"PAR1"
 _ARROW_SCHEMA = b"ARROW:schema"
 _VERSION, _SCHEMA, _ROWS, _ROW_GROUPS, _KEY_VALUES, _WRITER, _COLUMN_ORDERS = range(1, 8)  # of FileMetaData
-_CHUNKS, _GROUP_BYTES, _GROUP_ROWS = range(1, 4)  # of RowGroup
+_CHUNKS, _ROW_GROUP_BYTES, _ROW_GROUP_ROWS = range(1, 4)  # of RowGroup
 _NAME, _CHILDREN = 4, 5  # of SchemaElement
 _KEY, _VALUE = 1, 2  # of KeyValue
-_DEEPEST = 16
+_MOST_NESTING = 16
 
 
 class UnusualFooter(Exception):
@@ -60,7 +60,7 @@ class RawFooter:
         if tail[4:] != _MAGIC or length > size - 12:
             raise UnusualFooter
         self._data, self._at = stream.read_at(length, size - 8 - length), 0
-        self._array, self._stack = np.frombuffer(self._data, np.uint8), np.empty((_DEEPEST, 2), np.int64)
+        self._array, self._stack = np.frombuffer(self._data, np.uint8), np.empty((_MOST_NESTING, 2), np.int64)
         self._elements = np.zeros(1, np.int64)
         self._row_groups: list[tuple[Array, dict[int, Field]]] = []
         self._arrow_schema = b""
@@ -116,9 +116,9 @@ class RawFooter:
     def _read_row_group(self) -> None:
         chunks: list[Array] = []
         fields = self._read_struct({_CHUNKS: lambda: chunks.append(self._skip(STRUCT, self._read_count()))})
-        if len(chunks) != 1 or not {_GROUP_BYTES, _GROUP_ROWS} <= fields.keys():
+        if len(chunks) != 1 or not {_ROW_GROUP_BYTES, _ROW_GROUP_ROWS} <= fields.keys():
             raise UnusualFooter
-        self._row_groups.append((chunks[0], {number: fields[number] for number in (_GROUP_BYTES, _GROUP_ROWS)}))
+        self._row_groups.append((chunks[0], {number: fields[number] for number in (_ROW_GROUP_BYTES, _ROW_GROUP_ROWS)}))
 
     def _read_key_values(self) -> None:
         for _ in range(self._read_count()):

@@ -20,7 +20,7 @@ from acs_spark.sources.parquet.footers import ParquetFile
 from acs_spark.sources.parquet.table_schema import TableField
 from acs_spark.sources.values import times
 
-_CONDITION_ROWS = 2**16
+_CONDITION_BATCH_ROWS = 2**16
 Split = tuple[int, int]
 """A file's number, and one of its row groups."""
 
@@ -89,7 +89,7 @@ class Reader:
             bits = np.frombuffer(zlib.decompress(self.deletes[split[0]]), np.uint8)[first // 8 :]
             kept = np.unpackbits(np.append(bits, np.uint8(0)), count=first % 8 + height)[first % 8 :] == 0
         if self.condition is not None:  # it must not fail on a value that has been deleted
-            batches = self._batches(file, split, list(self.condition.parts.values()), _CONDITION_ROWS, kept)
+            batches = self._batches(file, split, list(self.condition.parts.values()), _CONDITION_BATCH_ROWS, kept)
             holds = np.concatenate([np.zeros(0, bool), *(self.condition.holds(*batch) for batch in batches)])
             if kept is None:
                 kept = holds

@@ -27,18 +27,18 @@ from acs_spark.statistics.tiles.blocks import Block
 SCAN_VALUES = 56_000_000
 """What a task reads in one visit to each file: 450 MB, which keeps it under 1 GB."""
 _BATCH_VALUES = 2**22
-_VALUES_FOR_A_BYTE = 2
+_MAP_VALUES_PER_BYTE = 2
 """A scan of maps holds this many values for each byte of the files. `benchmarks.growth` checks the cost."""
-_PART_BYTES = 128 * 2**20
+_ITEM_BYTES = 128 * 2**20
 _LABEL_TASK_BYTES = 2**31
-_LABEL_TASK_FILES = 128
+_LABEL_TASK_ITEMS = 128
 _CHUNK_FOOTER_BYTES = 1900
-_HELD_CHUNKS = 320_000
+_MOST_HELD_CHUNKS = 320_000
 """A task can hold footers with this many entries, one for each column of each row group."""
-_HELD_FILES = 32
-_WIDE_FOOTER = 200
-_MOST_CHUNKS = 2_000_000
-_MOST_FILES = 5000
+_MOST_HELD_FILES = 32
+_LEAST_LEAVES_TO_CUT = 200
+_MOST_CHUNKS_BY_COLUMN = 2_000_000
+_MOST_FILES_BY_COLUMN = 5000
 """Beyond these, a task that reads every file spends more on opening them than a shuffle would cost."""
 
 
@@ -64,7 +64,7 @@ class ParquetSource(ColumnSource[ParquetReport]):
         self.filesystem, self.files = listing.location.filesystem, listing.files
         self.reader = reader or Reader(Partitions.of(listing))
         self.dates = {} if reader else self.reader.partitions.dates
-        self.parts = [max(1, file.size // _PART_BYTES) for file in self.files]
+        self.parts = [max(1, file.size // _ITEM_BYTES) for file in self.files]
         self.items = [(file, part) for file, parts in enumerate(self.parts) for part in range(parts)]
         self.heights: dict[Split, int] = {}
         self.density = 1.0
@@ -115,7 +115,9 @@ class ParquetSource(ColumnSource[ParquetReport]):
 
     def opener(self, names: Sequence[str], **settings: Any) -> Opener:
         """For a task that reads these columns, of one file after another."""
-        is_worth_cutting = len(self.files) > _HELD_FILES and self.leaves >= max(_WIDE_FOOTER, 1.2 * len(names))
+        is_worth_cutting = len(self.files) > _MOST_HELD_FILES and self.leaves >= max(
+            _LEAST_LEAVES_TO_CUT, 1.2 * len(names)
+        )
         only = self.reader.stored_names(names) if is_worth_cutting else None
         return Opener(self.filesystem, only, self.reader.table, **settings)
 
@@ -189,7 +191,7 @@ class ParquetSource(ColumnSource[ParquetReport]):
         if features:
             return split_work(count, size, engine)
         # Labels are small. Yet executors may still be starting, so their number alone is no guide.
-        return Items(count, min(count, max(engine.slots, size // _LABEL_TASK_BYTES, count // _LABEL_TASK_FILES)))
+        return Items(count, min(count, max(engine.slots, size // _LABEL_TASK_BYTES, count // _LABEL_TASK_ITEMS)))
 
     def _batch_rows(self, file: ParquetFile, row_group: int, names: Sequence[str], plain_values: int) -> int:
         """A row has `plain_values`, and whatever the footer counts in the nested columns among `names`."""
@@ -233,7 +235,7 @@ class ParquetSource(ColumnSource[ParquetReport]):
 
     def holds_footers(self, files: int) -> bool:
         """Whether a task that reads this many of the files can keep them all open."""
-        return files <= _HELD_FILES and self._chunks(files) <= _HELD_CHUNKS
+        return files <= _MOST_HELD_FILES and self._chunks(files) <= _MOST_HELD_CHUNKS
 
     def _chunks(self, files: int) -> int:
         return len(self.heights) * self.leaves * files // len(self.files)
@@ -251,8 +253,8 @@ class ParquetSource(ColumnSource[ParquetReport]):
         return Access(
             by_column=roles.array is None
             and decoded <= MOST_DECODINGS * SCAN_VALUES
-            and self._chunks(files) <= _MOST_CHUNKS
-            and files <= _MOST_FILES,
+            and self._chunks(files) <= _MOST_CHUNKS_BY_COLUMN
+            and files <= _MOST_FILES_BY_COLUMN,
             reader_bytes=self._chunks(files if is_held else 1) * _CHUNK_FOOTER_BYTES,
             scan_values=0 if is_held else SCAN_VALUES,
             by_row_group=True,
@@ -267,6 +269,6 @@ class ParquetSource(ColumnSource[ParquetReport]):
         if roles.array is None and self.reads_whole_rows(roles) and self.holds_footers(len(self.files)):
             # Sparse maps are quick to decode again, and only their columns are large.
             size = sum(file.size for file in self.files)
-            most_values = min(SCAN_VALUES, max(_BATCH_VALUES, _VALUES_FOR_A_BYTE * size))
+            most_values = min(SCAN_VALUES, max(_BATCH_VALUES, _MAP_VALUES_PER_BYTE * size))
         scans = ColumnScans(self, splits, roles, choices, most_values)
         return scans.labels(), scans.blocks()

@@ -42,8 +42,8 @@ _READER_ORIGIN = ["input_file_name() AS file", "input_file_block_start() AS star
 """The same, but a wide scan stays twice as fast: `_metadata` makes Spark join each row to its origin."""
 _NO_ORIGIN = ["'' AS file", "0L AS start"]
 _PARTITION_CASTS = {pa.date32(): "date", times.INSTANT: "timestamp"}
-_WIDE = 1024
-_PERSISTED_IDS = 8
+_LEAST_LENGTH_TO_COUNT = 1024
+_MOST_PERSISTED_IDS = 8
 """As many skipped columns as the check for repeated rows tries."""
 _SLICE_VALUES = 2**19
 
@@ -207,7 +207,7 @@ class FrameSource(Source[FrameReport]):
         elif not self.lineage.is_steady:
             skipped = set(roles.skipped)
             ids = [each.name for each in self.columns if each.name in skipped and each.kind in ("text", "time")]
-            wanted = [*roles.columns_to_read(features=True), *roles.kept, *ids[:_PERSISTED_IDS]]
+            wanted = [*roles.columns_to_read(features=True), *roles.kept, *ids[:_MOST_PERSISTED_IDS]]
             self._persist([self.alias[name] for name in dict.fromkeys(wanted)])
         elif self.lineage.names_files:
             # Spark packs files into partitions by size and core count. Their names give a stable order.
@@ -232,7 +232,7 @@ class FrameSource(Source[FrameReport]):
 
     def _is_sparse(self, array: ArrayEntries) -> bool:
         """Whether it is worth counting the entries of the vectors, to plan by them."""
-        if array.length < _WIDE or self._field(array.column).dataType.typeName() == "array":
+        if array.length < _LEAST_LENGTH_TO_COUNT or self._field(array.column).dataType.typeName() == "array":
             return False
         return any(row[0] == 0 for row in self.frame.select(self._array(array.column)["type"]).take(1))
 

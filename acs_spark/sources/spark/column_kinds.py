@@ -17,11 +17,20 @@ _KINDS: dict[str, Kind] = {
     "void": "empty",
     "vectorudt": "array",
 }
+"""`_KINDS` maps the `typeName` of a Spark type to its kind."""
 
 
 def describe_column(name: str, kind: Any) -> Column:
+    """Describe a column whose Spark type is `kind`. An array counts as one only if it holds numbers or booleans."""
     type_name = kind.typeName()
-    if type_name == "array" and (entry := describe_column(name, kind.elementType)).kind in ("number", "boolean"):
-        return Column(name, "array", entry.step)
-    step = 10.0**-kind.scale if type_name == "decimal" else float(type_name == "long")
+    if type_name == "array":
+        entry = describe_column(name, kind.elementType)
+        if entry.kind in ("number", "boolean"):
+            return Column(name, "array", entry.step)
+    # Only decimals and 64-bit integers can hold more digits than a double, so only they have a step.
+    step = 0.0
+    if type_name == "decimal":
+        step = 10.0**-kind.scale
+    elif type_name == "long":
+        step = 1.0
     return Column(name, _KINDS.get(type_name, "other"), step)

@@ -1,8 +1,12 @@
-"""Read a DataFrame as we read a path, if it is no more than some columns and partitions of Parquet files."""
+"""This module reads a DataFrame with pyarrow, as we read a path, if the frame is a plain scan.
+
+A plain scan is no more than some columns and partition folders of Parquet files. `plain_files.py` finds the files.
+"""
 
 from __future__ import annotations
 
 import functools
+from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -21,15 +25,19 @@ from acs_spark.sources.spark.lineage import steps_of
 from acs_spark.sources.spark.plain_files import SAME_IN_BOTH, NotPlain, listing_of, parquet_relation, plain_files
 from acs_spark.sources.values import arrow
 
-_SPARK_TYPES = {kind: name for name, kind in SAME_IN_BOTH.items()} | {
-    **{pa.uint8(): "smallint", pa.uint16(): "int", pa.uint32(): "bigint", pa.uint64(): "decimal(20,0)"},
+_SPARK_TYPES = {
+    **{kind: name for name, kind in SAME_IN_BOTH.items()},
+    pa.uint8(): "smallint",
+    pa.uint16(): "int",
+    pa.uint32(): "bigint",
+    pa.uint64(): "decimal(20,0)",
     **dict.fromkeys([pa.large_string(), pa.string_view()], "string"),
     **dict.fromkeys([pa.binary(), pa.large_binary(), pa.binary_view()], "binary"),
 }
 
 
 def _spark_type(kind: pa.DataType) -> str | None:
-    """The one in which Spark reads the same values as pyarrow does."""
+    """Return the Spark SQL type in which Spark reads the same values as pyarrow does in `kind`, if there is one."""
     if pa.types.is_dictionary(kind):
         return _spark_type(kind.value_type)
     if pa.types.is_decimal(kind):
@@ -40,50 +48,67 @@ def _spark_type(kind: pa.DataType) -> str | None:
 
 
 class PlainScan(ParquetSource):
-    """Its files, columns and partition values are Spark's. Only the decoding is pyarrow's."""
+    """A plain scan takes its files, columns and partition values from Spark. Only the decoding is pyarrow's.
+
+    It raises `NotPlain` wherever the two might read different values, and the run then falls back to `in_jvm`.
+    """
 
     _DRIVER_ONLY = (*ParquetSource._DRIVER_ONLY, "in_jvm")
 
     def __init__(self, listing: Listing, partitions: Partitions, in_jvm: FrameSource) -> None:
         super().__init__(listing, Reader(partitions))
-        self.in_jvm, self.columns, self.attributes = in_jvm, in_jvm.columns, in_jvm.ml_attributes()
+        self.in_jvm = in_jvm
+        """`in_jvm` is the source that reads the same frame through Spark."""
+        self.columns = in_jvm.columns
+        self.attributes = in_jvm.ml_attributes()
         self.spark_types = {
             column.name: field.dataType.simpleString()
             for column, field in zip(in_jvm.columns, in_jvm.fields, strict=True)
             if column.kind not in ("time", "other") and column.name not in partitions.values
         }
-        if len({name.lower() for name in self.stored}) < len(self.stored):
+        """`spark_types` has Spark's type for each column that every file must store in a matching type."""
+        stored_names = {name.lower() for name in self.stored}
+        if len(stored_names) < len(self.stored):
             raise NotPlain("its files have columns whose names differ only by letter case")
-        if not {name.lower() for name in self.stored}.isdisjoint(name.lower() for name in partitions.values):
+        if not stored_names.isdisjoint(name.lower() for name in partitions.values):
             raise NotPlain("a partition column is in its files too")
         self.special_texts = in_jvm.special_texts
         first = self.open(0)
         with first.stream:
             self._check_types(first)
-        self.details, self.notices = in_jvm.details, in_jvm.notices
+        self.details = in_jvm.details
+        self.notices = in_jvm.notices
         self.details["files"] = len(self.files)
 
     def _check_types(self, file: ParquetFile) -> None:
-        stored, spark_type = dict(zip(file.schema.names, file.schema.types, strict=True)), functools.cache(_spark_type)
+        """Refuse a file that lacks one of Spark's columns, or stores it in a type that Spark would convert."""
+        stored = dict(zip(file.schema.names, file.schema.types, strict=True))
+        spark_type = functools.cache(_spark_type)
         for name, expected in self.spark_types.items():
             if name not in stored or spark_type(stored[name]) != expected:
                 raise NotPlain(f"Spark's column {name!r} is not the files' own")
 
     def check_schema(self, file: ParquetFile, report: ParquetReport) -> set[str]:
+        """Check a file against the first and against Spark's types. No column is ever reported to be wider."""
         if file.whole.fingerprint != self.fingerprint:
             super().check_schema(file, ParquetReport())
             self._check_types(file)
         return set()
 
     def adopt(self, roles: Roles) -> None:
+        """Refuse to use the values of a stored column whose type was not checked, such as a date or a time."""
         used = {*roles.non_features, *roles.conversion.categories, *roles.conversion.days.intersection(roles.features)}
-        for column in (column for column in self.columns if column.name in used and column.kind in ("time", "other")):
+        for column in self.columns:
+            if column.name not in used or column.kind not in ("time", "other"):
+                continue
             stored = self.stored.get(column.name)
-            only_groups_rows = column.name in roles.key_names and stored is not None and stored.kind == "time"
-            if column.name not in self.reader.partitions.values and not only_groups_rows:
+            # The times in a key only tell sites or groups apart.
+            is_only_a_key = column.name in roles.key_names and stored is not None and stored.kind == "time"
+            if column.name not in self.reader.partitions.values and not is_only_a_key:
                 raise NotPlain(f"Spark may apply a calendar or a time zone to {column.name!r}")
 
     def revise(self, report: ParquetReport) -> bool:
+        """Take the splits' heights from the report, and keep the columns as Spark declares them."""
         super().revise(report)
         self.columns = self.in_jvm.columns
         return False
@@ -103,11 +128,12 @@ class PlainScan(ParquetSource):
 
 
 def as_plain_scan(in_jvm: FrameSource, options: InputOptions) -> Source:
-    """The frame itself, with the reason, if it is none."""
+    """Return a `PlainScan` of the frame if it is one. Otherwise return `in_jvm` itself, with its `reason` set."""
     try:
         if is_connect(in_jvm.given):
             raise NotPlain("Spark Connect does not show the server's plan")
-        return PlainScan(*plain_files(in_jvm.given, options), in_jvm)
+        listing, partitions = plain_files(in_jvm.given, options)
+        return PlainScan(listing, partitions, in_jvm)
     except CorruptFile:
         raise
     except ScreeningError as reason:
@@ -116,23 +142,37 @@ def as_plain_scan(in_jvm: FrameSource, options: InputOptions) -> Source:
 
 
 def believe_footer(in_jvm: FrameSource, options: InputOptions) -> None:
-    """Spark does not read what pandas recorded there: which columns are an index, and which are categories."""
-    if is_connect(frame := in_jvm.given):
+    """Mark a frame's columns as the footer of its first Parquet file declares them, if it reads any such file.
+
+    Spark does not read what pandas recorded there: which columns are an index, and which are categories.
+    """
+    frame = in_jvm.given
+    if is_connect(frame):
         return
     plan = frame._jdf.queryExecution().analyzed()
     for step in steps_of(plan):
-        if (relation := parquet_relation(step)) is not None and len(files := relation.inputFiles()):
-            try:
-                declared = ParquetSource(
-                    listing_of([unquote(files[0])], frame.sparkSession, options.io), Reader(Partitions({}))
-                )
-            except ScreeningError:
-                return  # Spark reports a file that it cannot read either
-            in_jvm.set_aside({column.name for column in declared.columns if column.excluded_as})
-            coded = {column.name: column for column in declared.columns if column.is_nominal or column.ordered}
-            places = {column.name: at for at, column in enumerate(in_jvm.columns) if column.name in coded}
-            output, stored = plan.output(), step.outputSet()  # a computed column may have taken the name
-            unchanged = [coded[name] for name, at in places.items() if stored.contains(output.apply(at))]
-            in_jvm.set_nominal({column.name for column in unchanged if column.is_nominal})
-            in_jvm.set_ordered(declared.with_levels([column for column in unchanged if column.ordered]))
-            return
+        relation = parquet_relation(step)
+        files = () if relation is None else relation.inputFiles()
+        if not len(files):
+            continue
+        try:
+            listing = listing_of([unquote(files[0])], frame.sparkSession, options.io)
+            declared = ParquetSource(listing, Reader(Partitions({})))
+        except ScreeningError:
+            return  # Spark reports a file that it cannot read either.
+        _mark_columns(in_jvm, declared, plan.output(), step.outputSet())
+        return
+
+
+def _mark_columns(in_jvm: FrameSource, declared: ParquetSource, output: Any, stored: Any) -> None:
+    """Copy the marks of an index, and of categories, from the `declared` columns to the frame's.
+
+    `output` lists the attributes of the frame's plan, and `stored` is the set of those that the scan gives.
+    """
+    in_jvm.set_aside({column.name for column in declared.columns if column.excluded_as})
+    coded = {column.name: column for column in declared.columns if column.is_nominal or column.ordered}
+    places = {column.name: at for at, column in enumerate(in_jvm.columns) if column.name in coded}
+    # A computed column may have taken the name of a stored one.
+    unchanged = [coded[name] for name, at in places.items() if stored.contains(output.apply(at))]
+    in_jvm.set_nominal({column.name for column in unchanged if column.is_nominal})
+    in_jvm.set_ordered(declared.with_levels([column for column in unchanged if column.ordered]))

@@ -1,1 +1,4 @@
-"""Delta and Iceberg tables. Their own packages list a snapshot's files, and tasks read those as Parquet."""
+"""This package reads Delta and Iceberg tables.
+
+Their own packages list a snapshot's files, and tasks read those as Parquet. Read `snapshot.py` first.
+"""

@@ -1,4 +1,4 @@
-"""Turn one column of values, in any container that NumPy, pandas, Arrow or Polars offers, into Arrow."""
+"""This module turns columns, in any container that NumPy, pandas, Arrow or Polars offers, into Arrow."""
 
 from __future__ import annotations
 
@@ -23,38 +23,42 @@ from acs_spark.sources.values.arrow import describe
 
 
 def is_polars(data: Any) -> bool:
+    """Return whether an object is from Polars, without importing that package."""
     return type(data).__module__.partition(".")[0] == "polars"
 
 
 def is_plain(dtype: Any) -> bool:
+    """Return whether a type is one of NumPy's own booleans, integers or floats."""
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
 def names_of(labels: Sequence[Any]) -> list[str]:
-    """pandas' names as text. Where 1 and "1" would both become 1, the string keeps its quotes."""
-    labels = labels.tolist() if isinstance(labels, pd.Index) and labels.dtype == object else labels
-    names = [label if type(label) is str else name_of(label) for label in labels]
+    """Return the entries of a pandas index as text. Where 1 and "1" would both become 1, the string gets quotes."""
+    keys = labels.tolist() if isinstance(labels, pd.Index) and labels.dtype == object else labels
+    names = [key if type(key) is str else name_of(key) for key in keys]
     if len(set(names)) == len(names):
         return names
-    others = Counter(name for name, label in zip(names, labels, strict=True) if not isinstance(label, str))
+    of_non_strings = {name for name, key in zip(names, keys, strict=True) if not isinstance(key, str)}
     return [
-        repr(label) if isinstance(label, str) and name in others else name
-        for name, label in zip(names, labels, strict=True)
+        repr(key) if isinstance(key, str) and name in of_non_strings else name
+        for name, key in zip(names, keys, strict=True)
     ]
 
 
 def position_of(labels: Sequence[Any], wanted: Any) -> int | None:
-    """Of the column that pandas would find by this name."""
+    """Return the position of the column that pandas would find by the name `wanted`, or None if there is none."""
     if not pd.api.types.is_hashable(wanted) or not (pd.api.types.is_scalar(wanted) or isinstance(wanted, tuple)):
         return None
-    name, is_text = name_of(wanted), isinstance(wanted, str)
-    return next(
-        (at for at, label in enumerate(labels) if name_of(label) == name and isinstance(label, str) == is_text), None
-    )
+    name = name_of(wanted)
+    is_text = isinstance(wanted, str)
+    for position, key in enumerate(labels):
+        if name_of(key) == name and isinstance(key, str) == is_text:
+            return position
+    return None
 
 
 def one_column(values: Any) -> Any:
-    """A table or matrix of one column, as that column. Anything else is returned as it is."""
+    """Return a table or matrix with the shape (rows, 1) as its one column. Anything else is returned as it is."""
     if hasattr(values, "toarray") and values.shape[-1] == 1:
         values = values.toarray()
     if isinstance(values, list | tuple) and values and isinstance(values[0], list | tuple | np.ndarray):
@@ -65,60 +69,74 @@ def one_column(values: Any) -> Any:
         return values.iloc[:, 0]
     if isinstance(values, pa.Table | pa.RecordBatch):
         return values.column(0)
-    return (
-        values.to_series()
-        if is_polars(values)
-        else np.ma.asarray(values).ravel()
-        if np.ma.isMA(values)
-        else np.asarray(values)[:, 0]
-    )
+    if is_polars(values):
+        return values.to_series()
+    if np.ma.isMA(values):
+        return np.ma.asarray(values).ravel()
+    return np.asarray(values)[:, 0]
+
+
+def _matrix_columns(values: Any) -> list[Any]:
+    """Return the columns of a dense or sparse matrix, or of a list of rows. Anything else has none."""
+    if isinstance(values, list) and values and isinstance(values[0], list | tuple | np.ndarray):
+        values = np.array(values, object)
+    if not (isinstance(values, np.ndarray) or hasattr(type(values), "tocsc")) or values.ndim != 2:
+        return []
+    matrix = values.toarray() if hasattr(values, "tocsc") else np.ma.asarray(values)  # (rows, columns)
+    columns = [np.ma.ravel(matrix[:, at]) for at in range(matrix.shape[1])]
+    return [column if np.ma.is_masked(column) else np.asarray(column).ravel() for column in columns]
 
 
 def as_columns(values: Any) -> dict[str, Any]:
-    """The columns of a table, a matrix or a structured array, by name. Anything else has none."""
+    """Return the columns of a table, a matrix or a structured array of labels, by name. Anything else has none."""
     if isinstance(values, pd.DataFrame):
-        names, columns = names_of(values.columns), [values.iloc[:, at] for at in range(values.shape[1])]
+        names = names_of(values.columns)
+        columns = [values.iloc[:, at] for at in range(values.shape[1])]
     elif isinstance(values, pa.Table | pa.RecordBatch):
-        names, columns = values.schema.names, values.columns
+        names = values.schema.names
+        columns = values.columns
     elif is_polars(values) and hasattr(values, "get_columns"):
-        names, columns = values.columns, values.get_columns()
+        names = values.columns
+        columns = values.get_columns()
     elif isinstance(values, np.ndarray) and values.dtype.names:
-        names, columns = list(values.dtype.names), [values[name] for name in values.dtype.names]
+        names = list(values.dtype.names)
+        columns = [values[name] for name in names]
     else:
-        if isinstance(values, list) and values and isinstance(values[0], list | tuple | np.ndarray):
-            values = np.array(values, object)
-        if not (isinstance(values, np.ndarray) or hasattr(type(values), "tocsc")) or values.ndim != 2:
-            return {}
-        matrix = values.toarray() if hasattr(values, "tocsc") else np.ma.asarray(values)
-        columns = [np.ma.ravel(matrix[:, at]) for at in range(matrix.shape[1])]
-        columns = [column if np.ma.is_masked(column) else np.asarray(column).ravel() for column in columns]
+        columns = _matrix_columns(values)
         names = [f"label{at}" for at in range(len(columns))]
     check_unique(names, "the label")
     return dict(zip(names, columns, strict=True))
 
 
 def as_table(data: Any) -> Any:
-    """An Arrow stream can be read only once, so it becomes a table. Anything else is returned as it is."""
+    """Return an Arrow stream as a table, since a stream can be read only once. Anything else is returned as it is."""
     is_known = is_spark_frame(data) or is_polars(data) or isinstance(data, pd.DataFrame | pa.Table | pa.RecordBatch)
     return pa.table(data) if not is_known and hasattr(data, "__arrow_c_stream__") else data
 
 
 def describe_values(name: str, values: Any, converted: pa.Array | pa.ChunkedArray) -> Column:
-    """`converted` is what `to_arrow` made of them. Arrow cannot say that a dictionary of floats is categories."""
-    column, dtype = describe(name, converted.type), getattr(values, "dtype", None)
+    """Describe a column by its `values`, and by what `to_arrow` has `converted` them to.
+
+    Both are needed, since Arrow cannot say that a dictionary of floats is categories.
+    """
+    column = describe(name, converted.type)
+    dtype = getattr(values, "dtype", None)
     is_unordered = isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered
     return column._replace(is_nominal=True) if is_unordered and column.kind == "number" else column
 
 
 def to_arrow(values: Any, name: str, errors: Counter[str] | None = None) -> pa.Array | pa.ChunkedArray:
-    """Spreadsheet errors among numbers become missing, and `errors` gets their number."""
+    """Convert one column of values, with the shape (rows,), to Arrow.
+
+    Spreadsheet errors among numbers become gaps, and `errors` gets their number under the column's `name`.
+    """
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return values
     if is_polars(values):
         return _from_polars(values)
     if isinstance(values, np.ma.MaskedArray):
         return to_arrow(values.tolist(), name)
-    if isinstance(values, np.ndarray) and values.dtype.kind in "TS":
+    if isinstance(values, np.ndarray) and values.dtype.kind in "TS":  # These are NumPy's StringDType and its bytes.
         values = values.astype(object)
     elif isinstance(values, np.ndarray) and not values.dtype.isnative:
         values = values.astype(values.dtype.newbyteorder("="))
@@ -140,23 +158,31 @@ def to_arrow(values: Any, name: str, errors: Counter[str] | None = None) -> pa.A
 
 
 def _from_polars(series: Any) -> pa.Array | pa.ChunkedArray:
-    import polars  # the caller has it
+    """Convert a Polars series. An Enum becomes an ordered dictionary, and 128-bit integers become doubles."""
+    import polars  # The caller has it.
 
     if series.dtype == polars.Enum:
         levels = pa.array(series.dtype.categories.to_list(), pa.string())
         return pa.DictionaryArray.from_arrays(series.to_physical().to_arrow().cast(pa.int32()), levels, ordered=True)
     if series.dtype == polars.Object:
         return to_arrow(series.to_list(), series.name)
-    return (series.cast(polars.Float64) if str(series.dtype).endswith("Int128") else series).to_arrow()
+    if str(series.dtype).endswith("Int128"):
+        return series.cast(polars.Float64).to_arrow()
+    return series.to_arrow()
 
 
 def polars_table(frame: Any) -> pa.Table:
-    frame = frame.collect() if hasattr(frame, "collect") else frame
+    """Convert a Polars frame to Arrow. A lazy one is collected first."""
+    if hasattr(frame, "collect"):
+        frame = frame.collect()
     return pa.table([_from_polars(column) for column in frame], names=frame.columns)
 
 
 def _with_plain_levels(series: pd.Series) -> pd.Series:
-    """Numbers stay numbers, unless their order is not their own. Other levels become their names."""
+    """Return a categorical whose levels are text or numbers.
+
+    Numbers stay numbers, unless their order is not their own. Other levels become their names.
+    """
     levels = series.cat.categories
     if levels.inferred_type == "string":
         return series
@@ -166,17 +192,19 @@ def _with_plain_levels(series: pd.Series) -> pd.Series:
 
 
 def _mixed_objects(series: pd.Series, name: str, errors: Counter[str]) -> pa.Array:
+    """Convert objects that Arrow refuses: to numbers if at least half of them are real numbers, and else to text."""
     present = series.dropna()
-    if all(hasattr(value, "toArray") for value in present):  # ML vectors, as toPandas returns them
+    if all(hasattr(value, "toArray") for value in present):  # These are ML vectors, as toPandas returns them.
         return pa.array(series.map(lambda vector: vector.toArray(), na_action="ignore"), from_pandas=True)
-    if all(isinstance(value, uuid.UUID) for value in present):  # later releases of pyarrow convert these
+    if all(isinstance(value, uuid.UUID) for value in present):  # Later releases of pyarrow convert these.
         return pa.array(series.map(lambda value: value.bytes, na_action="ignore"), uuids.BYTES, from_pandas=True)
     numbers = pd.to_numeric(series.astype(object), errors="coerce")
-    strays = series[numbers.isna() & series.notna()]
-    if numbers.dtype.kind == "c" or 2 * len(strays) > len(present):
+    non_numbers = series[numbers.isna() & series.notna()]
+    if numbers.dtype.kind == "c" or 2 * len(non_numbers) > len(present):
         return pa.array(series.astype(str).where(series.notna()), pa.string(), from_pandas=True)
-    is_error = np.array([bool(re.fullmatch(ERROR_CODE, str(stray).strip())) for stray in strays], bool)
-    errors[name], strays = int(is_error.sum()), strays[~is_error]
+    is_error = np.array([bool(re.fullmatch(ERROR_CODE, str(value).strip())) for value in non_numbers], bool)
+    errors[name] = int(is_error.sum())
+    strays = non_numbers[~is_error]
     if len(strays):
         raise ScreeningError(
             f"Column {name!r} is mostly numeric but holds {strays.iloc[0]!r}. Correct or drop it, or convert the "

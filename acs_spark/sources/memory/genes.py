@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -18,14 +17,16 @@ from acs_spark.sources.memory.tables import Matrix
 from acs_spark.storage.locations import Location
 
 SAMPLE = "(sample)"
-"""The column that holds the samples' names."""
+"""`SAMPLE` is the name of the column that holds the samples' names."""
 
 
 def is_anndata(data: Any) -> bool:
+    """Return whether an object is AnnData, without importing that package."""
     return type(data).__module__.partition(".")[0] == "anndata" and hasattr(data, "obs")
 
 
 def read_h5ad(location: Location) -> Any:
+    """Read a local .h5ad file into memory, as an AnnData object."""
     try:
         import anndata
     except ImportError:
@@ -39,8 +40,13 @@ def read_h5ad(location: Location) -> Any:
 
 
 def layer_of(data: Any, layer: str | None) -> tuple[Any, pd.Index]:
-    """An AnnData object's matrix, and its genes."""
-    choices = [*["raw"] * (data.raw is not None), *(name for name in data.layers if name is not None)]
+    """Return a matrix of an AnnData object, with the shape (samples, genes), and the names of its genes.
+
+    `layer` is the name of a layer, or "raw" for `raw.X`, or None for `X`.
+    """
+    choices = [name for name in data.layers if name is not None]
+    if data.raw is not None:
+        choices.insert(0, "raw")
     remedy = f"Give --layer one of {listing(choices)}." if choices else "It has no layers."
     if layer is not None and layer not in choices:
         raise ScreeningError(f"The AnnData object has no layer {layer!r}. {remedy}")
@@ -48,60 +54,83 @@ def layer_of(data: Any, layer: str | None) -> tuple[Any, pd.Index]:
         return data.raw.X, data.raw.var_names
     if layer is None and data.X is None:
         raise ScreeningError(f"The AnnData object has no X. {remedy}")
-    return data.X if layer is None else data.layers[layer], data.var_names
+    matrix = data.X if layer is None else data.layers[layer]
+    return matrix, data.var_names
+
+
+def _is_missing(symbol: Any) -> bool:
+    return type(symbol) is not str and pd.api.types.is_scalar(symbol) and pd.isna(symbol)
+
+
+def _rename_repeats(names: list[str]) -> list[str]:
+    """Give each repeat in `names` the next free suffix, in place, and return the new names. `SAMPLE` is reserved."""
+    taken = {SAMPLE, *names}
+    next_suffix = {SAMPLE: 1}
+    renamed = []
+    for at, name in enumerate(names):
+        if name not in next_suffix:
+            next_suffix[name] = 1
+            continue
+        while f"{name}-{next_suffix[name]}" in taken:
+            next_suffix[name] += 1
+        new_name = f"{name}-{next_suffix[name]}"
+        names[at] = new_name
+        taken.add(new_name)
+        renamed.append(new_name)
+    return renamed
 
 
 def distinct_names(symbols: Iterable[Any]) -> tuple[list[str], list[Notice]]:
-    """A name for each gene, and notices. A repeat gets -1, -2, ..., as in Scanpy, and a blank its row's number."""
+    """Return a distinct name for each gene, and notices about those that were changed.
+
+    A repeat gets the suffix -1, -2 and so on, as in Scanpy, and a blank is named by its row's number.
+    """
     symbols = list(symbols)
-    given = names_of(symbols)
-    blank = [
-        at
-        for at, symbol in enumerate(symbols)
-        if not given[at].strip() or (type(symbol) is not str and pd.api.types.is_scalar(symbol) and pd.isna(symbol))
-    ]
-    names = list(given)
+    names = names_of(symbols)
+    blank = [at for at, symbol in enumerate(symbols) if not names[at].strip() or _is_missing(symbol)]
     for at in blank:
         names[at] = f"row {at + 1}"
-    taken, copies, renamed = {SAMPLE, *names}, Counter([SAMPLE]), []
-    for at, name in enumerate(names):
-        if name in copies:
-            while (other := f"{name}-{copies[name]}") in taken:
-                copies[name] += 1
-            names[at] = other
-            taken.add(other)
-            renamed.append(other)
-        else:
-            copies[name] = 1
-    notices = [
-        Notice("renamed-features", f"Some names repeat. Their later rows are scored as {listing(renamed)}.", renamed)
-    ] * bool(renamed)
-    return names, notices + [
-        Notice(
-            "renamed-features",
-            f"Rows with no name are scored as {listing([names[at] for at in blank])}.",
-            [names[at] for at in blank],
-        )
-    ] * bool(blank)
+    renamed = _rename_repeats(names)
+    notices = []
+    if renamed:
+        message = f"Some names repeat. Their later rows are scored as {listing(renamed)}."
+        notices.append(Notice("renamed-features", message, renamed))
+    if blank:
+        numbered = [names[at] for at in blank]
+        notices.append(Notice("renamed-features", f"Rows with no name are scored as {listing(numbered)}.", numbered))
+    return names, notices
 
 
 def _matrix(values: Any, genes: Iterable[Any], samples: Sequence[Any], obs: pd.DataFrame | None = None) -> Matrix:
+    """Return a source of `values`, which has the shape (samples, genes), with the columns of `obs` beside it.
+
+    A column of `obs` that has the name of a gene is left out, and the name is marked as ambiguous.
+    """
     names, notices = distinct_names(genes)
     about = {} if obs is None else {name: obs.iloc[:, at] for at, name in enumerate(names_of(obs.columns))}
     annotations = {name: about[name] for name in sorted(about.keys() - {SAMPLE, *names})}
     source = Matrix(values, names, {SAMPLE: pa.array(names_of(samples), pa.string()), **annotations})
-    source.row_names, source.ambiguous = pd.Index(samples), about.keys() & set(names)
+    source.row_names = pd.Index(samples)
+    source.ambiguous = about.keys() & set(names)
     source.notices += notices
     return source
 
 
 def from_anndata(data: Any, options: InputOptions) -> Matrix:
-    data = data.to_memory() if data.isbacked else data
+    """Return a source of the layer that the options choose. With --transpose, the genes are its rows."""
+    if data.isbacked:
+        data = data.to_memory()
     matrix, genes = layer_of(data, options.layer)
-    samples, about = data.obs_names, data.obs
     if options.transpose:
-        about = data.var if genes is data.var_names or genes.equals(data.var_names) else data.raw.var
-        matrix, genes, samples = matrix.T, samples, genes
-    source = _matrix(matrix if hasattr(matrix, "tocsc") else np.asarray(matrix), genes, samples, about)
+        matrix = matrix.T
+        feature_names = data.obs_names
+        row_names = genes
+        has_own_genes = genes is data.var_names or genes.equals(data.var_names)  # The raw matrix may have others.
+        about_rows = data.var if has_own_genes else data.raw.var
+    else:
+        feature_names = genes
+        row_names = data.obs_names
+        about_rows = data.obs
+    source = _matrix(matrix if hasattr(matrix, "tocsc") else np.asarray(matrix), feature_names, row_names, about_rows)
     source.details["format"] = "anndata"
     return source

@@ -35,7 +35,10 @@ class Transposed(Matrix):
     def __init__(
         self, numbers: Any, variables: Sequence[Any], samples: Sequence[Any], texts: Mapping[int, pa.Array]
     ) -> None:
-        """`numbers` has the shape (samples, variables). `texts` has the cells of each row of words, by its place."""
+        """Hold `numbers`, which has the shape (samples, variables), with `texts` in place of the rows of words.
+
+        `texts` maps the place of each such row to its values, which have the shape (samples,).
+        """
         if not len(samples) or not len(variables):
             raise ScreeningError(
                 "With --transpose, the first column must name the features, and the others hold numbers."
@@ -43,9 +46,11 @@ class Transposed(Matrix):
         names, notices = distinct_names(variables)
         numeric = [place for place in range(len(names)) if place not in texts]
         self.places = {name: place for place, name in enumerate(names)}
-        """Where each variable stood among the rows."""
+        """`places` says where each variable stood among the rows."""
         beside = {SAMPLE: pa.array(names_of(samples), pa.string())} | {names[at]: texts[at] for at in texts}
-        super().__init__(numbers[:, numeric] if texts else numbers, [names[place] for place in numeric], beside)
+        matrix = numbers[:, numeric] if texts else numbers  # (samples, numeric variables)
+        super().__init__(matrix, [names[place] for place in numeric], beside)
+        # The rows of words are variables too, so they are not excluded as annotations are.
         first_text = len(numeric) + 1
         self.columns[first_text:] = [column._replace(excluded_as="") for column in self.columns[first_text:]]
         self.untyped = {names[place] for place in texts}
@@ -53,6 +58,7 @@ class Transposed(Matrix):
         self.notices += notices
 
     def report_skipped(self, skipped: Sequence[str]) -> None:
+        """Add a notice about the input's columns that were not taken for samples, if there are any."""
         if skipped:
             self.notices.append(
                 Notice(
@@ -64,60 +70,75 @@ class Transposed(Matrix):
 
 
 def reading_by_rows(options: Options) -> Options:
-    """The options for the file itself name no column, since theirs are rows. The samples' names may be numbers."""
+    """Return the options with which to read a file that is to be transposed.
+
+    They name no column, since the user's names are those of rows. The first row is a header unless --no-header is
+    given, since the samples' names may be numbers, which detection would take for data.
+    """
     no_keys: dict[str, Any] = {role.option: None for role in ROLES if role.is_key}
     return replace(options, no_header=bool(options.no_header), categorical=(), label_type="auto", **no_keys)
 
 
 def transposed_object(data: Any) -> Transposed:
-    """A pandas frame names its features in its index, unless that just counts and its first column is text."""
+    """Transpose a pandas, Polars or Arrow table.
+
+    A pandas frame names its features in its index, unless that just counts and its first column is text.
+    """
     if is_polars(data) or isinstance(data, pa.Table | pa.RecordBatch):
         data = (polars_table(data) if is_polars(data) else data).to_pandas()
     if not isinstance(data, pd.DataFrame):
         raise ScreeningError(f"Cannot transpose a {type(data).__name__}. Give a path, a table or a matrix.")
-    starts_with_text = data.shape[1] and not pd.api.types.is_numeric_dtype(data.dtypes.iloc[0])
+    starts_with_text = data.shape[1] > 0 and not pd.api.types.is_numeric_dtype(data.dtypes.iloc[0])
     if isinstance(data.index, pd.RangeIndex) and starts_with_text:
         data = data.set_index(data.columns[0])
     numeric = data.select_dtypes(["number", "bool"])
     mixed = data.select_dtypes(["object", "string"])
-    if mixed.shape[1] > numeric.shape[1] and (source := _from_mixed_cells(data)) is not None:
-        return source
+    if mixed.shape[1] > numeric.shape[1]:
+        with_words = _from_mixed_values(data)
+        if with_words is not None:
+            return with_words
     source = Transposed(numeric.to_numpy(float, na_value=np.nan).T, data.index, numeric.columns, {})
     source.report_skipped(names_of(data.columns.difference(numeric.columns)))
     return source
 
 
-def _from_mixed_cells(table: pd.DataFrame) -> Transposed | None:
-    """A row of words gives every column the type object. The result is None if most columns are not samples."""
-    cells = table.to_numpy(object)  # (variables, columns)
-    is_present = pd.notna(cells)  # (variables, columns)
-    numbers = pd.to_numeric(pd.Series(cells.ravel()), errors="coerce").to_numpy(float, na_value=np.nan)
-    numbers = numbers.reshape(cells.shape)  # (variables, columns)
+def _from_mixed_values(table: pd.DataFrame) -> Transposed | None:
+    """Transpose a frame in which a row of words has given every column the type object.
+
+    A row is text if most of its values are words. A column is a sample if at most half of its values in the other rows
+    are words. The result is None unless most columns are samples.
+    """
+    values = table.to_numpy(object)  # (variables, columns)
+    is_present = pd.notna(values)  # (variables, columns)
+    numbers = pd.to_numeric(pd.Series(values.ravel()), errors="coerce").to_numpy(float, na_value=np.nan)
+    numbers = numbers.reshape(values.shape)  # (variables, columns)
     is_word = is_present & np.isnan(numbers)  # (variables, columns)
     is_text_row = 2 * is_word.sum(axis=1) > is_present.sum(axis=1)  # (variables,)
     is_sample = 2 * is_word[~is_text_row].sum(axis=0) <= is_present[~is_text_row].sum(axis=0)  # (columns,)
     if is_sample.sum() <= (~is_sample).sum():
         return None
-    if len(strays := np.argwhere(is_word & ~is_text_row[:, None] & is_sample)):
+    strays = np.argwhere(is_word & ~is_text_row[:, None] & is_sample)  # (words among numbers, 2)
+    if len(strays):
         row, column = strays[0]
         raise ScreeningError(
-            f"Row {table.index[row]!r} is mostly numeric but holds {cells[row, column]!r}. Correct that cell, or "
+            f"Row {table.index[row]!r} is mostly numeric but holds {values[row, column]!r}. Correct that cell, or "
             "make it missing."
         )
-    texts = {
-        int(row): pa.array([str(cell) if pd.notna(cell) else None for cell in cells[row, is_sample]], pa.string())
-        for row in np.flatnonzero(is_text_row)
-    }
+    texts = {}
+    for row in np.flatnonzero(is_text_row):
+        words = [str(value) if pd.notna(value) else None for value in values[row, is_sample]]
+        texts[int(row)] = pa.array(words, pa.string())
     source = Transposed(numbers[:, is_sample].T, table.index, table.columns[is_sample], texts)
     source.report_skipped(names_of(table.columns[~is_sample]))
     return source
 
 
 def transposed(source: Source, label: str, options: Options, engine: Engine) -> Transposed:
-    """The whole source is read to the driver. The `options` say which of a text file's rows are codes."""
+    """Read a whole source to the driver, and transpose it. The `options` say which of a text file's rows are codes."""
     check_unique([column.name for column in source.columns], "the input's samples")
     kinds = [column.kind for column in source.columns[1:]]
-    if not isinstance(source, CsvSource) and 2 * kinds.count("text") > len(kinds):
+    is_mostly_text = 2 * kinds.count("text") > len(kinds)
+    if is_mostly_text and not isinstance(source, CsvSource):
         first = _first_column(source)
         columns = read_columns(source, [column.name for column in source.columns], engine, keys=[first.name])
         result = transposed_object(pa.table(columns).to_pandas().set_index(first.name) if columns else pd.DataFrame())
@@ -131,12 +152,12 @@ def transposed(source: Source, label: str, options: Options, engine: Engine) -> 
 
 
 def _first_column(source: Source) -> Column:
-    """The first column names the variables. Parquet keeps pandas' index last."""
+    """Return the column that names the variables: the first, or a saved index, which Parquet keeps last."""
     return next((column for column in source.columns if column.excluded_as), source.columns[0])
 
 
 def _rows_of_codes(label: str, options: Options) -> list[str]:
-    """These rows are text even where they look like numbers, so that 0117 and 117 stay apart."""
+    """Return the rows that are text even where they look like numbers, so that 0117 and 117 stay apart."""
     labels = options.labels or [label]
     named = [*options.categorical, *options.key_names]
     if options.label_type == "classes":
@@ -145,11 +166,16 @@ def _rows_of_codes(label: str, options: Options) -> list[str]:
 
 
 def _from_numeric_columns(source: Source, codes: Sequence[str], engine: Engine) -> Transposed:
+    """Transpose a source whose samples are numeric columns. A text file gives its rows of words apart from them."""
+
     def roles_of() -> Roles:
         first = _first_column(source)
         others = [column for column in source.columns if column is not first]
+        extra = [Column(first.name, "text")]
+        if isinstance(source, CsvSource):
+            extra.append(Column(TEXT_ROWS, "other"))
         return Roles(
-            extra=[Column(first.name, "text"), *[Column(TEXT_ROWS, "other")] * isinstance(source, CsvSource)],
+            extra=extra,
             features=[column.name for column in others if column.kind in NUMERIC and not column.excluded_as],
             skipped=[column.name for column in others if column.kind not in NUMERIC],
             row_names=first.name,
@@ -160,10 +186,12 @@ def _from_numeric_columns(source: Source, codes: Sequence[str], engine: Engine) 
     variables: list[str] = []
     texts: dict[int, pa.Array] = {}
     for batch in batches:
-        if (cells := batch.columns.get(TEXT_ROWS)) is not None:
-            texts |= {len(variables) + int(row): cells[row].values for row in np.flatnonzero(cells.is_valid())}
+        words = batch.columns.get(TEXT_ROWS)  # It is null in the rows of numbers.
+        if words is not None:
+            texts |= {len(variables) + int(row): words[row].values for row in np.flatnonzero(words.is_valid())}
         variables += arrow.to_texts(batch.columns[roles.extra[0].name]).to_pylist()
     parts = [compacted(batch.block.dense(0, roles.width, np.arange(batch.height))) for batch in batches if batch.block]
-    result = Transposed(np.hstack(parts) if parts else None, variables, list(roles.features), texts)
+    numbers = np.hstack(parts) if parts else None  # (samples, variables)
+    result = Transposed(numbers, variables, list(roles.features), texts)
     result.report_skipped(roles.skipped)
     return result

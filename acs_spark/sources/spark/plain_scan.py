@@ -152,7 +152,7 @@ def believe_footer(in_jvm: FrameSource, options: InputOptions) -> None:
     plan = frame._jdf.queryExecution().analyzed()
     for step in steps_of(plan):
         relation = parquet_relation(step)
-        files = () if relation is None else relation.inputFiles()
+        files = [] if relation is None else relation.inputFiles()
         if not len(files):
             continue
         try:

@@ -18,31 +18,38 @@ _TIME_SPELLINGS = (
     (r"^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)(?:\.0*|(\.\d*[1-9])0*)?Z?$", r"\1 \2\3"),
     (r"^(\d{4}-\d\d-\d\d) 00:00:00$", r"\1"),
 )
-"""They make a date match its midnight, and a time match itself in any unit."""
+"""These respellings make a date match its midnight, and a time match itself in any unit."""
 _WITH_EXPONENT = r"^[-+]?\d+(\.\d*)?[eE][-+]?\d\d?$"
 _FRACTION = r"(?:\.0*|(\.\d*[1-9])0*)?$"
+"""This pattern matches any fraction at the end of a number, and captures it without its trailing zeros."""
 _HEX_UUID = r"(?i)^\{?([\da-f]{8})-?([\da-f]{4})-?([\da-f]{4})-?([\da-f]{4})-?([\da-f]{12})\}?$"
 _MAY_BE_RESPELLED = r"(?i)^([-+]?0\d|\+|[-\d]+[.e]|true$|false$|\{?[-\da-f]{32})"
 """Most keys do not start in any of these ways, and are then passed over in one step."""
 
 
 def _respelled(texts: pa.Array, pattern: str, respell: Callable[[pa.Array], pa.Array]) -> pa.Array:
+    """Return the texts, with `respell` applied to only those that match the `pattern`."""
     matches = pc.match_substring_regex(texts, pattern).fill_null(False)
     return pc.replace_with_mask(texts, matches, respell(texts.filter(matches))) if matches.true_count else texts
 
 
 def _in_utc(texts: pa.Array) -> pa.Array:
-    with contextlib.suppress(pa.ArrowInvalid):  # text that only looks like a time stays as it is
+    """Respell times that have an offset as times in UTC. If any only looks like a time, all stay as they are."""
+    with contextlib.suppress(pa.ArrowInvalid):
         return times.parsed(texts, "UTC").cast(times.NAIVE).cast(pa.string())
     return texts
 
 
 def texts_of(values: Any) -> pa.Array:
-    """The text of a number or a time has one spelling. Stored text keeps its own, less the spaces around it."""
+    """Return the text of each value of a key.
+
+    A number or a time has one spelling. Other stored text keeps its own, less the spaces around it.
+    """
     values = arrow.nan_as_null(arrow.plain(values))
     if pa.types.is_timestamp(values.type):
         values = values.cast(pa.timestamp(values.type.unit))
-    elif pa.types.is_floating(values.type):  # pandas makes floats of whole numbers that have a gap
+    elif pa.types.is_floating(values.type):
+        # pandas makes floats of whole numbers that have a gap.
         with contextlib.suppress(pa.ArrowInvalid):
             values = values.cast(pa.int64())
     texts = arrow.to_texts(values)
@@ -67,7 +74,7 @@ def _as_uuids(texts: pa.Array) -> pa.Array:
 
 
 def by_value(texts: pa.Array, *, keeps_leading_zeros: bool = False) -> pa.Array:
-    """Every spelling of a number, a UUID or a truth value becomes one: 3e3, 3000.0 and +3000 become 3000.
+    """Give each number, UUID or truth value one spelling, so that 3e3, 3000.0 and +3000 all become 3000.
 
     >>> by_value(pa.array(["3e3", "007", "1.50", "TRUE", "A7"])).to_pylist()
     ['3000', '7', '1.5', 'true', 'A7']
@@ -75,7 +82,8 @@ def by_value(texts: pa.Array, *, keeps_leading_zeros: bool = False) -> pa.Array:
     whole = r"(0|[1-9]\d*)" if keeps_leading_zeros else r"0*(\d+)"
 
     def respell(some: pa.Array) -> pa.Array:
-        some = _respelled(some, _HEX_UUID, _as_uuids)  # first, since its digits could pass for a number
+        # UUIDs come first, since their digits could pass for a number.
+        some = _respelled(some, _HEX_UUID, _as_uuids)
         some = _respelled(some, _WITH_EXPONENT, _without_exponents)
         some = pc.replace_substring_regex(some, rf"^\+?(-?){whole}{_FRACTION}", r"\1\2\3")
         return _respelled(some, r"(?i)^(true|false)$", pc.ascii_lower)
@@ -84,5 +92,5 @@ def by_value(texts: pa.Array, *, keeps_leading_zeros: bool = False) -> pa.Array:
 
 
 def group_names(values: Any) -> pa.Array:
-    """The names of groups and of sites go by value, but 0117 and 117 stay apart, as two postcodes do."""
+    """Return the name of each row's group or site. Names go by value, but 0117 and 117 stay apart, as postcodes do."""
     return by_value(texts_of(values), keeps_leading_zeros=True)

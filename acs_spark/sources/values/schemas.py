@@ -17,20 +17,24 @@ from acs_spark.sources.names import check_width
 from acs_spark.sources.values import uuids
 
 SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+"""Spark keeps its own schema, in JSON, under this key of a Parquet file's metadata."""
 SPARK_DECIMAL_DIGITS = 38
 """Spark's widest decimal has this many digits."""
-_DOUBLE = pa.float64()
+DOUBLE = pa.float64()
 _VECTOR_FIELDS = ["type", "size", "indices", "values"]
+"""Spark stores an ML vector as a struct of these fields."""
 _TEXT = (pa.string(), pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.binary_view())
 
 
 def plain_type(kind: pa.DataType) -> pa.DataType:
+    """Return the type without its run-end encoding, or without an extension type around a nested one."""
     if isinstance(kind, pa.BaseExtensionType) and pa.types.is_nested(kind.storage_type):
         return kind.storage_type
     return kind.value_type if pa.types.is_run_end_encoded(kind) else kind
 
 
-def _is_time(kind: pa.DataType) -> bool:
+def is_time(kind: pa.DataType) -> bool:
+    """Return whether the type is a date, a timestamp, a time of day or a duration."""
     return pa.types.is_temporal(kind) and not pa.types.is_interval(kind)
 
 
@@ -39,46 +43,55 @@ def is_list(kind: pa.DataType) -> bool:
 
 
 def is_vector(kind: pa.DataType) -> bool:
-    return pa.types.is_struct(kind) and kind.num_fields == 4 and [field.name for field in kind] == _VECTOR_FIELDS
+    """Return whether the type is the struct in which Spark stores an ML vector."""
+    if not pa.types.is_struct(kind) or kind.num_fields != len(_VECTOR_FIELDS):
+        return False
+    return [field.name for field in kind] == _VECTOR_FIELDS
 
 
 def describe(name: str, kind: pa.DataType) -> Column:
+    """Return the description of a column that its Arrow type alone gives."""
     if pa.types.is_dictionary(kind):
         plain = describe(name, kind.value_type)
-        # A dictionary of floats only saves space.
+        # A dictionary of integers declares codes, whereas a dictionary of floats only saves space.
         is_nominal = pa.types.is_integer(kind.value_type) and not kind.ordered
         return plain._replace(ordered=kind.ordered and plain.kind == "text", is_coded=True, is_nominal=is_nominal)
-    if kind == _DOUBLE:
+    if kind == DOUBLE:
         return Column(name, "number")
     kind = plain_type(kind)
     if pa.types.is_boolean(kind):
         return Column(name, "boolean")
     if pa.types.is_decimal(kind):
-        return Column(name, "number", 10.0**-kind.scale)
+        return Column(name, "number", step=10.0**-kind.scale)
     if pa.types.is_null(kind):
         return Column(name, "empty")
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
-        return Column(name, "number", float(kind in (pa.int64(), pa.uint64())))
+        return Column(name, "number", step=1.0 if kind in (pa.int64(), pa.uint64()) else 0.0)
     if kind in _TEXT or uuids.is_uuid(kind):
         return Column(name, "text")
-    if _is_time(kind):
+    if is_time(kind):
         return Column(name, "time")
-    if is_list(kind) and (entry := describe(name, kind.value_type)).kind in NUMERIC:
-        return Column(name, "array", entry.step)
+    if is_list(kind):
+        entry = describe(name, kind.value_type)
+        if entry.kind in NUMERIC:
+            return Column(name, "array", step=entry.step)
     if is_vector(kind):
         return Column(name, "array")
     return Column(name, "other")
 
 
 def _tolerating_damage() -> Any:
-    """A schema's metadata is free text, which says nothing if it has another shape than expected."""
+    """Return a context that ignores the errors of reading a schema's metadata.
+
+    The metadata is free text, which says nothing if it has another shape than expected.
+    """
     return contextlib.suppress(
         ValueError, AttributeError, KeyError, TypeError, OSError, RecursionError, pa.ArrowException
     )
 
 
 def ml_attributes(schema: pa.Schema) -> dict[str, Any]:
-    """What Spark ML recorded of each column, or of a vector's entries."""
+    """Return what Spark ML recorded about each column, or about a vector's entries, by the column's name."""
     with _tolerating_damage():
         fields = json.loads(schema.metadata[SPARK_SCHEMA])["fields"]
         found = {field["name"]: field["metadata"].get("ml_attr") for field in fields if "metadata" in field}
@@ -87,7 +100,7 @@ def ml_attributes(schema: pa.Schema) -> dict[str, Any]:
 
 
 def special_texts(spark_schema: str | bytes | None) -> dict[str, str]:
-    """The special texts of a Spark schema in JSON are its columns that have a collation, or a fixed length.
+    """Return the columns of a Spark schema in JSON that have a collation, or a fixed length.
 
     Each is described in words, under its name in lower case.
     """
@@ -103,7 +116,7 @@ def special_texts(spark_schema: str | bytes | None) -> dict[str, str]:
 
 
 def describe_all(schema: pa.Schema, written_schema: bytes | None = None) -> list[Column]:
-    """With what pandas and Spark ML recorded: which columns are an index, and which are categories.
+    """Describe the columns of a schema, with what pandas and Spark ML recorded: which are an index, or categories.
 
     Parquet gives a dictionary of numbers back as plain numbers. `written_schema` is Arrow's record of it, in base64.
     """
@@ -118,9 +131,10 @@ def describe_all(schema: pa.Schema, written_schema: bytes | None = None) -> list
         coded = {entry["field_name"] for entry in categoricals}
         nominal |= {entry["field_name"] for entry in categoricals if not entry["metadata"]["ordered"]}
         ordered = coded - nominal
-    with _tolerating_damage():
-        written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written_schema))) if written_schema else ()
-        nominal |= {field.name for field in written if describe("", field.type).is_nominal}
+    if written_schema:
+        with _tolerating_damage():
+            written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written_schema)))
+            nominal |= {field.name for field in written if describe("", field.type).is_nominal}
 
     def as_declared(column: Column) -> Column:
         return column._replace(
@@ -135,23 +149,37 @@ def describe_all(schema: pa.Schema, written_schema: bytes | None = None) -> list
     return [as_declared(column) if column.name in declared else column for column in columns]
 
 
+def _entries_by_type(attributes: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    """Return the lists in which Spark ML describes a vector's entries, under their types such as "nominal"."""
+    return (attributes or {}).get("attrs", {})
+
+
 def numbered_entries(array: str, length: int | None, attributes: Mapping[str, Any] | None = None) -> list[str]:
-    """Names such as `features[3]`, or those in a vector's Spark ML `attributes`."""
+    """Return a name for each entry of an array column, such as `features[3]`.
+
+    The names in a vector's Spark ML `attributes` are used instead, if they are distinct. `length` is None if no row
+    holds an array, which is an error.
+    """
     if length is None:
         raise ScreeningError(f"Column {array!r} holds no array: the input is empty, or all are null. Check the input.")
     check_width(length)
     names = [f"{array}[{index}]" for index in range(length)]
-    groups = (attributes or {}).get("attrs", {}).values()
-    given = {entry["idx"]: entry["name"] for group in groups for entry in group if "name" in entry}
-    if len(set(given.values())) == len(given):
-        names = [given.get(index, name) for index, name in enumerate(names)]
+    recorded = {}
+    for entries in _entries_by_type(attributes).values():
+        recorded.update({entry["idx"]: entry["name"] for entry in entries if "name" in entry})
+    if len(set(recorded.values())) == len(recorded):
+        names = [recorded.get(index, name) for index, name in enumerate(names)]
     return names
 
 
 def nominal_entries(attributes: Mapping[str, Any] | None) -> dict[int, bool]:
-    return {entry["idx"]: bool(entry.get("ord")) for entry in (attributes or {}).get("attrs", {}).get("nominal", [])}
+    """Return the positions that a vector's `attributes` mark as categories, each with whether it has an order."""
+    return {entry["idx"]: bool(entry.get("ord")) for entry in _entries_by_type(attributes).get("nominal", [])}
 
 
 def declares_no_order(attributes: Mapping[str, Any]) -> bool:
-    """Of a plain column, by its Spark ML `attributes`. A Bucketizer's output is nominal too, but has an order."""
+    """Return whether a plain column's Spark ML `attributes` say that it holds categories in no order.
+
+    A Bucketizer's output is nominal too, but has an order.
+    """
     return attributes.get("type") == "nominal" and not attributes.get("ord")

@@ -10,17 +10,17 @@ BYTES = pa.binary(16)
 
 
 def is_uuid(kind: pa.DataType) -> bool:
-    """Many readers drop the UUID annotation, so any value of exactly 16 bytes counts as one."""
+    """Return whether the type is 16 bytes. Any such value counts as a UUID, since many readers drop the annotation."""
     return getattr(kind, "storage_type", kind) == BYTES
 
 
 def to_texts(values: pa.Array) -> pa.Array:
-    """The text of a UUID is in lower case, with hyphens."""
-    return pa.array([raw and str(uuid.UUID(bytes=raw)) for raw in values.to_pylist()], pa.string())
+    """Return the text of each UUID, in lower case and with hyphens."""
+    return pa.array([None if raw is None else str(uuid.UUID(bytes=raw)) for raw in values.to_pylist()], pa.string())
 
 
 def from_texts(texts: pa.Array) -> pa.Array:
-    """The text of a UUID may be in either case, with or without hyphens."""
+    """Return the bytes of each UUID, whose text may be in either case, with or without hyphens."""
     try:
         return pa.array([None if text is None else uuid.UUID(text).bytes for text in texts.to_pylist()], BYTES)
     except ValueError:

@@ -1,1 +1,1 @@
-"""Find the data files behind a path, their format and their partition values. Read `listing.py` first."""
+"""This package finds the files behind a path, their format and their partition columns. Read `listing.py` first."""

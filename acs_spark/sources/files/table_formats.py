@@ -1,4 +1,4 @@
-"""Folders whose files are not all live: table formats, and the output of a streaming query."""
+"""This module recognises folders whose files are not all live: table formats, and a streaming query's output."""
 
 from __future__ import annotations
 
@@ -7,56 +7,78 @@ import json
 import posixpath
 import re
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 from urllib.parse import unquote
 
 from pyarrow import fs
 
 from acs_spark.errors import ScreeningError, first_line
 
+
+class _Mark(NamedTuple):
+    """A mark is a folder, such as _delta_log, which shows the format of the folder that holds it."""
+
+    format: str
+    content: str | None = None
+    """A mark with a common name must hold an entry whose name matches this pattern."""
+
+
 STREAM_LOG = "_spark_metadata"
 ICEBERG_METADATA = r".*\.metadata\.json(\.gz)?"
 _MARKS = {
-    "_delta_log": ("delta", None),
-    ".hoodie": ("hudi", None),
-    "metadata": ("iceberg", rf"{ICEBERG_METADATA}|version-hint\.text"),
-    "snapshot": ("paimon", r"snapshot-\d+"),
-    STREAM_LOG: ("stream", None),
+    "_delta_log": _Mark("delta"),
+    ".hoodie": _Mark("hudi"),
+    "metadata": _Mark("iceberg", rf"{ICEBERG_METADATA}|version-hint\.text"),
+    "snapshot": _Mark("paimon", r"snapshot-\d+"),
+    STREAM_LOG: _Mark("stream"),
 }
-"""A folder's name, the format that it marks, and what it must hold if the name is a common one."""
+"""The marks are listed by the name of their folder."""
 TABLE_FORMATS = ("delta", "hudi", "iceberg", "paimon")
 
 
 def find_marks(filesystem: fs.FileSystem, matches: Sequence[str], below: Iterable[str]) -> dict[str, str]:
-    """The format of each marking folder that lies among the paths `below` the input, or beside one above it."""
+    """Return the format of each mark, by its path.
+
+    Marks are sought along the paths `below` the input, and in every folder above the `matches` of the input's path.
+    """
     candidates = set()
     for path in below:
         parts = path.split("/")
         candidates |= {"/".join(parts[: index + 1]) for index, part in enumerate(parts) if part in _MARKS}
+    for folder in _folders_above(matches):
+        candidates |= {f"{folder}/{name}" for name in _MARKS}
+    return {path: _MARKS[posixpath.basename(path)].format for path in sorted(candidates) if _is_mark(filesystem, path)}
+
+
+def _folders_above(paths: Sequence[str]) -> set[str]:
+    """Return every folder that holds one of the paths at any depth, except for the file system's root."""
     above = set()
-    for folder in map(posixpath.dirname, matches):
+    for folder in map(posixpath.dirname, paths):
         while folder.strip("/") and folder not in above:
             above.add(folder)
             folder = posixpath.dirname(folder)
-    paths = sorted(candidates | {f"{folder}/{name}" for folder in above for name in _MARKS})
-    return {path: _MARKS[posixpath.basename(path)][0] for path in paths if _is_mark(filesystem, path)}
+    return above
 
 
 def _is_mark(filesystem: fs.FileSystem, path: str) -> bool:
-    content = _MARKS[posixpath.basename(path)][1]
-    with contextlib.suppress(OSError):  # parents may be closed to this user
-        return filesystem.get_file_info(path).type == fs.FileType.Directory and (
-            content is None or any(re.fullmatch(content, entry) for entry in _names_in(filesystem, path))
-        )
+    """Return whether a path that has the name of a mark is a folder, and holds what that mark must."""
+    content = _MARKS[posixpath.basename(path)].content
+    # The folders above the input may be closed to this user.
+    with contextlib.suppress(OSError):
+        if filesystem.get_file_info(path).type != fs.FileType.Directory:
+            return False
+        return content is None or any(re.fullmatch(content, entry) for entry in _names_in(filesystem, path))
     return False
 
 
 def table_at(filesystem: fs.FileSystem, path: str) -> str | None:
-    """The format of the Delta or Iceberg table that has this very path. Its data files are not listed."""
+    """Return the format of the Delta or Iceberg table at this very path, if any, without listing its data files."""
     if re.fullmatch(ICEBERG_METADATA, path):
         return "iceberg"
-    return next(
-        (_MARKS[name][0] for name in ("_delta_log", "metadata") if _is_mark(filesystem, f"{path}/{name}")), None
-    )
+    for name in ("_delta_log", "metadata"):
+        if _is_mark(filesystem, f"{path}/{name}"):
+            return _MARKS[name].format
+    return None
 
 
 def _names_in(filesystem: fs.FileSystem, folder: str) -> list[str]:
@@ -64,25 +86,29 @@ def _names_in(filesystem: fs.FileSystem, folder: str) -> list[str]:
 
 
 def committed_files(filesystem: fs.FileSystem, log: str) -> set[str]:
-    """The files that a streaming sink's log lists, by name alone, since the folder may have been moved."""
-    batches = {
-        int(found[1]): found
-        for name in _names_in(filesystem, log)
-        if (found := re.fullmatch(r"(\d+)(\.compact)?", name))
-    }
-    first = max((number for number, found in batches.items() if found[2]), default=0)
+    """Return the files that a streaming sink's log lists, as `tail_of` names them, since the folder may have moved."""
+    # The log has a file for each micro-batch of the query. A compacted one replaces all that came before it.
+    log_files = {}
+    for name in _names_in(filesystem, log):
+        if found := re.fullmatch(r"(\d+)(\.compact)?", name):
+            log_files[int(found[1])] = name
+    first = max((number for number, name in log_files.items() if name.endswith(".compact")), default=0)
+    last = max(log_files, default=-1)
     live: set[str] = set()
     try:
-        for number in range(first, max(batches, default=-1) + 1):
-            if number not in batches:
+        for number in range(first, last + 1):
+            if number not in log_files:
                 raise ValueError(f"batch {number} is absent")
-            with filesystem.open_input_stream(f"{log}/{batches[number][0]}", compression=None) as stream:
+            with filesystem.open_input_stream(f"{log}/{log_files[number]}", compression=None) as stream:
                 version, *entries = stream.read().decode().splitlines()
             if version != "v1":
                 raise ValueError(f"batch {number} has the version {version[:20]!r}")
             for entry in map(json.loads, filter(None, entries)):
-                name = tail_of(unquote(entry["path"]))
-                (live.discard if entry.get("action") == "delete" else live.add)(name)
+                tail = tail_of(unquote(entry["path"]))
+                if entry.get("action") == "delete":
+                    live.discard(tail)
+                else:
+                    live.add(tail)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise ScreeningError(
             f"Cannot tell the live files from the stale ones by the log {log}: {first_line(error)}. Restore it, or "
@@ -92,8 +118,8 @@ def committed_files(filesystem: fs.FileSystem, log: str) -> set[str]:
 
 
 def tail_of(path: str) -> str:
-    """A file's name, with the partition folders that hold it."""
-    *folders, name = path.split("/")
+    """Return a file's name, with the partition folders that hold it."""
+    *folders, tail = path.split("/")
     while folders and "=" in folders[-1]:
-        name = f"{folders.pop()}/{name}"
-    return name
+        tail = f"{folders.pop()}/{tail}"
+    return tail

@@ -1,1 +1,1 @@
-"""PLINK 1 genotypes, and the conventions of the text files that go with them."""
+"""This package reads PLINK 1 genotypes, and keeps the conventions of the text files that go with them."""

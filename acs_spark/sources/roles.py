@@ -1,104 +1,94 @@
-"""Decide what each column is for: label, event, site, group, given column, feature, or none of these."""
+"""This module decides what each column is for: label, event, site, group, given column, feature, or none of these."""
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
 from dataclasses import replace
+from typing import NamedTuple
 
 from acs_spark.engines.base import Engine
 from acs_spark.errors import ScreeningError, listing
+from acs_spark.notices import Notice
 from acs_spark.options import Options, flag
 from acs_spark.options.roles import Role
 from acs_spark.sources import nested
-from acs_spark.sources.base import ANNOTATION, Column, Conversion, Roles, Source
-from acs_spark.sources.categories import _NOT_PLAIN, _declared_categories, _named_categories
-from acs_spark.sources.features import Assignment, _array_column, _array_features, _hints, _plain_features
+from acs_spark.sources.base import Column, Conversion, Roles, Source
+from acs_spark.sources.categories import (
+    NOT_PLAIN,
+    automatic_categories,
+    check_categories_are_used,
+    check_features_have_order,
+    declared_categories,
+    named_categories,
+)
+from acs_spark.sources.features import Assignment, array_column, array_features, check_some_feature, plain_features
 from acs_spark.sources.names import Names, check_unique, check_width
 
 
+class _FeatureArray(NamedTuple):
+    """A feature array is the one column that holds all the features. It is empty if they are plain columns."""
+
+    column: str | None
+    entries: list[str]
+    """`entries` holds the name of each entry."""
+    nominal: dict[str, bool]
+    """`nominal` names the entries that are declared to be categories, each with whether it has an order."""
+
+
+class _Given(NamedTuple):
+    """The given values, which --given names, are columns or entries of the feature array."""
+
+    columns: list[Column]
+    entries: list[int]
+    """`entries` holds their positions in the array."""
+    names: set[str]
+    """`names` holds the names of both the columns and the entries."""
+
+
 def assign_roles(source: Source, label: str | None, options: Options, engine: Engine) -> Assignment:
-    """`label` is None with --labels."""
+    """Give each column of the source its role, and refuse options that name unsuitable columns.
+
+    `label` is the name of the label column, or None with --labels.
+    """
     columns = source.columns
-    check_width(len(columns))
-    inside = defaultdict(list)
-    for index in (index for index, column in enumerate(columns) if column.inside is not None):
-        inside[str(columns[index].inside)].append(index)
-    names = Names([column.name for column in columns], inside)
-    check_unique(names.names)
+    names = _column_names(columns)
     outcomes = _labels_and_roles(columns, names, label, options)
-    taken = {*outcomes.non_features, *(names.names[index] for index in names.all_of(options.given, None))}
-    if clashing := sorted(taken & set(source.ambiguous)):
-        raise ScreeningError(f"{listing(clashing)} is both a gene and a column of obs. Rename one of them.")
-    array = _array_column([column for column in columns if column.name not in taken], names, columns, options)
-    entries = [] if array is None else source.entry_names(array, engine)
-    nominal_entries = (
-        {entries[at]: has_order for at, has_order in source.nominal_entries(array).items()} if array else {}
-    )
-    # Options may name an entry of the array as they name a column. Such an index is past the columns'.
-    all_names = Names([*names.names, *entries], inside)
-    given_indices = all_names.all_of(options.given, "--given column")
-    given = _checked_given([columns[index] for index in given_indices if index < len(columns)], outcomes)
-    automatic = (
-        nominal_entries
-        if array
-        else [
-            column.name
-            for column in columns
-            if (column.kind == "text" or column.is_coded or column.is_nominal) and not column.in_days
-        ]
-    )
-    categories = _named_categories(columns, all_names, automatic, options)
-    categories |= {column.name for column in given if column.kind == "text" and not column.in_days}
-    if array is None:
-        found = _plain_features(source, names, taken, categories, options)
+    taken = _taken_names(source, names, outcomes, options)
+    array = _feature_array(source, names, taken, options, engine)
+    # Options may name an entry of the array as they name a column. The entries' places follow the columns'.
+    all_names = Names([*names.names, *array.entries], names.inside)
+    given = _find_given(columns, all_names, outcomes, options)
+    requested = _requested_categories(columns, all_names, array, given, options)
+    if array.column is None:
+        found = plain_features(source, names, taken, requested, options)
     else:
-        found = _array_features(
-            array, entries, [at - len(columns) for at in given_indices if at >= len(columns)], options
-        )
-    if len(found.features) <= len(found.roles.given_features):
-        skipped = found.roles.skipped
-        hint = f" Not numeric: {listing(skipped)}.{_hints(source, skipped, options)}" if skipped else ""
-        raise ScreeningError(
-            f"The input has no numeric feature to screen.{hint} Convert the features to numbers, or check "
-            "--features, --exclude and --features-col."
-        )
-    _check_categories_are_used(source, names, {*taken, *found.features}, array, options)
-    nominal = {column.name for column in columns if column.is_nominal}
-    nominal |= {name for name, has_order in nominal_entries.items() if not has_order}
-    used = [*found.features, *(column.name for column in given)] if nominal else []
-    if options.analysis.has_covariates:
-        adjusted_for = {all_names.names[index] for index in given_indices}
-        categories |= nominal & adjusted_for
-        if (
-            refused := [name for name in found.features if name in categories and name not in adjusted_for]
-            if categories
-            else []
-        ):
-            raise ScreeningError(
-                f"pearson needs features in an order, which the categories {listing(refused)} lack. Name only --given "
-                "columns in --categorical, or use mdc."
-            )
-    declared, notices = _declared_categories(
-        [name for name in used if name in nominal and name not in categories], options
-    )
-    categories = (categories | declared) - set(outcomes.outcome_names)
-    long_categories = categories & {column.name for column in columns if column.step} if categories else ()
-    conversion = Conversion(
-        options.null_values,
-        frozenset(categories),
-        frozenset(long_categories),
-        days=frozenset(column.name for column in columns if column.in_days),
-    )
+        found = array_features(array.column, array.entries, given.entries, options)
+    check_some_feature(source, found, options)
+    if options.categorical:
+        used = {*taken, *found.features, *_kept(source, options)}
+        check_categories_are_used(source, names, used, array.column, options)
+    categories, notices = _with_declared_categories(requested, _nominal(columns, array), found.features, given, options)
     roles = replace(
         found.roles,
         labels=outcomes.labels,
         by_role=outcomes.by_role,
-        given=given,
-        conversion=conversion,
+        given=given.columns,
+        conversion=_conversion(columns, categories - set(outcomes.outcome_names), options),
         kept=_kept(source, options),
     )
     return found._replace(roles=roles, notices=found.notices + notices)
+
+
+def _column_names(columns: list[Column]) -> Names:
+    """Return the names of the columns, once it is checked that they are distinct and not too many."""
+    check_width(len(columns))
+    inside = defaultdict(list)
+    for index, column in enumerate(columns):
+        if column.inside is not None:
+            inside[column.inside].append(index)
+    names = [column.name for column in columns]
+    check_unique(names)
+    return Names(names, inside)
 
 
 def _labels_and_roles(columns: list[Column], names: Names, label: str | None, options: Options) -> Roles:
@@ -127,47 +117,102 @@ def _labels_and_roles(columns: list[Column], names: Names, label: str | None, op
     return Roles(labels, by_role)
 
 
-def _kept(source: Source, options: Options) -> list[str]:
-    columns = source.columns if options.keep else []
-    kept = [columns[index] for index in Names([column.name for column in columns]).all_of(options.keep, "--keep name")]
-    if refused := [column.name for column in kept if column.kind == "array" and source.type_of(column.name) is None]:
-        raise ScreeningError(f"--keep names {listing(refused)}, which holds all the features. Leave it out.")
-    for column in (column for column in kept if column.kind == "other"):
-        if (kind := source.type_of(column.name)) is not None and "deeper" in (
-            reason := nested.why_not_expandable(kind)
-        ):
-            raise ScreeningError(f"--keep names {column.name!r}, which {reason}. Leave it out.")
-    return [column.name for column in kept]
+def _taken_names(source: Source, names: Names, outcomes: Roles, options: Options) -> set[str]:
+    """Return the names of the columns that cannot be features, since they have a role or are given."""
+    # A miss is no error yet, since --given may also name the entries of an array.
+    given = [names.names[index] for index in names.all_of(options.given, None)]
+    taken = {*outcomes.non_features, *given}
+    if clashing := sorted(taken & set(source.ambiguous)):
+        raise ScreeningError(f"{listing(clashing)} is both a gene and a column of obs. Rename one of them.")
+    return taken
 
 
-def _checked_given(given: list[Column], outcomes: Roles) -> list[Column]:
+def _feature_array(source: Source, names: Names, taken: set[str], options: Options, engine: Engine) -> _FeatureArray:
+    """Find the array column that holds the features, if one does, and ask the source about its entries."""
+    candidates = [column for column in source.columns if column.name not in taken]
+    name = array_column(candidates, names, source.columns, options)
+    if name is None:
+        return _FeatureArray(None, [], {})
+    entries = source.entry_names(name, engine)
+    nominal = source.nominal_entries(name) if name else {}
+    return _FeatureArray(name, entries, {entries[at]: has_order for at, has_order in nominal.items()})
+
+
+def _find_given(columns: list[Column], all_names: Names, outcomes: Roles, options: Options) -> _Given:
+    """Find what --given names among `all_names`, which are those of the columns and then of the array's entries."""
+    places = all_names.all_of(options.given, "--given column")
+    given = _Given(
+        columns=[columns[at] for at in places if at < len(columns)],
+        entries=[at - len(columns) for at in places if at >= len(columns)],
+        names={all_names.names[at] for at in places},
+    )
+    _check_given(given.columns, outcomes)
+    return given
+
+
+def _check_given(given: list[Column], outcomes: Roles) -> None:
+    """Refuse a given column that is nested, or that has another role."""
     reasons = {column.name: "is the label" for column in outcomes.labels}
     for role, column in outcomes.by_role.items():
         reasons.setdefault(column.name, role.purpose)
     for column in given:
-        if why := "is not a plain column" if column.kind in _NOT_PLAIN else reasons.get(column.name):
-            raise ScreeningError(f"--given column {column.name!r} {why}. Leave it out of --given.")
-    return given
+        reason = "is not a plain column" if column.kind in NOT_PLAIN else reasons.get(column.name)
+        if reason:
+            raise ScreeningError(f"--given column {column.name!r} {reason}. Leave it out of --given.")
 
 
-def _check_categories_are_used(
-    source: Source, names: Names, used: set[str], array: str | None, options: Options
-) -> None:
-    """A column beside a matrix or an array is no feature, so --categorical alone would do nothing to it."""
-    if not options.categorical:
-        return
-    named = set(names.without_auto(options.categorical)[0]) - used - set(_kept(source, options))
-    where = options.where or ""
-    # Naming a key, or a column of --where, keeps its leading zeros.
-    named -= {*options.id, *re.findall(r"\w+", where)}
-    if not named:
-        return
-    is_matrix = source.details.get("format") == "anndata"
-    beside = (each for each in source.columns if array is not None or (is_matrix and each.excluded_as == ANNOTATION))
-    excluded = {names.names[index] for index in names.all_of(options.exclude, None)}
-    if unused := [each.name for each in beside if each.name in named and each.name not in excluded]:
-        screen_it = "" if array is not None else " To screen it, name it in --features too."
-        raise ScreeningError(
-            f"--categorical names {listing(unused)}, which describes the samples and is no feature here. To adjust "
-            f"for it, name it in --given.{screen_it} Otherwise leave it out."
-        )
+def _requested_categories(
+    columns: list[Column], all_names: Names, array: _FeatureArray, given: _Given, options: Options
+) -> set[str]:
+    """Return the categories that the options ask for: those of --categorical, and the given columns of text."""
+    automatic = array.nominal if array.column else automatic_categories(columns)
+    given_texts = {column.name for column in given.columns if column.kind == "text" and not column.in_days}
+    return named_categories(columns, all_names, automatic, options) | given_texts
+
+
+def _nominal(columns: list[Column], array: _FeatureArray) -> set[str]:
+    """Return the names of the columns and the entries which declare that their numbers are codes in no order."""
+    entries = {name for name, has_order in array.nominal.items() if not has_order}
+    return {column.name for column in columns if column.is_nominal} | entries
+
+
+def _with_declared_categories(
+    requested: set[str], nominal: set[str], features: list[str], given: _Given, options: Options
+) -> tuple[set[str], list[Notice]]:
+    """Return the `requested` categories with the `nominal` names that the run can take as such, and notices of that."""
+    categories = requested
+    if options.analysis.has_covariates:
+        categories = requested | (nominal & given.names)
+        check_features_have_order(features, categories, given.names)
+    if not nominal:
+        return categories, []
+    used = [*features, *(column.name for column in given.columns)]
+    only_declared = [name for name in used if name in nominal and name not in categories]
+    declared, notices = declared_categories(only_declared, options)
+    return categories | declared, notices
+
+
+def _conversion(columns: list[Column], categories: set[str], options: Options) -> Conversion:
+    """Return the conversion of the features and the given columns, before any offsets are known."""
+    long_categories: set[str] = set()
+    if categories:
+        long_categories = categories & {column.name for column in columns if column.step}
+    days = frozenset(column.name for column in columns if column.in_days)
+    return Conversion(options.null_values, frozenset(categories), frozenset(long_categories), days=days)
+
+
+def _kept(source: Source, options: Options) -> list[str]:
+    """Return the names of the columns of --keep, and refuse those that the export could not copy."""
+    if not options.keep:
+        return []
+    names = Names([column.name for column in source.columns])
+    kept = [source.columns[index] for index in names.all_of(options.keep, "--keep name")]
+    refused = [column.name for column in kept if column.kind == "array" and source.type_of(column.name) is None]
+    if refused:
+        raise ScreeningError(f"--keep names {listing(refused)}, which holds all the features. Leave it out.")
+    for column in kept:
+        kind = source.type_of(column.name) if column.kind == "other" else None
+        if kind is not None and nested.is_too_deep(kind):
+            reason = nested.why_not_expandable(kind)
+            raise ScreeningError(f"--keep names {column.name!r}, which {reason}. Leave it out.")
+    return [column.name for column in kept]

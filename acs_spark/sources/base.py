@@ -1,4 +1,4 @@
-"""What every source of rows offers."""
+"""This module defines a source of rows, the columns that it has, and the batches that it yields."""
 
 from __future__ import annotations
 
@@ -21,45 +21,48 @@ from acs_spark.statistics.tiles.missing_codes import MissingCodes
 Kind = Literal["number", "boolean", "empty", "text", "time", "array", "other"]
 NUMERIC = ("number", "boolean", "empty")
 MOST_DECODINGS = 4
-"""A shuffle costs about as much as decoding the table this many times."""
+"""A route may decode a table this many times to avoid a shuffle, since a shuffle costs about as much as that."""
 INDEX = "a saved index"
 ANNOTATION = "an annotation"
-"""A column about the samples, beside a matrix of features. It is left out with no notice."""
+"""An annotation is a column about the samples, beside a matrix of features. It is left out with no notice."""
 TEXT_ROWS = "(rows of text)"
-"""A text file that is to be transposed gives this column: the cells of each row of words, and null for other rows."""
+"""A text file that is to be transposed gives this column: the fields of each row of words, and null for other rows."""
 
 
 class Column(NamedTuple):
+    """A column is described by its name, the kind of its values, and what its source declares about it."""
+
     name: str
     kind: Kind
     step: float = 0.0
-    """The spacing of its values, if it can hold more digits than a double: 1 for 64-bit integers."""
+    """`step` is the spacing of the values if they can have more digits than a double, such as 1 for 64-bit integers."""
     excluded_as: str = ""
-    """What it is, if it is no feature unless --features names it, such as "a saved index"."""
+    """A column with such a description, as in "a saved index", is no feature unless --features names it."""
     ordered: bool = False
-    """Whether it is text whose dictionary lists its levels in order."""
+    """An ordered column is text whose dictionary lists its levels in order."""
     is_coded: bool = False
-    """Whether it is stored as a dictionary, as pandas stores a categorical."""
+    """A coded column is stored as a dictionary, as pandas stores a categorical."""
     is_nominal: bool = False
-    """Whether it declares that its numbers are codes in no order, as a StringIndexer's output does."""
+    """A nominal column declares that its numbers are codes in no order, as a StringIndexer's output does."""
     in_days: bool = False
-    """Whether --expand has made its dates or times a feature, as days since 1970."""
+    """`in_days` is true once --expand has made a feature of the column's dates or times, as days since 1970."""
     inside: str | None = None
-    """The nested column that --expand took it from."""
+    """`inside` names the nested column from which --expand took this one."""
     levels: tuple[str, ...] = ()
-    """Its levels in order, if it is `ordered` and its values may come without their dictionary."""
+    """`levels` lists an `ordered` column's levels in order, if its values may come without their dictionary."""
 
     @property
     def as_stored(self) -> Column:
-        """For asking a source for the values in their own type."""
+        """Return a column that asks a source for these values in their own type, with no conversion."""
         return Column(self.name, "other")
 
 
 Steps = tuple[str | int, ...]
+"""Steps lead into a nested value. Each is a struct's field, a map's key as text, or an array's position."""
 
 
 class Part(NamedTuple):
-    """A column, or a value inside it. Each step is a struct's field, a map's key as text, or an array's position."""
+    """A part is a whole column, or the value inside it to which the `steps` lead."""
 
     column: str
     steps: Steps = ()
@@ -67,75 +70,77 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class ArrayEntries:
-    """The features of a table that keeps them in one column of arrays or ML vectors."""
+    """Array entries are the features of a table that keeps them all in one column of arrays or ML vectors."""
 
     column: str
     length: int
     entries: Array
-    """Which of the `length` entries are read, in ascending order."""
+    """`entries` holds the ascending positions, all below `length`, that are read. Its shape is (features,)."""
     given: Sequence[int] = ()
-    """Which of the `entries` are --given. They are read as features, and left out of the result."""
+    """`given` holds the places in `entries` that --given names. They are read as features, but are not reported."""
 
 
 @dataclass(frozen=True)
 class Conversion:
-    """How the cells of features and given columns become doubles."""
+    """A conversion says how the values of features and given columns become doubles."""
 
     null_values: Sequence[str] = ()
     categories: frozenset[str] = frozenset()
     long_categories: frozenset[str] = frozenset()
-    """The categories whose codes may have more digits than a double."""
+    """The long categories are those whose codes may have more digits than a double."""
     offsets: Mapping[str, Decimal] = field(default_factory=dict)
-    """What to subtract exactly from a column before it is rounded. `passes/precision.py` finds them."""
+    """A column's offset is subtracted exactly, before its values are rounded. `passes/precision.py` finds them."""
     days: frozenset[str] = frozenset()
-    """The dates and times that become days since 1970."""
+    """`days` names the columns of dates and times that become days since 1970."""
 
     @property
     def missing_codes(self) -> MissingCodes:
-        """These are the numbers among the `null_values`. Blocks keep them as they are, until a pass replaces them."""
+        """Return the numbers among the `null_values`. Blocks keep them as they are, until a pass replaces them."""
         return MissingCodes.of(self.null_values)
 
     def is_plain(self, names: Iterable[str]) -> bool:
-        """Whether these columns can be converted in bulk, with no care for their digits."""
-        return not (self.offsets or self.long_categories or self.days) or not any(
-            name in self.offsets or name in self.long_categories or name in self.days for name in names
-        )
+        """Return whether these columns can be converted in bulk, with no care for their digits."""
+        if not (self.offsets or self.long_categories or self.days):
+            return True
+        return not any(name in self.offsets or name in self.long_categories or name in self.days for name in names)
 
 
 @dataclass(frozen=True)
 class Roles:
-    """Which columns a pass reads, and as what. `roles.py` decides."""
+    """Roles say which columns a pass reads, and as what. `roles.py` assigns them."""
 
     labels: Sequence[Column] = ()
     by_role: Mapping[Role, Column] = field(default_factory=dict)
-    """These are the columns of options such as --event and --groups. `options/roles.py` declares them."""
+    """`by_role` holds the columns of options such as --event and --groups, which `options/roles.py` declares."""
     given: Sequence[Column] = ()
     extra: Sequence[Column] = ()
-    """Any others that are wanted as they are stored, such as a key."""
+    """The extra columns are any others that are wanted as they are stored, such as a key."""
     features: Sequence[str] = ()
-    """The feature columns, unless there is an `array`."""
+    """`features` names the feature columns, unless the features are the entries of an `array`."""
     array: ArrayEntries | None = None
     conversion: Conversion = Conversion()
     skipped: Sequence[str] = ()
-    """Columns left out for their type. A text source checks that they stay text."""
+    """The skipped columns were left out for their type. A text source checks that they stay text."""
     row_names: str | None = None
-    """A column that names features, where NA and nan are symbols like any other."""
+    """`row_names` is the column that names a transposed table's features. NA and nan are ordinary names there."""
     rows_of_codes: Sequence[str] = ()
-    """With `row_names`, the names or patterns of the rows whose cells stay text, even if they look like numbers."""
+    """Rows whose `row_names` match these names or patterns stay text, even if their fields look like numbers."""
     kept: Sequence[str] = ()
-    """Those of --keep, which only the export reads."""
+    """`kept` names the columns of --keep, which only the export reads."""
 
     @property
     def width(self) -> int:
+        """Return the number of features that are read."""
         return len(self.features) if self.array is None else len(self.array.entries)
 
     @property
     def values_in_a_row(self) -> int:
-        """How many must be decoded to read the features."""
+        """Return how many values of each row must be decoded to read the features."""
         return len(self.features) if self.array is None else self.array.length
 
     @property
     def given_features(self) -> Sequence[int]:
+        """Return the places of the features that --given names. Only the entries of an array can be both."""
         return () if self.array is None else self.array.given
 
     @property
@@ -144,26 +149,28 @@ class Roles:
 
     @property
     def non_features(self) -> dict[str, Column]:
-        """The columns that every batch holds, by name."""
+        """Return the columns that every batch holds, by name."""
         columns = [*self.labels, *self.by_role.values(), *self.given, *self.extra]
         return {column.name: column for column in columns}
 
     @property
     def outcome_names(self) -> list[str]:
-        """The outcomes are the labels, and the columns that are a part of one, such as its event."""
+        """Return the names of the labels, and of the columns that are a part of one, such as its event."""
         parts = [column for role, column in self.by_role.items() if role.is_outcome]
         return [column.name for column in (*self.labels, *parts)]
 
     @property
     def key_names(self) -> list[str]:
-        """The keys are the columns whose values only name a site or a group."""
+        """Return the names of the columns whose values only name a site or a group."""
         return [column.name for role, column in self.by_role.items() if role.is_key]
 
     def columns_to_read(self, *, features: bool) -> list[str]:
-        return list(dict.fromkeys([*self.non_features, *(self.feature_columns if features else [])]))
+        """Return each name once: the `non_features` first, and then the feature columns if they are wanted."""
+        feature_columns = self.feature_columns if features else []
+        return list(dict.fromkeys([*self.non_features, *feature_columns]))
 
     def features_with(self, extra: Sequence[Column]) -> Roles:
-        """For reading the same features with only these other columns, none of which has a role."""
+        """Return roles that read the same features with only the `extra` columns, none of which has a role."""
         return Roles(
             extra=extra,
             features=self.features,
@@ -175,23 +182,23 @@ class Roles:
         )
 
     def narrowed(self, features: Array) -> Roles:
-        """For reading only these of the features, in ascending order."""
+        """Return roles that read only some features, whose ascending places have the shape (chosen features,)."""
         if self.array is not None:
             return replace(self, array=replace(self.array, entries=self.array.entries[features], given=()))
         return replace(self, features=[self.features[index] for index in features])
 
 
 class Batch(NamedTuple):
-    """Consecutive rows of one split of the input."""
+    """A batch holds consecutive rows of one split of the input."""
 
     split: Any
-    """Sorting splits by this key puts all rows in an order that does not depend on the number of cores."""
+    """`split` is a key by which sorting puts all rows in an order that does not depend on the number of cores."""
     input_partition: Hashable
-    """The file or Spark partition."""
+    """The input partition is the file, or the Spark partition, that the rows come from."""
     columns: Mapping[str, pa.Array | pa.ChunkedArray]
-    """The `non_features` of the roles."""
+    """`columns` holds the `non_features` of the roles, each with the shape (rows,)."""
     block: Block | None
-    """The features, if they were asked for."""
+    """The block holds the features, if they were asked for."""
 
     @property
     def height(self) -> int:
@@ -200,61 +207,65 @@ class Batch(NamedTuple):
 
 @dataclass
 class ScanReport:
-    """What a task notices as it reads. A source adds fields of its own: counts, Counters, sets, dicts or reports."""
+    """A report holds what a task finds as it reads. A source may add counts, Counters, sets, dicts or reports."""
 
     rows: int = 0
     stored_values: int = 0
-    """The entries of those rows' arrays, which are fewer than their length if they are sparse."""
+    """`stored_values` counts the entries of those rows' arrays. A sparse array stores fewer than its length."""
 
     def add(self, other: ScanReport) -> None:
+        """Merge another task's report into this one. In a plain dict, the first task's value for a key stays."""
         for name, theirs in vars(other).items():
             ours = getattr(self, name)
             if isinstance(ours, int):
                 setattr(self, name, ours + theirs)
             elif isinstance(ours, ScanReport):
                 ours.add(theirs)
-            else:  # in a plain dict, the first task's value stays
-                ours.update(
-                    {key: value for key, value in theirs.items() if key not in ours} if type(ours) is dict else theirs
-                )
+            elif type(ours) is dict:
+                ours.update({key: value for key, value in theirs.items() if key not in ours})
+            else:
+                ours.update(theirs)
 
     def density(self, roles: Roles) -> float:
-        return min(1.0, self.stored_values / (self.rows * roles.array.length)) if self.rows and roles.array else 1.0
+        """Return the share of the array's entries that are stored. It is 1 if the features are plain columns."""
+        if not (self.rows and roles.array):
+            return 1.0
+        return min(1.0, self.stored_values / (self.rows * roles.array.length))
 
 
 Report = TypeVar("Report", bound=ScanReport)
 
 
 class Access(NamedTuple):
-    """How a source can be read, besides row by row."""
+    """An access says how a source can be read, besides row by row. The route of a run is chosen by it."""
 
     in_memory: bool = False
     by_column: bool = False
-    """Whether reading some features without the others is possible and worthwhile."""
+    """`by_column` is true if reading some features without the others is possible and worthwhile."""
     only_by_column: bool = False
-    """Whether no other way is, however long the table."""
+    """`only_by_column` is true if no other way of reading is worthwhile, however long the table."""
     has_small_blocks: bool = False
-    """Whether a block is only a view, or holds two bits for a value."""
+    """A small block is only a view of the data, or holds two bits for a value."""
     by_partition: bool = False
-    """Whether each of its input partitions is read by one task."""
+    """`by_partition` is true if each input partition is read by one task."""
     reader_bytes: int = 0
-    """What a task that reads by column holds besides the blocks."""
+    """A task that reads by column holds this many bytes besides the blocks."""
     scan_values: int = 0
-    """If not 0, opening the files is dear, and a task reads this many values each time that it does."""
+    """A task reads this many values each time that it opens the files. It is 0 unless opening them is costly."""
     by_row_group: bool = False
-    """Whether a task can read any choice of splits."""
+    """`by_row_group` is true if a task can read any choice of splits."""
     whole_rows: bool = False
-    """Whether reading any feature of a split means decoding them all."""
+    """`whole_rows` is true if reading any feature of a split means decoding them all."""
     density: float = 1.0
-    """The share of the features' values that are stored."""
+    """The density is the share of the features' values that are stored."""
     kept_share: float = 1.0
-    """Of the rows that it reads by column, the share that a condition or a label table leaves."""
+    """A condition or a label table leaves this share of the rows that are read by column."""
     reason: str = ""
-    """Why a DataFrame is read in the way it is."""
+    """The reason tells the user why a DataFrame is read in the way that it is."""
 
 
 class Source(ABC, Generic[Report]):
-    """A table. It is pickled into tasks, so it holds no rows, unless it is only ever used in process.
+    """A source is a table. It is pickled into tasks, so it holds no rows, unless it is only ever used in process.
 
     The label pass calls `adopt`, reads `batches` without features, and hands the tasks' merged report to `revise` and
     then to `review`. Later passes read `batches` with features.
@@ -262,27 +273,27 @@ class Source(ABC, Generic[Report]):
 
     columns: list[Column]
     added: Collection[str] = ()
-    """The columns that stand for arrays given apart from the data."""
+    """The added columns stand for arrays that were passed apart from the data, such as a label."""
     ambiguous: Collection[str] = ()
-    """The names of features that something known about the samples has too."""
+    """An ambiguous name belongs both to a feature and to a column about the samples."""
     sample_key: str | None = None
-    """The column by which its format says that sample metadata is matched."""
+    """The sample key is the column by which, in this format, a table about the samples is matched."""
     about_features: pd.DataFrame | None = None
-    """Columns for the result, such as a variant's position, with a row for each entry of the array. Tasks lack it."""
+    """`about_features` adds columns to the result, with a row for each entry of the array. Tasks lack it."""
     expanded: Mapping[str, Part] = {}
-    """Where each of the columns lies that --expand took from a nested one."""
+    """`expanded` says where each column lies that --expand took from a nested one."""
     untyped: Collection[str] = ()
-    """The columns whose kind is only inferred from their text, which may then spell dates or long identifiers."""
+    """An untyped column's kind is only inferred from its text, which may then spell dates or long identifiers."""
     dates: Mapping[str, pa.DataType] = {}
-    """The partition columns whose text spells dates or times, each with the type that Spark gives it."""
+    """`dates` holds the type that Spark gives to each partition column whose text spells dates or times."""
     special_texts: Mapping[str, str] = {}
-    """The columns of text that Spark compares by rules of their own. `arrow.special_texts` finds them."""
+    """Spark compares these columns of text by rules of their own. `arrow.special_texts` finds them."""
     nan_is_null = False
-    """Whether NaN is its way to say null, as in pandas."""
+    """`nan_is_null` is true if the source writes NaN for null, as pandas does."""
     file_uris: Sequence[str] = ()
-    """The files that a folder, a glob or a table's log stands for."""
+    """`file_uris` lists the files that a folder, a glob or a table's log stands for."""
     _DRIVER_ONLY: tuple[str, ...] = ("file_uris",)
-    """The attributes that are not sent to tasks."""
+    """The attributes of these names are not sent to tasks."""
 
     def __init__(self) -> None:
         self.notices: list[Notice] = []
@@ -290,11 +301,11 @@ class Source(ABC, Generic[Report]):
 
     @abstractmethod
     def work(self, roles: Roles, engine: Engine, *, features: bool) -> Work:
-        """The items that `batches` turns into rows."""
+        """Return the items that the engine shares out among tasks, and that `batches` turns into rows."""
 
     @abstractmethod
     def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, report: Report) -> Iterator[Batch]:
-        """Read some items, and note in `report` what the driver should know."""
+        """Yield the rows of some items, and record in `report` what the driver should know."""
 
     def new_report(self) -> Any:
         return ScanReport()
@@ -303,40 +314,41 @@ class Source(ABC, Generic[Report]):
         return Access()
 
     def nominal_entries(self, array: str) -> dict[int, bool]:
-        """Those that a vector's own attributes mark as categories, and whether each has an order."""
+        """Return the positions that a vector's attributes mark as categories, each with whether it has an order."""
         return {}
 
     def entry_names(self, array: str, engine: Engine) -> list[str]:
-        """A name for each entry of an array column."""
+        """Return a name for each entry of an array column."""
         raise NotImplementedError
 
     def locations(self) -> list[str]:
-        """A source's locations are the URIs of its input and of each file that it reads. None may be written over."""
+        """Return the URIs of the input and of each file that the source reads. A run must not write over any."""
         return [*filter(None, [self.details.get("location")]), *self.file_uris]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in self._DRIVER_ONLY}
 
     def type_of(self, nested: str) -> pa.DataType | None:
-        """Of a column of structs, maps or arrays, if it can be read as it is stored."""
+        """Return the type of a column of structs, maps or arrays, or None if it cannot be read as it is stored."""
         return None
 
     def expand(self, columns: list[Column], expanded: Mapping[str, Part]) -> None:
-        """Have these `columns` from now on. The new ones among them are `expanded`."""
-        self.columns, self.expanded = columns, expanded
+        """Replace the source's columns with `columns`. `expanded` says where each new one lies."""
+        self.columns = columns
+        self.expanded = expanded
 
     def adopt(self, roles: Roles) -> None:
         """Check the roles, before any scan."""
 
     def revise(self, report: Report) -> bool:
-        """Correct `columns` by what the label pass saw. If any changed, roles are given anew."""
+        """Correct `columns` by what the label pass saw. Return True if any changed, so that roles are given anew."""
         return False
 
     def review(self, report: Report, roles: Roles) -> None:
-        """Add notes or raise an error, once the label pass has seen every row."""
+        """Add notices or raise an error, once the label pass has seen every row."""
 
     def fallback(self, error: Exception) -> Source | None:
-        """A slower way to the same rows, if there is one."""
+        """Return a slower source of the same rows to try after this `error`, if there is one."""
         return None
 
     def read_whole_files(self) -> None:
@@ -347,10 +359,13 @@ class Source(ABC, Generic[Report]):
 
 
 class ColumnSource(Source[Report]):
-    """A source that can read some features without the others."""
+    """A column source can read some features without the others."""
 
     @abstractmethod
     def by_column(
         self, splits: Sequence[Any], roles: Roles, choices: Sequence[Array]
     ) -> tuple[Iterator[Batch], Iterator[Block]]:
-        """The labels of `splits`, to be read first; then all their rows for each ascending choice of features."""
+        """Return the batches of the `splits` without features, and a block of all their rows for each choice.
+
+        The batches must be read first. A choice holds ascending places of features, with the shape (chosen features,).
+        """

@@ -1,4 +1,4 @@
-"""Choose the source for a path, by its format."""
+"""This module chooses the source for a path, by its format."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ from acs_spark.sources.lakehouse.delta import delta_snapshot
 from acs_spark.sources.lakehouse.snapshot import VERSION_KEYS, NeedsConnector, SnapshotSource, missing_package
 from acs_spark.sources.parquet.source import ParquetSource
 from acs_spark.sources.plink.bed import BedSource
+from acs_spark.sources.spark.frame import FrameSource
 from acs_spark.sources.spark.plain_scan import believe_footer
 from acs_spark.sources.spark.reading import may_use_spark, read_with_spark
 from acs_spark.sources.text.delimited import CsvSource
@@ -30,9 +31,11 @@ from acs_spark.sources.text.libsvm import LibsvmSource
 from acs_spark.storage.locations import Location, locate, without_secrets
 
 _LISTED_FORMATS = ("parquet", "csv", "tsv", "libsvm")
+"""The files of these formats are listed here, where Spark is left to find those of any other --format."""
 
 
 def refuse_as_of(options: InputOptions) -> None:
+    """Refuse --as-of, for an input that is known to have no versions."""
     if options.as_of is not None:
         raise ScreeningError(
             "--as-of picks a version of a Delta or Iceberg table that is given by its path or name, and this input is "
@@ -43,15 +46,18 @@ def refuse_as_of(options: InputOptions) -> None:
 def open_path(
     path: str, label: str, options: InputOptions, sessions: Sessions, condition: Condition | None = None
 ) -> Source:
-    """Files that cannot meet the `condition` are left out. It is not yet applied to the rows of the others."""
+    """Open a file, a folder, a glob or a table's name as a source.
+
+    The label's name helps to find a text file's header. Files that cannot meet the `condition` are left out, but it is
+    not yet applied to the rows of the others.
+    """
     if not path:
         raise ScreeningError("The input path is empty. Give --input a file, a folder or a glob.")
-    source: Source
     if options.format == "table":
-        source = frame = read_with_spark(path, "table", options, sessions)
+        frame = read_with_spark(path, "table", options, sessions)
         frame.may_be_plain = not options.transpose
         believe_footer(frame, options)
-        return source
+        return frame
     is_bed = options.format == "bed" or (options.format is None and path.lower().endswith(".bed"))
     if not is_bed and options.format not in (None, *_LISTED_FORMATS, *VERSION_KEYS):
         refuse_as_of(options)
@@ -61,11 +67,13 @@ def open_path(
     except ScreeningError:
         if options.format not in VERSION_KEYS or not may_use_spark(options):
             raise
-        return read_with_spark(path, options.format, options, sessions)  # Spark Connect's server may know the store
+        # Spark Connect's server may know a store that this process does not.
+        return read_with_spark(path, options.format, options, sessions)
     table_format = table_at(location.filesystem, location.path)
     if table_format is not None and options.format in (None, table_format):
         source = _open_snapshot(location, table_format, options, sessions, condition)
-    elif options.format in VERSION_KEYS:  # it may be a name in a catalog
+    elif options.format in VERSION_KEYS:
+        # The path is no table's folder, but it may be a name in a catalog.
         if not may_use_spark(options):
             raise ScreeningError(
                 f"{location.shown} is not the folder of a table in {options.format.title()}. Check --input."
@@ -86,7 +94,9 @@ def open_path(
 def _open_snapshot(
     location: Location, name: str, options: InputOptions, sessions: Sessions, condition: Condition | None
 ) -> Source:
-    zone = partial(time_zone, options, sessions)  # asking for it starts Spark, and most tables do not need it
+    """Open one version of a table in the format `name`, Delta or Iceberg. Spark reads it if pyarrow cannot."""
+    # Asking for the time zone starts Spark, and most tables do not need it.
+    zone = partial(time_zone, options, sessions)
     try:
         if name == "delta":
             snapshot = delta_snapshot(location, options.as_of, zone, condition)
@@ -105,16 +115,19 @@ def _open_snapshot(
 
 
 def _why_spark(condition: Condition | None, source: ParquetSource, options: InputOptions) -> str:
-    """This is the reason to have Spark apply the condition, if there is a reason and a Spark."""
+    """Return the reason to have Spark apply the condition, or "" if there is no reason or no Spark."""
     if condition is None or not may_use_spark(options):
         return ""
     return replace(condition, dates=source.dates).why_spark(source.stored_types(), source.special_texts)
 
 
 def _skip_partitions(listing: Listing, condition: Condition) -> None:
+    """Move the files whose partition folders cannot meet the condition to the listing's `skipped`."""
     partitions = Partitions.of(listing)
-    kept = may_hold(replace(condition, dates=partitions.dates), len(listing.files), partitions.values, {})
-    listing.files, listing.skipped = (list(itertools.compress(listing.files, side)) for side in (kept, ~kept))
+    files = listing.files
+    is_kept = may_hold(replace(condition, dates=partitions.dates), len(files), partitions.values, {})  # (files,)
+    listing.files = list(itertools.compress(files, is_kept))
+    listing.skipped = list(itertools.compress(files, ~is_kept))
     if not any(file.size for file in listing.files):
         raise no_rows()
 
@@ -122,42 +135,62 @@ def _skip_partitions(listing: Listing, condition: Condition) -> None:
 def _open_files(
     listing: Listing, label: str, options: InputOptions, sessions: Sessions, condition: Condition | None
 ) -> Source:
-    chosen = listing.keep_format(options.format)
+    """Open plain files, in the format that the options, their names or their first bytes show."""
+    file_format = listing.keep_format(options.format)
     refuse_as_of(options)
     if condition is not None:
         _skip_partitions(listing, condition)
-    if chosen in (None, "csv"):
-        found = listing.sniff(by_name=options.format is None)
-        chosen = chosen or found
-    files = ParquetSource(listing) if chosen == "parquet" else None
+    if file_format in (None, "csv"):
+        # Files that are named as CSV are sniffed too, so that one of a known foreign format is refused.
+        sniffed = listing.sniff(by_name=options.format is None)
+        file_format = file_format or sniffed
     source: Source
-    if chosen == "csv":
+    if file_format == "csv":
         source = CsvSource(listing, options, label)
-    elif chosen == "libsvm":
+    elif file_format == "libsvm":
         source = LibsvmSource(listing, options)
-    elif files is not None and not listing.location.through_spark and not _why_spark(condition, files, options):
-        source = files
+    elif file_format == "parquet":
+        source = _open_parquet(listing, options, sessions, condition)
     else:
-        declared = [] if files is None else _check_footers(files)
-        source = frame = read_with_spark(listing.location.shown, str(chosen), options, sessions, listing)
-        frame.set_aside({column.name for column in declared if column.excluded_as})
-        frame.set_nominal({column.name for column in declared if column.is_nominal})
-        if files is not None:
-            frame.set_ordered(files.with_levels([column for column in declared if column.ordered]))
+        source = _open_with_spark(listing, str(file_format), [], options, sessions)
     source.notices[:0] = listing.notices
     source.file_uris = listing.uris
     return source
 
 
+def _open_parquet(listing: Listing, options: InputOptions, sessions: Sessions, condition: Condition | None) -> Source:
+    """Open Parquet files with pyarrow, unless only Spark can reach them or apply the condition."""
+    files = ParquetSource(listing)
+    if not listing.location.through_spark and not _why_spark(condition, files, options):
+        return files
+    declared = _check_footers(files)
+    frame = _open_with_spark(listing, "parquet", declared, options, sessions)
+    frame.set_ordered(files.with_levels([column for column in declared if column.ordered]))
+    return frame
+
+
+def _open_with_spark(
+    listing: Listing, file_format: str, declared: list[Column], options: InputOptions, sessions: Sessions
+) -> FrameSource:
+    """Open the files with Spark's reader, and tell the source what their footers have `declared` of the columns."""
+    frame = read_with_spark(listing.location.shown, file_format, options, sessions, listing)
+    frame.set_aside({column.name for column in declared if column.excluded_as})
+    frame.set_nominal({column.name for column in declared if column.is_nominal})
+    return frame
+
+
 def _check_footers(files: ParquetSource) -> list[Column]:
-    """Spark would fill the columns that a file lacks with nulls. Returns the columns as the footers declare them."""
+    """Check that all the files have the same columns, and return the columns as the footers declare them.
+
+    Spark would not refuse such files, but fill the columns that one lacks with nulls.
+    """
     for index in range(1, len(files.files)):
         files.check_schema(files.open(index), files.new_report())
     return files.columns
 
 
 def names_a_table(path: str, options: InputOptions, sessions: Sessions) -> bool:
-    """Whether it is no file or folder, but a table in Spark's catalog."""
+    """Return whether the path is no file or folder, but names a table in Spark's catalog."""
     if not may_use_spark(options) or not all(map(str.isidentifier, path.split("."))):
         return False
     location = locate(path, options.io, sessions)

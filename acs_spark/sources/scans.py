@@ -13,7 +13,10 @@ from acs_spark.errors import SplitInsideQuotes
 from acs_spark.sources.base import Batch, ColumnSource, Roles, Source
 
 _FRAME_PARTITIONS = 2**10
-"""This guess sets only the depth of the tree that merges results. Asking a DataFrame would plan it once more."""
+"""A DataFrame is assumed to have this many Spark partitions, since asking it would plan it once more.
+
+The guess sets only the depth of the tree that merges results.
+"""
 
 TaskFunction = Callable[[Iterator[Batch], Any], Result]
 """A task's function gets its batches, and the `ScanReport` that the source fills in as they are read."""
@@ -27,17 +30,17 @@ class Scan:
     roles: Roles
     with_features: bool = False
     head: int | None = None
-    """If this is set, only so many rows are read from the start of the table.
+    """`head` limits the scan to this many rows from the start of the table.
 
     A batch's columns are cut to that length, and its block of features may be longer.
     """
     on_driver: bool = False
-    """If this is set, the driver reads files itself, which for a small table is quicker than starting a job."""
+    """`on_driver` makes the driver read files itself, which for a small table is quicker than starting a job."""
     step: str = "Reading"
-    """This is the name of the scan on a progress bar."""
+    """`step` is the name of the scan on a progress bar."""
 
     def batches(self, items: Iterable[Any], report: Any) -> Iterator[Batch]:
-        """Read one task's items."""
+        """Yield the batches of one task's items."""
         source = self.source
         if self.with_features and isinstance(source, ColumnSource) and source.access(self.roles).in_memory:
             # A table in memory is read only by column. It comes as one batch, which needs no copy.
@@ -87,6 +90,8 @@ class Scan:
         return self._with_whole_files_if_needed(run)
 
     def _task(self, function: TaskFunction[Result]) -> Callable[[Iterable[Any]], Result]:
+        """Return a function that an engine can run: it reads a task's items, and gives the batches to `function`."""
+
         def task(items: Iterable[Any]) -> Result:
             report = self.source.new_report()
             return function(self.batches(items, report), report)
@@ -103,6 +108,7 @@ class Scan:
 
 
 def _first_rows(batches: Iterable[Batch], rows: int) -> Iterator[Batch]:
+    """Yield batches until they hold this many `rows`. The last one's columns are cut, but not its block."""
     wanted = rows
     for batch in batches:
         yield batch._replace(columns={name: values[:wanted] for name, values in batch.columns.items()})

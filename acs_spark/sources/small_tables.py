@@ -15,13 +15,17 @@ from acs_spark.sources.scans import Scan
 
 
 class Whole(NamedTuple):
+    """A whole table is its batches in the order of their splits, with the roles by which they were read."""
+
     roles: Roles
     batches: list[Batch]
     rows: int
-    """How many were read, with those that were not needed."""
+    """`rows` counts all the rows that were read, including those that were not needed."""
 
 
 class _TaskRows(NamedTuple):
+    """A task returns the batches that it kept, the number of rows that it read, and its report."""
+
     batches: list[Batch]
     rows: int
     report: ScanReport
@@ -30,7 +34,11 @@ class _TaskRows(NamedTuple):
 def read_whole(
     source: Source, roles_of: Callable[[], Roles], engine: Engine, is_needed: Callable[[Batch], Array] | None = None
 ) -> Whole:
-    """`roles_of` is asked again if the rows show that a column is of another kind. `is_needed` marks rows to keep."""
+    """Read every row of a source to the driver.
+
+    `roles_of` is asked again if the rows show that a column is of another kind. `is_needed` marks the rows of a batch
+    to keep, with the shape (rows,).
+    """
 
     def kept_rows(batches: Iterator[Batch], report: ScanReport) -> _TaskRows:
         kept = []
@@ -49,7 +57,8 @@ def read_whole(
         report = source.new_report()
         for task in by_task:
             report.add(task.report)
-        batches = sorted((batch for task in by_task for batch in task.batches), key=lambda batch: batch.split)
+        batches = [batch for task in by_task for batch in task.batches]
+        batches.sort(key=lambda batch: batch.split)
         return Whole(roles, batches, sum(task.rows for task in by_task)), report
 
     while True:
@@ -61,33 +70,36 @@ def read_whole(
 
 
 def as_key(column: Column) -> Column:
-    """As text, which keeps an identifier's zeros and digits. Spark would spell a time in its session's zone."""
+    """Return the column as a key is read: as text, which keeps an identifier's zeros and digits.
+
+    A time is read as it is stored, since Spark would spell it in its session's zone.
+    """
     return column.as_stored if column.kind == "time" else Column(column.name, "text")
 
 
 def extra_roles(source: Source, names: Sequence[str], keys: Collection[str]) -> Roles:
-    """These roles read the named columns in the types that they are stored in, but for the `keys` among them."""
+    """Return roles that read the named columns as their own kinds, except that `keys` and times go by `as_key`."""
     wanted = set(names)
     columns = [column for column in source.columns if column.name in wanted]
     return Roles(extra=[as_key(each) if each.name in keys or each.kind == "time" else each for each in columns])
 
 
 def columns_of(batches: Sequence[Batch], names: Sequence[str]) -> dict[str, pa.ChunkedArray]:
-    """The columns of some batches are joined. The result is empty if there are no batches."""
+    """Join each named column across the batches. The result is empty if there are no batches."""
     return {name: _joined([batch.columns[name] for batch in batches]) for name in names if batches}
 
 
 def read_columns(
     source: Source, names: Sequence[str], engine: Engine, *, keys: Collection[str] = ()
 ) -> dict[str, pa.ChunkedArray]:
-    """All rows of these columns are read, as `extra_roles` has them. The result is empty if there are none."""
+    """Read all rows of the named columns, as `extra_roles` has them. The result is empty if there are no rows."""
     return columns_of(read_whole(source, lambda: extra_roles(source, names, keys), engine).batches, names)
 
 
 def read_head(
     source: Source, names: Sequence[str], rows: int, engine: Engine, *, keys: Collection[str] = ()
 ) -> dict[str, pa.ChunkedArray]:
-    """The first `rows` of these columns are read, and the source learns nothing from them."""
+    """Read the first `rows` of the named columns. The source learns nothing from them."""
     scan = Scan(source, extra_roles(source, names, keys), head=rows)
     by_task = scan.each_task(engine, lambda batches, report: list(batches))
     batches = [batch for found in by_task for batch in found]
@@ -95,5 +107,5 @@ def read_head(
 
 
 def _joined(parts: list[pa.Array | pa.ChunkedArray]) -> pa.ChunkedArray:
-    """Files may differ in the width of their numbers."""
+    """Join the parts of a column in a type that holds them all, since files may differ in their numbers' width."""
     return pa.concat_tables([pa.table({"": part}) for part in parts], promote_options="permissive").column(0)

@@ -1,4 +1,4 @@
-"""A source that reads another, and changes the rows that it gives."""
+"""This module holds the base of the sources that read another source, and change the rows that it gives."""
 
 from __future__ import annotations
 
@@ -16,26 +16,33 @@ from acs_spark.sources.base import Access, Column, ColumnSource, Part, Roles, Sc
 
 @dataclass
 class WrapperReport(ScanReport):
+    """A wrapper's report holds the report of the wrapped source, as `of_data`, beside its own counts."""
+
     of_data: ScanReport = field(default_factory=ScanReport)
     kept_rows: int = 0
-    """Of the `rows`, those that go on to be scored."""
+    """`kept_rows` counts those of the `rows` that go on to be scored."""
 
 
 Report = TypeVar("Report", bound=WrapperReport)
 
 
 class Wrapper(ColumnSource[Report]):
-    """All that a subclass does not define is the `data`'s."""
+    """A wrapper passes on to the wrapped source, `data`, every call that its subclass does not define."""
 
     def __init__(self, data: Source) -> None:
-        self.data, self.kept_share = data, 1.0
-        self.notices, self.details, self.dates = data.notices, data.details, data.dates
+        self.data = data
+        self.kept_share = 1.0
+        self.notices = data.notices
+        self.details = data.details
+        self.dates = data.dates
         self.special_texts = data.special_texts
-        self.ambiguous, self.untyped, self.nan_is_null = data.ambiguous, data.untyped, data.nan_is_null
+        self.ambiguous = data.ambiguous
+        self.untyped = data.untyped
+        self.nan_is_null = data.nan_is_null
 
     @abstractmethod
     def inner(self, roles: Roles) -> Roles:
-        """What the data itself must supply."""
+        """Return the roles that the wrapped source must supply, so that the wrapper can supply these `roles`."""
 
     @property
     def columns(self) -> list[Column]:  # type: ignore[override]

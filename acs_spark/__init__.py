@@ -1,4 +1,4 @@
-"""Feature screening for tables that are both long and wide, by aggregated correlation screening (ACS).
+"""This package screens the features of tables that are both long and wide, by aggregated correlation screening (ACS).
 
 Start with `screen`. To follow a run through the code, read `screening.py`; docs/architecture.md has the map.
 """
@@ -34,7 +34,7 @@ if _find_spec("sklearn") is not None:
 
 
 def __getattr__(name: str) -> _Any:
-    """scikit-learn is optional, and slow to import."""
+    """Import `ACSSelect` on first use, because scikit-learn is optional and slow to import."""
     if name != "ACSSelect":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     try:

@@ -1,4 +1,4 @@
-"""`screen`, with every option as a typed keyword. `screening.py` does the work."""
+"""This module defines `screen`, which takes every option as a typed keyword. `screening.py` does the work."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from acs_spark.sources.memory.arrays import separate_arrays
 from acs_spark.statistics.measure import Measure
 
 Names = str | Iterable[Any]
-"""A name, a glob pattern, a comma-separated list of these, or a sequence of them."""
+"""Columns are named by a name, a glob pattern, a comma-separated list of these, or a sequence of them."""
 
 
 @naming_unknown_options
@@ -96,7 +96,7 @@ def screen(
             "mv" (for classes), or a measure from `define_measure`. Default "dcor"; "mdc" with `given` or `event`;
             and otherwise "spearman" with `per_class`.
         top_k: keep this many. With no rule, N / ln N features are kept, for N rows.
-        rank_by: what the ranks and `top_k` go by: "score" (the default), or "p-value", which suits columns with
+        rank_by: the basis of the ranks and of `top_k`: "score" (the default), or "p-value", which suits columns with
             many missing values.
         threshold: keep the features that score at least this.
         fdr: keep a list of which, on average, at most this share is noise. Above 0 and at most 1.
@@ -110,8 +110,8 @@ def screen(
             the feature's mean and share of non-zero values inside and outside it. Default False.
         event: for a survival time as the label, the column that is 1 for an event and 0 for censoring. For data in
             memory, it may be an array.
-        groups: the column whose value is shared by rows that are not independent, such as a patient's. The p-values
-            allow for that. For data in memory, it may be an array.
+        groups: the column whose value is shared by rows that are not independent, such as a patient's ID. The
+            p-values allow for that. For data in memory, it may be an array.
         given: columns to adjust for. Each feature is scored for what it adds to them. With the measure
             "pearson" that is by least squares, and `scores` gains `effect` and `std_error`.
         categorical: columns to screen as categories in no order. "auto" means every text column.
@@ -127,14 +127,14 @@ def screen(
         label_type: "auto" (the default), or "classes" to take the label's numbers for names of classes.
         method: how segments are combined. "acs" (the default) averages the unbiased parts of the measure.
             "centered" is less noisy on small segments. "sas" averages the segments' own scores, which is biased.
-        segments: how many. By default, one for each 32,768 rows, or for each 1,000,000 with `per_class`.
+        segments: the number of segments. By default, one for each 32,768 rows, or for each 1,000,000 with `per_class`.
         partitioning: "random" divides the rows at random. "striped" takes random samples of Parquet row groups, and
             needs no shuffle. "stored" makes each file or Spark partition a segment. By default it is "random", or
             "striped" where that saves a shuffle.
         segment_by: make one segment for each value of this column. For data in memory, it may be an array.
         repeats: divide the rows this many times, and average. Default 1.
-        seed: of the random segments and of the shuffled copies. Default 0.
-        weights: what a segment counts by: "size" (the default), "equal" or "inverse-variance".
+        seed: the seed of the random segments and of the shuffled copies. Default 0.
+        weights: how much a segment counts in the average: "size" (the default), "equal" or "inverse-variance".
         format: "parquet", "delta", "iceberg", "csv", "tsv", "libsvm", "h5ad", "bed" for PLINK, "table" for a
             catalog's table, or any Spark source. By default it is told from the files.
         null_values: more words or numbers that mean missing, such as -999.
@@ -142,20 +142,20 @@ def screen(
         layer: a layer of an AnnData object or file. "raw" means its `.raw`. By default, `X`.
         label_file: a table that holds the label, with a row for each key or sample: a path, a name in Spark's
             catalog or a DataFrame. Or a list of them, such as one of phenotypes and one of covariates.
-        id: the column or columns by which rows are matched to it. Many rows may share a key. By default, one column
-            is found.
+        id: the column or columns by which rows are matched to `label_file`. Many rows may share a key. By default,
+            one column is found.
         no_default_nulls: in text files, do not take NA, null, ? and the like as missing. Default False.
         delimiter: a text file's field separator: a character, "tab" or "space". Detected by default.
-        decimal: its decimal mark, "." or ",". Detected by default.
-        thousands: its thousands separator, or "none". Detected by default.
-        quote: its quote character, or "none". Detected by default.
-        encoding: its encoding, such as "cp1252". Detected by default.
-        no_header: True if its first row is data, and False if it is names. Detected by default.
-        skip_rows: the number of lines above its header. Detected by default.
+        decimal: a text file's decimal mark, "." or ",". Detected by default.
+        thousands: a text file's thousands separator, or "none". Detected by default.
+        quote: a text file's quote character, or "none". Detected by default.
+        encoding: a text file's encoding, such as "cp1252". Detected by default.
+        no_header: True if a text file's first row is data, and False if it is names. Detected by default.
+        skip_rows: the number of lines above a text file's header. Detected by default.
         skip_bad_rows: drop and count rows with the wrong number of fields. Default False, which refuses them.
         keep_components: keep the sums behind the scores, so that `combine` can merge results. Default False.
         engine: "spark" or "local", which needs no Java. By default, paths and Spark DataFrames are screened on Spark.
-        io: what opens paths: "arrow", "spark", or "auto" (the default) for pyarrow where it can.
+        io: the library that opens paths: "arrow", "spark", or "auto" (the default) for pyarrow where it can.
 
     Returns:
         A `ScreeningResult`. With `explain`, a string.
@@ -169,18 +169,21 @@ def screen(
         >>> screen(x, x[:, 3] ** 2, top_k=1).retained_features
         ['x3']
     """
+    # This must stay the first statement, while the only local names are the parameters.
     arguments = {name: value for name, value in locals().items() if name not in ("data", "label", "output", "explain")}
     label, arguments, arrays = separate_arrays(label, arguments)
-    notes: list[str] = []
+    messages: list[str] = []
     sessions = Sessions(data.sparkSession if is_spark_frame(data) else None)
     try:
+        options = Options.of(arguments)
         result = run_screening(
-            data, label, Options.of(arguments), sessions, notes.append, arrays=arrays, output=output, explain=explain
+            data, label, options, sessions, messages.append, arrays=arrays, output=output, explain=explain
         )
     finally:
         sessions.hand_over()
     if isinstance(result, ScreeningResult) and not result.retained_indices:
-        notes += map(printable, result.run["selection"]["notes"])
-    for note in notes:
-        warnings.warn(note, ScreeningWarning, stacklevel=3)
+        # The record of the selection says why nothing was retained.
+        messages += map(printable, result.run["selection"]["notes"])
+    for message in messages:
+        warnings.warn(message, ScreeningWarning, stacklevel=3)  # The third frame is the caller of the decorator.
     return result

@@ -1,4 +1,8 @@
-"""The command line, for `acs-screen` and `spark-submit jobs/screen.py`."""
+"""This module is the command line, for `acs-screen` and `spark-submit jobs/screen.py`.
+
+`_settings` turns the flags and any --config file into settings, and `_screen` carries them out. `run_command` turns a
+user's mistake or an interrupt into a short message and an exit code.
+"""
 
 from __future__ import annotations
 
@@ -48,33 +52,49 @@ _SECTIONS = {
     "The defaults suit nearly every table.",
     "running": None,
 }
+"""`_SECTIONS` maps each heading of --help to the text under it. Each field of `Options` names its section."""
 _SWITCHES = {
     "overwrite": "replace an earlier result or export, once the new one is complete",
     "explain": "read the labels, print the plan, and stop",
     "quiet": "show no progress and no warnings; run.json keeps the warnings",
     "verbose": "show Spark's log",
 }
+"""A switch is an on-or-off flag of the command itself, and so is not a field of `Options`. Each has its help here."""
+_FLAGS_WITH_SIGNED_VALUES = ("--null-values", "--threshold", "--where")
+"""The values of these flags may start with a minus sign."""
+_MISTAKE_EXIT_CODE = 2
+_SIGNAL_EXIT_BASE = 128
+"""A process that a signal stopped exits with this number plus the signal's, as the shells' convention has it."""
+_FAREWELL_SECONDS = 0.5
+"""An interrupted driver waits at most this long for the JVM to print its message. The wait is set by judgement."""
 
 
 class Parser(argparse.ArgumentParser):
+    """This parser raises a ScreeningError for a mistake, where argparse's own would print its usage and exit."""
+
     def error(self, message: str) -> NoReturn:
         raise ScreeningError(f"{message[0].upper()}{message[1:]}. See --help.")
 
 
 class _Once(argparse.Action):
-    """argparse keeps the last of a repeated flag's values, with no word."""
+    """This action stores a flag's value, and adds a warning to the list `repeated` if the flag already has another.
+
+    argparse's own action would silently keep the last value.
+    """
 
     def __call__(self, parser: Any, namespace: Any, value: Any, option: str | None = None) -> None:
         earlier = getattr(namespace, self.dest, value)
         if earlier != value:
             twice = f"{option} is given twice, as {earlier!r} and {value!r}"
-            if self.dest == "input":  # scripts may override a setting, but here the user expects both to be read
+            # A script may override a setting on purpose, but a user who gives two inputs expects both to be read.
+            if self.dest == "input":
                 raise ScreeningError(f"{twice}. To screen several files as one table, give their folder or a glob.")
             vars(namespace).setdefault("repeated", []).append(f"{twice}. The last counts.")
         setattr(namespace, self.dest, value)
 
 
 def build_parser() -> Parser:
+    """Return the parser of the command's flags. Its namespace holds only the flags that were given."""
     parser = Parser(
         prog="acs-screen",
         usage="%(prog)s --input PATH --label COLUMN --output DIR [options]",
@@ -100,25 +120,51 @@ def build_parser() -> Parser:
     parser.add_argument("--version", action="version", version=f"acs-spark {__version__}")
     sections = {name: parser.add_argument_group(name, text) for name, text in _SECTIONS.items()}
     for field in dataclasses.fields(Options):
-        about, kind = field.metadata, field.metadata["kind"]
-        settings: dict[str, Any] = {"metavar": about.get("value")}
-        if kind is bool:
-            settings = {"action": "store_true"}
-        elif kind is list:
-            settings |= {"nargs": "+"} if about.get("replaces") else {"action": "extend", "nargs": "+"}
-        elif isinstance(kind, tuple):
-            settings["metavar"] = "|".join(kind)
-        else:
-            settings["type"] = kind
-        shown = "" if field.default in (None, ()) or kind is bool else f" (default: {field.default})"
-        sections[about["section"]].add_argument(flag(field.name), help=about["help"] + shown, **settings)
+        section = sections[field.metadata["section"]]
+        section.add_argument(flag(field.name), help=_help_of(field), **_parsing_of(field))
     sections["text files"].add_argument(
         "--header", dest="no_header", action="store_false", help="the first row is names, even if all numbers"
     )
     return parser
 
 
+def _help_of(field: dataclasses.Field[Any]) -> str:
+    """Return the help of a field of `Options`, with its default if it has one to show."""
+    text = field.metadata["help"]
+    if field.default in (None, ()) or field.metadata["kind"] is bool:
+        return text
+    return f"{text} (default: {field.default})"
+
+
+def _parsing_of(field: dataclasses.Field[Any]) -> dict[str, Any]:
+    """Return the keywords of `add_argument` that say how to parse the value of a field of `Options`."""
+    kind = field.metadata["kind"]
+    metavar = field.metadata.get("value")
+    if kind is bool:
+        return {"action": "store_true"}
+    if kind is list and field.metadata.get("replaces"):
+        return {"metavar": metavar, "nargs": "+"}
+    if kind is list:
+        return {"metavar": metavar, "nargs": "+", "action": "extend"}
+    if isinstance(kind, tuple):  # A tuple holds the choices.
+        return {"metavar": "|".join(kind)}
+    return {"metavar": metavar, "type": kind}
+
+
+def _with_signed_values_attached(arguments: Sequence[str]) -> list[str]:
+    """Rewrite `--threshold -1e-3` as `--threshold=-1e-3`. argparse would take -1e-3 or -200,NA for a flag."""
+    rewritten: list[str] = []
+    for argument in arguments:
+        expects_value = bool(rewritten) and rewritten[-1] in _FLAGS_WITH_SIGNED_VALUES
+        if expects_value and argument.startswith("-") and not argument.startswith("--"):
+            rewritten[-1] += f"={argument}"
+        else:
+            rewritten.append(argument)
+    return rewritten
+
+
 def _read_config(path: str) -> dict[str, Any]:
+    """Return the settings in a TOML file, whose keys may be written with hyphens or with underscores."""
     try:
         with open(path, encoding="utf-8-sig") as file:
             return {key.replace("-", "_"): value for key, value in tomllib.loads(file.read()).items()}
@@ -128,46 +174,58 @@ def _read_config(path: str) -> dict[str, Any]:
         ) from None
 
 
+def _overridden(config: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """Return a file's settings as the flags override them. A rule on the command line replaces the file's rule."""
+    replaced: set[str] = set()
+    if any(rule in flags for rule in RULES):
+        replaced.update(RULES)
+        if "fdr" not in flags:
+            replaced.add("fdr_method")
+    return {name: value for name, value in config.items() if name not in replaced} | flags
+
+
+def _required(settings: dict[str, Any]) -> list[str]:
+    """Return which of `input`, `label` and `output` a command with these settings must have."""
+    required = []
+    if "combine" not in settings:
+        required.append("input")
+        if "labels" not in settings:
+            required.append("label")
+    if not settings.get("explain") and "export" not in settings:
+        required.append("output")
+    return required
+
+
 def _settings(arguments: Sequence[str]) -> dict[str, Any]:
-    arguments = list(arguments)
-    for index, argument in enumerate(arguments[1:]):
-        # argparse would take -200,NA or -1e-3 for a flag.
-        if (
-            arguments[index] in ("--null-values", "--threshold", "--where")
-            and argument.startswith("-")
-            and not argument[1:3].startswith("-")
-        ):
-            arguments[index : index + 2] = [f"{arguments[index]}={argument}", "\0"]
-    flags = vars(build_parser().parse_args([argument for argument in arguments if argument != "\0"]))
-    settings = _read_config(flags.pop("config")) if "config" in flags else {}
-    if flags.keys() & set(RULES):  # a rule on the command line replaces the file's
-        settings = {
-            name: value
-            for name, value in settings.items()
-            if name not in RULES and (name != "fdr_method" or "fdr" in flags)
-        }
-    settings |= flags
-    required = [] if "combine" in settings else ["input"] + ([] if "labels" in settings else ["label"])
-    required += [] if settings.get("explain") or "export" in settings else ["output"]
+    """Return the settings that the flags and any --config file give, under the names that Python has for them."""
+    flags = vars(build_parser().parse_args(_with_signed_values_attached(arguments)))
+    config = _read_config(flags.pop("config")) if "config" in flags else {}
+    settings = _overridden(config, flags)
+    required = _required(settings)
     absent = [flag(name) for name in required if name not in settings]
     if absent:
         raise ScreeningError(f"Give {' and '.join(absent)}. See --help.")
     wrong = [name for name in _SWITCHES if not isinstance(settings.get(name, False), bool)]
     if wrong:
         raise ScreeningError(f"In the --config file, {wrong[0]} must be true or false.")
+    # A TOML file may give a name as a number.
     return settings | {name: str(settings[name]) for name in (*required, "output") if name in settings}
 
 
 def _screen(arguments: Sequence[str]) -> None:
+    """Screen a table, or combine results, as the arguments ask. Print the summary, or the plan."""
     settings = _settings(arguments)
     output = settings.pop("output", None)
-    overwrite, explain, quiet, verbose = (settings.pop(name, False) for name in _SWITCHES)
+    overwrite = settings.pop("overwrite", False)
+    explain = settings.pop("explain", False)
+    quiet = settings.pop("quiet", False)
+    verbose = settings.pop("verbose", False)
+    about_repeated_flags = settings.pop("repeated", ())
 
-    def notify(note: str) -> None:
+    def notify(message: str) -> None:
         if not quiet:
-            print(f"Warning: {note}", file=sys.stderr)
+            print(f"Warning: {message}", file=sys.stderr)
 
-    repeated = settings.pop("repeated", ())
     result: ScreeningResult | str
     with contextlib.closing(Sessions(verbose=verbose)) as sessions:
         if "combine" in settings:
@@ -175,49 +233,72 @@ def _screen(arguments: Sequence[str]) -> None:
                 raise ScreeningError(
                     "--combine reads no rows, so there is no plan to --explain. Leave out one of them."
                 )
-            folders, engine = settings.pop("combine"), Options.of({"engine": settings.pop("engine", None)}).engine
-            folders = [folders] if isinstance(folders, str) else list(map(str, folders))
-            if engine != "local" and under_spark_submit():
-                sessions.context()  # its settings may be what opens the folders
-            result = combine_results(folders, settings)
+            result = _combined(settings, sessions)
             result.write(output, overwrite=overwrite)
-            for note in result.warnings:
-                notify(note)
+            for message in result.warnings:
+                notify(message)
         else:
-            path, label = settings.pop("input"), settings.pop("label", None)
-            switches = {"output": output, "overwrite": overwrite, "explain": explain, "show_progress": not quiet}
-            result = run_screening(path, label, Options.of(settings), sessions, notify, **switches)
-    for note in repeated:
-        notify(note)
+            path = settings.pop("input")
+            label = settings.pop("label", None)
+            result = run_screening(
+                path,
+                label,
+                Options.of(settings),
+                sessions,
+                notify,
+                output=output,
+                overwrite=overwrite,
+                explain=explain,
+                show_progress=not quiet,
+            )
+    for message in about_repeated_flags:
+        notify(message)
     # A name in any script must not fail a finished run on a terminal that lacks it.
     encoding = sys.stdout.encoding or "utf-8"
     print(str(result).encode(encoding, "backslashreplace").decode(encoding))
 
 
+def _combined(settings: dict[str, Any], sessions: Sessions) -> ScreeningResult:
+    """Merge the results in the folders that --combine names. `combine` and `engine` are taken out of `settings`."""
+    named = settings.pop("combine")
+    engine = Options.of({"engine": settings.pop("engine", None)}).engine
+    folders = [named] if isinstance(named, str) else list(map(str, named))
+    if engine != "local" and under_spark_submit():
+        sessions.context()  # Spark is started because its settings may be needed to open the folders.
+    return combine_results(folders, settings)
+
+
 def _say_interrupted() -> None:
-    with contextlib.suppress(Exception):  # the JVM may be gone
+    with contextlib.suppress(Exception):  # The JVM, which may carry standard error, may be gone.
         sys.stderr.write("Interrupted.\n")
 
 
 @contextlib.contextmanager
 def _stopping_quietly(received: list[int]) -> Iterator[None]:
-    """Turn Ctrl-C and SIGTERM into KeyboardInterrupt, so that jobs are cancelled and drafts are removed."""
+    """Turn Ctrl-C and SIGTERM into KeyboardInterrupt, so that jobs are cancelled and drafts are removed.
+
+    The number of each signal that arrives is appended to `received`.
+    """
 
     def stop(number: int, _: object) -> None:
         received.append(number)
-        logging.disable()  # Py4J would log a traceback
-        if under_spark_submit():  # the JVM carries our standard error, and Ctrl-C is ending it too
-            farewell = threading.Thread(target=_say_interrupted, daemon=True)  # this thread may be inside Py4J
+        logging.disable()  # Py4J would log a traceback.
+        if under_spark_submit():
+            # The JVM carries our standard error, and Ctrl-C is ending it too, so the message cannot wait. Another
+            # thread writes it, because this one may be inside Py4J.
+            farewell = threading.Thread(target=_say_interrupted, daemon=True)
             farewell.start()
-            farewell.join(0.5)
+            farewell.join(_FAREWELL_SECONDS)
         raise KeyboardInterrupt
 
     with contextlib.ExitStack() as undo:
         undo.callback(logging.disable, logging.root.manager.disable)
-        for number in (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ():
-            if (before := signal.getsignal(number)) not in (None, signal.SIG_IGN):
-                undo.callback(signal.signal, number, before)
-                signal.signal(number, stop)
+        if threading.current_thread() is threading.main_thread():  # No other thread may set a handler.
+            for number in (signal.SIGINT, signal.SIGTERM):
+                earlier_handler = signal.getsignal(number)
+                if earlier_handler not in (None, signal.SIG_IGN):
+                    undo.callback(signal.signal, number, earlier_handler)
+                    signal.signal(number, stop)
         yield
 
 
@@ -242,28 +323,35 @@ class _PipeEnd:
 
 
 def run_command(command: Callable[[Sequence[str]], None], arguments: Sequence[str] | None) -> int:
-    """Return the exit code: 2 for a user's mistake, which is printed with no traceback, and 130 after Ctrl-C."""
+    """Call `command` with the arguments, or with those of the process if they are None, and return the exit code.
+
+    The code is 2 for a user's mistake, which is printed with no traceback, and 130 after Ctrl-C.
+    """
     if under_spark_submit():
         prefer_unzipped_pyspark()
     signals: list[int] = []
-    errors: Any = DriverStderr() if under_spark_submit() else _PipeEnd(sys.stderr)
-    results: Any = _PipeEnd(sys.stdout)
-    with _stopping_quietly(signals), contextlib.redirect_stderr(errors), contextlib.redirect_stdout(results):
+    stderr: Any = DriverStderr() if under_spark_submit() else _PipeEnd(sys.stderr)
+    stdout: Any = _PipeEnd(sys.stdout)
+    with _stopping_quietly(signals), contextlib.redirect_stderr(stderr), contextlib.redirect_stdout(stdout):
         try:
             with reporting_to_yarn():
                 command(sys.argv[1:] if arguments is None else arguments)
         except BaseException as error:
             # On its way out, an interrupt can turn into a library's own error.
-            if signals or isinstance(error, KeyboardInterrupt):
-                if not (signals and under_spark_submit()):
+            if signals:
+                if not under_spark_submit():  # Under spark-submit, the signal's handler has said so already.
                     _say_interrupted()
-                return 128 + (signals or [signal.SIGINT])[0]
+                return _SIGNAL_EXIT_BASE + signals[0]
+            if isinstance(error, KeyboardInterrupt):
+                _say_interrupted()
+                return _SIGNAL_EXIT_BASE + signal.SIGINT
             if not isinstance(error, ScreeningError):
                 raise
             print(f"Error: {error}", file=sys.stderr)
-            return 2
+            return _MISTAKE_EXIT_CODE
     return 0
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run `acs-screen`, and return its exit code."""
     return run_command(_screen, arguments)

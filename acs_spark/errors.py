@@ -1,4 +1,4 @@
-"""The error that users see, and the wording that messages share."""
+"""This module defines the errors and the warning that users see, and the wording that messages share."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
-"""Control characters, and the marks that reverse the direction of text."""
+"""`_CONTROLS` matches control characters, and the marks that reverse the direction of text."""
+_QUOTED_ERROR_LENGTH = 300
+"""A message quotes at most this many characters of another library's error. The length is set by judgement."""
 
 
 def printable(text: str) -> str:
@@ -24,7 +26,7 @@ def printable(text: str) -> str:
 
 
 class ScreeningError(ValueError):
-    """A problem with the input or the options. The message names the cause and the remedy.
+    """A ScreeningError reports a problem with the input or the options. Its message names the cause and the remedy.
 
     Examples:
         >>> import acs_spark, numpy as np
@@ -56,7 +58,7 @@ class SplitInsideQuotes(ScreeningError):
 
 
 class ScreeningWarning(UserWarning):
-    """Something about a run that its user should know. It is also kept in the result's `warnings`.
+    """A ScreeningWarning says something about a run that its user should know. The result's `warnings` keep it too.
 
     Examples:
         >>> import warnings
@@ -66,7 +68,7 @@ class ScreeningWarning(UserWarning):
 
 
 def listing(names: Sequence[object], most: int = 10) -> str:
-    """Quote names for a message, cut short if there are many.
+    """Quote names for a message, and only count those after the first `most`.
 
     >>> listing(["a", "b", "c"], most=2)
     "'a', 'b' and 1 more"
@@ -76,7 +78,7 @@ def listing(names: Sequence[object], most: int = 10) -> str:
 
 
 def clipped(text: str, most: int = 200) -> str:
-    """The user's own text is cut short for a message if it is long.
+    """Cut the user's own text to at most `most` characters, so that a message can quote it.
 
     >>> clipped("id IN (1, 2, 3)", most=9)
     'id IN (1, ...'
@@ -85,23 +87,28 @@ def clipped(text: str, most: int = 200) -> str:
 
 
 def counted(number: int, noun: str) -> str:
+    """Return a number followed by its noun in the singular or the plural, such as "1 row" or "2,000 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def suggestion(wanted: str, names: Iterable[str]) -> str:
-    """A sentence that offers the nearest name, or nothing if none is near."""
+    """Return a sentence, with a leading space, that offers the name nearest to `wanted`, or "" if none is near."""
     folded = {name.casefold(): name for name in names}
     nearest = difflib.get_close_matches(wanted.casefold(), folded, n=1)
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
 
 
 def naming_unknown_options(function: Function) -> Function:
-    """A misspelt keyword gets a ScreeningError with the nearest name, where Python would raise a bare TypeError."""
+    """Decorate a function so that a misspelt keyword raises a ScreeningError that offers the nearest name.
+
+    Python itself would raise a bare TypeError.
+    """
     known = inspect.signature(function).parameters
 
     @functools.wraps(function)
     def checked(*arguments: Any, **keywords: Any) -> Any:
-        if unknown := [name for name in keywords if name not in known]:
+        unknown = [name for name in keywords if name not in known]
+        if unknown:
             raise ScreeningError("\n".join(f"Unknown option {name!r}.{suggestion(name, known)}" for name in unknown))
         return function(*arguments, **keywords)
 
@@ -109,6 +116,6 @@ def naming_unknown_options(function: Function) -> Function:
 
 
 def first_line(error: object) -> str:
-    """Another library's error, short enough to quote."""
+    """Return the first line of another library's error, short enough to quote. An error with no text gives its type."""
     lines = str(error).strip().splitlines()
-    return lines[0][:300].rstrip(".") if lines else type(error).__name__
+    return lines[0][:_QUOTED_ERROR_LENGTH].rstrip(".") if lines else type(error).__name__

@@ -1,10 +1,12 @@
-"""ACS as a Spark ML stage, in place of `UnivariateFeatureSelector`."""
+"""This module offers ACS as a Spark ML stage, which takes the place of `UnivariateFeatureSelector`."""
 
 from __future__ import annotations
 
+import functools
 import numbers
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,7 @@ from pyspark.ml.util import DefaultParamsReadable, DefaultParamsReader, DefaultP
 
 from acs_spark.api import screen
 from acs_spark.errors import ScreeningError, ScreeningWarning, listing, naming_unknown_options, suggestion
+from acs_spark.kernels.arrays import Array
 from acs_spark.options import Options
 from acs_spark.output import serialization
 from acs_spark.output.choice import with_q_values
@@ -35,6 +38,8 @@ _DEFAULT_THRESHOLDS = {
     "threshold": None,
     "auxiliary": None,
 }
+"""Each selection mode is mapped to its default threshold, or to None if it has none. The defaults are MLlib's."""
+_P_VALUE_MODES = ("fpr", "fdr", "fwe")
 _OPTIONS = {
     "measure": "measure",
     "method": "method",
@@ -50,19 +55,24 @@ _OPTIONS = {
     "missingness": "missingness",
     "nullValues": "null_values",
 }
+"""`_OPTIONS` maps each parameter that goes to `screen` unchanged to the name that it has there."""
 _PART_BYTES = 2**20
+"""A saved table is cut into parts of this many bytes, one for each row. The size is set by judgement."""
 _READS_BY_SESSION = not pyspark.__version__.startswith("3.")
+"""From Spark 4 a stage's metadata is read through the session. Spark 3 reads it through the context."""
 
 
 def _param(name: str, text: str, converter: Any = TypeConverters.toString) -> Any:
+    """Declare a parameter of a stage. `text` is its documentation."""
     return Param(Params._dummy(), name, text, typeConverter=converter)
 
 
 def _to_names(value: Any) -> list[Any]:
-    """Entries are named, numbered from 0, or marked in a mask. NumPy's scalars could not be saved."""
+    """Convert a choice of entries, by name, by position from 0 or by a mask, to a list of strings and integers."""
     items = [value] if isinstance(value, str | numbers.Integral) else list(value)
-    items = [item.item() if isinstance(item, np.generic) else item for item in items]
-    return [item if isinstance(item, int) else str(item) for item in items]
+    # Spark could not save NumPy's scalars.
+    plain = [item.item() if isinstance(item, np.generic) else item for item in items]
+    return [item if isinstance(item, int) else str(item) for item in plain]
 
 
 def _getter(name: str) -> Any:
@@ -74,16 +84,74 @@ def _setter(name: str) -> Any:
 
 
 def _with_accessors(cls: Any) -> Any:
-    """Give each parameter the getX and setX methods that Spark ML users expect."""
-    for name in [name for name in dir(cls) if isinstance(getattr(cls, name), Param)]:
-        for prefix, make in (("get", _getter), ("set", _setter)):
-            if not hasattr(cls, prefix + name[0].upper() + name[1:]):
-                setattr(cls, prefix + name[0].upper() + name[1:], make(name))
+    """Give each parameter of a class the getX and setX methods that Spark ML users expect."""
+    names = [name for name in dir(cls) if isinstance(getattr(cls, name), Param)]
+    for name in names:
+        capitalized = name[0].upper() + name[1:]
+        if not hasattr(cls, f"get{capitalized}"):
+            setattr(cls, f"get{capitalized}", _getter(name))
+        if not hasattr(cls, f"set{capitalized}"):
+            setattr(cls, f"set{capitalized}", _setter(name))
     return cls
+
+
+class Selection(NamedTuple):
+    """A selection is one of MLlib's selection modes with its threshold."""
+
+    mode: str
+    level: float
+    """`level` is the threshold: a count, a share, a significance level or a score, as the mode requires."""
+
+    @classmethod
+    def checked(cls, mode: str, level: float | None) -> Selection:
+        """Return the selection, or refuse a threshold that does not suit the mode."""
+        if level is None:
+            raise ScreeningError(f"selectionMode {mode!r} has no default. Set selectionThreshold.")
+        if mode in ("numTopFeatures", "auxiliary") and (level < 1 or level % 1):
+            raise ScreeningError(f"With {mode}, selectionThreshold must be a whole number of at least 1, not {level}.")
+        if mode in ("percentile", *_P_VALUE_MODES) and not 0 <= level <= 1:
+            raise ScreeningError(f"With {mode}, selectionThreshold must be from 0 to 1, not {level}.")
+        return cls(mode, level)
+
+    def screen_options(self, joint: bool, level_was_set: bool) -> dict[str, Any]:
+        """Return the options by which `screen` is to retain features."""
+        if joint:
+            if self.mode != "numTopFeatures":
+                raise ScreeningError(
+                    f"joint stops by itself, or at numTopFeatures. It cannot go with selectionMode {self.mode!r}."
+                )
+            return {"joint": True, "top_k": int(self.level) if level_was_set else None}
+        if self.mode == "auxiliary":
+            return {"auxiliary": int(self.level)}
+        # Any rule would serve here, because `retained` applies the mode to the scores afterwards.
+        return {"top_k": 1}
+
+    def retained(self, scores: pd.DataFrame, fdr_method: str, rank_by: str) -> Any:
+        """Return whether the mode retains each row of `scores`, with the shape (features,).
+
+        Every mode except fpr and fwe is one of the rules of `screen`.
+        """
+        p_values = scores["p_value"].to_numpy()
+        if self.mode == "fpr":
+            return p_values < self.level
+        if self.mode == "fwe":
+            tests = max(1, np.isfinite(p_values).sum())
+            return p_values < self.level / tests
+        if self.mode == "auxiliary":  # `screen` has applied this rule already.
+            return scores["retained"]
+        if self.mode == "numTopFeatures":
+            rule = Rule("top_k", int(self.level), rank_by=rank_by)
+        elif self.mode == "percentile":
+            rule = Rule("top_k", int(self.level * len(scores)), rank_by=rank_by)
+        else:
+            rule = Rule(self.mode, self.level, fdr_method)
+        return rule.keeps(scores["score"].to_numpy(), scores["rank"].to_numpy(), p_values, None)
 
 
 @_with_accessors
 class _SelectorParams(HasFeaturesCol, HasLabelCol, HasOutputCol):
+    """This class declares the parameters that the selector and its model share."""
+
     selectionMode = _param("selectionMode", "numTopFeatures, percentile, fpr, fdr, fwe, threshold or auxiliary")
     selectionThreshold = _param(
         "selectionThreshold", "the count, share, level, score or number of decoys", TypeConverters.toFloat
@@ -130,13 +198,13 @@ class _SelectorParams(HasFeaturesCol, HasLabelCol, HasOutputCol):
 class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultParamsWritable):
     """Select the entries of a feature vector that matter for the label, non-linear ones included.
 
-    It stands in for `UnivariateFeatureSelector`. A parameter that is None keeps its default.
+    The stage stands in for `UnivariateFeatureSelector`. A parameter that is None keeps its default.
 
     Args:
         featuresCol, labelCol, outputCol: as in Spark ML. The features may be a vector or an array.
         selectionMode: "numTopFeatures" (the default), "percentile", "fpr", "fdr", "fwe", "threshold" or "auxiliary".
-        selectionThreshold: what goes with the mode: a count (default 50), a share (0.1), a level for the next three
-            (0.05), a least score, or a number of decoys. With `joint`, a count sets the size of the set.
+        selectionThreshold: the mode's threshold: a count (default 50), a share (0.1), a level for "fpr", "fdr" and
+            "fwe" (0.05), a least score, or a number of decoys. With `joint`, a count sets the size of the set.
         featureType: "continuous" (the default), or "categorical" if every entry is a category's code.
         labelType: "continuous" (the default), or "categorical" for classes in no order.
         categorical, given: as for `screen`, or positions in the vector, or a boolean mask.
@@ -188,9 +256,10 @@ class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultPara
         self.setParams(**params)
 
     def setParams(self, **params: Any) -> ACSSelector:
-        """Set any of the constructor's parameters. Returns the selector."""
+        """Set any of the constructor's parameters, and return the selector."""
         known = [param.name for param in self.params]
-        for name in params.keys() - known:
+        if unknown := params.keys() - known:
+            name = next(iter(unknown))
             raise ScreeningError(f"ACSSelector has no parameter {name!r}.{suggestion(name, known)}")
         return self._set(**{name: value for name, value in params.items() if value is not None})
 
@@ -199,92 +268,88 @@ class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultPara
         return _StageReader(cls)
 
     def _choice(self, name: str, choices: list[str]) -> str:
-        if self.getOrDefault(name) not in choices:
-            raise ScreeningError(f"{name} must be one of {listing(choices)}, not {self.getOrDefault(name)!r}.")
-        return self.getOrDefault(name)
+        """Return the value of a parameter, or refuse it if it is not among the choices."""
+        value = self.getOrDefault(name)
+        if value not in choices:
+            raise ScreeningError(f"{name} must be one of {listing(choices)}, not {value!r}.")
+        return value
 
-    def _rule(self) -> tuple[str, float]:
+    def _selection(self) -> Selection:
         mode = self._choice("selectionMode", list(_DEFAULT_THRESHOLDS))
         level = self.getSelectionThreshold() if self.isDefined("selectionThreshold") else _DEFAULT_THRESHOLDS[mode]
-        if level is None:
-            raise ScreeningError(f"selectionMode {mode!r} has no default. Set selectionThreshold.")
-        if mode in ("numTopFeatures", "auxiliary") and (level < 1 or level % 1):
-            raise ScreeningError(f"With {mode}, selectionThreshold must be a whole number of at least 1, not {level}.")
-        if mode in ("percentile", "fpr", "fdr", "fwe") and not 0 <= level <= 1:
-            raise ScreeningError(f"With {mode}, selectionThreshold must be from 0 to 1, not {level}.")
-        return mode, level
+        return Selection.checked(mode, level)
 
-    def _fit(self, dataset: Any) -> ACSSelectorModel:
-        mode, level = self._rule()
-        fdr_method = self._choice("fdrMethod", ["bh", "by"])
-        self._choice("featureType", ["continuous", "categorical"])
+    def _scoring_options(self, dataset: Any, selection: Selection, entries: Callable[[], list[str]]) -> dict[str, Any]:
+        """Return the options of `screen` that say how to score. `entries` gives the names of the vector's entries."""
+        feature_type = self._choice("featureType", ["continuous", "categorical"])
         options = {option: self.getOrDefault(name) for name, option in _OPTIONS.items() if self.isSet(name)}
         if self._choice("labelType", ["continuous", "categorical"]) == "categorical":
             options["label_type"] = "classes"
-        _check_columns(dataset, self)
+        _check_columns(dataset, self.getFeaturesCol(), self.getOutputCol())
         options["features_col"] = self.getFeaturesCol()
-        named = {name: self.getOrDefault(name) for name in ("given", "categorical") if self.isSet(name)}
-        entries = FrameSource(dataset).entry_names(self.getFeaturesCol()) if named else []
-        options |= {name: names_at(items, entries, name) for name, items in named.items()}
+        for name in ("given", "categorical"):
+            if self.isSet(name):
+                options[name] = names_at(self.getOrDefault(name), entries(), name)
         measures = Options.of(options).measure
-        if len(measures) > 1 or (mode in ("fpr", "fdr", "fwe") and not measures[0].has_test):
+        measure = measures[0]
+        if len(measures) > 1 or (selection.mode in _P_VALUE_MODES and not measure.has_test):
             raise ScreeningError("ACSSelector takes one measure and, for fpr, fdr and fwe, one that has p-values.")
-        if self.getFeatureType() == "categorical" and measures[0].takes_categories:
-            options["categorical"] = entries or FrameSource(dataset).entry_names(self.getFeaturesCol())
-        elif self.getFeatureType() == "categorical":
-            note = (
-                f"{measures[0].name} needs an order, so categories are scored by their codes. dcor and mdc need none."
-            )
-            warnings.warn(note, ScreeningWarning, stacklevel=2)
-        if not self.getJoint():
-            options |= {"auxiliary": int(level)} if mode == "auxiliary" else {"top_k": 1}
-        elif mode == "numTopFeatures":
-            options |= {"joint": True, "top_k": int(level) if self.isSet("selectionThreshold") else None}
-        else:
-            raise ScreeningError(
-                f"joint stops by itself, or at numTopFeatures. It cannot go with selectionMode {mode!r}."
-            )
+        if feature_type == "categorical" and measure.takes_categories:
+            options["categorical"] = entries()
+        elif feature_type == "categorical":
+            message = f"{measure.name} needs an order, so categories are scored by their codes. dcor and mdc need none."
+            warnings.warn(message, ScreeningWarning, stacklevel=3)
+        return options
+
+    def _fit(self, dataset: Any) -> ACSSelectorModel:
+        @functools.cache
+        def entries() -> list[str]:
+            """Return the names of the vector's entries. They are looked up only if they are needed, and only once."""
+            return FrameSource(dataset).entry_names(self.getFeaturesCol())
+
+        selection = self._selection()
+        fdr_method = self._choice("fdrMethod", ["bh", "by"])
+        options = self._scoring_options(dataset, selection, entries)
+        options |= selection.screen_options(self.getJoint(), self.isSet("selectionThreshold"))
         result = screen(dataset, self.getLabelCol(), **options)
-        scores, steps, layout = result.scores, result.steps, result.run["input"]
+        scores = result.scores
+        steps = result.steps
         if not self.getJoint():
-            retained = _retained(scores, mode, level, fdr_method, result.run["options"]["rank_by"])
+            retained = selection.retained(scores, fdr_method, result.run["options"]["rank_by"])
             scores = with_q_values(scores.assign(retained=retained), fdr_method)
-        if len(scores) < layout["width"]:
-            entries = entries or FrameSource(dataset).entry_names(self.getFeaturesCol())
-            positions = np.array(layout["feature_positions"] or range(len(scores)))
-            scores = _for_every_entry(scores, positions, entries)
-            steps = None if steps is None else steps.assign(feature_index=positions[steps["feature_index"]])
+        about_input = result.run["input"]
+        if len(scores) < about_input["width"]:
+            positions = np.array(about_input["feature_positions"] or range(len(scores)))  # (screened features,)
+            scores = _for_every_entry(scores, positions, entries())
+            if steps is not None:
+                steps = steps.assign(feature_index=positions[steps["feature_index"]])
         return self._copyValues(ACSSelectorModel(scores, steps)._resetUid(self.uid))
 
 
-def _for_every_entry(scores: pd.DataFrame, positions: Any, entries: list[str]) -> pd.DataFrame:
-    """A model's rows are the vector's entries, so those that are given, or are identifiers, get a row too."""
+def _for_every_entry(scores: pd.DataFrame, positions: Array, entries: list[str]) -> pd.DataFrame:
+    """Return the scores with one row for each entry of the vector, in the vector's order, as a model needs them.
+
+    `positions` holds the position in the vector of each screened feature, with the shape (screened features,). The
+    other entries, which are given columns or identifiers, get a row that has no score and ranks last.
+    """
     others = np.setdiff1d(np.arange(len(entries)), positions)
-    unscored = {"measure": scores["measure"][0], "retained": False, "n": 0, "status": "not_screened"}
-    rows = {
-        "feature_index": others,
-        "feature": np.array(entries, object)[others],
-        "rank": len(scores) + 1 + np.arange(len(others)),
-    }
-    return pd.concat([scores.assign(feature_index=positions), pd.DataFrame(rows | unscored)]).sort_values(
-        "feature_index", ignore_index=True
+    unscored = pd.DataFrame(
+        {
+            "feature_index": others,
+            "feature": np.array(entries, object)[others],
+            "rank": len(scores) + 1 + np.arange(len(others)),
+            "measure": scores["measure"][0],
+            "retained": False,
+            "n": 0,
+            "status": "not_screened",
+        }
     )
+    scored = scores.assign(feature_index=positions)
+    return pd.concat([scored, unscored]).sort_values("feature_index", ignore_index=True)
 
 
-def _retained(scores: pd.DataFrame, mode: str, level: float, fdr_method: str, rank_by: str) -> Any:
-    """MLlib's modes, as rules. Only fpr and fwe are not among `screen`'s."""
-    values, ranks, p_values = (scores[name].to_numpy() for name in ("score", "rank", "p_value"))
-    if mode in ("fpr", "fwe"):
-        return p_values < level / (max(1, np.isfinite(p_values).sum()) if mode == "fwe" else 1)
-    if mode == "auxiliary":  # `screen` has applied it
-        return scores["retained"]
-    counts = {"numTopFeatures": int(level), "percentile": int(level * len(scores))}
-    rule = Rule("top_k", counts[mode], rank_by=rank_by) if mode in counts else Rule(mode, level, fdr_method)
-    return rule.keeps(values, ranks, p_values, None)
-
-
-def _check_columns(dataset: Any, stage: _SelectorParams) -> None:
-    features, output = stage.getFeaturesCol(), stage.getOutputCol()
+def _check_columns(dataset: Any, features: str, output: str) -> None:
+    """Refuse a DataFrame that has no vector or array column `features`, or that already has a column `output`."""
     if features not in dataset.columns:
         raise ScreeningError(f"featuresCol {features!r} is not in the input.{suggestion(features, dataset.columns)}")
     if dataset.schema[features].dataType.typeName() not in ("vectorudt", "array"):
@@ -296,7 +361,7 @@ def _check_columns(dataset: Any, stage: _SelectorParams) -> None:
 
 
 class ACSSelectorModel(Model, _SelectorParams, DefaultParamsReadable, DefaultParamsWritable):
-    """A fitted `ACSSelector`. Its `transform` adds the retained entries as `outputCol`.
+    """The model is what fitting an `ACSSelector` gives. Its `transform` adds the retained entries as `outputCol`.
 
     Attributes:
         scores, steps: as in a `ScreeningResult`, with a row of scores for each entry of the vector.
@@ -316,14 +381,14 @@ class ACSSelectorModel(Model, _SelectorParams, DefaultParamsReadable, DefaultPar
 
     @property
     def selectedFeatures(self) -> list[int]:
-        """In ascending order, which is also their order in the output vector."""
+        """The positions of the retained entries are listed in ascending order, as in the output vector."""
         return self.scores["feature_index"][self.scores["retained"]].tolist()
 
     def _transform(self, dataset: Any) -> Any:
-        _check_columns(dataset, self)
-        return slice_column(
-            dataset, self.getFeaturesCol(), self.getOutputCol(), self.selectedFeatures, len(self.scores)
-        )
+        features = self.getFeaturesCol()
+        output = self.getOutputCol()
+        _check_columns(dataset, features, output)
+        return slice_column(dataset, features, output, self.selectedFeatures, len(self.scores))
 
     def write(self) -> _ModelWriter:
         return _ModelWriter(self)
@@ -334,9 +399,10 @@ class ACSSelectorModel(Model, _SelectorParams, DefaultParamsReadable, DefaultPar
 
 
 class _ModelWriter(DefaultParamsWriter):
-    """`data` holds the bytes of a scores.parquet in numbered parts, and `steps` those of any steps.
+    """This writer saves a model's parameters, with its scores in the folder `data` and any steps in `steps`.
 
-    Spark writes them, so a model can be saved wherever the rest of its Pipeline can.
+    Each of those folders holds the bytes of one Parquet file, in numbered parts. Spark writes them, so a model can be
+    saved wherever the rest of its Pipeline can.
     """
 
     def saveImpl(self, path: str) -> None:
@@ -355,11 +421,15 @@ class _ModelWriter(DefaultParamsWriter):
 
 
 def _with_subclasses(kind: Any) -> list[Any]:
-    return [kind, *(descendant for child in kind.__subclasses__() for descendant in _with_subclasses(child))]
+    """Return a class, followed by all the classes that derive from it."""
+    found = [kind]
+    for child in kind.__subclasses__():
+        found += _with_subclasses(child)
+    return found
 
 
 class _StageReader(DefaultParamsReader):
-    """Spark's own reader imports whatever class the metadata names. This one takes only classes that it knows."""
+    """This reader loads only our stages and their subclasses. Spark's own imports whatever class the metadata names."""
 
     def load(self, path: str) -> Any:
         metadata = self.loadMetadata(path, self.sparkSession if _READS_BY_SESSION else self.sc)
@@ -376,6 +446,8 @@ class _StageReader(DefaultParamsReader):
 
 
 class _ModelReader(_StageReader):
+    """This reader loads a model that `_ModelWriter` saved."""
+
     def load(self, path: str) -> ACSSelectorModel:
         model = super().load(path)
         model.scores = serialization.scores_from_parquet(self._bytes(path, "data"))
@@ -383,6 +455,7 @@ class _ModelReader(_StageReader):
         return model
 
     def _bytes(self, path: str, folder: str) -> bytes:
+        """Return the Parquet file whose numbered parts are saved in one of the model's folders."""
         parts = sorted(self.sparkSession.read.parquet(f"{path}/{folder}").collect())
         serialization.check_version(parts[0].format_version, path)
         return b"".join(part.bytes for part in parts)

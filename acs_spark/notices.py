@@ -63,7 +63,7 @@ Code = Literal[
     "site-residuals",
     "unclassified",
 ]
-"""The kinds of notice. Users' scripts depend on these codes, so a code is never renamed or given another meaning."""
+"""A code names a kind of notice. Users' scripts depend on the codes, so none is renamed or given another meaning."""
 
 
 @dataclass(frozen=True)
@@ -73,9 +73,9 @@ class Notice:
     code: Code
     message: str
     features: Sequence[str] = ()
-    """The list is complete, even where the message names only the first few."""
+    """`features` names every column concerned, even where the message names only the first few."""
     advice: Mapping[str, Any] = field(default_factory=dict)
-    """These are the options that the message tells the user to add, each with an example of its value.
+    """`advice` holds the options that the message tells the user to add, each with an example of its value.
 
     If the run's other options would then be refused, the message is completed with that reason.
     """

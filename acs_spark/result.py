@@ -1,4 +1,4 @@
-"""The result of a run: scores, the features kept, and the ways to use them."""
+"""This module defines the result of a run: its scores, the features that it retained, and the ways to use them."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _JOINT_SET_DROPPED = Notice(
 
 
 class ScreeningResult:
-    """Made by `screen`, `load` and `combine`.
+    """A result holds the scores of a run and the features that it retained. `screen`, `load` and `combine` make one.
 
     Attributes:
         scores: one row for each measure and feature, as in scores.parquet.
@@ -48,12 +48,13 @@ class ScreeningResult:
     run: RunRecord
     steps: pd.DataFrame | None = None
     _components: bytes | None = None
+    """`_components` holds the bytes of components.parquet, if the run kept its components."""
     _effects: Callable[[], dict[str, list[Any]]] | None = None
-    """Gives each label's effects. That may read the table again, so it waits until a report is wanted."""
+    """`_effects` computes each label's effects. It may read the table again, so it waits until a report is wanted."""
     _inputs: Sequence[str] = ()
-    """The URIs of what the run read, which `write` never replaces."""
+    """`_inputs` holds the URIs of what the run read, which `write` never replaces."""
     _folder: str | None = None
-    """The URI of the folder that `load` opened."""
+    """`_folder` is the URI of the folder that `load` opened."""
 
     def __init__(
         self,
@@ -66,7 +67,7 @@ class ScreeningResult:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "q_value" not in self.scores:  # format versions 1 and 2
+        if "q_value" not in self.scores:  # Format versions 1 and 2 lack that column.
             self.scores = choice.with_q_values(self.scores, self.run["options"].get("fdr_method", "bh"))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -74,17 +75,21 @@ class ScreeningResult:
 
     @property
     def retained_indices(self) -> list[int]:
-        """Best first. With several measures it is their union, by best rank. With `joint`, in order of entry."""
+        """The indices of the retained features are listed best first.
+
+        With several measures the list is the union of theirs, ordered by best rank. With `joint` it is in the order in
+        which the features entered the set.
+        """
         return self.run["retained_indices"]
 
     @property
     def retained_features(self) -> list[str]:
-        """Their names, in the same order."""
+        """The names of the retained features are listed in the same order as `retained_indices`."""
         return self.run["retained_features"]
 
     @property
     def warnings(self) -> list[str]:
-        """What the run noticed. Each was also issued as a `ScreeningWarning`."""
+        """The warnings are the messages of the run's notices. Each was also issued as a `ScreeningWarning`."""
         return self.run["warnings"]
 
     @property
@@ -111,7 +116,7 @@ class ScreeningResult:
         fdr_method: Literal["bh", "by"] = "bh",
         auxiliary: int | None = None,
     ) -> ScreeningResult:
-        """A new result under another rule, with no new scan.
+        """Return a new result that retains features by another rule, without reading the table again.
 
         Args:
             top_k, threshold, fdr, fdr_method: as for `screen`. With none of them, the default rule.
@@ -130,11 +135,12 @@ class ScreeningResult:
         options = Options.of(
             {"top_k": top_k, "threshold": threshold, "fdr": fdr, "fdr_method": fdr_method, "auxiliary": auxiliary}
         )
-        run = only(self.run, without=("export",))  # the export holds the features of the earlier rule
+        run = only(self.run, without=("export",))  # The export holds the features of the earlier rule.
         if self.steps is not None:
             run |= notice_log.notice_fields([*self.notices, notice_log.record_of(_JOINT_SET_DROPPED)])
             warnings.warn(_JOINT_SET_DROPPED.message, ScreeningWarning, stacklevel=2)
-        chosen = {name: choice.by_rule(*part, options) for name, part in per_label.split(self.scores, run).items()}
+        by_label = per_label.split(self.scores, run)
+        chosen = {label: choice.by_rule(*part, options) for label, part in by_label.items()}
         result = ScreeningResult(*per_label.join(chosen), components=self._components)
         result._effects = self._effects
         result._inputs = self._inputs
@@ -142,9 +148,11 @@ class ScreeningResult:
         return result
 
     def _contents(self) -> serialization.Contents:
+        """Return everything that an output folder stores. The first call computes the effects for the report."""
         if self._effects is not None:
-            effects, runs = self._effects(), per_label.split_run(self.run)
-            self.run = per_label.join_runs({name: run | {"effects": effects[name]} for name, run in runs.items()})
+            effects = self._effects()
+            runs = per_label.split_run(self.run)
+            self.run = per_label.join_runs({label: run | {"effects": effects[label]} for label, run in runs.items()})
             self._effects = None
         return serialization.Contents(self.scores, self.run, self.steps, self._components)
 
@@ -166,7 +174,9 @@ class ScreeningResult:
             ['report.html', 'run.json', 'scores.parquet']
         """
         location = locate(os.fspath(directory), self.run["options"]["io"], Sessions.if_active())
-        inputs = [*self._inputs, *filter(None, [self.run["input"].get("location")])]
+        inputs = list(self._inputs)
+        if recorded_input := self.run["input"].get("location"):
+            inputs.append(recorded_input)
         folder.publish(location, serialization.to_files(self._contents()), overwrite=overwrite, inputs=inputs)
 
     def transform(self, data: Any, *, keep: Any = None) -> Any:
@@ -189,10 +199,10 @@ class ScreeningResult:
         return keep_features(data, self.run, keep)
 
     def plot(self, measure: str | None = None, *, ax: Any = None, label: str | None = None) -> Any:
-        """Draw the ranked scores and the cut-off. It needs the `plot` extra.
+        """Draw the ranked scores and the cut-off. This needs the `plot` extra.
 
         Args:
-            measure, label: which to draw, if there are several. By default, the first.
+            measure, label: the measure and the label to draw, if there are several. By default, the first.
             ax: Matplotlib axes to draw on. By default, those of a new figure.
 
         Returns:
@@ -210,11 +220,10 @@ class ScreeningResult:
         by_label = per_label.split(self.scores, self.run)
         if label is not None and label not in by_label:
             raise ScreeningError(f"This result has no label {label!r}. Choose from {listing(list(by_label))}.")
-        return plot_ranking(
-            pd.DataFrame(by_label[next(iter(by_label)) if label is None else label][0]),
-            measure or self.run["options"]["measure"][0],
-            ax,
-        )
+        if label is None:
+            label = next(iter(by_label))
+        score_columns = by_label[label][0]
+        return plot_ranking(pd.DataFrame(score_columns), measure or self.run["options"]["measure"][0], ax)
 
     def __repr__(self) -> str:
         return summary.as_text(self.scores, self.run, self.steps)

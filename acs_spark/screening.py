@@ -45,6 +45,7 @@ class _Timings:
 
     @contextlib.contextmanager
     def of(self, step: str) -> Iterator[None]:
+        """Time the body of a `with` statement, and record its seconds under the name `step`."""
         start = time.perf_counter()
         yield
         self.seconds[step] = time.perf_counter() - start
@@ -66,7 +67,8 @@ def run_screening(
 ) -> ScreeningResult | str:
     """Carry out one run, for `screen` or for the command. With `explain`, return its plan as text.
 
-    `notify` gets the message of each notice as soon as it is known.
+    `notify` gets the message of each notice as soon as it is known. `arrays` holds the labels and other columns that
+    the caller gave as values in place of names. If `show_progress` is None, progress is shown only on a terminal.
     """
     timings = _Timings()
     with timings.of("open_seconds"):
@@ -76,7 +78,8 @@ def run_screening(
         options = opened.options
         # Asking a DataFrame for its files takes time, so that is done only for a run that writes.
         writes = not explain and (output is not None or options.export is not None)
-        inputs = source.locations() if writes or not is_spark_frame(data) else []
+        needs_inputs = writes or not is_spark_frame(data)
+        inputs = source.locations() if needs_inputs else []
         destinations = Destinations()
         if writes:
             hadoop_sessions = sessions if engine.name == "spark" else None
@@ -112,13 +115,16 @@ def run_screening(
 def _score_and_select(
     run_plan: RunPlan, engine: Engine, log: NoticeLog, timings: _Timings
 ) -> tuple[ScreeningResult, list[int]]:
-    """Return the result, and the places of its retained features among those that were read."""
+    """Score the features, and decide which are retained.
+
+    Return the result, and the positions of its retained features among those that were read.
+    """
     with timings.of("scoring_pass_seconds"):
         outcomes = scoring_pass(run_plan, engine)
     for outcome in outcomes:
         log.add(outcome.findings())
     log.add(repeated_rows(outcomes[0].plan, engine))
-    screened = record.screened_of(outcomes)
+    screened = record.screened_of(outcomes)  # (screened features,)
     joint_sets = {}
     if run_plan.shared.options.joint:
         with timings.of("joint_seconds"):

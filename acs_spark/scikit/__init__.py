@@ -1,6 +1,6 @@
-"""scikit-learn's two interfaces: `score_func` here, and `ACSSelect` in `selector.py`, which alone imports it.
+"""This package offers two interfaces for scikit-learn: `score_func` here, and `ACSSelect` in `selector.py`.
 
-Both call `screen` through `columns.py`, so read that first.
+Only `selector.py` imports scikit-learn. Both interfaces call `screen` through `columns.py`, so read that first.
 """
 
 from __future__ import annotations
@@ -22,7 +22,8 @@ def score_func(X: Any, y: Any, **options: Any) -> tuple[Array, Array]:
         **options: those of `screen`, with one measure. Set them with `functools.partial`.
 
     Returns:
-        The scores and the p-values. A column that cannot be scored gets NaN, which scikit-learn ranks last, and 1.
+        The scores and the p-values, each with the shape (columns,). A column that cannot be scored gets the score NaN,
+        which scikit-learn ranks last, and the p-value 1.
 
     Examples:
         >>> from sklearn.feature_selection import SelectKBest

@@ -1,4 +1,4 @@
-"""ACS as a scikit-learn selector."""
+"""This module offers ACS as a scikit-learn selector."""
 
 from __future__ import annotations
 
@@ -22,10 +22,11 @@ from acs_spark.sources.memory.genes import is_anndata, layer_of
 from acs_spark.sources.opening import is_path
 
 _LEAST_ROWS = 4
+"""A matrix with fewer rows gets scikit-learn's own error. The centered distance correlation needs this many."""
 
 
 class ACSSelect(SelectorMixin, BaseEstimator):
-    """A scikit-learn selector that keeps the columns that matter for y, non-linear ones included.
+    """This scikit-learn selector keeps the columns that matter for y, non-linear ones included.
 
     Args:
         measure, top_k, rank_by, threshold, fdr, fdr_method, auxiliary, joint, missingness: as for `screen`.
@@ -36,7 +37,8 @@ class ACSSelect(SelectorMixin, BaseEstimator):
 
     Attributes:
         result_: the `ScreeningResult`.
-        scores_, pvalues_: of the first measure, for each column; NaN for one that has none.
+        scores_, pvalues_: each column's score and p-value by the first measure, with the shape (columns,). A column
+            that has none gets NaN.
 
     Examples:
         >>> x = np.random.default_rng(0).normal(size=(300, 6))
@@ -45,12 +47,18 @@ class ACSSelect(SelectorMixin, BaseEstimator):
         (['x2'], (300, 1))
     """
 
-    # A selector that an earlier release pickled lacks these.
+    # A selector that an earlier release pickled lacks these attributes, and gets these defaults.
     partitioning: str | None = None
     features_col: str | None = None
     layer: str | None = None
-    rank_by, missingness, per_class = "score", False, False
-    segment_by = event = features = exclude = null_values = None
+    rank_by: str = "score"
+    missingness: bool = False
+    per_class: bool = False
+    segment_by: Any = None
+    event: Any = None
+    features: Any = None
+    exclude: Any = None
+    null_values: Any = None
 
     def __init__(
         self,
@@ -82,56 +90,81 @@ class ACSSelect(SelectorMixin, BaseEstimator):
         missingness: bool = False,
         per_class: bool = False,
     ) -> None:
-        self.measure, self.method, self.segments, self.repeats = measure, method, segments, repeats
-        self.top_k, self.threshold, self.fdr, self.fdr_method = top_k, threshold, fdr, fdr_method
-        self.auxiliary, self.joint, self.given, self.categorical = auxiliary, joint, given, categorical
-        self.label_type, self.weights, self.seed, self.per_class = label_type, weights, seed, per_class
-        self.partitioning, self.segment_by, self.event = partitioning, segment_by, event
-        self.features, self.exclude, self.features_col = features, exclude, features_col
-        self.null_values, self.layer, self.rank_by, self.missingness = null_values, layer, rank_by, missingness
+        self.measure = measure
+        self.top_k = top_k
+        self.threshold = threshold
+        self.fdr = fdr
+        self.fdr_method = fdr_method
+        self.auxiliary = auxiliary
+        self.joint = joint
+        self.given = given
+        self.categorical = categorical
+        self.label_type = label_type
+        self.method = method
+        self.segments = segments
+        self.repeats = repeats
+        self.weights = weights
+        self.seed = seed
+        self.partitioning = partitioning
+        self.segment_by = segment_by
+        self.event = event
+        self.features = features
+        self.exclude = exclude
+        self.features_col = features_col
+        self.null_values = null_values
+        self.layer = layer
+        self.rank_by = rank_by
+        self.missingness = missingness
+        self.per_class = per_class
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.target_tags.required = True
+        tags.input_tags.allow_nan = True
+        tags.input_tags.sparse = True
+        tags.target_tags.required = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> ACSSelect:
-        """Screen X against y, with any table, label and `groups` that `screen` takes. Returns the selector."""
+        """Screen X against y, with any table, label and `groups` that `screen` takes, and return the selector."""
         if y is None:
             raise ScreeningError("ACSSelect requires y to be passed, but the target y is None.")
         X = as_table(X)
         if _is_matrix(X):
             X = _checked_matrix(X)
         found = screen_columns(X, y, self.get_params() | {"groups": groups})
-        self.result_, self.scores_, self.pvalues_ = found.result, found.scores, found.p_values
-        self.support_ = pd.Index(found.names).isin(self.result_.retained_features)
+        self.result_ = found.result
+        self.scores_ = found.scores
+        self.pvalues_ = found.p_values
+        self.support_ = pd.Index(found.names).isin(self.result_.retained_features)  # (columns,)
         self.n_features_in_ = len(found.names)
         self.__dict__.pop("feature_names_in_", None)
-        if self._has_entries or (not _is_matrix(X) and all(isinstance(key, str) for key in column_keys(X) or ())):
+        if self._has_entries or _has_names(X):
             self.feature_names_in_ = np.array(found.names, object)
         return self
 
     @property
     def _has_entries(self) -> bool:
+        """Return whether the features were the entries of one array column."""
         return self.result_.run["input"]["features_col"] is not None
 
     def transform(self, X: Any) -> Any:
-        """The retained columns in their order in X: as a matrix, unless `set_output` or Spark says otherwise."""
+        """Return the retained columns, in the order that they have in X.
+
+        The result is a matrix with the shape (rows, retained columns), unless `set_output` asks for a DataFrame. A
+        Spark DataFrame stays one.
+        """
         check_is_fitted(self)
         X = as_table(X)
         if _is_matrix(X):
-            return super().transform(np.ma.filled(X.astype(float), np.nan) if np.ma.isMA(X) else X)
+            if np.ma.isMA(X):
+                X = np.ma.filled(X.astype(float), np.nan)
+            return super().transform(X)
         keys = column_keys(X)
         if keys is None or hasattr(self, "feature_names_in_"):
             if isinstance(X, pd.DataFrame) and not self._has_entries:
                 validate_data(self, X, reset=False, skip_check_array=True)
-            in_order = sorted(zip(self.result_.retained_indices, self.result_.retained_features, strict=True))
-            chosen: RunRecord = {
-                "retained_indices": [at for at, _ in in_order],
-                "retained_features": [name for _, name in in_order],
-            }
-            kept = keep_features(X, self.result_.run | chosen, None)
+            kept = keep_features(X, self._run_in_column_order(), None)
         elif len(keys) == self.n_features_in_:
             kept = take_columns(X, self.get_support(indices=True).tolist())
         else:
@@ -141,14 +174,28 @@ class ACSSelect(SelectorMixin, BaseEstimator):
             return kept
         return self._as_matrix(kept)
 
+    def _run_in_column_order(self) -> RunRecord:
+        """Return the run's record, with the retained features in the order of the columns and not best first."""
+        in_order = sorted(zip(self.result_.retained_indices, self.result_.retained_features, strict=True))
+        retained: RunRecord = {
+            "retained_indices": [index for index, _ in in_order],
+            "retained_features": [name for _, name in in_order],
+        }
+        return self.result_.run | retained
+
     def _as_matrix(self, table: Any) -> Any:
+        """Convert a table of the retained features to a matrix with the shape (rows, retained columns)."""
         if is_anndata(table):
-            return layer_of(table, None if self.layer == "raw" and "raw" not in table.layers else self.layer)[0]
-        table = polars_table(table) if is_polars(table) else table
+            # Once features are taken from `.raw`, they are the X of the object that holds them.
+            came_from_raw = self.layer == "raw" and "raw" not in table.layers
+            return layer_of(table, None if came_from_raw else self.layer)[0]
+        if is_polars(table):
+            table = polars_table(table)
         table = table.to_pandas() if hasattr(table, "to_pandas") else pd.DataFrame(table)
-        if self.result_.run["input"]["features_col"] in table.columns:  # a file's entries may come back as columns
-            missing = np.full(self.support_.sum(), np.nan)
-            return np.array([missing if row is None else row for row in table.iloc[:, 0]], float)
+        # `_has_entries` would not do here, because the entries of a file's array may come back as columns.
+        if self.result_.run["input"]["features_col"] in table.columns:
+            row_of_gaps = np.full(self.support_.sum(), np.nan)
+            return np.array([row_of_gaps if row is None else row for row in table.iloc[:, 0]], float)
         if not table.shape[1]:
             return np.empty(table.shape)
         return check_array(table, accept_sparse="csr", dtype=None, ensure_all_finite=False)
@@ -159,15 +206,24 @@ class ACSSelect(SelectorMixin, BaseEstimator):
 
 
 def _is_matrix(X: Any) -> bool:
+    """Return whether X is a bare matrix, and not a table with named columns, an AnnData object or a path."""
     return column_keys(X) is None and not is_anndata(X) and not is_path(X)
 
 
+def _has_names(X: Any) -> bool:
+    """Return whether X has feature names as scikit-learn means them: every column is named by a string."""
+    return not _is_matrix(X) and all(isinstance(key, str) for key in column_keys(X) or ())
+
+
 def _checked_matrix(X: Any) -> Any:
-    """scikit-learn's own errors for a wrong shape or type. The values are left for `screen` to judge."""
+    """Return X as an array, or raise scikit-learn's own error for a wrong shape or type.
+
+    The values are left for `screen` to judge.
+    """
     if np.ma.isMA(X):
         return X
     checks: dict[str, Any] = {"accept_sparse": True, "ensure_all_finite": False, "ensure_min_samples": _LEAST_ROWS}
     X = check_array(X, dtype=None, estimator="ACSSelect", **checks)
     if X.dtype == object and any(isinstance(value, dict | list | set) for value in X.flat):
-        check_array(X, **checks)  # raises the TypeError that scikit-learn expects
+        check_array(X, **checks)  # This raises the TypeError that scikit-learn expects.
     return X

@@ -1,4 +1,7 @@
-"""What a local Spark forks its Python workers from. They then start with this package and its libraries loaded."""
+"""This module is the process from which a local Spark forks its Python workers.
+
+The workers then start with this package and its libraries already loaded.
+"""
 
 import gc
 import os
@@ -13,5 +16,5 @@ if __name__ == "__main__":
 
     # Each worker would inherit NumPy's seed, and the user's own tasks would all draw the same numbers.
     os.register_at_fork(after_in_child=np.random.seed)
-    gc.freeze()  # a worker collects garbage after each task, and need not look through the libraries
+    gc.freeze()  # A worker collects garbage after each task, and need not look through the libraries.
     daemon.manager()

@@ -1,4 +1,4 @@
-"""Stop running tasks when the user presses Ctrl-C. Python itself interrupts only the main thread."""
+"""This module stops running tasks when the user presses Ctrl-C. Python itself interrupts only the main thread."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ Result = TypeVar("Result")
 
 
 class InterruptibleThreads:
-    """Knows which threads are inside a task, and can raise KeyboardInterrupt in them."""
+    """This class knows which threads are inside a task, and can raise KeyboardInterrupt in them."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -21,6 +21,7 @@ class InterruptibleThreads:
         self._is_interrupted = False
 
     def run(self, function: Callable[[int], Result], task: int) -> Result:
+        """Return `function(task)`, computed on the calling thread. After `interrupt`, no further task starts."""
         try:
             with self._lock:
                 if self._is_interrupted:
@@ -32,7 +33,7 @@ class InterruptibleThreads:
                 self._busy.discard(threading.get_ident())
 
     def interrupt(self) -> None:
-        """Each thread stops when its current kernel or read returns, which takes milliseconds."""
+        """Interrupt the busy threads. Each stops when its current kernel or read returns, which takes milliseconds."""
         with self._lock:
             self._is_interrupted = True
             for thread in self._busy:
@@ -41,22 +42,26 @@ class InterruptibleThreads:
 
 @contextlib.contextmanager
 def cancelling_jobs(context: Any, session: Any) -> Iterator[None]:
-    """If the block is left early, cancel the Spark jobs that it started, and no others.
+    """Cancel the Spark jobs that the body of a `with` statement started, and no others, if it is interrupted.
 
-    `context` is None on Spark Connect.
+    Closing a generator counts as an interruption. `context` is None on Spark Connect.
     """
     tag = f"acs-spark-{uuid.uuid4().hex}"
     if context is None:
-        add, remove, cancel = session.addTag, session.removeTag, session.interruptTag
+        add_tag = session.addTag
+        remove_tag = session.removeTag
+        cancel = session.interruptTag
     else:
-        add, remove, cancel = context.addJobTag, context.removeJobTag, context.cancelJobsWithTag
-    add(tag)
+        add_tag = context.addJobTag
+        remove_tag = context.removeJobTag
+        cancel = context.cancelJobsWithTag
+    add_tag(tag)
     try:
         yield
     except (KeyboardInterrupt, GeneratorExit):
-        with contextlib.suppress(Exception):  # under spark-submit, Ctrl-C ends the JVM too
+        with contextlib.suppress(Exception):  # Under spark-submit, Ctrl-C ends the JVM too.
             cancel(tag)
         raise
     finally:
         with contextlib.suppress(Exception):
-            remove(tag)
+            remove_tag(tag)

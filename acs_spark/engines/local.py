@@ -1,4 +1,7 @@
-"""Run tasks on this process's threads, with no JVM. The kernels and Arrow release the interpreter lock."""
+"""This module runs tasks on this process's threads, with no JVM.
+
+The threads work in parallel because the kernels and Arrow release the interpreter lock.
+"""
 
 from __future__ import annotations
 
@@ -16,23 +19,29 @@ from acs_spark.engines.interrupts import InterruptibleThreads
 from acs_spark.engines.progress import progress_bar
 
 _SHUFFLE_BYTES_IN_MEMORY = 256 * 2**20
+"""A shuffle of more bytes than this moves from memory to a temporary file. The bound is set by judgement."""
+_MOST_THREADS = 16
+"""By default the engine uses at most this many threads, however many cores there are. It is set by judgement."""
 
 
 class _ShuffleFile:
-    """The blocks of a shuffle. They move to an unnamed temporary file once they outgrow memory."""
+    """A shuffle file holds shuffle blocks. They move to an unnamed temporary file once they outgrow memory."""
 
     def __init__(self, work_items: int) -> None:
         self.file = tempfile.SpooledTemporaryFile(_SHUFFLE_BYTES_IN_MEMORY)  # noqa: SIM115
+        # For each work item, `places` lists the start and the size in the file of each of its shuffle blocks.
         self.places: list[list[tuple[int, int]]] = [[] for _ in range(work_items)]
         self.lock = threading.Lock()
 
     def post(self, shuffle_blocks: Iterable[tuple[int, bytes]]) -> None:
+        """Append shuffle blocks, each paired with its work item. Every post must come before the first `read`."""
         for work_item, shuffle_block in shuffle_blocks:
             with self.lock:
                 self.places[work_item].append((self.file.tell(), len(shuffle_block)))
                 self.file.write(shuffle_block)
 
     def read(self, work_item: int) -> Iterator[bytes]:
+        """Yield the shuffle blocks that were posted to one work item."""
         for start, size in self.places[work_item]:
             with self.lock:
                 self.file.seek(start)
@@ -41,10 +50,13 @@ class _ShuffleFile:
 
 
 class LocalEngine(Engine):
+    """The local engine runs tasks on one thread for each core, up to `most_threads`."""
+
     name = "local"
 
-    def __init__(self, show_progress: bool | None = None, most_threads: int = 16) -> None:
-        self.show_progress, self.most_threads = show_progress, most_threads
+    def __init__(self, show_progress: bool | None = None, most_threads: int = _MOST_THREADS) -> None:
+        self.show_progress = show_progress
+        self.most_threads = most_threads
 
     @property
     def slots(self) -> int:
@@ -52,7 +64,10 @@ class LocalEngine(Engine):
         return min(cores, self.most_threads)
 
     def _run(self, step: str, tasks: int, function: Callable[[int], Result]) -> Iterator[Result]:
-        """Results come in order, and only a few wait at a time."""
+        """Yield `function(task)` for each task number, in order.
+
+        Tasks are submitted only as results are taken, so that only a few results wait in memory at a time.
+        """
         if tasks == 1 and not self.show_progress:
             yield function(0)
             return
@@ -71,7 +86,8 @@ class LocalEngine(Engine):
             try:
                 for task in range(tasks):
                     running.append(pool.submit(threads.run, function, task))
-                    while running and (len(running) > self.slots or task == tasks - 1):
+                    is_last = task == tasks - 1
+                    while running and (len(running) > self.slots or is_last):
                         yield running.popleft().result()
                         bar.update()
             except (KeyboardInterrupt, GeneratorExit):
@@ -85,7 +101,8 @@ class LocalEngine(Engine):
         return list(self._run(step, work.tasks, lambda task: function(work.of_task(task))))
 
     def aggregate(self, job: Job) -> Running:
-        work, _, shuffle = job.tasks
+        work = job.tasks.work
+        shuffle = job.tasks.shuffle
         assert isinstance(work, Items)
         if shuffle is None:
             yield from self._merged(job, work.tasks, work.of_task)
@@ -96,6 +113,10 @@ class LocalEngine(Engine):
             yield from self._merged(job, shuffle.work_items, shuffle_file.read)
 
     def _merged(self, job: Job, tasks: int, items_of: Callable[[int], Iterable[Any]]) -> Keyed:
+        """Compute and merge the partial results of `tasks` tasks, whose items `items_of` gives by the task's number.
+
+        A key that has all the partial results that it can have is yielded at once, which frees its memory.
+        """
         merged: dict[int, Any] = {}
         seen: Counter[int] = Counter()
         for partials in self._run(job.step, tasks, lambda task: list(job.tasks.compute(items_of(task)))):

@@ -1,4 +1,4 @@
-"""A progress bar on standard error, which appears only once a step has run for a few seconds."""
+"""This module shows a progress bar on standard error, which appears only once a step has run for a few seconds."""
 
 from __future__ import annotations
 
@@ -6,10 +6,11 @@ import sys
 from typing import Any
 
 _DELAY_SECONDS = 3
+"""A step that ends within this many seconds shows no bar. The delay is set by judgement."""
 
 
 def progress_bar(description: str, total: int, show: bool | None, unit: str = "task", done: int = 0) -> Any:
-    """With `show` None, the bar appears only on a terminal."""
+    """Return a tqdm bar that starts at `done` out of `total`. If `show` is None, it appears only on a terminal."""
     from tqdm import tqdm
 
     disable = None if show is None else not show

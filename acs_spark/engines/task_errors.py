@@ -1,4 +1,4 @@
-"""Bring a task's error to the user as one clear message, out of the stack traces that Spark wraps it in."""
+"""This module brings a task's error to the user as one clear message, out of Spark's stack traces."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from urllib.parse import quote, unquote
 from acs_spark.errors import CorruptFile, ScreeningError, SplitInsideQuotes, UnstableInput
 
 _KINDS = {kind.__name__: kind for kind in (CorruptFile, SplitInsideQuotes, UnstableInput)}
+"""These kinds of ScreeningError keep their class on the way to the driver."""
 _CARRIED = re.compile(r"acs-spark:(\w+):([\w%.~/-]*);")
+"""`_CARRIED` matches the mark that `carrying_errors` leaves: the error's class, and its percent-encoded message."""
 _MISSING_MODULE = re.compile(r"ModuleNotFoundError: No module named '([\w.]+)'")
 _KILLED_FOR_MEMORY = re.compile(r"exceeding physical memory limits|beyond the .PHYSICAL. memory limit|OOMKilled")
 _UNREADABLE = re.compile(
@@ -22,10 +24,16 @@ _INVALID_VALUE = re.compile(
     r"\[(?:CAST_INVALID_INPUT|CAST_OVERFLOW|DIVIDE_BY_ZERO|ARITHMETIC_OVERFLOW|NUMERIC_VALUE_OUT_OF_RANGE"
     r"|INVALID_ARRAY_INDEX|CANNOT_PARSE_TIMESTAMP|INVALID_FORMAT)[\w.]*\].*"
 )
+# A message quotes at most this many characters of each of those two errors. The lengths are set by judgement.
+_UNREADABLE_QUOTE_LENGTH = 500
+_INVALID_VALUE_QUOTE_LENGTH = 400
 
 
 def carrying_errors(function: Callable[[Any], Iterator[Any]]) -> Callable[[Any], Iterator[Any]]:
-    """For use in a task. Only an exception's text reaches the driver, so ours are marked in it."""
+    """Wrap a task's function so that `unwrapping_errors` can raise its ScreeningError again on the driver.
+
+    Only an exception's text reaches the driver, so ours are marked in that text.
+    """
 
     def guarded(items: Any) -> Iterator[Any]:
         try:
@@ -40,12 +48,12 @@ def carrying_errors(function: Callable[[Any], Iterator[Any]]) -> Callable[[Any],
 
 @contextlib.contextmanager
 def unwrapping_errors() -> Iterator[None]:
-    """On the driver, turn the failures that we know into a `ScreeningError`. Any other is raised as it is."""
+    """Turn the failures that we know into a `ScreeningError`, on the driver. Any other is raised as it is."""
     try:
         yield
     except ScreeningError:
         raise
-    except Exception as error:  # Py4J, classic and Connect errors share no base class
+    except Exception as error:  # Py4J, classic and Connect errors share no base class.
         text = str(error)
         if carried := _CARRIED.search(text):
             raise _KINDS.get(carried[1], ScreeningError)(unquote(carried[2])) from None
@@ -60,20 +68,22 @@ def unwrapping_errors() -> Iterator[None]:
                 "--py-files dist/acs_spark.zip, or the whole environment with --archives dist/environment.tar.gz#env "
                 "and PYSPARK_PYTHON=./env/bin/python. See docs/cluster.md."
             ) from None
-        if (unreadable := _UNREADABLE.search(text)) and "OutOfMemoryError" not in text:
-            raise ScreeningError(
-                f"Spark cannot read the input: {unreadable[0][:500]} Replace or remove that file."
-            ) from None
+        is_out_of_memory = "OutOfMemoryError" in text
+        unreadable = _UNREADABLE.search(text)
+        if unreadable and not is_out_of_memory:
+            quoted = unreadable[0][:_UNREADABLE_QUOTE_LENGTH]
+            raise ScreeningError(f"Spark cannot read the input: {quoted} Replace or remove that file.") from None
         if invalid := _INVALID_VALUE.search(text):
+            quoted = invalid[0][:_INVALID_VALUE_QUOTE_LENGTH]
             raise ScreeningError(
-                f"Spark cannot compute the rows: {invalid[0][:400]} Correct --where, or the DataFrame's own query."
+                f"Spark cannot compute the rows: {quoted} Correct --where, or the DataFrame's own query."
             ) from None
         if _KILLED_FOR_MEMORY.search(text):
             raise ScreeningError(
                 "The cluster killed an executor for its use of memory. Our work is done in Python, outside the JVM's "
                 "heap: set spark.executor.memoryOverhead to 1g for each of an executor's cores."
             ) from error
-        if "OutOfMemoryError" in text:
+        if is_out_of_memory:
             raise ScreeningError(
                 "Spark ran out of memory. Give it more with --driver-memory or --executor-memory, lower "
                 "spark.sql.execution.arrow.maxRecordsPerBatch, or write the table to Parquet and screen that path."

@@ -1,4 +1,7 @@
-"""In YARN's cluster mode the driver runs inside the application master, and nobody watches its standard error."""
+"""This module reports a user's mistake to YARN.
+
+In YARN's cluster mode the driver runs inside the application master, and nobody watches its standard error.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ from acs_spark.errors import ScreeningError
 
 
 def _application_master() -> Any:
-    """None anywhere else. Spark has no public way to it."""
+    """Return the application master that this driver runs in, or None. Spark has no public way to reach it."""
     if not (under_spark_submit() and "CONTAINER_ID" in os.environ):
         return None
     from py4j.protocol import Py4JError
@@ -24,7 +27,11 @@ def _application_master() -> Any:
 
 
 def _fail(master: Any, context: Any, message: str) -> None:
-    """Once the master has unregistered, YARN does not try again, and Spark no longer removes what it uploaded."""
+    """Tell YARN that the application has failed, with `message` as its diagnostics.
+
+    Once the master has unregistered, YARN does not try again. Spark then does not remove what it uploaded, so that is
+    done here first.
+    """
     hadoop = context._jvm.org.apache.hadoop
     if context.getConf().get("spark.yarn.preserve.staging.files", "false").lower() != "true":
         staging = hadoop.fs.Path(os.environ["SPARK_YARN_STAGING_DIR"])
@@ -35,7 +42,8 @@ def _fail(master: Any, context: Any, message: str) -> None:
 @contextlib.contextmanager
 def reporting_to_yarn() -> Iterator[None]:
     """Put a user's mistake in the application's diagnostics, where spark-submit shows it."""
-    if (master := _application_master()) is None:
+    master = _application_master()
+    if master is None:
         yield
         return
     from py4j.protocol import Py4JError
@@ -46,6 +54,7 @@ def reporting_to_yarn() -> Iterator[None]:
         try:
             yield
         except ScreeningError as error:
-            with contextlib.suppress(Py4JError, AttributeError, KeyError):  # the message is still in the master's log
+            # If this fails, the message is still in the master's log.
+            with contextlib.suppress(Py4JError, AttributeError, KeyError):
                 _fail(master, context, f"Error: {error}")
             raise

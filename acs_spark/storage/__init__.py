@@ -1,1 +1,1 @@
-"""Paths, and the file systems of pyarrow and Hadoop. Read `locations.py` first."""
+"""This package opens paths, through the file systems of pyarrow or of Hadoop. Read `locations.py` first."""

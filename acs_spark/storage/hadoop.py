@@ -1,4 +1,7 @@
-"""Spark's Hadoop file systems, presented to pyarrow. For the driver alone: listings, samples and results."""
+"""This module presents Spark's Hadoop file systems to pyarrow.
+
+Only the driver can use them, and it does so for listings, samples and results.
+"""
 
 from __future__ import annotations
 
@@ -14,41 +17,51 @@ import pyarrow as pa
 from pyarrow import fs
 
 _TRANSFER_BYTES = 4 * 2**20
-# Where Hadoop says a setting came from when no user gave it. Spark 3.5 fills in an S3 endpoint of its own.
-_DEFAULTS = {"core-default.xml", "Set by Spark to default values"}
+"""A write goes to the JVM in parts of this many bytes, since each is copied. The size is set by judgement."""
+_DEFAULT_ORIGINS = {"core-default.xml", "Set by Spark to default values"}
+"""Hadoop names one of these as the origin of a setting that no user gave. Spark 3.5 fills in an S3 endpoint itself."""
+_SHARED_VARIABLES = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_ENDPOINT_URL")
+"""Spark copies these variables into its settings from the environment, where pyarrow finds them too."""
 
 
 def hadoop_settings(session: Any) -> Any:
-    """Those that Spark's readers use: the context's, with whatever `spark.conf.set` has added."""
+    """Return the Hadoop settings that Spark's readers use: the context's, with whatever `spark.conf.set` has added."""
     return session._jsparkSession.sessionState().newHadoopConf()
 
 
-def configures(settings: Any, uri: str) -> bool:
-    """Whether Hadoop has an endpoint or credentials for this store that pyarrow would not know of."""
+def _access_settings_pattern(uri: str) -> str | None:
+    """Return a regex for the names of the Hadoop settings that hold an endpoint or credentials for a URI's store.
+
+    Return None if the store is not S3, Azure's or Google's.
+    """
     parts = urlsplit(uri)
-    scheme, host = parts.scheme.lower(), re.escape(parts.netloc.rpartition("@")[2])
+    scheme = parts.scheme.lower()
+    host = re.escape(parts.netloc.rpartition("@")[2])
     if scheme in ("s3", "s3a", "s3n"):
         s3_settings = r"(endpoint|access\.key|secret\.key|session\.token|assumed\.role\.arn|aws\.credentials\.provider)"
-        pattern = rf"^fs\.(s3a\.(bucket\.{host}\.)?{s3_settings}|s3n?\.awsAccessKeyId|s3a?\.security\.credential\..*)$"
-    elif scheme in ("abfs", "abfss", "wasb", "wasbs"):
-        pattern = (
-            rf"^fs\.azure\.(account\.(key|auth\.type|oauth.*)|sas\..*)(\.{host})?(?<!\.net)$|^fs\.azure\..*\.{host}$"
-        )
-    elif scheme == "gs":
-        pattern = r"^(fs\.gs\.(auth\..*|storage\.root\.url)|google\.cloud\.auth\..*)$"
-    else:
+        return rf"^fs\.(s3a\.(bucket\.{host}\.)?{s3_settings}|s3n?\.awsAccessKeyId|s3a?\.security\.credential\..*)$"
+    if scheme in ("abfs", "abfss", "wasb", "wasbs"):
+        return rf"^fs\.azure\.(account\.(key|auth\.type|oauth.*)|sas\..*)(\.{host})?(?<!\.net)$|^fs\.azure\..*\.{host}$"
+    if scheme == "gs":
+        return r"^(fs\.gs\.(auth\..*|storage\.root\.url)|google\.cloud\.auth\..*)$"
+    return None
+
+
+def configures(settings: Any, uri: str) -> bool:
+    """Return whether Hadoop has an endpoint or credentials for a URI's store that pyarrow would not know of."""
+    pattern = _access_settings_pattern(uri)
+    if pattern is None:
         return False
-    # Spark copies these from the environment, where pyarrow finds them too.
-    variables = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_ENDPOINT_URL")
-    shared = {"", *(os.environ.get(name) for name in variables)}
+    known_to_pyarrow = {"", *(os.environ.get(name) for name in _SHARED_VARIABLES)}
     return any(
-        value.strip() not in shared and _DEFAULTS.isdisjoint(settings.getPropertySources(name) or ())
+        value.strip() not in known_to_pyarrow and _DEFAULT_ORIGINS.isdisjoint(settings.getPropertySources(name) or ())
         for name, value in settings.getValByRegex(pattern).items()
     )
 
 
 @contextlib.contextmanager
 def as_os_error() -> Iterator[None]:
+    """Raise an error of the JVM as an OSError, which is what the users of a file system expect."""
     from py4j.protocol import Py4JJavaError
     from pyspark.errors import PySparkException
 
@@ -61,25 +74,33 @@ def as_os_error() -> Iterator[None]:
 
 
 class _Stream(io.RawIOBase):
+    """A stream presents one of Hadoop's input or output streams as a Python file. `size` is an input's length."""
+
     def __init__(self, stream: Any, size: int = 0) -> None:
-        self.stream, self.size, self.position = stream, size, 0
+        self.stream = stream
+        self.size = size
+        self.position = 0
 
     def readable(self) -> bool:
         return True
 
-    writable = seekable = readable  # pyarrow asks only about the mode that it opened
+    # All three may be true, because pyarrow asks only about the mode that it opened.
+    writable = readable
+    seekable = readable
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self.position = offset + (0, self.position, self.size)[whence]
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self.position, os.SEEK_END: self.size}
+        self.position = origins[whence] + offset
         return self.position
 
     def read(self, size: int = -1) -> bytes:
-        size = min(self.size - self.position, self.size if size < 0 else size)
-        if size <= 0:
+        wanted = self.size if size < 0 else size
+        available = min(self.size - self.position, wanted)
+        if available <= 0:
             return b""
         with as_os_error():
             self.stream.seek(self.position)
-            data = bytes(self.stream.readNBytes(size))
+            data = bytes(self.stream.readNBytes(available))
         self.position += len(data)
         return data
 
@@ -99,10 +120,16 @@ class _Stream(io.RawIOBase):
 
 
 class HadoopFiles(fs.FileSystemHandler):
+    """This handler lets pyarrow use the Hadoop file system that holds a URI.
+
+    `qualified` is the URI in full. `prefix` is its scheme and authority, and `path` is the rest.
+    """
+
     def __init__(self, session: Any, uri: str) -> None:
         context = session.sparkContext
         package = context._jvm.org.apache.hadoop.fs
-        self._new_path, self._tools = package.Path, package.FileUtil
+        self._new_path = package.Path
+        self._tools = package.FileUtil
         with as_os_error():
             self.files = self._new_path(uri).getFileSystem(hadoop_settings(session))
             qualified = self.files.makeQualified(self._new_path(uri)).toUri()
@@ -111,6 +138,7 @@ class HadoopFiles(fs.FileSystemHandler):
         self.qualified = self.prefix + self.path
 
     def _at(self, path: str) -> Any:
+        """Return Hadoop's `Path` object for a path in this file system."""
         return self._new_path(self.prefix + path)
 
     @staticmethod
@@ -136,10 +164,11 @@ class HadoopFiles(fs.FileSystemHandler):
     def get_file_info_selector(self, selector: fs.FileSelector) -> list[fs.FileInfo]:
         with as_os_error():
             found = [self._info(status) for status in self.files.listStatus(self._at(selector.base_dir))]
-        folders = [info.path for info in found if selector.recursive and not info.is_file]
-        return found + [
-            info for path in folders for info in self.get_file_info_selector(fs.FileSelector(path, recursive=True))
-        ]
+        if selector.recursive:
+            folders = [info.path for info in found if not info.is_file]
+            for folder in folders:
+                found += self.get_file_info_selector(fs.FileSelector(folder, recursive=True))
+        return found
 
     def create_dir(self, path: str, recursive: bool) -> None:
         with as_os_error():
@@ -164,9 +193,9 @@ class HadoopFiles(fs.FileSystemHandler):
 
     def open_input_file(self, path: str) -> pa.PythonFile:
         with as_os_error():
-            return pa.PythonFile(
-                _Stream(self.files.open(self._at(path)), self.files.getFileStatus(self._at(path)).getLen()), "r"
-            )
+            stream = self.files.open(self._at(path))
+            size = self.files.getFileStatus(self._at(path)).getLen()
+            return pa.PythonFile(_Stream(stream, size), "r")
 
     def open_output_stream(self, path: str, metadata: Any) -> pa.PythonFile:
         with as_os_error():
@@ -176,4 +205,6 @@ class HadoopFiles(fs.FileSystemHandler):
         raise NotImplementedError("acs-spark never asks this of a Hadoop file system")
 
     open_input_stream = open_input_file
-    delete_dir_contents = delete_root_dir_contents = open_append_stream = _unused
+    delete_dir_contents = _unused
+    delete_root_dir_contents = _unused
+    open_append_stream = _unused

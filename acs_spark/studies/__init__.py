@@ -1,4 +1,5 @@
-"""Simulation studies that check the statistics, and the paper's experiments. `jobs/reproduce.py` runs them.
+"""This package holds the paper's experiments, and simulation studies that check the statistics.
 
-Read `base.py` first. `reproduce.py` lists the studies.
+`jobs/reproduce.py` runs them. Read `base.py` first. `reproduce.py` lists the studies. The published figures depend on
+the order in which each study draws its random numbers, so that order must not change.
 """

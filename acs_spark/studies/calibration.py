@@ -1,10 +1,10 @@
-"""Do the p-values hold their level in the far tail, and still find what matters?"""
+"""These studies ask whether the p-values hold their level in the far tail, and still find what matters."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,19 +14,32 @@ from acs_spark.measures import BUILT_IN
 from acs_spark.selection.rules import false_discovery_rule
 from acs_spark.studies.base import Record, Study, markdown_table, score
 
+
+class Size(NamedTuple):
+    """A size is that of one table which a repetition draws, with the number of segments in which it is scored."""
+
+    rows: int
+    segments: int
+    features: int
+
+
 LEVELS = (0.05, 1e-3, 1e-4, 1e-5)
-LAYOUTS = ((30, 1, 20_000), (200, 1, 10_000), (200, 5, 10_000), (2000, 1, 2000), (2000, 25, 2000))
-"""Rows, segments, and the features that one repetition draws."""
+"""The p-values at or under each of these levels are counted. The report leaves out the first."""
+SIZES = (Size(30, 1, 20_000), Size(200, 1, 10_000), Size(200, 5, 10_000), Size(2000, 1, 2000), Size(2000, 25, 2000))
+"""A repetition draws one table of each size."""
+_QUICK_SIZES = SIZES[:3]
 Draw = Callable[[Any, Any], Array]
+"""A draw makes values from a random generator and a shape: (features, rows) for features, or the rows of a label."""
 
 
 def _counts(random: np.random.Generator, size: tuple[int, int]) -> Array:
-    """Each column has its own mean, from 2 occurrences in all to 0.3 a row."""
-    return random.poisson(np.geomspace(2 / size[1], 0.3, size[0])[:, None], size).astype(float)
+    """Draw Poisson counts with the shape (features, rows). The features' means run from 2 in all to 0.3 a row."""
+    features, rows = size
+    return random.poisson(np.geomspace(2 / rows, 0.3, features)[:, None], size).astype(float)
 
 
 def _few(random: np.random.Generator, rows: int, share: float) -> Array:
-    """That share of the rows, and at least three."""
+    """Return 1 for a random `share` of the rows, but for at least three, and 0 for the rest, with the shape (rows,)."""
     return (random.permutation(rows) < max(3, round(share * rows))).astype(float)
 
 
@@ -47,16 +60,33 @@ LABELS: dict[str, Draw] = {
 
 
 def _p_values(x: Array, y: Array, **options: Any) -> dict[str, Array]:
-    """Of every built-in measure. For `mv`, a normal label is cut into quartiles, and a skewed one gets a rare class."""
-    cuts = [0.25, 0.5, 0.75] if y.min() < 0 else [0.5, 0.75, 0.95]
-    classes = np.digitize(y, np.unique(np.quantile(y, cuts, method="lower")), right=True)
+    """Return each built-in measure's p-values, with the shape (features,), for x with the shape (rows, features).
+
+    `mv` needs classes, so for it a normal label is cut into quartiles, and a skewed one gets a rare class.
+    """
+    quantiles = [0.25, 0.5, 0.75] if y.min() < 0 else [0.5, 0.75, 0.95]
+    cuts = np.unique(np.quantile(y, quantiles, method="lower"))
+    classes = np.digitize(y, cuts, right=True)  # (rows,)
     found = score(x, y, [(name, "ACS") for name in BUILT_IN if name != "mv"], **options)
     found |= score(x, classes.astype(float), [("mv", "ACS")], **options)
     return {name: found[name, "ACS"].p_value for name in BUILT_IN}
 
 
+def _ratio_table(records: pd.DataFrame, keys: list[str]) -> str:
+    """Tabulate each measure's share of p-values under α, divided by α, for each combination of the columns `keys`."""
+    levels = LEVELS[1:]
+    level_columns = list(map(str, levels))
+    sums = records.groupby([*keys, "measure"], sort=False)[["tests", *level_columns]].sum()
+    ratios = sums[level_columns].div(sums["tests"], axis=0) / levels
+    entries = ratios.apply(lambda row: " / ".join(f"{ratio:.1f}" for ratio in row), axis=1)
+    rows = []
+    for combination in records[keys].drop_duplicates().itertuples(index=False):
+        rows.append([*combination, *(entries[(*combination, name)] for name in BUILT_IN)])
+    return markdown_table([*map(str.title, keys), *BUILT_IN], rows)
+
+
 class Calibration(Study):
-    """Each repetition draws a label, and features that are independent of it."""
+    """This study counts the small p-values of features that are drawn independently of the label."""
 
     repetitions = 10
     quick_repetitions = 1
@@ -65,40 +95,39 @@ class Calibration(Study):
         return [f"{feature} vs {label}" for feature in FEATURES for label in LABELS]
 
     def repeat(self, setting: str, repetition: int) -> list[Record]:
-        (feature, label), seed, records = setting.split(" vs "), self.seed_of(repetition), []
-        random = np.random.default_rng([seed, *setting.encode()])
-        for rows, segments, features in LAYOUTS[: 3 if self.quick else None]:
-            x, y = FEATURES[feature](random, (features, rows)).T, LABELS[label](random, rows)
-            about = {"feature": feature, "label": label, "rows": rows, "segments": segments}
-            for measure, p_values in _p_values(x, y, segments=segments, seed=seed).items():
+        feature, label = setting.split(" vs ")
+        seed = self.seed_of(repetition)
+        random = self.random_of(setting, repetition)
+        records = []
+        for size in _QUICK_SIZES if self.quick else SIZES:
+            x = FEATURES[feature](random, (size.features, size.rows)).T  # (rows, features)
+            y = LABELS[label](random, size.rows)
+            about = {"feature": feature, "label": label, "rows": size.rows, "segments": size.segments}
+            for measure, p_values in _p_values(x, y, segments=size.segments, seed=seed).items():
                 under = {str(level): int((p_values <= level).sum()) for level in LEVELS}
                 records.append({**about, "measure": measure, "tests": int(np.isfinite(p_values).sum()), **under})
         return records
 
     def report(self, records: pd.DataFrame, folder: Path) -> str:
-        """The share of p-values under α, over α: first for each kind of table, then for each layout."""
-
-        def table(records: pd.DataFrame, keys: list[str]) -> str:
-            sums = records.groupby([*keys, "measure"], sort=False)[["tests", *map(str, LEVELS[1:])]].sum()
-            ratios = sums.iloc[:, 1:].div(sums["tests"], axis=0) / LEVELS[1:]
-            cells = ratios.apply(lambda row: " / ".join(f"{ratio:.1f}" for ratio in row), axis=1)
-            rows = records[keys].drop_duplicates().itertuples(index=False)
-            return markdown_table(
-                [*map(str.title, keys), *BUILT_IN],
-                ([*row, *(cells[(*row, name)] for name in BUILT_IN)] for row in rows),
-            )
-
+        """Report the share of p-values under α, divided by α: first for each kind of table, then for each size."""
+        parts = [_ratio_table(records, ["feature", "label"]), _ratio_table(records, ["rows", "segments"])]
         normal = records.query("feature == label == 'normal'")
-        tables = table(records, ["feature", "label"]), table(records, ["rows", "segments"])
-        return "\n\n".join([*tables, *(["Normal data:", table(normal, ["rows", "segments"])] if len(normal) else [])])
+        if len(normal):
+            parts += ["Normal data:", _ratio_table(normal, ["rows", "segments"])]
+        return "\n\n".join(parts)
 
 
 class Words(Study):
-    """--fdr 0.1 on 2,000 rows of 5,000 word counts: against pure noise, and when 20 rare words matter."""
+    """This study runs --fdr 0.1 on 2,000 rows of 5,000 word counts: on pure noise, and when 20 rare words matter."""
 
     repetitions = 50
     quick_repetitions = 2
-    _ROWS, _WORDS, _TRUE = 2000, 5000, 20
+    _ROWS = 2000
+    _WORDS = 5000
+    _TRUE_WORDS = 20
+    _ADDED_OCCURRENCES = 15
+    """Each true word gains this many occurrences among the rows with the highest labels."""
+    _FDR = 0.1
 
     def settings(self) -> Sequence[str]:
         return ["2% ones", "10% ones", "log-normal"]
@@ -106,34 +135,36 @@ class Words(Study):
     def repeat(self, setting: str, repetition: int) -> list[Record]:
         from scipy import sparse
 
-        random = np.random.default_rng([self.seed_of(repetition), *setting.encode()])
-        means = np.maximum(0.3 / np.arange(1, self._WORDS + 1) ** 0.6, 0.002)
-        x = random.poisson(means[:, None], (self._WORDS, self._ROWS)).astype(float)
+        random = self.random_of(setting, repetition)
+        # A word's mean count falls as a power of its rank, so the true words, which come last, are the rarest.
+        means = np.maximum(0.3 / np.arange(1, self._WORDS + 1) ** 0.6, 0.002)  # (words,)
+        x = random.poisson(means[:, None], (self._WORDS, self._ROWS)).astype(float)  # (words, rows)
         if setting == "log-normal":
-            y, top = random.lognormal(size=self._ROWS), 100
+            y = random.lognormal(size=self._ROWS)
+            high_rows = 100
         else:
-            y = _few(random, self._ROWS, int(setting.partition("%")[0]) / 100)
-            top = int(y.sum())
-        noise = _p_values(sparse.csc_matrix(x.T), y)
-        for word in x[-self._TRUE :]:  # each gains 15 occurrences among the highest labels
-            word[random.choice(np.argsort(-y)[:top], 15, replace=False)] += 1
+            percent_ones = int(setting.partition("%")[0])
+            y = _few(random, self._ROWS, percent_ones / 100)
+            high_rows = int(y.sum())
+        on_noise = _p_values(sparse.csc_matrix(x.T), y)
+        highest = np.argsort(-y)[:high_rows]
+        for word in x[-self._TRUE_WORDS :]:
+            word[random.choice(highest, self._ADDED_OCCURRENCES, replace=False)] += 1
         return [
             {
                 "label": setting,
                 "measure": measure,
-                "on_noise": int(false_discovery_rule(noise[measure], 0.1).sum()),
-                "found": float(false_discovery_rule(p_values, 0.1)[-self._TRUE :].mean()),
+                "on_noise": int(false_discovery_rule(on_noise[measure], self._FDR).sum()),
+                "found": float(false_discovery_rule(p_values, self._FDR)[-self._TRUE_WORDS :].mean()),
             }
             for measure, p_values in _p_values(sparse.csc_matrix(x.T), y).items()
         ]
 
     def report(self, records: pd.DataFrame, folder: Path) -> str:
-        """Each cell has the share of runs on noise that retain anything, and the share of true words found."""
+        """Report the share of runs on noise that retain anything, and then the share of true words that are found."""
         means = records.assign(any=records["on_noise"] > 0).groupby(["label", "measure"])[["any", "found"]].mean()
-        return markdown_table(
-            ["Label", *BUILT_IN],
-            (
-                [label, *("{:.0%} / {:.0%}".format(*means.loc[label, name]) for name in BUILT_IN)]
-                for label in records["label"].unique()
-            ),
-        )
+        rows = []
+        for label in records["label"].unique():
+            entries = ["{:.0%} / {:.0%}".format(*means.loc[label, name]) for name in BUILT_IN]
+            rows.append([label, *entries])
+        return markdown_table(["Label", *BUILT_IN], rows)

@@ -1,9 +1,10 @@
-"""Run a study. Every repetition is saved as it ends, so the same command resumes after an interruption."""
+"""This module runs a study. Every repetition is saved as it ends, so the same command resumes an interrupted run."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
+import itertools
 import json
 import os
 from collections.abc import Iterable, Sequence
@@ -47,20 +48,24 @@ STUDIES: dict[str, type[Study]] = {
     "covariates": Covariates,
 }
 Task = tuple[str, int]
+"""A task is the name of a setting and the number of a repetition."""
 
 
 def _save(path: Path, content: object) -> None:
+    """Write JSON to a file that appears whole or not at all."""
     draft = path.with_suffix(f".{os.getpid()}.tmp")
     draft.write_text(json.dumps(content), "utf-8")
     draft.replace(path)
 
 
 def _claim(folder: Path, study: Study) -> None:
-    """Saved repetitions count only for the study and seed that made them."""
-    identity, mark = {"study": type(study).__name__, **dataclasses.asdict(study)}, folder / "study.json"
+    """Mark a folder as this study's, or refuse it if it holds repetitions of another study or other settings."""
+    identity = {"study": type(study).__name__, **dataclasses.asdict(study)}
+    mark = folder / "study.json"
     try:
         (folder / "repetitions").mkdir(parents=True, exist_ok=True)
-        if any((folder / "repetitions").glob("*.json")) and json.loads(mark.read_text("utf-8")) != identity:
+        has_repetitions = any((folder / "repetitions").glob("*.json"))
+        if has_repetitions and json.loads(mark.read_text("utf-8")) != identity:
             raise ScreeningError(
                 f"{folder} holds a run with other settings: {mark.read_text('utf-8')}. Choose another --output."
             )
@@ -72,37 +77,46 @@ def _claim(folder: Path, study: Study) -> None:
 def run_study(
     study: Study, folder: Path, engine: Engine, repetitions: int | None = None, only: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """Return the records of all repetitions, saved or new."""
-    if unknown := [setting for setting in only if setting not in study.settings()]:
+    """Run the repetitions that `folder` does not hold yet, and return the records of all of them, saved or new.
+
+    `repetitions` overrides the study's own number. `only` names the settings to run, and by default they all are.
+    """
+    unknown = [setting for setting in only if setting not in study.settings()]
+    if unknown:
         raise ScreeningError(f"--only names {listing(unknown)}. Choose from {listing(study.settings(), 20)}.")
     _claim(folder, study)
     count = repetitions or (study.quick_repetitions if study.quick else study.repetitions)
     paths = {
-        (setting, index): folder / "repetitions" / f"{setting}-{index}.json"
-        for setting in only or study.settings()
-        for index in range(count)
+        (setting, repetition): folder / "repetitions" / f"{setting}-{repetition}.json"
+        for setting, repetition in itertools.product(only or study.settings(), range(count))
     }
+    _run_unsaved(study, paths, engine)
+    records = []
+    for (_, repetition), path in paths.items():
+        saved = json.loads(path.read_text("utf-8"))
+        records += [record | {"repetition": repetition} for record in saved]
+    return pd.DataFrame(records)
+
+
+def _run_unsaved(study: Study, paths: dict[Task, Path], engine: Engine) -> None:
+    """Run each task whose file does not exist, as many at a time as the engine has slots, and save its records."""
     waiting = [task for task, path in paths.items() if not path.exists()]
     with progress_bar(type(study).__name__, len(paths), True, "repetition", len(paths) - len(waiting)) as bar:
         while waiting:
-            batch, waiting = waiting[: engine.slots], waiting[engine.slots :]
+            running = waiting[: engine.slots]
+            waiting = waiting[len(running) :]
 
-            def repeat(numbers: Iterable[int], batch: list[Task] = batch) -> list[tuple[Task, list[Record]]]:
-                return [(batch[number], study.repeat(*batch[number])) for number in numbers]
+            def repeat(numbers: Iterable[int], tasks: list[Task] = running) -> list[tuple[Task, list[Record]]]:
+                return [(tasks[number], study.repeat(*tasks[number])) for number in numbers]
 
-            for ((task, records),) in engine.collect(Items(len(batch), len(batch)), repeat):
-                _save(paths[task], records)
-                bar.update()
-    return pd.DataFrame(
-        [
-            record | {"repetition": task[1]}
-            for task, path in paths.items()
-            for record in json.loads(path.read_text("utf-8"))
-        ]
-    )
+            for finished in engine.collect(Items(len(running), len(running)), repeat):
+                for task, records in finished:
+                    _save(paths[task], records)
+                    bar.update()
 
 
 def command(arguments: Sequence[str]) -> None:
+    """Run the study that the arguments of jobs/reproduce.py name. Write its records and its report, and print that."""
     parser = Parser(
         prog="reproduce.py", description="Run one of the paper's studies, or one of ours, through the product."
     )
@@ -120,10 +134,9 @@ def command(arguments: Sequence[str]) -> None:
     given = parser.parse_args(arguments)
     if given.seed < 0 or given.threads < 1 or (given.repetitions is not None and given.repetitions < 1):
         raise ScreeningError("--repetitions and --threads must be at least 1, and --seed at least 0.")
-    study, folder = (
-        STUDIES[given.study](given.seed, given.quick, given.data and os.path.abspath(given.data)),
-        Path(given.output),
-    )
+    data = os.path.abspath(given.data) if given.data else given.data
+    study = STUDIES[given.study](given.seed, given.quick, data)
+    folder = Path(given.output)
     with contextlib.closing(Sessions()) as sessions:
         engine = SparkEngine(sessions, False) if given.engine == "spark" else LocalEngine(False, given.threads)
         records = run_study(study, folder, engine, given.repetitions, given.only)

@@ -1,4 +1,4 @@
-"""Write one of the paper's models to Parquet at any size. A task holds one file's rows at a time."""
+"""This module writes one of the paper's models to Parquet at any size. A task holds one file's rows at a time."""
 
 from __future__ import annotations
 
@@ -17,32 +17,40 @@ from acs_spark.engines.local import LocalEngine
 from acs_spark.engines.session import Sessions
 from acs_spark.engines.spark import SparkEngine
 from acs_spark.errors import ScreeningError
-from acs_spark.kernels.arrays import Array
 from acs_spark.output.folder import draft_beside, writing
 from acs_spark.storage.locations import Location, locate
-from acs_spark.studies.models import MODELS, check_size, generate
+from acs_spark.studies.models import MODELS, Sample, check_size, generate
 
 _FILE_VALUES = 2**25
-_GROUP_VALUES = 2**23
-_GROUP_ROWS = 2048
-"""Row groups are kept small for Spark's reader, but not so short that a wide file is mostly footer."""
+"""A file has at most about this many values. That is 256 MB of doubles, which a task holds in memory at once."""
+_ROW_GROUP_VALUES = 2**23
+"""A row group has about this many values, which is 64 MB. Row groups are kept small for Spark's reader."""
+_LEAST_ROW_GROUP_ROWS = 2048
+"""A file of plain columns is not cut into row groups of fewer rows than this, or a wide one would be mostly footer."""
 
 
-def _write_part(filesystem: fs.FileSystem, path: str, x: Array, y: Array, as_array: bool) -> None:
+def _row_group_rows(rows: int, features: int, as_array: bool) -> int:
+    """Return the number of rows in each row group of a file."""
+    fitting_rows = _ROW_GROUP_VALUES // features
+    if as_array:
+        return max(1, fitting_rows)
+    row_groups = max(1, rows // max(_LEAST_ROW_GROUP_ROWS, fitting_rows))
+    return math.ceil(rows / row_groups)
+
+
+def _write_part(filesystem: fs.FileSystem, path: str, sample: Sample, as_array: bool) -> None:
+    """Write a sample as one Parquet file. Its features are plain columns or, with `as_array`, one array column."""
+    x = sample.x
+    y = sample.y
     rows, features = x.shape
-    step = (
-        max(1, _GROUP_VALUES // features)
-        if as_array
-        else math.ceil(rows / max(1, rows // max(_GROUP_ROWS, _GROUP_VALUES // features)))
-    )
+    step = _row_group_rows(rows, features, as_array)
 
     def table(part: slice) -> pa.Table:
         if not as_array:
             return pa.table([y[part], *x[part].T], names=["y", *(f"x{index}" for index in range(features))])
         values = x[part].ravel()
-        return pa.table(
-            {"y": y[part], "features": pa.ListArray.from_arrays(np.arange(0, len(values) + 1, features), values)}
-        )
+        offsets = np.arange(0, len(values) + 1, features)  # (rows + 1,)
+        return pa.table({"y": y[part], "features": pa.ListArray.from_arrays(offsets, values)})
 
     # Random doubles neither repeat nor compress.
     settings = {"use_dictionary": False, "compression": "none", "write_statistics": False, "store_schema": False}
@@ -54,7 +62,10 @@ def _write_part(filesystem: fs.FileSystem, path: str, x: Array, y: Array, as_arr
 def simulate(
     model: str, rows: int, features: int, target: Location, engine: Engine, *, seed: int = 0, as_array: bool = False
 ) -> None:
-    """The label is `y`. The features are `x0`, `x1`, ..., or the array column `features`."""
+    """Write a sample of a model to a new folder of Parquet files, with one task for each file.
+
+    The label is `y`. The features are `x0`, `x1`, ... or, with `as_array`, the array column `features`.
+    """
     check_size(model, rows, features)
     filesystem = target.filesystem
     if filesystem.get_file_info(target.path).type != fs.FileType.NotFound:
@@ -65,9 +76,9 @@ def simulate(
     def write(numbers: Iterable[int]) -> None:
         for part in numbers:
             with writing(target):
-                x, y = generate(model, len(parts.of_task(part)), features, seed, part)
-                _write_part(filesystem, f"{draft}/part-{part:07d}.parquet", x, y, as_array)
-                del x
+                sample = generate(model, len(parts.of_task(part)), features, seed, part)
+                _write_part(filesystem, f"{draft}/part-{part:07d}.parquet", sample, as_array)
+                del sample  # Otherwise it would stay in memory while the next one is drawn.
 
     with writing(target):
         filesystem.create_dir(draft)
@@ -79,6 +90,7 @@ def simulate(
 
 
 def command(arguments: Sequence[str]) -> None:
+    """Write the model that the arguments of jobs/simulate.py describe, and print which features are its true ones."""
     parser = Parser(prog="simulate.py", description="Write one of the paper's models to Parquet.")
     parser.add_argument("--model", choices=MODELS, required=True)
     parser.add_argument("--output", metavar="DIR", required=True)
@@ -89,10 +101,8 @@ def command(arguments: Sequence[str]) -> None:
     parser.add_argument("--engine", choices=["spark", "local"], default="spark")
     given = parser.parse_args(arguments)
     model = MODELS[given.model]
-    rows, features = (
-        model.rows if given.rows is None else given.rows,
-        model.features if given.features is None else given.features,
-    )
+    rows = model.rows if given.rows is None else given.rows
+    features = model.features if given.features is None else given.features
     with contextlib.closing(Sessions()) as sessions:
         on_spark = given.engine == "spark"
         target = locate(given.output, "arrow", sessions if on_spark else None)

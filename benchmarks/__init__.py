@@ -1,1 +1,1 @@
-"""Speed and memory, each beside its peer in one run. See docs/performance.md."""
+"""These benchmarks measure speed and memory, each beside its peer in the same run. See docs/performance.md."""

@@ -1,4 +1,4 @@
-"""Timing, data and result files for the benchmarks."""
+"""This module holds what the benchmarks share: timing, data and the file of results."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ os.environ.update(
 
 
 def race(runners: Mapping[str, Callable[[], Any]], rounds: int) -> tuple[dict[str, float], dict[str, Any]]:
-    """Each runner's median seconds, and its answer. They take turns, after one round to warm up."""
+    """Return each runner's median seconds, and each one's answer. The runners take turns, after a round to warm up."""
     answers = {name: runner() for name, runner in runners.items()}
     seconds: dict[str, list[float]] = {name: [] for name in runners}
     for _ in range(rounds):
@@ -46,27 +46,29 @@ def race(runners: Mapping[str, Callable[[], Any]], rounds: int) -> tuple[dict[st
 
 @contextlib.contextmanager
 def table(rows: int, features: int, *, as_array: bool = False) -> Iterator[Path]:
-    """Model (b) as Parquet in a temporary folder, which is deleted afterwards."""
+    """Write the paper's model (b) as Parquet in a temporary folder, yield its path, and delete it afterwards."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table")
         simulate("b", rows, features, locate(str(path)), LocalEngine(False, 2), as_array=as_array)
         if hasattr(os, "sync"):
-            os.sync()  # so that writing back does not compete with the measurement
+            os.sync()  # Otherwise writing back would compete with the measurement.
         yield path
 
 
 @contextlib.contextmanager
 def in_files(source: Path, files: int) -> Iterator[Path]:
-    """The same rows, cut into that many files of one row group."""
+    """Yield a temporary folder with the rows of `source`, cut into `files` files of one row group each."""
     rows = pq.read_table(source)
     with tempfile.TemporaryDirectory() as folder:
-        for index, (start, stop) in enumerate(itertools.pairwise(np.linspace(0, len(rows), files + 1).astype(int))):
+        bounds = np.linspace(0, len(rows), files + 1).astype(int)  # (files + 1,)
+        for index, (start, stop) in enumerate(itertools.pairwise(bounds)):
             pq.write_table(rows[start:stop], f"{folder}/{index:05}.parquet", use_dictionary=False, compression="none")
         del rows
         yield Path(folder)
 
 
 def session() -> Any:
+    """Return a quiet Spark session on `local[2]`."""
     from pyspark.sql import SparkSession
 
     settings = {"spark.ui.enabled": "false", "spark.ui.showConsoleProgress": "false", "spark.log.level": "OFF"}
@@ -74,6 +76,7 @@ def session() -> Any:
 
 
 def screen_job(path: Path, output: Path, *more: str) -> list[str]:
+    """Return the spark-submit command that screens a table by four measures, with any `more` flags."""
     options = ["--label", "y", "--measure", MEASURES, "--top-k", "50", "--quiet", "--overwrite"]
     return [*SUBMIT, str(ROOT / "jobs" / "screen.py"), "--input", str(path), "--output", str(output), *options, *more]
 
@@ -89,4 +92,5 @@ def record(name: str, **figures: Any) -> None:
 
 
 def compare(name: str, ours: float, peer: float, **more: Any) -> None:
+    """Record our time and the peer's, with their ratio as the `speedup` that the plot draws."""
     record(name, ours=ours, peer=peer, speedup=peer / ours, **more)

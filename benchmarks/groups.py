@@ -1,4 +1,7 @@
-"""python -m benchmarks.groups: what --groups costs, on a million rows in memory."""
+"""This benchmark measures what --groups costs, on a million rows in memory.
+
+Usage: python -m benchmarks.groups
+"""
 
 from __future__ import annotations
 
@@ -11,8 +14,10 @@ from benchmarks.common import race, record
 
 
 def main() -> None:
-    random, rows = np.random.default_rng(0), 10**6
-    x, y = random.standard_normal((50, rows)).T, random.standard_normal(rows)
+    random = np.random.default_rng(0)
+    rows = 10**6
+    x = random.standard_normal((50, rows)).T  # (rows, features)
+    y = random.standard_normal(rows)
     groups = {"no groups": None, "200 groups": random.integers(0, 200, rows), "50,000 groups": np.arange(rows) // 20}
     seconds, _ = race({name: partial(screen, x, y, groups=values, top_k=1) for name, values in groups.items()}, 3)
     record("groups", **seconds)

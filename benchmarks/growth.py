@@ -63,7 +63,7 @@ def _peak_megabytes() -> float:
 
 
 def _cost(folder: Path, options: dict[str, Any]) -> tuple[float, float]:
-    """The cost is the processor's seconds and the extra megabytes, after a tiny run has loaded the kernels."""
+    """Return a run's processor seconds and extra megabytes, measured after a tiny run has loaded the kernels."""
     warnings.simplefilter("ignore")
     tiny = np.random.default_rng(0).normal(size=(200, 3))
     acs_spark.screen(tiny, tiny[:, 0] > 0, measure="dcor,spearman")

@@ -1,4 +1,6 @@
-"""python -m benchmarks.joint [speed] [tables DIR]: --joint beside LightGBM's gain and mrmr.
+"""This benchmark compares --joint with LightGBM's gain and with mrmr.
+
+Usage: python -m benchmarks.joint [speed] [tables DIR]
 
 DIR holds arrhythmia.data, dexter_train.libsvm, superconductivity_8506.csv and ames.csv. Any that is absent is left out.
 """
@@ -23,27 +25,32 @@ from acs_spark.studies.models import MODELS, generate
 from benchmarks.common import race, record
 
 SIZE = 10
+"""Each method chooses this many features from a real table."""
 Table = tuple[str, Array, Array, bool]
-"""A name, the features, the label, and whether it is classes."""
+"""A table is a name, features (rows, features), a label (rows,), and whether the label is classes."""
 
 
 def by_gain(x: Array, y: Array, classes: bool, size: int = SIZE) -> list[int]:
+    """Return the positions of the `size` features with the greatest gain in a LightGBM model."""
     model = (lightgbm.LGBMClassifier if classes else lightgbm.LGBMRegressor)(importance_type="gain", verbose=-1)
     return np.argsort(-model.fit(x, y).feature_importances_)[:size].tolist()
 
 
 def by_mrmr(x: Array, y: Array, classes: bool, size: int = SIZE) -> list[int]:
+    """Return the positions of the `size` features that mrmr chooses among those that are not constant."""
     choose = mrmr.mrmr_classif if classes else mrmr.mrmr_regression
     return choose(pd.DataFrame(x).loc[:, x.std(axis=0) > 0], pd.Series(y), size, show_progress=False)
 
 
 def by_acs(joint: bool) -> Callable[[Array, Array, bool], list[int]]:
+    """Return a function like `by_gain` that chooses with `screen`, jointly or by each feature's own score."""
     return lambda x, y, classes: (
         screen(x, y, top_k=SIZE, joint=joint, label_type="classes" if classes else "auto").retained_indices
     )
 
 
 def _tables(folder: Path) -> Iterator[Table]:
+    """Yield scikit-learn's digits, and then each of the real tables that the folder holds."""
     x, y = datasets.load_digits(return_X_y=True)
     yield "digits", x, y, True
     if (path := folder / "arrhythmia.data").exists():
@@ -72,7 +79,7 @@ def _tables(folder: Path) -> Iterator[Table]:
 
 
 def tables(folder: Path) -> None:
-    """Ten features are chosen on two thirds of the rows. ExtraTrees' accuracy or R² on the rest judges them."""
+    """Choose ten features on two thirds of the rows, and judge them by ExtraTrees' accuracy or R² on the rest."""
     choosers = {"marginal dcor": by_acs(False), "mrmr": by_mrmr, "LightGBM": by_gain, "joint": by_acs(True)}
     means = []
     for name, x, y, classes in _tables(folder):
@@ -89,6 +96,7 @@ def tables(folder: Path) -> None:
 
 
 def speed() -> None:
+    """Time each method on the paper's model (e), with 10,000 rows and 10,000 features."""
     x, y = generate("e", 10_000, 10_000, seed=0)
     seconds, answers = race({"dcor": lambda: screen(x, y), "joint": lambda: screen(x, y, joint=True)}, 2)
     assert sorted(answers["joint"].retained_indices) == list(MODELS["e"].active)

@@ -1,4 +1,7 @@
-"""python -m benchmarks.lakehouse [tables] [customers]: tables as a lakehouse keeps them, on local[2]."""
+"""This benchmark screens tables as a lakehouse keeps them, on `local[2]`.
+
+Usage: python -m benchmarks.lakehouse [tables] [customers]
+"""
 
 from __future__ import annotations
 
@@ -25,12 +28,14 @@ _DAYS = [datetime.date(2024, 1, day) for day in range(1, 21)]
 
 
 def tables() -> None:
-    """100,000 × 1,000 in 20 partitions. Every line reads the same files."""
-    spark, random = session(), np.random.default_rng(0)
+    """Time 100,000 × 1,000 in 20 partition folders as a path, Delta, Iceberg and a frame. All read the same files."""
+    spark = session()
+    random = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
-        plain, delta = Path(folder, "plain"), Path(folder, "delta")
+        plain = Path(folder, "plain")
+        delta = Path(folder, "delta")
         for day in _DAYS:
-            x = random.standard_normal((1000, 5000))
+            x = random.standard_normal((1000, 5000))  # (features, rows)
             rows = pa.table({f"x{at}": values for at, values in enumerate(x)} | {"y": x[0] + x[1] ** 2})
             for root in (plain, delta):
                 (root / f"day={day}").mkdir(parents=True)
@@ -39,7 +44,8 @@ def tables() -> None:
         convert_to_deltalake(delta, partition_by=Schema([Field("day", "date")]), partition_strategy="hive")
         catalog = SqlCatalog("benchmark", uri=f"sqlite:///{folder}/catalog.db", warehouse=f"file://{folder}")
         catalog.create_namespace("db")
-        (iceberg := catalog.create_table("db.t", rows.schema)).add_files(sorted(map(str, plain.rglob("*.parquet"))))
+        iceberg = catalog.create_table("db.t", rows.schema)
+        iceberg.add_files(sorted(map(str, plain.rglob("*.parquet"))))
         frame = spark.read.parquet(str(plain))
         sources = {"path": plain, "Delta": delta, "Iceberg": iceberg.metadata_location, "frame": frame}
         runners = {name: partial(screen, source, "y", top_k=10) for name, source in sources.items()}
@@ -48,25 +54,33 @@ def tables() -> None:
         runners["frame, 10 days"] = lambda: screen(frame.where(where), "y", top_k=10)  # type: ignore[assignment]
         runners["Delta, 10 days"] = partial(screen, delta, "y", where=where, top_k=10)
         seconds, answers = race(runners, 3)
-    for name in (name for name in runners if not name.startswith("path")):
+    for name in runners:
+        if name.startswith("path"):
+            continue
         peer = "path, 10 days" if "days" in name else "path"
         assert_allclose(answers[name].scores["score"], answers[peer].scores["score"], atol=1e-12)
         record(f"{name} vs {peer}", ours=seconds[name], peer=seconds[peer], times_as_long=seconds[name] / seconds[peer])
 
 
 def customers() -> None:
-    """2,000,000 rows of 100,000 customers in Delta, with 50 features in a struct. The peer prepares them in Spark."""
-    spark, random = session(), np.random.default_rng(0)
+    """Time one command on 2,000,000 rows of 100,000 customers in Delta, with 50 features in a struct.
+
+    The peer first filters, flattens and joins the rows in Spark.
+    """
+    spark = session()
+    random = np.random.default_rng(0)
     traits = random.standard_normal(100_000)
     with tempfile.TemporaryDirectory() as folder:
         pd.DataFrame({"customer": np.arange(len(traits)), "y": traits}).to_parquet(f"{folder}/labels.parquet")
         for day in _DAYS:
-            who, x = random.integers(0, len(traits), 100_000), random.standard_normal((50, 100_000))
+            who = random.integers(0, len(traits), 100_000)  # (rows,)
+            x = random.standard_normal((50, 100_000))  # (features, rows)
             x[0] += traits[who] ** 2 / 10
             user = pa.StructArray.from_arrays(list(x), [f"x{at}" for at in range(len(x))])
             rows = pa.table({"customer": who, "user": user, "day": pa.repeat(day, len(who))})
             write_deltalake(f"{folder}/events", rows, partition_by="day", mode="append")
-        where, options = "day > '2024-01-05' AND user.x1 > -1", dict[str, Any](groups="customer", top_k=5)
+        where = "day > '2024-01-05' AND user.x1 > -1"
+        options: dict[str, Any] = {"groups": "customer", "top_k": 5}
 
         def prepared_in_spark() -> Any:
             events = spark.read.parquet(f"{folder}/events").where(where).select("customer", "user.*")

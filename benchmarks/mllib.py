@@ -1,4 +1,7 @@
-"""The peer on Spark. As a job: spark-submit benchmarks/mllib.py PATH"""
+"""This module is the peer on Spark: MLlib's own selector.
+
+Usage as a job: spark-submit benchmarks/mllib.py PATH
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ from pyspark.sql import SparkSession
 
 
 def select(frame: Any) -> list[int]:
-    """The 50 features with the greatest F statistic, which are those with the greatest |r|."""
+    """Return the positions of the 50 features with the greatest F statistic, which are those with the greatest |r|."""
     assembler = VectorAssembler(inputCols=[name for name in frame.columns if name != "y"], outputCol="features")
     selector = (
         UnivariateFeatureSelector(labelCol="y", outputCol="kept")

@@ -1,4 +1,7 @@
-"""python -m benchmarks.on_spark [submit] [files] [frames] [labels]: on `local[2]`, each beside its peer."""
+"""This benchmark times runs on `local[2]`, each beside its peer.
+
+Usage: python -m benchmarks.on_spark [submit] [files] [frames] [wide] [labels]
+"""
 
 from __future__ import annotations
 
@@ -23,21 +26,25 @@ from benchmarks.common import MEASURES, ROOT, SUBMIT, compare, in_files, race, r
 
 
 def _check_agreement(result: ScreeningResult, selected: list[int]) -> None:
+    """Check that `pearson` retained the same features as MLlib selected."""
     pearson = result.scores.query("measure == 'pearson' and retained")
     assert pearson["feature_index"].tolist() == selected
 
 
 def _timed(command: list[str], **variables: str) -> tuple[float, str]:
+    """Run a command with some more environment variables, and return its seconds and its standard output."""
     start = time.perf_counter()
     output = subprocess.run(command, check=True, capture_output=True, text=True, env={**os.environ, **variables}).stdout
     return time.perf_counter() - start, output
 
 
 def submit() -> None:
-    """Whole commands. Ours has Spark's default memory, and starts with no compiled kernel."""
+    """Time whole commands, ours and MLlib's. Ours has Spark's default memory, and starts with no compiled kernel."""
     with table(10_000, 10_000) as path:
-        job, cache = screen_job(path, path.with_name("out")), str(path.with_name("cache"))
-        cold, cached = (_timed(job, NUMBA_CACHE_DIR=cache)[0] for _ in range(2))
+        job = screen_job(path, path.with_name("out"))
+        cache = str(path.with_name("cache"))
+        cold = _timed(job, NUMBA_CACHE_DIR=cache)[0]
+        cached = _timed(job, NUMBA_CACHE_DIR=cache)[0]
         print(f"ours: {cold:.1f} s, then {cached:.1f} s", flush=True)
         peer, output = _timed([*SUBMIT, "--driver-memory", "8g", str(ROOT / "benchmarks" / "mllib.py"), str(path)])
         _check_agreement(load(path.with_name("out")), json.loads(output.splitlines()[-1]))
@@ -46,7 +53,7 @@ def submit() -> None:
 
 
 def files() -> None:
-    """50,000 × 2,000 as a path, as a DataFrame, and in many files."""
+    """Time 50,000 × 2,000 as a path, as a DataFrame and in many files, beside pyarrow only reading the files."""
     spark = session()
 
     def read(folder: Path) -> int:
@@ -70,7 +77,7 @@ def files() -> None:
 
 
 def frames() -> None:
-    """A filter and a computed column keep the rows in the JVM."""
+    """Time a DataFrame whose filter and computed column keep the rows in the JVM, beside MLlib."""
     spark = session()
     with table(20_000, 2000) as path:
         frame = spark.read.parquet(str(path)).where("x7 > -2")
@@ -85,7 +92,7 @@ def frames() -> None:
 
 
 def wide() -> None:
-    """A frame with a shuffle is persisted. With 6,000 columns, that must still fit Spark's default memory."""
+    """Time a frame with a shuffle, which is persisted. With 6,000 columns it must still fit Spark's default memory."""
     spark = session()
     with table(200, 5999) as path:
         runners: dict[str, Callable[[], Any]] = {
@@ -98,6 +105,7 @@ def wide() -> None:
 
 
 def labels() -> None:
+    """Time 20 labels in one run, beside one run for each."""
     session()
     names = [f"x{index}" for index in range(20)]
     with table(10_000, 2000) as path:

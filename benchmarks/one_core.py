@@ -1,4 +1,7 @@
-"""python -m benchmarks.one_core [peers]: `screen` on one core against other libraries, in ns for each value."""
+"""This benchmark times `screen` on one core against other libraries, in nanoseconds for each value.
+
+Usage: python -m benchmarks.one_core [peers]
+"""
 
 from __future__ import annotations
 
@@ -22,13 +25,18 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.studies.models import generate
 from benchmarks.common import MEASURES, compare, race, record
 
-ROWS, FEATURES = 10_000, 1000
+ROWS = 10_000
+FEATURES = 1000
 _SLOW_PEER_FEATURES = 100
+"""A slow peer is timed on only this many features, and its time is divided by the values that it saw."""
 _ROUNDS = 7
 
 
 def against_peers(x: Array, y: Array) -> None:
+    """Time three measures against their peers, for x with the shape (rows, features) and y with (rows,)."""
+
     def by_column(function: Callable[[Array, Array], Any], features: int = FEATURES) -> tuple[Callable[[], Any], int]:
+        """Return a runner that applies `function` to each of the first `features` columns, and their number."""
         return (lambda: [function(column, y) for column in x.T[:features]]), features
 
     contests = {
@@ -58,6 +66,8 @@ def against_peers(x: Array, y: Array) -> None:
 
 
 def on_hard_data(x: Array, y: Array) -> None:
+    """Time awkward forms of x, with the shape (rows, features), as multiples of the time on normal data."""
+    # Each case is the features, the label and the number of segments.
     cases: dict[str, tuple[Array, Array, int]] = {
         "normal": (x, y, 1),
         "40-row segments": (x, y, ROWS // 40),
@@ -87,7 +97,7 @@ def main() -> None:
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     elif os.cpu_count() != 1:
         raise SystemExit("This benchmark needs Linux, to hold the process to one core.")
-    x, y = generate("e", ROWS, FEATURES, seed=0)  # contiguous columns, as the peers prefer
+    x, y = generate("e", ROWS, FEATURES, seed=0)  # The columns are contiguous, as the peers prefer.
     with threadpool_limits(1):
         against_peers(x, y)
         if "peers" not in sys.argv:

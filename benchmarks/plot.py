@@ -1,4 +1,7 @@
-"""python -m benchmarks.plot: draw the recorded ratios to docs/images/speed.png."""
+"""This script draws the recorded ratios of speed to docs/images/speed.png.
+
+Usage: python -m benchmarks.plot
+"""
 
 from __future__ import annotations
 

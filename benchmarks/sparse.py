@@ -1,4 +1,7 @@
-"""python -m benchmarks.sparse: a million word counts in 50,000 columns, beside scikit-learn's f_classif."""
+"""This benchmark screens a million word counts in 50,000 columns, beside scikit-learn's f_classif.
+
+Usage: python -m benchmarks.sparse
+"""
 
 from __future__ import annotations
 
@@ -14,10 +17,14 @@ from benchmarks.common import race, record
 
 
 def main() -> None:
-    random, values = np.random.default_rng(0), 10**6
+    random = np.random.default_rng(0)
+    values = 10**6
     for rows in (20_000, 200_000):
-        places = random.integers(0, rows, values), random.integers(0, 50_000, values)
-        x, y = sparse.csr_matrix((1.0 + random.poisson(1, values), places), (rows, 50_000)), random.integers(0, 2, rows)
+        value_rows = random.integers(0, rows, values)
+        value_columns = random.integers(0, 50_000, values)
+        counts = 1.0 + random.poisson(1, values)
+        x = sparse.csr_matrix((counts, (value_rows, value_columns)), (rows, 50_000))
+        y = random.integers(0, 2, rows)
         runners = {name: partial(screen, x, y, measure=name) for name in ("dcor", "pearson", "kendall", "mdc")}
         seconds, answers = race({**runners, "f_classif": partial(f_classif, x, y)}, 7)
         square = answers["pearson"].scores["score"] ** 2

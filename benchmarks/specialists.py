@@ -1,5 +1,6 @@
-"""python -m benchmarks.specialists [markers] [covariates] [plink] [labels] [joint] [frame]: beside the specialist
-tools.
+"""This benchmark times each kind of analysis beside the tool that specializes in it.
+
+Usage: python -m benchmarks.specialists [markers] [covariates] [plink] [labels] [joint] [frame]
 
 Each runs on both cores, and checks that the answers agree. `plink` needs the program plink2, which Debian packages.
 """
@@ -33,13 +34,17 @@ def _report(name: str, seconds: dict[str, float], **more: Any) -> None:
 
 
 def cells(rows: int = 50_000, genes: int = 10_000, classes: int = 20) -> Any:
-    """Log-normalized counts, 5% of them non-zero, by rows as Scanpy keeps them. Each class has 25 markers."""
+    """Return an AnnData object of log-normalized counts, stored by rows as Scanpy keeps them.
+
+    About 5% of the counts are not zero. Each class has 25 markers.
+    """
     import anndata
 
     random = np.random.default_rng(0)
-    kind, parts = random.integers(0, classes, rows), []
-    rates = np.tile(0.051 * random.gamma(2, 0.5, genes), (classes, 1))
+    kind = random.integers(0, classes, rows)
+    rates = np.tile(0.051 * random.gamma(2, 0.5, genes), (classes, 1))  # (classes, genes)
     rates[np.arange(25 * classes) // 25, random.permutation(genes)[: 25 * classes]] *= 4
+    parts = []
     for part in np.array_split(kind, 50):
         counts = sparse.csr_matrix(random.poisson(rates[part]).astype(np.float32))
         parts.append(counts.multiply(1e4 / counts.sum(axis=1)).log1p().astype(np.float32))
@@ -48,6 +53,7 @@ def cells(rows: int = 50_000, genes: int = 10_000, classes: int = 20) -> Any:
 
 
 def markers() -> None:
+    """Time --per-class on single-cell counts, beside illico's Wilcoxon test."""
     import illico
     from loguru import logger
 
@@ -58,8 +64,10 @@ def markers() -> None:
         "peer": partial(illico.asymptotic_wilcoxon, data, True, "kind", n_threads=2),
     }
     seconds, answers = race(runners, 5)
-    ours, sizes = answers["ours"].scores, data.obs["kind"].value_counts()
-    theirs, inside = answers["peer"].loc[list(zip(ours["label"], ours["feature"], strict=True))], sizes[ours["label"]]
+    ours = answers["ours"].scores
+    theirs = answers["peer"].loc[list(zip(ours["label"], ours["feature"], strict=True))]
+    class_sizes = data.obs["kind"].value_counts()
+    inside = class_sizes[ours["label"]]
     auc = theirs["statistic"].to_numpy() / (inside * (len(data) - inside)).to_numpy()
     scored = ours["auc"].notna()
     assert_allclose(np.abs(ours["auc"] - 0.5)[scored], np.abs(auc - 0.5)[scored], atol=1e-9)
@@ -67,18 +75,20 @@ def markers() -> None:
 
 
 def _genotypes(random: np.random.Generator, variants: int, people: int) -> Array:
-    """By variant and person, with allele frequencies from 1% to 50%."""
+    """Draw allele counts with the shape (variants, people), at frequencies from 1% to 50%."""
     limit = (256 * random.uniform(0.01, 0.5, (variants, 1))).astype(np.uint8)
     draws = np.frombuffer(random.bytes(2 * variants * people), np.uint8).reshape(2, variants, people)
     return (draws < limit).sum(axis=0, dtype=np.int8)
 
 
 def _traits(random: np.random.Generator, causal: Array) -> pd.DataFrame:
+    """Draw covariates, and a label that depends on them and on `causal`, which has the shape (variants, people)."""
     traits = pd.DataFrame(random.standard_normal((causal.shape[1], _COVARIATES))).add_prefix("c")
     return traits.assign(y=traits.sum(axis=1) / 4 + causal.sum(axis=0) / 8 + random.standard_normal(len(traits)))
 
 
 def covariates() -> None:
+    """Time least squares on int8 genotypes, stored both ways, beside a float32 matrix product."""
     import anndata
 
     random = np.random.default_rng(0)
@@ -88,10 +98,14 @@ def covariates() -> None:
     single = basis.astype(np.float32)
 
     def product(x: Array, step: int) -> Array:
-        sums, squares = np.zeros((x.shape[1], basis.shape[1])), np.zeros(x.shape[1])
+        """Return each variant's partial correlation with the label, from `step` rows or columns of x at a time."""
+        sums = np.zeros((x.shape[1], basis.shape[1]))  # (variants, terms)
+        squares = np.zeros(x.shape[1])  # (variants,)
         for start in range(0, len(x), step):
-            rows, columns = slice(start, start + step), slice(None)
-            rows, columns = (rows, columns) if x.flags.c_contiguous else (columns, rows)
+            # x is square, and is cut along the axis that keeps each part contiguous.
+            part = slice(start, start + step)
+            rows = part if x.flags.c_contiguous else slice(None)
+            columns = slice(None) if x.flags.c_contiguous else part
             block = x[rows, columns].astype(np.float32)
             sums[columns] += block.T @ single[rows]
             squares[columns] += np.einsum("ij,ij->j", block, block)
@@ -106,7 +120,7 @@ def covariates() -> None:
 
 
 def write_bed(stem: Path, people: int, variants: int, missing: float = 0.0) -> None:
-    """With the label and the covariates in a table beside it."""
+    """Write a PLINK fileset, with the label and the covariates in a table beside it. `missing` is the share of gaps."""
     random = np.random.default_rng(0)
     with open(f"{stem}.bed", "wb") as bed:
         bed.write(b"\x6c\x1b\x01")
@@ -125,7 +139,10 @@ def write_bed(stem: Path, people: int, variants: int, missing: float = 0.0) -> N
 
 
 def _peak_megabytes(command: str) -> float:
-    """Started from a small process of its own, since a child's peak begins at that of the process which forked it."""
+    """Run a command, and return its peak memory.
+
+    It is started from a small process of its own, since a child's peak begins at that of the process which forked it.
+    """
     script = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True); "
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
@@ -134,7 +151,7 @@ def _peak_megabytes(command: str) -> float:
 
 
 def plink() -> None:
-    """Whole commands, with every call present, and on a tenth of the variants with 1% of the calls missing."""
+    """Time whole commands beside plink2: with every call present, and on a tenth of the variants with 1% missing."""
     for missing, variants in ((0.0, 100_000), (0.01, 10_000)):
         with tempfile.TemporaryDirectory() as folder:
             stem = Path(folder, "study")
@@ -146,18 +163,22 @@ def plink() -> None:
                 f"c0-c9 --glm hide-covar omit-ref --threads 2 --out {stem}",
             }
             seconds, megabytes = race({name: partial(_peak_megabytes, line) for name, line in commands.items()}, 3)
-            ours, theirs = load(f"{folder}/out").scores, pd.read_csv(f"{stem}.y.glm.linear", sep="\t")
+            ours = load(f"{folder}/out").scores
+            theirs = pd.read_csv(f"{stem}.y.glm.linear", sep="\t")
         assert_allclose(ours[["effect", "std_error"]], theirs[["BETA", "SE"]], rtol=1e-5, atol=1e-9)
         _report(f".bed with {missing:.0%} missing vs plink2", seconds, megabytes=megabytes["ours"])
 
 
 def labels() -> None:
+    """Time `pearson` with 200 labels, beside one matrix product with its p-values."""
     random = np.random.default_rng(0)
-    x, y = random.standard_normal((5000, 5000)), random.standard_normal((5000, 200))
+    x = random.standard_normal((5000, 5000))  # (rows, features)
+    y = random.standard_normal((5000, 200))  # (rows, labels)
 
     def product() -> Array:
-        left, right = ((side - side.mean(axis=0)) / side.std(axis=0) for side in (x, y))
-        r = right.T @ left / len(x)
+        standard_x = (x - x.mean(axis=0)) / x.std(axis=0)
+        standard_y = (y - y.mean(axis=0)) / y.std(axis=0)
+        r = standard_y.T @ standard_x / len(x)  # (labels, features)
         return 2 * special.stdtr(len(x) - 2, -np.abs(r) * np.sqrt((len(x) - 2) / (1 - r * r)))
 
     seconds, answers = race({"ours": partial(screen, x, y, measure="pearson", fdr=0.05), "peer": product}, 5)
@@ -166,6 +187,7 @@ def labels() -> None:
 
 
 def joint() -> None:
+    """Time --joint with many true features, beside one fit of LightGBM."""
     import lightgbm
 
     for rows, true in ((60_000, 20), (4000, 30)):
@@ -187,7 +209,7 @@ def _count_rows(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
 
 
 def frame() -> None:
-    """The peer only moves the rows to Python, as one array column, which is the quickest way."""
+    """Time a filtered DataFrame. The peer only moves its rows to Python, in the quickest way: as one array column."""
     spark = session()
     with table(500_000, 400) as path:
         rows = spark.read.parquet(str(path)).where("x7 > -4")

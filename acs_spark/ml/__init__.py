@@ -1,12 +1,15 @@
-"""This module offers ACS as a Spark ML stage, which takes the place of `UnivariateFeatureSelector`."""
+"""This package offers ACS as a Spark ML stage, which takes the place of `UnivariateFeatureSelector`.
+
+The stages are defined in this file because a saved stage records the module of its class. `modes.py` has MLlib's
+selection modes, and `entries.py` handles the vector column.
+"""
 
 from __future__ import annotations
 
 import functools
-import numbers
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,28 +21,17 @@ from pyspark.ml.util import DefaultParamsReadable, DefaultParamsReader, DefaultP
 
 from acs_spark.api import screen
 from acs_spark.errors import ScreeningError, ScreeningWarning, listing, naming_unknown_options, suggestion
-from acs_spark.kernels.arrays import Array
+from acs_spark.ml.entries import check_columns, for_every_entry, to_names
+from acs_spark.ml.modes import DEFAULT_THRESHOLDS, P_VALUE_MODES, Selection
 from acs_spark.options import Options
 from acs_spark.output import serialization
 from acs_spark.output.choice import with_q_values
 from acs_spark.output.transform.vectors import slice_column
-from acs_spark.selection.rules import Rule
 from acs_spark.sources.names import names_at
 from acs_spark.sources.spark.frame import FrameSource
 
 __all__ = ["ACSSelector", "ACSSelectorModel"]
 
-_DEFAULT_THRESHOLDS = {
-    "numTopFeatures": 50,
-    "percentile": 0.1,
-    "fpr": 0.05,
-    "fdr": 0.05,
-    "fwe": 0.05,
-    "threshold": None,
-    "auxiliary": None,
-}
-"""Each selection mode is mapped to its default threshold, or to None if it has none. The defaults are MLlib's."""
-_P_VALUE_MODES = ("fpr", "fdr", "fwe")
 _OPTIONS = {
     "measure": "measure",
     "method": "method",
@@ -67,14 +59,6 @@ def _param(name: str, text: str, converter: Any = TypeConverters.toString) -> An
     return Param(Params._dummy(), name, text, typeConverter=converter)
 
 
-def _to_names(value: Any) -> list[Any]:
-    """Convert a choice of entries, by name, by position from 0 or by a mask, to a list of strings and integers."""
-    items = [value] if isinstance(value, str | numbers.Integral) else list(value)
-    # Spark could not save NumPy's scalars.
-    plain = [item.item() if isinstance(item, np.generic) else item for item in items]
-    return [item if isinstance(item, int) else str(item) for item in plain]
-
-
 def _getter(name: str) -> Any:
     return lambda self: self.getOrDefault(name)
 
@@ -95,59 +79,6 @@ def _with_accessors(cls: Any) -> Any:
     return cls
 
 
-class Selection(NamedTuple):
-    """A selection is one of MLlib's selection modes with its threshold."""
-
-    mode: str
-    level: float
-    """`level` is the threshold: a count, a share, a significance level or a score, as the mode requires."""
-
-    @classmethod
-    def checked(cls, mode: str, level: float | None) -> Selection:
-        """Return the selection, or refuse a threshold that does not suit the mode."""
-        if level is None:
-            raise ScreeningError(f"selectionMode {mode!r} has no default. Set selectionThreshold.")
-        if mode in ("numTopFeatures", "auxiliary") and (level < 1 or level % 1):
-            raise ScreeningError(f"With {mode}, selectionThreshold must be a whole number of at least 1, not {level}.")
-        if mode in ("percentile", *_P_VALUE_MODES) and not 0 <= level <= 1:
-            raise ScreeningError(f"With {mode}, selectionThreshold must be from 0 to 1, not {level}.")
-        return cls(mode, level)
-
-    def screen_options(self, joint: bool, level_was_set: bool) -> dict[str, Any]:
-        """Return the options by which `screen` is to retain features."""
-        if joint:
-            if self.mode != "numTopFeatures":
-                raise ScreeningError(
-                    f"joint stops by itself, or at numTopFeatures. It cannot go with selectionMode {self.mode!r}."
-                )
-            return {"joint": True, "top_k": int(self.level) if level_was_set else None}
-        if self.mode == "auxiliary":
-            return {"auxiliary": int(self.level)}
-        # Any rule would serve here, because `retained` applies the mode to the scores afterwards.
-        return {"top_k": 1}
-
-    def retained(self, scores: pd.DataFrame, fdr_method: str, rank_by: str) -> Any:
-        """Return whether the mode retains each row of `scores`, with the shape (features,).
-
-        Every mode except fpr and fwe is one of the rules of `screen`.
-        """
-        p_values = scores["p_value"].to_numpy()
-        if self.mode == "fpr":
-            return p_values < self.level
-        if self.mode == "fwe":
-            tests = max(1, np.isfinite(p_values).sum())
-            return p_values < self.level / tests
-        if self.mode == "auxiliary":  # `screen` has applied this rule already.
-            return scores["retained"]
-        if self.mode == "numTopFeatures":
-            rule = Rule("top_k", int(self.level), rank_by=rank_by)
-        elif self.mode == "percentile":
-            rule = Rule("top_k", int(self.level * len(scores)), rank_by=rank_by)
-        else:
-            rule = Rule(self.mode, self.level, fdr_method)
-        return rule.keeps(scores["score"].to_numpy(), scores["rank"].to_numpy(), p_values, None)
-
-
 @_with_accessors
 class _SelectorParams(HasFeaturesCol, HasLabelCol, HasOutputCol):
     """This class declares the parameters that the selector and its model share."""
@@ -157,8 +88,8 @@ class _SelectorParams(HasFeaturesCol, HasLabelCol, HasOutputCol):
         "selectionThreshold", "the count, share, level, score or number of decoys", TypeConverters.toFloat
     )
     featureType = _param("featureType", "continuous, or categorical if every entry is a category's code")
-    categorical = _param("categorical", "the entries that are categories, or ['auto'] for the nominal ones", _to_names)
-    given = _param("given", "entries, or other columns, to which a feature must add something", _to_names)
+    categorical = _param("categorical", "the entries that are categories, or ['auto'] for the nominal ones", to_names)
+    given = _param("given", "entries, or other columns, to which a feature must add something", to_names)
     joint = _param("joint", "choose a set in which every feature adds something", TypeConverters.toBoolean)
     censorCol = _param(
         "censorCol", "1 for an event and 0 for censoring, as in AFTSurvivalRegression; the label is a time"
@@ -166,7 +97,7 @@ class _SelectorParams(HasFeaturesCol, HasLabelCol, HasOutputCol):
     groupsCol = _param("groupsCol", "rows that share this column's value are not independent")
     rankBy = _param("rankBy", "score or p-value: what numTopFeatures and percentile go by")
     missingness = _param("missingness", "being missing counts as evidence too", TypeConverters.toBoolean)
-    nullValues = _param("nullValues", "numbers or words that mean missing", _to_names)
+    nullValues = _param("nullValues", "numbers or words that mean missing", to_names)
     labelType = _param("labelType", "continuous, or categorical for classes in no order")
     measure = _param("measure", "a measure's name, or module:attribute")
     method = _param("method", "acs, centered or sas")
@@ -275,8 +206,8 @@ class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultPara
         return value
 
     def _selection(self) -> Selection:
-        mode = self._choice("selectionMode", list(_DEFAULT_THRESHOLDS))
-        level = self.getSelectionThreshold() if self.isDefined("selectionThreshold") else _DEFAULT_THRESHOLDS[mode]
+        mode = self._choice("selectionMode", list(DEFAULT_THRESHOLDS))
+        level = self.getSelectionThreshold() if self.isDefined("selectionThreshold") else DEFAULT_THRESHOLDS[mode]
         return Selection.checked(mode, level)
 
     def _scoring_options(self, dataset: Any, selection: Selection, entries: Callable[[], list[str]]) -> dict[str, Any]:
@@ -285,14 +216,14 @@ class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultPara
         options = {option: self.getOrDefault(name) for name, option in _OPTIONS.items() if self.isSet(name)}
         if self._choice("labelType", ["continuous", "categorical"]) == "categorical":
             options["label_type"] = "classes"
-        _check_columns(dataset, self.getFeaturesCol(), self.getOutputCol())
+        check_columns(dataset, self.getFeaturesCol(), self.getOutputCol())
         options["features_col"] = self.getFeaturesCol()
         for name in ("given", "categorical"):
             if self.isSet(name):
                 options[name] = names_at(self.getOrDefault(name), entries(), name)
         measures = Options.of(options).measure
         measure = measures[0]
-        if len(measures) > 1 or (selection.mode in _P_VALUE_MODES and not measure.has_test):
+        if len(measures) > 1 or (selection.mode in P_VALUE_MODES and not measure.has_test):
             raise ScreeningError("ACSSelector takes one measure and, for fpr, fdr and fwe, one that has p-values.")
         if feature_type == "categorical" and measure.takes_categories:
             options["categorical"] = entries()
@@ -320,44 +251,10 @@ class ACSSelector(Estimator, _SelectorParams, DefaultParamsReadable, DefaultPara
         about_input = result.run["input"]
         if len(scores) < about_input["width"]:
             positions = np.array(about_input["feature_positions"] or range(len(scores)))  # (screened features,)
-            scores = _for_every_entry(scores, positions, entries())
+            scores = for_every_entry(scores, positions, entries())
             if steps is not None:
                 steps = steps.assign(feature_index=positions[steps["feature_index"]])
         return self._copyValues(ACSSelectorModel(scores, steps)._resetUid(self.uid))
-
-
-def _for_every_entry(scores: pd.DataFrame, positions: Array, entries: list[str]) -> pd.DataFrame:
-    """Return the scores with one row for each entry of the vector, in the vector's order, as a model needs them.
-
-    `positions` holds the position in the vector of each screened feature, with the shape (screened features,). The
-    other entries, which are given columns or identifiers, get a row that has no score and ranks last.
-    """
-    others = np.setdiff1d(np.arange(len(entries)), positions)
-    unscored = pd.DataFrame(
-        {
-            "feature_index": others,
-            "feature": np.array(entries, object)[others],
-            "rank": len(scores) + 1 + np.arange(len(others)),
-            "measure": scores["measure"][0],
-            "retained": False,
-            "n": 0,
-            "status": "not_screened",
-        }
-    )
-    scored = scores.assign(feature_index=positions)
-    return pd.concat([scored, unscored]).sort_values("feature_index", ignore_index=True)
-
-
-def _check_columns(dataset: Any, features: str, output: str) -> None:
-    """Refuse a DataFrame that has no vector or array column `features`, or that already has a column `output`."""
-    if features not in dataset.columns:
-        raise ScreeningError(f"featuresCol {features!r} is not in the input.{suggestion(features, dataset.columns)}")
-    if dataset.schema[features].dataType.typeName() not in ("vectorudt", "array"):
-        raise ScreeningError(
-            f"featuresCol {features!r} is not an ML vector or an array. Make one with VectorAssembler."
-        )
-    if output in dataset.columns:
-        raise ScreeningError(f"outputCol {output!r} already exists. Choose another name.")
 
 
 class ACSSelectorModel(Model, _SelectorParams, DefaultParamsReadable, DefaultParamsWritable):
@@ -387,7 +284,7 @@ class ACSSelectorModel(Model, _SelectorParams, DefaultParamsReadable, DefaultPar
     def _transform(self, dataset: Any) -> Any:
         features = self.getFeaturesCol()
         output = self.getOutputCol()
-        _check_columns(dataset, features, output)
+        check_columns(dataset, features, output)
         return slice_column(dataset, features, output, self.selectedFeatures, len(self.scores))
 
     def write(self) -> _ModelWriter:

@@ -21,7 +21,7 @@ from acs_spark.engines.progress import progress_bar
 _SHUFFLE_BYTES_IN_MEMORY = 256 * 2**20
 """A shuffle of more bytes than this moves from memory to a temporary file. The bound is set by judgement."""
 _MOST_THREADS = 16
-"""By default the engine uses at most this many threads, however many cores there are. It is set by judgement."""
+"""The engine uses at most this many threads by default, however many cores there are. It is set by judgement."""
 
 
 class _ShuffleFile:

@@ -35,7 +35,7 @@ _KEYED_BYTES = "key int, payload binary"
 _TREE_BYTES = 128 * 2**20
 """The root of `treeAggregate` may receive at most this many bytes. Spark's default driver has 1 GB."""
 _FETCH_BYTES = 32 * 2**20
-"""When results are merged by key, a Spark partition holds about this many bytes of them.
+"""A Spark partition holds about this many bytes of results, when they are merged by key.
 
 The driver fetches one such Spark partition at a time. The size is set by judgement, well below `_TREE_BYTES`.
 """

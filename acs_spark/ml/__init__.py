@@ -51,7 +51,7 @@ _OPTIONS = {
 _PART_BYTES = 2**20
 """A saved table is cut into parts of this many bytes, one for each row. The size is set by judgement."""
 _READS_BY_SESSION = not pyspark.__version__.startswith("3.")
-"""From Spark 4 a stage's metadata is read through the session. Spark 3 reads it through the context."""
+"""Spark 4 and later read a stage's metadata through the session. Spark 3 reads it through the context."""
 
 
 def _param(name: str, text: str, converter: Any = TypeConverters.toString) -> Any:

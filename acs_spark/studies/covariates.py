@@ -22,7 +22,7 @@ _VALUES_BY_ROWS = {1000: 10_000_000, 1_000_000: 500_000_000}
 """The number of rows of each table is mapped to its number of values, from which its number of variants follows."""
 _QUICK_ROWS = (1000,)
 _CARRIERS = (5, 10, 20, 50, 200)
-"""In 1,000 rows, the variants have these numbers of carriers in turn. They grow as the cube root of the rows."""
+"""The variants of 1,000 rows have these numbers of carriers in turn. The numbers grow as the cube root of the rows."""
 _COEFFICIENTS = 4
 """A variant's regression fits an intercept, the two covariates and the variant."""
 

@@ -17,7 +17,7 @@ ESTIMATORS = {"SAS": "SA", "ACS": "AC", "rACS": "rAC", "centered": "centered"}
 _TIMED_FEATURES = 200
 """This many features are timed together, because one feature takes less time than a call's overhead."""
 _TIMED_REPETITIONS = 3
-"""Only this many repetitions are timed, and the median is reported. The number is set by judgement."""
+"""The report gives the median time of this many repetitions. The number is set by judgement."""
 _PAPER_MICROSECONDS = {
     ("kendall", "SAS"): (340_000, 140, 43, 22),
     ("kendall", "ACS"): (340_000, 150, 47, 26),

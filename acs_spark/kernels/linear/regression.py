@@ -1,4 +1,4 @@
-"""The two steps of least squares that differ from feature to feature, once features have missing values."""
+"""These kernels do the two steps of least squares that differ by feature, once features have missing values."""
 
 from __future__ import annotations
 
@@ -14,29 +14,43 @@ COLLINEAR = 1e-11
 
 @summing_kernel
 def sums_of_rows(entries: Array, features: Array, by_row: Array, scratch: Array, gram: Array, powers: Array) -> None:
-    """Sum over some rows of each of the `features`. An entry is feature's place · all rows + row, and they ascend.
+    """Add up the columns of `by_row`, their squares and their products, over some rows of each of the `features`.
 
-    `gram[feature]` gets the products of the first few columns of `by_row` with all. `powers[feature]` gets each
-    column's sum, and its sum of squares. `scratch` has room for some rows of each column.
+    Args:
+        entries: the rows to sum, in ascending order. Each is (its feature's place in `features`) · (all rows) + row.
+        features: the index of each of these features in `gram` and in `powers`.
+        by_row: the columns, with the shape (rows, columns).
+        scratch: room for some rows of each column, with the shape (columns, some rows).
+        gram: the products of the first few columns with all of them, with the shape (all features, few, columns).
+        powers: each column's sum and its sum of squares, with the shape (all features, 2, columns).
     """
-    (height, columns), start = by_row.shape, 0
+    height, columns = by_row.shape
+    start = 0
     while start < len(entries):
-        place, size = entries[start] // height, 0
+        # The next rows of one feature are transposed into `scratch`, so that each sum runs along memory.
+        place = entries[start] // height
+        size = 0
         while start + size < len(entries) and size < scratch.shape[1] and entries[start + size] < (place + 1) * height:
             row = by_row[entries[start + size] - place * height]
             for column in range(columns):
                 scratch[column, size] = row[column]
             size += 1
-        start, products, sums = start + size, gram[features[place]], powers[features[place]]
+        start += size
+
+        products = gram[features[place]]
+        sums = powers[features[place]]
         for j in range(columns):
-            right, first, second = scratch[j], 0.0, 0.0
+            right = scratch[j]
+            first = 0.0
+            second = 0.0
             for k in range(size):
                 first += right[k]
                 second += right[k] * right[k]
             sums[0, j] += first
             sums[1, j] += second
             for i in range(min(j + 1, len(products))):
-                left, total = scratch[i], 0.0
+                left = scratch[i]
+                total = 0.0
                 for k in range(size):
                     total += left[k] * right[k]
                 products[i, j] += total
@@ -46,27 +60,33 @@ def sums_of_rows(entries: Array, features: Array, by_row: Array, scratch: Array,
 
 @helper
 def _factor(gram: Array, lower: Array) -> int:
-    """Cholesky's, with the reciprocals on the diagonal. A collinear column is passed over. Returns the rank."""
+    """Put the Cholesky factor of `gram` in `lower`, and return the rank. Both have the shape (columns, columns).
+
+    The diagonal holds reciprocals. A collinear column gets 0 there, and so is passed over.
+    """
     rank = 0
     for i in range(len(gram)):
         for j in range(i + 1):
-            left = gram[i, j]
+            remainder = gram[i, j]
             for earlier in range(j):
-                left -= lower[i, earlier] * lower[j, earlier]
+                remainder -= lower[i, earlier] * lower[j, earlier]
             if j < i:
-                lower[i, j] = left * lower[j, j]
+                lower[i, j] = remainder * lower[j, j]
             else:
-                is_new = left > COLLINEAR * gram[i, i]
-                lower[i, i] = 1.0 / np.sqrt(left) if is_new else 0.0
+                is_new = remainder > COLLINEAR * gram[i, i]
+                lower[i, i] = 1.0 / np.sqrt(remainder) if is_new else 0.0
                 rank += is_new
     return rank
 
 
 @kernel
 def whiten(grams: Array, vectors: Array, lower: Array, ranks: Array) -> None:
-    """Solve Lu = v in place for each of `vectors[feature]`, where LLᵀ is the feature's Gram matrix, or the only one.
+    """Solve Lu = v in place for each of `vectors[feature]`, where LLᵀ is the feature's Gram matrix G.
 
     The product of two results is then vᵀG⁻¹w: the part of a covariance that the regression explains.
+
+    `grams` has the shape (1 or features, columns, columns), and `vectors` has the shape (features, vectors, columns).
+    `lower` (columns, columns) is scratch space. `ranks` (features,) gets the rank of each feature's Gram matrix.
     """
     rank = 0
     for feature in range(len(vectors)):
@@ -76,7 +96,7 @@ def whiten(grams: Array, vectors: Array, lower: Array, ranks: Array) -> None:
         for which in range(vectors.shape[1]):
             vector = vectors[feature, which]
             for i in range(len(vector)):
-                left = vector[i]
+                remainder = vector[i]
                 for earlier in range(i):
-                    left -= lower[i, earlier] * vector[earlier]
-                vector[i] = left * lower[i, i]
+                    remainder -= lower[i, earlier] * vector[earlier]
+                vector[i] = remainder * lower[i, i]

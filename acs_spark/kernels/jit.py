@@ -1,4 +1,7 @@
-"""Compile kernels with numba, and cache the machine code where a folder is proven writable."""
+"""This module compiles kernels with numba, and caches the machine code in a folder that is proven writable.
+
+Python calls a kernel. Only compiled code can call a helper.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +30,7 @@ def _sources(folder: Any, prefix: str = "") -> Iterator[tuple[str, bytes]]:
 
 @functools.cache
 def _cached_sources() -> Path | None:
-    """Copy the kernels' sources to a writable folder named after their content, if there is one.
+    """Copy the kernels' sources to a writable folder named after their content. Return it, or None if none is writable.
 
     numba keeps its cache beside a function's source file and watches that file alone. Working from a copy
     lets it cache a zipped or read-only package, and notice a change to a helper in another file.
@@ -44,7 +47,7 @@ def _cached_sources() -> Path | None:
                 (draft / "__pycache__").mkdir(parents=True)
                 for name, text in sources.items():
                     (draft / name).write_bytes(text)
-                with contextlib.suppress(OSError):  # another worker may have won the race
+                with contextlib.suppress(OSError):  # Another worker may have won the race.
                     draft.rename(folder)
         tempfile.TemporaryFile(dir=folder / "__pycache__").close()
     except (OSError, RuntimeError):
@@ -53,12 +56,16 @@ def _cached_sources() -> Path | None:
 
 
 class _IndexForEachSignature:
-    """numba numbers a function's compiled versions in one index, with no lock. Two processes that compile different
+    """This cache file keeps a separate index for each signature of a function.
+
+    numba numbers a function's compiled versions in one index, with no lock. Two processes that compile different
     signatures at once take the same number, and the index then points one signature at the other's code for good.
     """
 
     def __init__(self, folder: str, name: str, source_stamp: Any) -> None:
-        self.folder, self.name, self.source_stamp = folder, name, source_stamp
+        self.folder = folder
+        self.name = name
+        self.source_stamp = source_stamp
 
     def _index(self, key: Any) -> IndexDataCacheFile:
         digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
@@ -69,15 +76,15 @@ class _IndexForEachSignature:
 
     def save(self, key: Any, compiled: Any) -> None:
         index = self._index(key)
-        index.flush()  # it may be damaged
+        index.flush()  # The old index may be damaged.
         index.save(key, compiled)
 
     def flush(self) -> None:
-        """Saving replaces whatever is there."""
+        """Do nothing, since saving replaces whatever is there."""
 
 
 class _ForgivingCache(FunctionCache):
-    """A cache only saves time, so a damaged or unwritable one means compiling again, never an error."""
+    """This cache never raises an error. It only saves time, so a damaged or unwritable one means compiling again."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
@@ -87,7 +94,7 @@ class _ForgivingCache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             return super().load_overload(signature, context)
-        except Exception:  # a truncated pickle can raise nearly anything
+        except Exception:  # A truncated pickle can raise nearly anything.
             return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -96,6 +103,7 @@ class _ForgivingCache(FunctionCache):
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Wrap `function` so that numba compiles it at its first call, and caches it beside the copy of its source."""
     options.update(nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
     folder = _cached_sources()
     if folder is not None:
@@ -103,39 +111,42 @@ def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
         function.__code__ = function.__code__.replace(co_filename=str(copy))
     compiled = numba.njit(**options)(function)
     if folder is not None and hasattr(compiled, "_cache"):
-        with contextlib.suppress(RuntimeError, OSError):  # the folder was cleaned away meanwhile
+        with contextlib.suppress(RuntimeError, OSError):  # The folder may have been cleaned away meanwhile.
             compiled._cache = _ForgivingCache(function)
     return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A serial kernel with strict floating point."""
+    """Compile a serial kernel with strict floating point."""
     return _compile(function)
 
 
 def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A kernel whose sums may be reordered, which lets them use vector instructions."""
+    """Compile a kernel whose sums may be reordered, which lets them use vector instructions."""
     return _compile(function, fastmath={"reassoc"})
 
 
-_INTERNAL = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_HELPER_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A few strict lines that are inlined into kernels."""
-    return numba.njit(fastmath=False, forceinline=True, **_INTERNAL)(function)
+    """Compile a few lines with strict floating point, and inline them into the kernels that call them."""
+    return numba.njit(fastmath=False, forceinline=True, **_HELPER_OPTIONS)(function)
 
 
 def separate_helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A strict hot loop, left as a function so that it has the registers to itself."""
-    return numba.njit(fastmath=False, **_INTERNAL)(function)
+    """Compile a hot loop with strict floating point. It stays a function, so that it has the registers to itself."""
+    return numba.njit(fastmath=False, **_HELPER_OPTIONS)(function)
 
 
 def summing_helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A part of a kernel whose sums may be reordered."""
-    return numba.njit(fastmath={"reassoc"}, **_INTERNAL)(function)
+    """Compile a part of a kernel whose sums may be reordered."""
+    return numba.njit(fastmath={"reassoc"}, **_HELPER_OPTIONS)(function)
 
 
 def inlined_summing_helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same, with a copy for each call, in which a constant argument costs nothing."""
-    return numba.njit(fastmath={"reassoc", "contract"}, forceinline=True, **_INTERNAL)(function)
+    """Compile a part of a kernel whose sums may be reordered, and whose products may be fused with its additions.
+
+    Each call gets its own copy of the code, in which a constant argument costs nothing.
+    """
+    return numba.njit(fastmath={"reassoc", "contract"}, forceinline=True, **_HELPER_OPTIONS)(function)

@@ -1,4 +1,4 @@
-"""Seeded random choices that any task can make alone, from a row's position."""
+"""This module makes seeded random choices from a row's position, so that any task can make them alone."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from acs_spark.kernels.jit import helper, kernel
 
 @helper
 def _mix(word: int) -> int:
-    """The SplitMix64 finalizer."""
+    """Scramble a 64-bit word with the finalizer of SplitMix64."""
     bits = np.uint64(word)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -20,14 +20,20 @@ def _mix(word: int) -> int:
 
 @kernel
 def deal(positions: Array, rows: int, segments: int, round_keys: Array, out: Array) -> None:
-    """Permute 0 … rows−1 with a Feistel network, and deal the result round the segments like cards."""
+    """Permute 0 … rows−1 with a Feistel network, and deal the result round the segments like cards.
+
+    `out` gets the segment of the row at each of the `positions`, and has their shape. `round_keys` holds a key for each
+    round of the network, and their number is even.
+    """
     bits = max(2, 64 - leading_zeros(rows - 1))
     low_bits = bits // 2
-    low_mask, high_mask = (1 << low_bits) - 1, (1 << (bits - low_bits)) - 1
+    low_mask = (1 << low_bits) - 1
+    high_mask = (1 << (bits - low_bits)) - 1
     for k in range(len(positions)):
         place = positions[k]
         while True:
-            high, low = place >> low_bits, place & low_mask
+            high = place >> low_bits
+            low = place & low_mask
             for step in range(0, len(round_keys), 2):
                 high = (high + _mix(low + round_keys[step])) & high_mask
                 low = (low + _mix(high + round_keys[step + 1])) & low_mask
@@ -40,7 +46,10 @@ def deal(positions: Array, rows: int, segments: int, round_keys: Array, out: Arr
 
 @kernel
 def random_keys(positions: Array, seeds: Array, out: Array) -> None:
-    """A random number for each decoy's seed and row. Sorting rows by them gives a uniform permutation."""
+    """Draw a random number for each decoy's seed and each row. Sorting rows by them gives a uniform permutation.
+
+    `out` has the shape (seeds, positions).
+    """
     for index in range(len(seeds)):
         for k in range(len(positions)):
             out[index, k] = _mix(_mix(positions[k]) + seeds[index]) >> 11  # 53 bits, which a float64 holds exactly

@@ -1,8 +1,12 @@
-"""Prefix sums over positions that fill up one at a time.
+"""This module keeps prefix sums over positions that fill up one at a time.
 
 A tree has 16 children a node, and each entry holds the total of its earlier siblings. A query reads one
-entry a level and an update is one vector addition a level. Unlike a Fenwick tree, neither has a branch that
-depends on the data. Counts use a bit set as their lowest level.
+entry a level and an update is one vector addition a level. Unlike in a Fenwick tree, neither has a branch that
+depends on the data.
+
+A tree is a flat array. As in a heap, entry i has the parent i / 16. Its `depth` is the number of bits of a position
+that the levels below the root cover, which is 4 for each level. A counter only counts positions: its lowest level is a
+bit set, and its tree is over the 64-bit words of that set.
 """
 
 from __future__ import annotations
@@ -15,26 +19,26 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.intrinsics import add_to_higher_lanes, popcount, read_then_add_to_higher
 from acs_spark.kernels.jit import helper
 
-_CACHE_LINE = 64
+_CACHE_LINE_BYTES = 64
 
 
 def new_tree(last: int, dtype: type) -> Array:
-    """Room for a tree over positions 0 to `last`, aligned so that a node fills whole cache lines."""
-    space: Array = np.empty(16 ** max(1, (last.bit_length() + 3) // 4) + last + 64, dtype)
-    return space[-space.ctypes.data % _CACHE_LINE // space.itemsize :]
+    """Return room for a tree over positions 0 to `last`, aligned so that a node fills whole cache lines."""
+    levels = max(1, (last.bit_length() + 3) // 4)
+    first_leaf = 16**levels
+    space: Array = np.empty(first_leaf + last + 64, dtype)  # The margin pays for the alignment and the last node.
+    bytes_to_line = -space.ctypes.data % _CACHE_LINE_BYTES
+    return space[bytes_to_line // space.itemsize :]
 
 
 def new_counter(last: int) -> tuple[Array, Array]:
-    """Room for a bit set over positions 0 to `last`, and a tree over its words."""
+    """Return room for a bit set over positions 0 to `last`, and for a tree over its words."""
     return np.empty(last // 64 + 1, np.int64), new_tree(last // 64, np.int32)
 
 
 @helper
 def clear_tree(tree: Array, last: int) -> int:
-    """Empty the tree, and return the bits that its levels below the root cover.
-
-    As in a heap, entry i has the parent i / 16.
-    """
+    """Empty the tree for positions 0 to `last`, and return its depth."""
     depth = 0
     while last >> depth > 15:
         depth += 4
@@ -47,6 +51,7 @@ def clear_tree(tree: Array, last: int) -> int:
 
 @helper
 def _step(tree: Array, index: int, amount: float) -> float:
+    """Return the total of an entry's earlier siblings, and add `amount` to its later ones."""
     total = tree[np.uint64(index)]
     add_to_higher_lanes(tree, index, amount)
     return total
@@ -76,6 +81,7 @@ def sum_then_add(tree: Array, root: Any, depth: int, position: int, amount: floa
 
 @helper
 def clear_counter(bits: Array, tree: Array, last: int) -> int:
+    """Empty the counter for positions 0 to `last`, and return the depth of its tree."""
     for word in range((last >> 6) + 1):
         bits[word] = 0
     return clear_tree(tree, last >> 6)
@@ -84,6 +90,7 @@ def clear_counter(bits: Array, tree: Array, last: int) -> int:
 @helper
 def count_then_mark(bits: Array, tree: Array, root: Any, depth: int, position: int) -> int:
     """Return how many earlier positions are marked; then mark this one."""
-    word, bit = bits[np.uint64(position >> 6)], 1 << (position & 63)
+    word = bits[np.uint64(position >> 6)]
+    bit = 1 << (position & 63)
     bits[np.uint64(position >> 6)] = word | bit
     return popcount(word & (bit - 1)) + sum_then_add(tree, root, depth, position >> 6, 1)

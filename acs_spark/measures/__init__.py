@@ -1,6 +1,15 @@
-"""One file for each measure, with its components, its function g and its test. Nothing here knows Spark.
+"""This package has one file for each measure, with its components, its function g and its test. It knows no Spark.
 
-Read `kendall.py` first, beside example 2 of the paper. `statistics/measure.py` has the interface.
+Read `kendall.py` first, beside example 2 of the paper. `statistics/measure.py` has the interface. The files give the
+same names to the same steps:
+
+    local              estimates each component θ in each cell of a tile.
+    g                  turns the means of the components into the score.
+    local_score        scores each cell by itself, for the method `sas`.
+    under_permutation  gives a test's statistic in each cell, and its variance when the labels are permuted.
+
+Unless its shape is stated, an array that is computed from a tile has a value for each cell, and broadcasts to the
+shape (features, segments). Δx is the difference between the x of two rows.
 """
 
 from __future__ import annotations
@@ -29,10 +38,11 @@ BUILT_IN = {
         MartingaleDifference(),
     )
 }
+"""`BUILT_IN` holds the package's own measures by name."""
 
 
 def find_measure(wanted: object) -> Measure:
-    """A measure itself, a built-in one by name, or a user's by `module:attribute`."""
+    """Return the measure that `wanted` is or names: a built-in one by its name, or a user's by `module:attribute`."""
     if isinstance(wanted, Measure):
         return wanted
     name = str(wanted).strip()

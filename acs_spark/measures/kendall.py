@@ -1,4 +1,4 @@
-"""Kendall's τ: the paper's example 2, in a form that allows ties.
+"""This module defines Kendall's τ, the paper's example 2, in a form that allows ties.
 
 θ₁ = E sgn(Δx)·sgn(Δy), θ₂ = P(Δx ≠ 0), θ₃ = P(Δy ≠ 0), and g = |θ₁| / (4·√θ₂·√θ₃) = |τ_b| / 4.
 Without ties this is the paper's |θ − 1/4|. With ties that form would give a constant column the top score.
@@ -19,10 +19,11 @@ from acs_spark.statistics.tiles.tile import Tile
 
 COMPONENTS = {"concordance": Component(), "untied_x": of_feature_alone(), "untied_y": Component()}
 _LIGHTNESS = 0.36
-"""Under permutation τ has the excess kurtosis −2.16 / n, against a correlation's −6 / n."""
+"""The excess kurtosis of τ under permutation is −2.16 / n, which is this share of a correlation's −6 / n."""
 
 
 def local(tile: Tile) -> Components:
+    """Estimate θ₁ to θ₃ in each cell."""
     pairs = tile.tuples(2)
     return {
         "concordance": sign_products(tile) / pairs,
@@ -32,21 +33,28 @@ def local(tile: Tile) -> Components:
 
 
 def tau_b(theta: Components) -> Array:
+    """Return τ_b, which has a sign."""
     return correlation(theta["concordance"], theta["untied_x"], theta["untied_y"])
 
 
 def g(theta: Components, moments: Moments | None = None) -> Array:
+    """Return the score |τ_b| / 4."""
     return np.abs(tau_b(theta)) / 4
 
 
 def under_permutation(tile: Tile) -> tuple[Array, Array]:
-    """θ₁, and its variance with ties in both variables (Kendall, 1970, chapter 4)."""
-    x, y, pairs = sign_squares(tile.x), sign_squares(tile.y), tile.tuples(2)
+    """Return θ₁, and its variance with ties in both variables (Kendall, 1970, chapter 4)."""
+    x = sign_squares(tile.x)
+    y = sign_squares(tile.y)
+    pairs = tile.tuples(2)
     from_triples = 4 * (x.rows - x.entries) * (y.rows - y.entries) / np.maximum(tile.tuples(3), 1)
-    return sign_products(tile) / pairs, (from_triples + 2 * x.entries * y.entries / pairs) / pairs**2
+    from_pairs = 2 * x.entries * y.entries / pairs
+    return sign_products(tile) / pairs, (from_triples + from_pairs) / pairs**2
 
 
 class Kendall(Measure):
+    """Kendall's τ scores how much more often two rows are concordant than discordant, or the reverse."""
+
     name = "kendall"
     takes_class_sums = True
     needs_stable_order = True

@@ -1,4 +1,4 @@
-"""Pearson correlation: the paper's example 1.
+"""This module defines Pearson correlation, the paper's example 1.
 
 θ₁ = E xy, θ₂ = E x, θ₃ = E y, θ₄ = E x², θ₅ = E y², and g = |θ₁ − θ₂θ₃| / (√(θ₄ − θ₂²)·√(θ₅ − θ₃²)).
 x and y are measured from the mean of the rows pooled so far.
@@ -31,6 +31,7 @@ COMPONENTS = {
 
 
 def local(tile: Tile) -> Components:
+    """Estimate θ₁ to θ₅ in each cell, with x and y measured from the cell's own means."""
     zero = np.zeros_like(tile.n)
     return {
         "product": tile.x.moments.covariance,
@@ -42,6 +43,7 @@ def local(tile: Tile) -> Components:
 
 
 def shift(theta: Components, dx: Array, dy: Array, share: Array) -> Components:
+    """Return the components of x + dx and y + dy."""
     return {
         "product": theta["product"] + dx * theta["mean_y"] + dy * theta["mean_x"] + dx * dy,
         "mean_x": theta["mean_x"] + dx,
@@ -52,6 +54,7 @@ def shift(theta: Components, dx: Array, dy: Array, share: Array) -> Components:
 
 
 def r(theta: Components) -> Array:
+    """Return the correlation, which has a sign."""
     return correlation(
         theta["product"] - theta["mean_x"] * theta["mean_y"],
         positive(theta["square_x"] - theta["mean_x"] ** 2, theta["square_x"]),
@@ -60,22 +63,28 @@ def r(theta: Components) -> Array:
 
 
 def g(theta: Components, moments: Moments) -> Array:
+    """Return the score |r|."""
     return np.abs(r(theta))
 
 
 def local_score(tile: Tile) -> Array:
+    """Return the absolute correlation of each cell."""
     return np.abs(correlation(tile.x.moments.covariance, tile.x.moments.variance, tile.y.moments.variance))
 
 
 def under_permutation(tile: Tile) -> tuple[Array, Array]:
-    """The covariance, and its variance var(x)·var(y) / (n − 1)."""
+    """Return the covariance, and its variance var(x)·var(y) / (n − 1)."""
     return tile.x.moments.covariance, tile.x.moments.variance * tile.y.moments.variance / np.maximum(tile.n - 1, 1)
 
 
 def _shift_powers(theta: Components, dx: Array, dy: Array, share: Array) -> Components:
+    """Return the means of the first four powers of x + dx and of y + dy. Any other term stays as it is."""
     moved = dict(theta)
     for side, d in (("x", dx), ("y", dy)):
-        first, second, third, fourth = (theta[f"{side}{power}"] for power in range(1, 5))
+        first = theta[f"{side}1"]
+        second = theta[f"{side}2"]
+        third = theta[f"{side}3"]
+        fourth = theta[f"{side}4"]
         moved[f"{side}1"] = first + d
         moved[f"{side}2"] = second + d * (2 * first + d)
         moved[f"{side}3"] = third + d * (3 * second + d * (3 * first + d))
@@ -84,7 +93,7 @@ def _shift_powers(theta: Components, dx: Array, dy: Array, share: Array) -> Comp
 
 
 class CorrelationTest(IndependenceTest):
-    """The moments give the centralized r whatever the segments, so all rows are permuted as one.
+    """This test permutes all rows as one, since the moments give the centralized r whatever the segments.
 
     The statistic is z = r·√(n − 1). On normal data its tail is that of Student's test.
     """
@@ -96,6 +105,7 @@ class CorrelationTest(IndependenceTest):
         return AverageLayout(powers_of_x | powers_of_y, shift=_shift_powers)
 
     def terms(self, tile: Tile) -> tuple[Array, Components]:
+        """Return each cell's number of rows, and the first four central moments of x and of y."""
         terms: Components = {}
         for side, cell in (("x", tile.x.moments), ("y", tile.y.moments)):
             terms |= {
@@ -107,18 +117,34 @@ class CorrelationTest(IndependenceTest):
         return tile.n, terms
 
     def log_p(self, weight: Array, means: Components, moments: Moments) -> Array:
-        x, y = (null_moments.of_pooled(means, moments, side) for side in "xy")
+        x = null_moments.of_pooled(means, moments, "x")
+        y = null_moments.of_pooled(means, moments, "y")
         z = np.abs(correlation(moments.covariance, moments.variance_x, moments.variance_y)) * np.sqrt(moments.n - 1)
         z = z / np.sqrt(self._inflation(means))
         return tails.two_sided(null_distribution(x, y, moments.n), z, moments.n)
 
     def _inflation(self, means: Components) -> Array | float:
+        """Return the statistic's variance as a multiple of its variance under permutation."""
         return 1.0
 
 
-class RobustCorrelationTest(CorrelationTest):
-    """A feature that affects censoring changes the variance of log-rank scores, which permutation does not allow for.
+def _mean_product_of_squares(tile: Tile) -> Array:
+    """Return the mean of x²y² in each cell, for centred x and y."""
+    x = tile.x
+    y_squares = tile.y.centred**2  # (1 or features, rows)
+    if isinstance(x, SparseCells):
+        # For a value u and the mean μ, x² = u(u − 2μ) + μ². Only the stored values have the first term.
+        stored = x.scaled * (x.scaled - 2 * x.by_entry(x.scaled_mean)) * y_squares[0, x.rows]  # (entries,)
+        return x.total(stored) / tile.n + x.scaled_mean**2 * tile.y.moments.variance
+    is_present = x.places < np.repeat(tile.count, np.diff(tile.bounds), axis=1)  # (features, rows)
+    products = np.where(is_present, x.centred**2 * y_squares, 0.0)
+    return np.add.reduceat(products, tile.bounds[:-1], axis=1) / tile.n
 
+
+class RobustCorrelationTest(CorrelationTest):
+    """This test is for survival times, and allows for a label whose variance depends on the feature.
+
+    A feature that affects censoring changes the variance of log-rank scores, which permutation does not allow for.
     So the variance is the larger of the permutation's and White's (1980), which is Σ x²y² for centred x and y.
     """
 
@@ -128,20 +154,16 @@ class RobustCorrelationTest(CorrelationTest):
         return replace(plain, components={**plain.components, "x2y2": Component((2, 2))})
 
     def terms(self, tile: Tile) -> tuple[Array, Components]:
-        (weight, terms), x, squares = super().terms(tile), tile.x, tile.y.centred**2
-        if isinstance(x, SparseCells):
-            stored = x.scaled * (x.scaled - 2 * x.by_entry(x.scaled_mean)) * squares[0, x.rows]
-            mean = x.total(stored) / tile.n + x.scaled_mean**2 * tile.y.moments.variance
-        else:
-            is_present = x.places < np.repeat(tile.count, np.diff(tile.bounds), axis=1)
-            mean = np.add.reduceat(np.where(is_present, x.centred**2 * squares, 0.0), tile.bounds[:-1], axis=1) / tile.n
-        return weight, terms | {"x2y2": mean}
+        weight, terms = super().terms(tile)
+        return weight, terms | {"x2y2": _mean_product_of_squares(tile)}
 
     def _inflation(self, means: Components) -> Array | float:
         return np.maximum(means["x2y2"] * reciprocal(means["x2"] * means["y2"]), 1.0)
 
 
 class Pearson(Measure):
+    """Pearson correlation scores a linear relation."""
+
     name = "pearson"
     tests_mean = True
     sorts = False
@@ -153,4 +175,5 @@ class Pearson(Measure):
         return Estimator(1, COMPONENTS, local, g, signed=r, shift=shift, is_centralized=not isinstance(label, Survival))
 
     def test(self, label: LabelKind) -> IndependenceTest:
-        return (RobustCorrelationTest if isinstance(label, Survival) else CorrelationTest)(1, (1, 1), under_permutation)
+        test_class = RobustCorrelationTest if isinstance(label, Survival) else CorrelationTest
+        return test_class(1, (1, 1), under_permutation)

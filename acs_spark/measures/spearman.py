@@ -1,4 +1,4 @@
-"""Spearman's ρ, from kernels of degree 3.
+"""This module defines Spearman's ρ, from kernels of degree 3.
 
 θ₁ = E sgn(x₁−x₂)·sgn(y₁−y₃), θ₂ = E sgn(x₁−x₂)·sgn(x₁−x₃), θ₃ is θ₂ for y, and g = |θ₁| / (√θ₂·√θ₃).
 The sample coefficient mixes in τ with a weight near 3/n. These components do not, so small segments add no bias.
@@ -25,20 +25,30 @@ COMPONENTS = {"rank_covariance": Component(), "rank_variance_x": of_feature_alon
 
 @shared
 def rank_products(tile: Tile) -> Array:
+    """Return Σaᵢbᵢ in each cell, where aᵢ and bᵢ are twice the centred midranks of x and of y."""
     if isinstance(tile, ClassTile):
         return tile.n * tile.class_signs
-    if isinstance(tile, SparseTile):  # the label's row sums add to zero, so ranks can be measured from the zeros'
-        x, negative = tile.x, tile.x.by_cell(tile.x.absent[0])
-        rank_sums = sign_row_sums(x.stored)[0] + x.by_entry(x.zeros) * np.sign(x.stored.ascending[0])
-        at_zero = 2 * negative + x.zeros - x.count
-        return x.total((rank_sums - x.by_entry(at_zero)) * sign_row_sums(tile.y)[0, x.ascending_rows])
+    if isinstance(tile, SparseTile):
+        return _sparse_rank_products(tile)
     out = tile.x.per_cell()
     ranks.products_in_order(tile.x.order, sign_row_sums(tile.x), sign_row_sums(tile.y), tile.bounds, tile.count, out)
     return out
 
 
+def _sparse_rank_products(tile: SparseTile) -> Array:
+    """Return Σaᵢbᵢ from the stored values alone. The bᵢ add to zero, so aᵢ can be measured from that of the zeros."""
+    x = tile.x
+    negative = x.by_cell(x.absent[0])
+    at_stored = sign_row_sums(x.stored)[0] + x.by_entry(x.zeros) * np.sign(x.stored.ascending[0])  # (entries,)
+    at_zero = 2 * negative + x.zeros - x.count
+    return x.total((at_stored - x.by_entry(at_zero)) * sign_row_sums(tile.y)[0, x.ascending_rows])
+
+
 def local(tile: Tile) -> Components:
-    x, y, triples = sign_squares(tile.x), sign_squares(tile.y), tile.tuples(3)
+    """Estimate θ₁ to θ₃ in each cell."""
+    x = sign_squares(tile.x)
+    y = sign_squares(tile.y)
+    triples = tile.tuples(3)
     return {
         "rank_covariance": (rank_products(tile) - sign_products(tile)) / triples,
         "rank_variance_x": (x.rows - x.entries) / triples,
@@ -47,24 +57,29 @@ def local(tile: Tile) -> Components:
 
 
 def rho(theta: Components) -> Array:
+    """Return ρ, which has a sign."""
     return correlation(theta["rank_covariance"], theta["rank_variance_x"], theta["rank_variance_y"])
 
 
 def g(theta: Components, moments: Moments) -> Array:
+    """Return the score |ρ|."""
     return np.abs(rho(theta))
 
 
 def local_score(tile: Tile) -> Array:
+    """Return the absolute sample coefficient of each cell, which is the correlation of its midranks."""
     return np.abs(correlation(rank_products(tile), sign_squares(tile.x).rows, sign_squares(tile.y).rows))
 
 
 def under_permutation(tile: Tile) -> tuple[Array, Array]:
-    """Σaᵢbᵢ for the centred ranks, and its variance Σaᵢ²·Σbᵢ² / (n − 1), both scaled by n³."""
+    """Return Σaᵢbᵢ / n³ for the centred ranks, and its variance. That of Σaᵢbᵢ is Σaᵢ²·Σbᵢ² / (n − 1)."""
     variance = sign_squares(tile.x).rows * sign_squares(tile.y).rows / (tile.n - 1)
     return rank_products(tile) / tile.n**3, variance / tile.n**6
 
 
 class Spearman(Measure):
+    """Spearman's ρ scores the correlation of the ranks."""
+
     name = "spearman"
     takes_class_sums = True
     needs_stable_order = True

@@ -90,7 +90,7 @@ class CsvSource(TextSource[CsvReport]):
     def revise(self, report: CsvReport) -> bool:
         """A column that is empty in the sample takes its kind from its first values, wherever they are."""
         late: dict[str, list[list[str]]] = {}
-        for (name, cell), count in sorted(report.late_cells.items()):
+        for (name, cell), count in sorted(report.late_values.items()):
             late.setdefault(name, []).extend([[cell]] * count)
         revised = False
         for place, column in enumerate(self.columns):
@@ -101,7 +101,7 @@ class CsvSource(TextSource[CsvReport]):
                 for dialect in self.dialects:
                     dialect.units.update((column.name, unit) for unit in contents.units.values())
                     if mark and not dialect.shows_decimals:
-                        dialect.style, dialect.shows_decimals = numbers.Style.grouped(mark), True
+                        dialect.style, dialect.shows_decimals = numbers.Style.with_separators(mark), True
         self._share_units()
         return revised
 
@@ -145,15 +145,15 @@ class CsvSource(TextSource[CsvReport]):
                     )
 
     def review(self, report: CsvReport, roles: Roles) -> None:
-        for name, numeric_cells in report.numeric_cells.items():
-            if 2 * numeric_cells >= report.cells[name]:
-                example = report.a_number[name]
+        for name, numeric_cells in report.numbers_seen.items():
+            if 2 * numeric_cells >= report.values_seen[name]:
+                example = report.first_number[name]
                 if name not in roles.skipped:
                     raise ScreeningError(
                         f"Column {name} has no name and is empty at first, but later holds numbers such as "
                         f"{example!r}. Name it in the header."
                     )
-                word = f" such as {report.a_word[name]!r}" if name in report.a_word else ""
+                word = f" such as {report.first_word[name]!r}" if name in report.first_word else ""
                 raise ScreeningError(
                     f"Column {name!r} starts with text{word}, but most of it is numbers such as {example!r}. If "
                     "the text means "
@@ -179,17 +179,17 @@ class CsvSource(TextSource[CsvReport]):
 
 
 def _keep_first_values(name: str, cells: pa.Array, report: CsvReport) -> None:
-    first = cells.drop_null()[: max(0, _LATE_VALUES - report.cells[name])].to_pylist()
-    report.cells[name] += len(first)
-    report.late_cells.update((name, cell[:60]) for cell in first)
+    first = cells.drop_null()[: max(0, _LATE_VALUES - report.values_seen[name])].to_pylist()
+    report.values_seen[name] += len(first)
+    report.late_values.update((name, cell[:60]) for cell in first)
 
 
 def _count_numbers(name: str, cells: pa.Array, report: CsvReport) -> None:
     cells = cells.drop_null()
     numeric = numbers.look_numeric(cells)
-    report.cells[name] += len(cells)
+    report.values_seen[name] += len(cells)
     if numeric.any():
-        report.numeric_cells[name] += int(numeric.sum())
-        report.a_number.setdefault(name, cells[int(numeric.argmax())].as_py())
+        report.numbers_seen[name] += int(numeric.sum())
+        report.first_number.setdefault(name, cells[int(numeric.argmax())].as_py())
     if not numeric.all():
-        report.a_word.setdefault(name, cells[int(numeric.argmin())].as_py()[:60])
+        report.first_word.setdefault(name, cells[int(numeric.argmin())].as_py()[:60])

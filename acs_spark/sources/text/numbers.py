@@ -16,7 +16,7 @@ from acs_spark.options import TextOptions
 _MISSING = ["NA", "N/A", "n/a", "NaN", "nan", "NAN", "?", "null", "NULL", "Null", "#N/A", "#NA", "<NA>", "\\N"]
 _MISSING_NUMBER = ["None", "na", "-nan", "-NaN"]
 """In a text label, these could be classes."""
-_GROUP_MARKS = " '’\u00a0\u202f\u2009"
+_PLAIN_SEPARATORS = " '’\u00a0\u202f\u2009"
 _AMBIGUOUS = r"^[-+−(]?[1-9]\d{{0,2}}[{}]\d{{3}}[-)]?$"
 BOOLEAN = r"^(?i:true|false)$"
 ERROR_CODE = r"#(?:¡|¿)?[A-Z][A-Z/0_]+[!?]|#N/[AD]|#NV|#GETTING_DATA|#{3,}|Err:\d{3}"
@@ -64,8 +64,8 @@ class Style:
     """The characters that may group digits."""
 
     @classmethod
-    def grouped(cls, decimal: str) -> Style:
-        return cls(decimal, ("," if decimal == "." else ".") + _GROUP_MARKS)
+    def with_separators(cls, decimal: str) -> Style:
+        return cls(decimal, ("," if decimal == "." else ".") + _PLAIN_SEPARATORS)
 
     @property
     def pattern(self) -> str:
@@ -89,13 +89,13 @@ class Style:
 
 def look_numeric(cells: pa.Array, thousands: str | None = None) -> Array:
     """Which cells are numbers in any usual style, or with the given separator."""
-    styles = [Style.grouped(mark) for mark in ".,"] + [Style(mark, thousands) for mark in ".," if thousands]
+    styles = [Style.with_separators(mark) for mark in ".,"] + [Style(mark, thousands) for mark in ".," if thousands]
     return matching(plain_digits(cells), "|".join(style.pattern for style in styles))
 
 
 def decimal_mark(cells: pa.Array) -> str | None:
     """The one that most of these numbers demand, if any does."""
-    as_point, as_comma = (matching(cells, Style.grouped(mark).pattern) for mark in ".,")
+    as_point, as_comma = (matching(cells, Style.with_separators(mark).pattern) for mark in ".,")
     points, commas = (as_point & ~as_comma).sum(), (as_comma & ~as_point).sum()
     return None if not points + commas else "." if points >= commas else ","
 
@@ -107,14 +107,14 @@ def detect_style(
     decimal = options.decimal or {".": ",", ",": "."}.get(options.thousands or "") or decimal_mark(cells)
     if decimal is None:
         return _without_evidence(cells, names, delimiter, options, path)
-    return (Style.grouped(decimal) if options.thousands is None else Style(decimal, options.thousands)), None
+    return (Style.with_separators(decimal) if options.thousands is None else Style(decimal, options.thousands)), None
 
 
 def _without_evidence(
     cells: pa.Array, names: list[str], delimiter: str, options: TextOptions, path: str
 ) -> tuple[Style, str | None]:
     """Every number is whole, or reads either way, like 1,234. Only the marks that cannot be decimal may group."""
-    thousands = _GROUP_MARKS if options.thousands is None else options.thousands
+    thousands = _PLAIN_SEPARATORS if options.thousands is None else options.thousands
     ambiguous = matching(cells, _AMBIGUOUS.format("," if delimiter == "," else ".,"))
     if not ambiguous.any():
         return Style(".", thousands), None

@@ -34,13 +34,13 @@ class CsvReport(ScanReport):
     bad_rows: int = 0
     files_with_totals: set[str] = field(default_factory=set)
     error_codes: Counter[str] = field(default_factory=Counter)
-    late_cells: Counter[tuple[str, str]] = field(default_factory=Counter)
+    late_values: Counter[tuple[str, str]] = field(default_factory=Counter)
     """The first cells of each column that was empty in the sample, with its name."""
-    cells: Counter[str] = field(default_factory=Counter)
+    values_seen: Counter[str] = field(default_factory=Counter)
     """How many were looked at, in those columns and in the ones that the sample showed to be text."""
-    numeric_cells: Counter[str] = field(default_factory=Counter)
-    a_number: dict[str, str] = field(default_factory=dict)
-    a_word: dict[str, str] = field(default_factory=dict)
+    numbers_seen: Counter[str] = field(default_factory=Counter)
+    first_number: dict[str, str] = field(default_factory=dict)
+    first_word: dict[str, str] = field(default_factory=dict)
 
 
 class Parser:
@@ -213,7 +213,7 @@ class Parser:
         """Zero needs no unit, and accounts show their currency only now and then."""
         column_units = [self.dialect.units.get(name) for name in names]
         expected = pa.array(column_units, pa.string()).take(np.repeat(np.arange(len(names)), rows))
-        bare, found = units.split(pc.if_else(expected.is_valid(), cells, None))
+        bare, found = units.separate(pc.if_else(expected.is_valid(), cells, None))
         is_money = np.repeat([unit is not None and units.is_currency(unit) for unit in column_units], rows)
         excused = numbers.matching(found, "^$") & (is_money | numbers.matching(bare, r"^[-+]?[0.,]+$"))
         wrong = pc.not_equal(found, expected).fill_null(False).to_numpy(zero_copy_only=False) & ~excused
@@ -238,7 +238,7 @@ class Parser:
 
     def _stray(self, chunk: Chunk, name: str, value: str) -> ScreeningError:
         place = self._place(chunk, name, value)
-        if units.split(pa.array([value]))[1][0].as_py():
+        if units.separate(pa.array([value]))[1][0].as_py():
             remedy = "Other values have no unit, and units cannot be mixed: convert it, or list it in --null-values."
         elif numbers.look_numeric(pa.array([value]))[0]:
             remedy = f"The decimal mark was taken to be {self.dialect.style.decimal!r}: give --decimal or --thousands."

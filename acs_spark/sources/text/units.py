@@ -26,7 +26,7 @@ _SIMPLE = (
 _KNOWN = re.compile(rf"(?:{_SIMPLE})(?:/(?:{_SIMPLE}))?")
 
 
-def split(cells: pa.Array) -> tuple[pa.Array, pa.Array]:
+def separate(cells: pa.Array) -> tuple[pa.Array, pa.Array]:
     """Each cell without its unit, and the unit: empty for a bare number, null for a cell that is no quantity."""
     sign, before, number, after, close = pc.extract_regex(cells, _QUANTITY).flatten()
     unit = pc.replace_substring_regex(pc.binary_join_element_wise(before, after, ""), r"^(\pL{2,})s$", r"\1")
@@ -47,7 +47,7 @@ def look_like_quantities(cells: pa.Array, thousands: str | None = None) -> Array
     """Which cells are numbers, bare or with a unit that is known."""
     numeric = numbers.look_numeric(cells, thousands)
     if (~numeric & numbers.matching(numbers.plain_digits(cells), r"\d")).any():  # the pattern is slow to compile
-        bare, unit = split(numbers.plain_digits(cells.filter(pa.array(~numeric))))
+        bare, unit = separate(numbers.plain_digits(cells.filter(pa.array(~numeric))))
         known = [name for name in unit.unique().to_pylist() if name and is_known(name)]
         has_unit = pc.is_in(unit, pa.array(known, pa.string())).to_numpy(zero_copy_only=False)
         numeric = numeric.copy()

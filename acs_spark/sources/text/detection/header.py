@@ -47,7 +47,7 @@ class _Evidence:
         cells = numbers.cleaned(pa.array(fields, pa.string()), self.options, numeric=True)
         values = numbers.look_numeric(cells, self.options.thousands) | numbers.matching(cells, numbers.BOOLEAN)
         if self.has_unit.any():
-            values = values | (self.has_unit & numbers.look_numeric(units.split(cells)[0]))
+            values = values | (self.has_unit & numbers.look_numeric(units.separate(cells)[0]))
         return cells.is_valid().to_numpy(zero_copy_only=False) & ~values, values
 
     def is_only_words(self, fields: list[str]) -> bool:

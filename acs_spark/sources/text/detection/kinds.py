@@ -27,12 +27,12 @@ class Contents(NamedTuple):
     kinds: list[Kind]
     units: dict[int, str]
     """By column, for the numbers that carry one."""
-    cells: pa.Array
+    values: pa.Array
     """In row order: trimmed, null where missing, and without those units."""
 
     def of_numbers(self) -> pa.Array:
         numeric = [kind in ("number", "boolean") for kind in self.kinds]
-        return self.cells.filter(pa.array(np.tile(numeric, len(self.cells) // len(numeric))))
+        return self.values.filter(pa.array(np.tile(numeric, len(self.values) // len(numeric))))
 
 
 def _bands(words: pa.Array, cells: pa.Array, width: int) -> list[int]:
@@ -56,7 +56,7 @@ def contents_of(rows: list[list[str]], width: int, options: TextOptions, as_text
         as_text = [*as_text, *_bands(pc.if_else(numeric, None, cells), cells, width)]
     found = {}
     if (odd := present & ~numeric & numbers.matching(cells, r"\d")).any():
-        bare, unit = units.split(pc.if_else(odd, cells, None))
+        bare, unit = units.separate(pc.if_else(odd, cells, None))
         texts, names = (values.to_numpy(zero_copy_only=False).reshape(-1, width) for values in (cells, unit))
         for column in np.flatnonzero(odd.reshape(-1, width).any(axis=0)).tolist():
             filled = present[column::width]

@@ -1,4 +1,8 @@
-"""Parse one chunk of a CSV file with Arrow, and say exactly what is wrong where it cannot."""
+"""This module parses one chunk of a CSV file with Arrow.
+
+Arrow parses plain numbers by itself, which is the fast way. If a chunk holds any other spelling, its numeric columns
+are read as text and respelled, which is the slow way. A field that neither way can read is named in an error.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -21,29 +25,189 @@ from acs_spark.sources.names import Names
 from acs_spark.sources.text import comments, numbers, units
 from acs_spark.sources.text.detection.dialect import Dialect
 from acs_spark.sources.text.detection.kinds import are_text_rows
-from acs_spark.sources.text.lines import Chunk
+from acs_spark.sources.text.lines import Chunk, start_of_line
 from acs_spark.sources.text.records import Record, records, squeeze_spaces
 
-_TOTAL = r"(?i:(?:grand |sub)?total[se]?(?: \w+| ?\(.*\))?|summe|gesamt\w*|somme|suma|合計|合计|总计|итого)"
-_FIRST_FIELD_TOTAL = r"(?i:sum|average|mean|median)|All"
-_NOT_DATA = ("# ", "```")  # a comment, or the end of a Markdown code block
+_LATE_VALUES = 50
+"""A task keeps this many values of a column that was empty in the sample, to tell its kind. It is set by judgement."""
+_KEPT_CHARACTERS = 60
+"""A report holds this much of a value, so that it stays small however long the text is. It is set by judgement."""
 
 
 @dataclass
 class CsvReport(ScanReport):
+    """A CSV report holds what a task found that the sample could not show. Columns are keyed by their names.
+
+    A late column is one that was empty in the sample. A watched column is one that the sample had set aside.
+    """
+
     bad_rows: int = 0
+    """`bad_rows` counts the rows that were dropped for having the wrong number of fields."""
     files_with_totals: set[str] = field(default_factory=set)
+    """`files_with_totals` holds the paths of the files that lost a row of totals."""
     error_codes: Counter[str] = field(default_factory=Counter)
+    """`error_codes` counts each of a spreadsheet's error codes, such as #DIV/0!."""
     late_values: Counter[tuple[str, str]] = field(default_factory=Counter)
-    """The first cells of each column that was empty in the sample, with its name."""
+    """`late_values` counts the first values of the late columns. A key is the column's name and the value."""
     values_seen: Counter[str] = field(default_factory=Counter)
-    """How many were looked at, in those columns and in the ones that the sample showed to be text."""
+    """`values_seen` counts the values that were looked at, in each late column and in each watched column."""
     numbers_seen: Counter[str] = field(default_factory=Counter)
+    """`numbers_seen` counts the numbers among the values of each watched column."""
     first_number: dict[str, str] = field(default_factory=dict)
+    """`first_number` holds an example of a number in each watched column, for a message."""
     first_word: dict[str, str] = field(default_factory=dict)
+    """`first_word` holds an example of any other value in each watched column, for a message."""
+
+    def keep_first_values(self, name: str, values: pa.Array) -> None:
+        """Keep the first of a late column's `values`, which have the shape (rows,), until there are enough."""
+        room = max(0, _LATE_VALUES - self.values_seen[name])
+        first = values.drop_null()[:room].to_pylist()
+        self.values_seen[name] += len(first)
+        self.late_values.update((name, value[:_KEPT_CHARACTERS]) for value in first)
+
+    def count_numbers(self, name: str, values: pa.Array) -> None:
+        """Count the numbers among a watched column's `values`, which have the shape (rows,)."""
+        present = values.drop_null()
+        is_number = numbers.look_numeric(present)
+        self.values_seen[name] += len(present)
+        if is_number.any():
+            self.numbers_seen[name] += int(is_number.sum())
+            number = present[int(is_number.argmax())].as_py()
+            self.first_number.setdefault(name, number)
+        if not is_number.all():
+            word = present[int(is_number.argmin())].as_py()
+            self.first_word.setdefault(name, word[:_KEPT_CHARACTERS])
+
+
+_TOTAL = r"(?i:(?:grand |sub)?total[se]?(?: \w+| ?\(.*\))?|summe|gesamt\w*|somme|suma|合計|合计|总计|итого)"
+"""These words mark a row of totals, in whichever field they stand."""
+_FIRST_FIELD_TOTAL = r"(?i:sum|average|mean|median)|All"
+"""These words mark a row of totals only in the first field that is not empty."""
+
+
+def without_totals(text: bytes, dialect: Dialect, path: str, report: CsvReport) -> bytes:
+    """Drop the rows of totals from the end of a file's last `text`, and record in the `report` that it had some."""
+    # Detection has judged the very last row by its numbers. A row above that one goes only by its words.
+    holds_sums = dialect.ends_with_sums
+    while True:
+        body = text.rstrip()
+        start = start_of_line(body, len(body))
+        earlier = body[:start]
+        last_line = body[start:].decode(errors="replace")
+        if not (holds_sums or _names_a_total(last_line, earlier, dialect.delimiter)):
+            return text
+        report.files_with_totals.add(path)
+        text = earlier
+        holds_sums = False
+
+
+def _names_a_total(line: str, earlier: bytes, delimiter: str) -> bool:
+    """Tell whether a line calls itself a total. A word that the `earlier` text has too is a category instead."""
+    stripped = (part.strip(" \t:\"'") for part in line.split(delimiter))
+    filled = [value for value in stripped if value]
+    for place, value in enumerate(filled):
+        if not value[0].isalpha():
+            continue
+        pattern = f"{_TOTAL}|{_FIRST_FIELD_TOTAL}" if place == 0 else _TOTAL
+        if re.fullmatch(pattern, value):
+            same_word = rb"(?<!\w)" + re.escape(value.encode()) + rb"(?!\w| \w)"
+            return not re.search(same_word, earlier)
+    return False
+
+
+_SHOWN_CHARACTERS = 60
+"""A message quotes this much of a value or a row, so that it stays readable. It is set by judgement."""
+
+
+@dataclass(frozen=True)
+class ParseErrors:
+    """A `ParseErrors` makes the errors for one split of a file. Each names the line at fault, and gives a remedy."""
+
+    dialect: Dialect
+    path: str
+    roles: Roles
+    lines_before_split: Callable[[], int | None]
+    """`lines_before_split` counts the file's lines before this split, or gives None if that cannot be known."""
+
+    def mixed_units(self, chunk: Chunk, name: str, value: str) -> ScreeningError:
+        """Make the error for a `value` that lacks the unit of its column."""
+        place = self._place_of_value(chunk, name, value)
+        return ScreeningError(
+            f"Column {name!r} mixes units: most values are in {self.dialect.units[name]!r}, but it holds {value!r} "
+            f"({place}). Convert them to one unit, or give --exclude {name!r}."
+        )
+
+    def not_a_number(self, chunk: Chunk, name: str, value: str) -> ScreeningError:
+        """Make the error for a `value` that cannot be read, in a column of numbers."""
+        place = self._place_of_value(chunk, name, value)
+        problem = f"Column {name!r} was read as numbers, but holds {value[:_SHOWN_CHARACTERS]!r} ({place})."
+        return ScreeningError(f"{problem} {self._remedy_for_value(value)} {self._remedy_for_column(name)}".strip())
+
+    def _remedy_for_value(self, value: str) -> str:
+        as_array = pa.array([value])
+        if units.separate(as_array).unit[0].as_py():
+            return "Other values have no unit, and units cannot be mixed: convert it, or list it in --null-values."
+        if numbers.look_numeric(as_array)[0]:
+            return f"The decimal mark was taken to be {self.dialect.style.decimal!r}: give --decimal or --thousands."
+        return f"If it means missing, give --null-values {value[:_SHOWN_CHARACTERS]!r}."
+
+    def _remedy_for_column(self, name: str) -> str:
+        if self.roles.row_names is not None:
+            # A column of a table that is to be transposed is a sample, which no option names.
+            return ""
+        if any(label.name == name for label in self.roles.labels):
+            return "If the labels are classes, give --label-type classes."
+        return f"If it holds categories, give --categorical {name!r}. To leave it out, give --exclude {name!r}."
+
+    def unparsable(self, chunk: Chunk, error: pa.ArrowInvalid) -> ScreeningError:
+        """Make the error for a chunk that Arrow cannot read even as text. The usual cause is a row of another width."""
+        width = len(self.dialect.names)
+        row = self._first_row(chunk, lambda row: len(row.fields) != width)
+        place = self._place_of_row(chunk, row)
+        if row is None:
+            return ScreeningError(f"Cannot parse {place}: {first_line(error)}. Check --delimiter and --quote.")
+        shown = self.dialect.delimiter.join(row.fields)[:_SHOWN_CHARACTERS]
+        return ScreeningError(
+            f"A row has {len(row.fields):,} fields where {width:,} are expected ({place}): {shown!r}. "
+            "Correct it, or drop such rows with --skip-bad-rows. If many rows differ, check --delimiter, --quote "
+            "and --skip-rows."
+        )
+
+    def _first_row(self, chunk: Chunk, is_wanted: Callable[[Record], bool]) -> Record | None:
+        rows = records(chunk.text.decode(), self.dialect.delimiter, self.dialect.quote)
+        return next(filter(is_wanted, rows), None)
+
+    def _place_of_value(self, chunk: Chunk, name: str, value: str) -> str:
+        """Say where a `value` first occurs in the column with this `name`."""
+        index = self.dialect.names.index(name)
+        row = self._first_row(chunk, lambda row: index < len(row.fields) and row.fields[index].strip() == value)
+        return self._place_of_row(chunk, row)
+
+    def _place_of_row(self, chunk: Chunk, row: Record | None) -> str:
+        """Say where a row is: the file's path, with the number of its line if that can be known."""
+        before_split = self.lines_before_split()
+        if row is None or before_split is None:
+            return self.path
+        line = before_split + chunk.lines_before + row.lines_before + 1
+        return f"{self.path}, line {line:,}"
+
+
+_NOT_DATA = ("# ", "```")
+"""A line of another width is no bad row if it starts as a comment does, or ends a Markdown code block."""
+_END_OF_FILE = "\x1a"
+"""Some programs for DOS and Windows end a file with this character."""
+
+
+class Parsed(NamedTuple):
+    """A parsed chunk has its `columns` by name, each with the shape (rows,), and its number of `rows`."""
+
+    columns: dict[str, Any]
+    rows: int
 
 
 class Parser:
+    """A parser turns the chunks of one split into columns."""
+
     def __init__(
         self,
         dialect: Dialect,
@@ -53,120 +217,86 @@ class Parser:
         lines_before_split: Callable[[], int | None],
     ) -> None:
         """`lines_before_split` gives the number of lines before this split, if that can be known."""
-        self.dialect, self.path, self.options, self.roles, self.lines_before_split = (
-            dialect,
-            path,
-            options,
-            roles,
-            lines_before_split,
-        )
+        self.dialect = dialect
+        self.path = path
+        self.options = options
+        self.roles = roles
+        self.errors = ParseErrors(dialect, path, roles, lines_before_split)
         self.missing = numbers.missing_words(options, numeric=True)
+        self.is_transposed = TEXT_ROWS in roles.non_features
 
-    def parse(
-        self, chunk: Chunk, numeric: Sequence[str], texts: Sequence[str], report: CsvReport
-    ) -> tuple[dict[str, Any], int]:
-        """Returns the columns, and the number of rows."""
-        text = self._without_totals(self._tidy(chunk.text), report) if chunk.ends_file else self._tidy(chunk.text)
+    def parse(self, chunk: Chunk, numeric: Sequence[str], texts: Sequence[str], report: CsvReport) -> Parsed:
+        """Parse the `numeric` columns of a chunk as doubles, and the `texts` as trimmed text. A gap is null.
+
+        A numeric column that has an offset stays text, so that no digit is lost before the offset is subtracted.
+        """
+        text = self._tidy(chunk.text)
+        if chunk.ends_file:
+            text = without_totals(text, self.dialect, self.path, report)
         if not text.strip():
-            return {}, 0
-        self._count_errors(text, report)
-        table = None
-        is_transposed = TEXT_ROWS in self.roles.non_features
-        may_hold_codes = is_transposed and bool(set(self.roles.rows_of_codes) - {"auto"})
-        has_offsets = not self.roles.conversion.offsets.keys().isdisjoint(numeric)
-        if not (self.dialect.needs_respelling or may_hold_codes or has_offsets):
-            with contextlib.suppress(pa.ArrowInvalid):  # the slow way below mends the cell, or names it
-                table, bad_rows = self._read(text, numeric, texts)
-                columns = dict(zip(table.schema.names, table.columns, strict=True))
-        if table is None:
-            try:
-                table, bad_rows = self._read(text, [], [*numeric, *texts])
-            except pa.ArrowInvalid as error:
-                raise self._ragged(chunk, error) from None
-            columns = dict(zip(table.schema.names, table.columns, strict=True))
-            if is_transposed and numeric:
-                columns = self._with_text_rows_apart(columns, numeric)
-            columns.update(self._respelled(chunk, columns, numeric, table.num_rows))
-        if is_transposed:
-            columns.setdefault(TEXT_ROWS, pa.nulls(table.num_rows))
-        report.bad_rows += bad_rows
+            return Parsed({}, 0)
+        self._count_error_codes(text, report)
+        parsed = None
+        if self._may_parse_directly(numeric):
+            # If Arrow refuses a field, the slow way mends that field or names it.
+            with contextlib.suppress(pa.ArrowInvalid):
+                parsed = self._read(text, numeric, texts, report)
+        if parsed is None:
+            parsed = self._read_and_respell(chunk, text, numeric, texts, report)
+        if self.is_transposed:
+            parsed.columns.setdefault(TEXT_ROWS, pa.nulls(parsed.rows))
         for name in texts:
-            cells = columns[name].combine_chunks()
-            is_verbatim = name == self.roles.row_names
-            columns[name] = (
-                pc.utf8_trim_whitespace(cells) if is_verbatim else numbers.cleaned(cells, self.options, numeric=False)
-            )
-        return columns, table.num_rows
+            parsed.columns[name] = self._cleaned_text(name, parsed.columns[name].combine_chunks())
+        return parsed
 
-    def _with_text_rows_apart(self, columns: dict[str, Any], samples: Sequence[str]) -> dict[str, Any]:
-        """The rows that hold words or codes move from the `samples`' columns into the column of text rows."""
-        names = pc.utf8_trim_whitespace(columns[str(self.roles.row_names)]).to_pylist()
-        height = len(names)
-        cells = pa.chunked_array([part for name in samples for part in columns[name].chunks], pa.string())
-        cells = cells.combine_chunks()  # (samples * rows,)
-        is_text = are_text_rows(cells, height, self.options)  # (rows,)
-        is_text[Names(names).all_of(self.roles.rows_of_codes, None)] = True
-        if not is_text.any():
-            return columns
-        texts = [
-            numbers.cleaned(cells[row::height], self.options, numeric=False).to_pylist() if is_text[row] else None
-            for row in range(height)
-        ]
-        blanked = pc.if_else(np.tile(is_text, len(samples)), "", cells)
-        apart = {name: pa.chunked_array([blanked.slice(at * height, height)]) for at, name in enumerate(samples)}
-        return columns | apart | {TEXT_ROWS: pa.array(texts, pa.list_(pa.string()))}
+    def _may_parse_directly(self, numeric: Sequence[str]) -> bool:
+        """Tell whether the fast way is worth trying, and would lose nothing that the text of the numbers holds."""
+        may_hold_codes = self.is_transposed and bool(set(self.roles.rows_of_codes) - {"auto"})
+        has_offsets = not self.roles.conversion.offsets.keys().isdisjoint(numeric)
+        return not (self.dialect.needs_respelling or may_hold_codes or has_offsets)
+
+    def _cleaned_text(self, name: str, fields: pa.Array) -> pa.Array:
+        """Trim a column of text, and make its gaps null. Among the names of rows, NA is a name like any other."""
+        if name == self.roles.row_names:
+            return pc.utf8_trim_whitespace(fields)
+        return numbers.cleaned(fields, self.options, numeric=False)
 
     def _tidy(self, text: bytes) -> bytes:
-        delimiter, quote = self.dialect.delimiter.encode(), self.dialect.quote.encode()
+        """Remove what Arrow would misread: comments, padding, and rows that hold only delimiters."""
+        delimiter = self.dialect.delimiter.encode()
+        quote = self.dialect.quote.encode()
         text = comments.without_marked(text, self.dialect.comment)
         if delimiter == b" ":
             return squeeze_spaces(text)
-        if quote and b" " + quote in text:  # Arrow sees a quote only right after the delimiter
-            text = re.sub(
-                b"(" + re.escape(delimiter) + b") +(?=" + re.escape(quote) + b"[^" + re.escape(delimiter) + b"\r\n])",
-                rb"\1",
-                text,
-            )
-        if text.startswith(delimiter) or b"\n" + delimiter in text or b"\r" + delimiter in text:  # empty rows
-            text = re.sub(rb"(?<![^\r\n])[ " + re.escape(delimiter) + rb"]+(?![^\r\n])", b"", text)
-        return text.removesuffix(b"\x1a")
+        escaped = re.escape(delimiter)
+        if quote and b" " + quote in text:
+            # Arrow sees a quote only right after the delimiter.
+            padding_before_quote = b"(" + escaped + b") +(?=" + re.escape(quote) + b"[^" + escaped + b"\r\n])"
+            text = re.sub(padding_before_quote, rb"\1", text)
+        if text.startswith(delimiter) or b"\n" + delimiter in text or b"\r" + delimiter in text:
+            empty_row = rb"(?<![^\r\n])[ " + escaped + rb"]+(?![^\r\n])"
+            text = re.sub(empty_row, b"", text)
+        return text.removesuffix(_END_OF_FILE.encode())
 
-    def _without_totals(self, text: bytes, report: CsvReport) -> bytes:
-        """A spreadsheet's row of totals is a far outlier in every column."""
-        is_sums = self.dialect.ends_with_sums
-        while True:
-            body = text.rstrip()
-            start = max(body.rfind(b"\n"), body.rfind(b"\r")) + 1
-            if not (is_sums or self._names_a_total(body[start:].decode(errors="replace"), body[:start])):
-                return text
-            report.files_with_totals.add(self.path)
-            text, is_sums = body[:start], False
-
-    def _names_a_total(self, line: str, earlier: bytes) -> bool:
-        cells = [cell for part in line.split(self.dialect.delimiter) if (cell := part.strip(" \t:\"'"))]
-        for place, cell in enumerate(cells):
-            if cell[0].isalpha() and re.fullmatch(_TOTAL if place else f"{_TOTAL}|{_FIRST_FIELD_TOTAL}", cell):
-                return not re.search(
-                    rb"(?<!\w)" + re.escape(cell.encode()) + rb"(?!\w| \w)", earlier
-                )  # else a category
-        return False
-
-    def _count_errors(self, text: bytes, report: CsvReport) -> None:
+    def _count_error_codes(self, text: bytes, report: CsvReport) -> None:
         if not self.options.no_default_nulls and (b"#" in text or b"Err:" in text):
             edge = re.escape(self.dialect.delimiter + self.dialect.quote) + r"\s"
             codes = re.findall(rf"(?<![^{edge}])(?:{numbers.ERROR_CODE})(?![^{edge}])".encode(), text)
             report.error_codes.update(code.decode() for code in codes)
 
-    def _read(self, text: bytes, numeric: Sequence[str], texts: Sequence[str]) -> tuple[pa.Table, int]:
-        dialect, bad_rows = self.dialect, []
+    def _read(self, text: bytes, numeric: Sequence[str], texts: Sequence[str], report: CsvReport) -> Parsed:
+        """Have Arrow read the `numeric` columns as doubles, and the `texts` as they are spelled."""
+        dialect = self.dialect
+        bad_rows = []
 
         def on_ragged_row(row: Any) -> str:
-            if row.text.strip(dialect.delimiter + dialect.quote + " \t\x1a") and not row.text.startswith(_NOT_DATA):
-                bad_rows.append(row.number)
-                return "skip" if self.options.skip_bad_rows else "error"
-            return "skip"
+            is_blank = not row.text.strip(dialect.delimiter + dialect.quote + " \t" + _END_OF_FILE)
+            if is_blank or row.text.startswith(_NOT_DATA):
+                return "skip"
+            bad_rows.append(row.number)
+            return "skip" if self.options.skip_bad_rows else "error"
 
-        types = {**dict.fromkeys(numeric, pa.float64()), **dict.fromkeys(texts, pa.string())}
+        types = dict.fromkeys(numeric, pa.float64()) | dict.fromkeys(texts, pa.string())
         table = csv.read_csv(
             pa.BufferReader(text),
             csv.ReadOptions(column_names=dialect.names, use_threads=False, block_size=len(text) + 1),
@@ -178,91 +308,91 @@ class Parser:
             ),
             csv.ConvertOptions(
                 column_types=types,
+                # Arrow takes an empty list for all columns, and one column is enough to count the rows.
                 include_columns=list(types) or dialect.names[:1],
                 null_values=self.missing,
                 decimal_point=dialect.style.decimal,
             ),
         )
-        return table, len(bad_rows)
+        # The rows are counted only once Arrow has succeeded, since a chunk that fails is read again.
+        report.bad_rows += len(bad_rows)
+        return Parsed(dict(zip(table.schema.names, table.columns, strict=True)), table.num_rows)
+
+    def _read_and_respell(
+        self, chunk: Chunk, text: bytes, numeric: Sequence[str], texts: Sequence[str], report: CsvReport
+    ) -> Parsed:
+        """Read all the columns as text, and then convert the `numeric` ones. `text` is the tidied `chunk`."""
+        try:
+            columns, rows = self._read(text, [], [*numeric, *texts], report)
+        except pa.ArrowInvalid as error:
+            raise self.errors.unparsable(chunk, error) from None
+        if self.is_transposed and numeric:
+            columns = self._with_text_rows_apart(columns, numeric)
+        columns.update(self._respelled(chunk, columns, numeric, rows))
+        return Parsed(columns, rows)
+
+    def _with_text_rows_apart(self, columns: dict[str, Any], samples: Sequence[str]) -> dict[str, Any]:
+        """Move the rows that hold words or codes out of the `samples`' columns, and into the column `TEXT_ROWS`."""
+        row_names = pc.utf8_trim_whitespace(columns[str(self.roles.row_names)]).to_pylist()
+        height = len(row_names)
+        fields = _end_to_end(columns, samples)  # (samples * rows,)
+        is_text = are_text_rows(fields, height, self.options)  # (rows,)
+        is_text[Names(row_names).all_of(self.roles.rows_of_codes, None)] = True
+        if not is_text.any():
+            return columns
+        text_rows: list[list[str | None] | None] = [None] * height
+        for row in np.flatnonzero(is_text).tolist():
+            text_rows[row] = numbers.cleaned(fields[row::height], self.options, numeric=False).to_pylist()
+        blanked = pc.if_else(np.tile(is_text, len(samples)), "", fields)  # (samples * rows,)
+        apart = {name: pa.chunked_array([blanked.slice(at * height, height)]) for at, name in enumerate(samples)}
+        return columns | apart | {TEXT_ROWS: pa.array(text_rows, pa.list_(pa.string()))}
 
     def _respelled(self, chunk: Chunk, columns: dict[str, Any], names: Sequence[str], rows: int) -> dict[str, pa.Array]:
-        """All the columns are joined into one array, so that a wide file costs no more calls than a narrow one."""
-        style = self.dialect.style
-        cells = pa.chunked_array(
-            [part for name in names for part in columns[name].chunks], pa.string()
-        ).combine_chunks()
-        cells = numbers.cleaned(cells, self.options, numeric=True)
-        if not self.dialect.units.keys().isdisjoint(names):
-            cells = self._without_units(chunk, cells, names, rows)
-        odd = pc.invert(
-            pc.match_substring_regex(cells, r"^-?\d+(?:\.\d+)?$" if style.decimal == "." else r"^-?\d+$")
-        ).fill_null(False)
-        odd_cells = cells.filter(odd)
-        readable = numbers.matching(odd_cells, f"{style.pattern}|{numbers.BOOLEAN}")
-        if not readable.all():
-            first = int(np.flatnonzero(odd.to_numpy(zero_copy_only=False))[np.argmin(readable)])
-            raise self._stray(chunk, names[first // rows], cells[first].as_py())
-        cells = pc.replace_with_mask(cells, odd, style.canonical(odd_cells))
-        values = cells.cast(pa.float64())
-        return {
-            name: (cells if name in self.roles.conversion.offsets else values).slice(index * rows, rows)
-            for index, name in enumerate(names)
-        }
+        """Convert the columns with these `names` from text to doubles. One that has an offset is only respelled.
 
-    def _without_units(self, chunk: Chunk, cells: pa.Array, names: Sequence[str], rows: int) -> pa.Array:
-        """Zero needs no unit, and accounts show their currency only now and then."""
+        All the columns are joined into one array, so that a wide file costs no more calls than a narrow one.
+        """
+        style = self.dialect.style
+        fields = _end_to_end(columns, names)  # (columns * rows,)
+        fields = numbers.cleaned(fields, self.options, numeric=True)
+        if not self.dialect.units.keys().isdisjoint(names):
+            fields = self._without_units(chunk, fields, names, rows)
+        plain_number = numbers.PLAIN_DECIMAL if style.decimal == "." else numbers.PLAIN_INTEGER
+        is_odd = pc.invert(pc.match_substring_regex(fields, plain_number)).fill_null(False)  # (columns * rows,)
+        odd_fields = fields.filter(is_odd)  # (odd fields,)
+        is_readable = numbers.matching(odd_fields, f"{style.pattern}|{numbers.BOOLEAN}")  # (odd fields,)
+        if not is_readable.all():
+            odd_places = np.flatnonzero(is_odd.to_numpy(zero_copy_only=False))  # (odd fields,)
+            first = int(odd_places[np.argmin(is_readable)])
+            raise self.errors.not_a_number(chunk, names[first // rows], fields[first].as_py())
+        fields = pc.replace_with_mask(fields, is_odd, style.canonical(odd_fields))
+        doubles = fields.cast(pa.float64())  # (columns * rows,)
+        respelled = {}
+        for index, name in enumerate(names):
+            values = fields if name in self.roles.conversion.offsets else doubles
+            respelled[name] = values.slice(index * rows, rows)
+        return respelled
+
+    def _without_units(self, chunk: Chunk, fields: pa.Array, names: Sequence[str], rows: int) -> pa.Array:
+        """Remove its column's unit from each of the `fields`, and refuse any other unit.
+
+        `fields`, the result and every mask here have the shape (columns * rows,), in the order of the `names`.
+        """
         column_units = [self.dialect.units.get(name) for name in names]
         expected = pa.array(column_units, pa.string()).take(np.repeat(np.arange(len(names)), rows))
-        bare, found = units.separate(pc.if_else(expected.is_valid(), cells, None))
+        found = units.separate(pc.if_else(expected.is_valid(), fields, None))
+        # Zero needs no unit, and accounts show their currency only now and then.
+        has_no_unit = numbers.matching(found.unit, "^$")
         is_money = np.repeat([unit is not None and units.is_currency(unit) for unit in column_units], rows)
-        excused = numbers.matching(found, "^$") & (is_money | numbers.matching(bare, r"^[-+]?[0.,]+$"))
-        wrong = pc.not_equal(found, expected).fill_null(False).to_numpy(zero_copy_only=False) & ~excused
-        if wrong.any():
-            name, value = names[wrong.argmax() // rows], cells[int(wrong.argmax())].as_py()
-            raise ScreeningError(
-                f"Column {name!r} mixes units: most values are in {self.dialect.units[name]!r}, but it holds {value!r} "
-                f"({self._place(chunk, name, value)}). Convert them to one unit, or give --exclude {name!r}."
-            )
-        return pc.coalesce(bare, cells)
+        is_excused = has_no_unit & (is_money | numbers.matching(found.bare, r"^[-+]?[0.,]+$"))
+        is_wrong = pc.not_equal(found.unit, expected).fill_null(False).to_numpy(zero_copy_only=False) & ~is_excused
+        if is_wrong.any():
+            first = int(is_wrong.argmax())
+            raise self.errors.mixed_units(chunk, names[first // rows], fields[first].as_py())
+        return pc.coalesce(found.bare, fields)
 
-    def _place(self, chunk: Chunk, name: str, value: str) -> str:
-        index = self.dialect.names.index(name)
-        return self._find(chunk, lambda row: index < len(row.fields) and row.fields[index].strip() == value)[0]
 
-    def _find(self, chunk: Chunk, is_wanted: Callable[[Record], bool]) -> tuple[str, Record | None]:
-        found = next(filter(is_wanted, records(chunk.text.decode(), self.dialect.delimiter, self.dialect.quote)), None)
-        before = self.lines_before_split()
-        if found is None or before is None:
-            return self.path, found
-        return f"{self.path}, line {before + chunk.lines_before + found.lines_before + 1:,}", found
-
-    def _stray(self, chunk: Chunk, name: str, value: str) -> ScreeningError:
-        place = self._place(chunk, name, value)
-        if units.separate(pa.array([value]))[1][0].as_py():
-            remedy = "Other values have no unit, and units cannot be mixed: convert it, or list it in --null-values."
-        elif numbers.look_numeric(pa.array([value]))[0]:
-            remedy = f"The decimal mark was taken to be {self.dialect.style.decimal!r}: give --decimal or --thousands."
-        else:
-            remedy = f"If it means missing, give --null-values {value[:60]!r}."
-        other = (
-            "If the labels are classes, give --label-type classes."
-            if name in (label.name for label in self.roles.labels)
-            else f"If it holds categories, give --categorical {name!r}. To leave it out, give --exclude {name!r}."
-        )
-        if self.roles.row_names is not None:  # the column is a sample, which no option names
-            other = ""
-        return ScreeningError(
-            f"Column {name!r} was read as numbers, but holds {value[:60]!r} ({place}). {remedy} {other}".strip()
-        )
-
-    def _ragged(self, chunk: Chunk, error: pa.ArrowInvalid) -> ScreeningError:
-        width = len(self.dialect.names)
-        place, row = self._find(chunk, lambda row: len(row.fields) != width)
-        if row is None:
-            return ScreeningError(f"Cannot parse {place}: {first_line(error)}. Check --delimiter and --quote.")
-        return ScreeningError(
-            f"A row has {len(row.fields):,} fields where {width:,} are expected ({place}): "
-            f"{self.dialect.delimiter.join(row.fields)[:60]!r}. "
-            "Correct it, or drop such rows with --skip-bad-rows. If many rows differ, check --delimiter, --quote "
-            "and --skip-rows."
-        )
+def _end_to_end(columns: dict[str, Any], names: Sequence[str]) -> pa.Array:
+    """Join the named columns of text into one array, with the shape (columns * rows,)."""
+    parts = [part for name in names for part in columns[name].chunks]
+    return pa.chunked_array(parts, pa.string()).combine_chunks()

@@ -1,4 +1,4 @@
-"""A parsed --where: which columns it needs, which rows meet it, and when it must be left to Spark."""
+"""This module holds a parsed --where: which columns it needs, which rows meet it, and when it must be left to Spark."""
 
 from __future__ import annotations
 
@@ -29,131 +29,176 @@ from acs_spark.sources.names import Names
 from acs_spark.sources.values import arrow, times
 
 _ROLE = "--where column"
+_LONG_WHOLE_NUMBER = r"^-?\d{16,}$"
+"""A whole number of 16 digits or more may be too long for a double to hold exactly."""
 
 
 class Clause(NamedTuple):
-    """One of the conditions that AND joins at the top."""
+    """A clause is one of the conditions that AND joins at the top."""
 
     sql: str
     names: frozenset[str]
+    """`names` holds the columns that the clause uses, as the user spelled them."""
     expression: Expression | None
+    """`expression` is None if only Spark can compute the clause."""
     needs_spark: str = ""
-    """Why it has no expression."""
+    """`needs_spark` says why the clause has no expression, in a phrase that follows "--where"."""
 
 
 def no_rows() -> ScreeningError:
+    """Make the error for a condition that no row meets."""
     return ScreeningError("No row of the input meets --where. Check the condition: text goes in single quotes.")
 
 
-def _inside(part: Part, column: str, kind: pa.DataType | None) -> tuple[Part, pa.DataType]:
-    """The part is returned as the source spells it, with its type. `kind` is that of its whole `column`."""
-    steps = []
+class _TypedPart(NamedTuple):
+    """A typed `part` is spelled as the source spells it, and comes with the `type` of its values."""
+
+    part: Part
+    type: pa.DataType
+
+
+def _inside(part: Part, column: str, kind: pa.DataType | None) -> _TypedPart:
+    """Follow the steps of a part into its `column`, which has the type `kind`. Raise an error if they lead nowhere."""
+    steps: list[str | int] = []
     for step in part.steps:
-        if kind is not None and nested.has_fields(kind):
-            inner = kind.field(Names([each.name for each in kind]).find(str(step), f"--where field of {column!r}"))
-            kind, step = inner.type, inner.name
-        elif kind is not None and pa.types.is_map(kind):
+        if kind is None:
+            break
+        if nested.has_fields(kind):
+            field_names = Names([each.name for each in kind])
+            inner = kind.field(field_names.find(str(step), f"--where field of {column!r}"))
+            steps.append(inner.name)
+            kind = inner.type
+        elif pa.types.is_map(kind):
             key = _map_key(step, kind.key_type)
+            steps.append(str(key))
             kind = None if key is None else kind.item_type
-            step = str(key)
         else:
             is_position = isinstance(step, int) and step < 2**31
-            kind = nested.entry_type(kind) if kind is not None and is_position else None
-        steps.append(step)
+            steps.append(step)
+            kind = nested.entry_type(kind) if is_position else None
     if kind is None:
         raise ScreeningError(f"--where cannot look inside {column!r} in that way. Check the column's type.")
-    return Part(column, tuple(steps)), kind
+    return _TypedPart(Part(column, tuple(steps)), kind)
 
 
 def _map_key(step: str | int, kind: pa.DataType) -> str | None:
-    """A key is cast to the map's type, as in Spark, and spelled as the map's own are. It is None if that fails."""
+    """Cast a key to the type of a map's keys, as Spark does, and spell it as those are. Return None if that fails."""
     if kind_of(kind) == "text":
         return str(step)
+    written = str(step).strip().removeprefix("+")
     try:
-        return arrow.to_texts(pa.array([str(step).strip().removeprefix("+")]).cast(kind))[0].as_py()
+        return arrow.to_texts(pa.array([written]).cast(kind))[0].as_py()
     except pa.ArrowException:
         return None
 
 
 def _as_stored(part: Part, source: Source, names: Names) -> Part:
+    """Spell a part as the source does. `names` are those of the source's columns."""
     column = source.columns[names.find(part.column, _ROLE)]
+    # A column that is not nested needs no true type here, only one that no step can enter.
     kind = source.type_of(column.name) if column.kind in ("array", "other") else pa.null()
-    return _inside(part, column.name, kind)[0]
+    return _inside(part, column.name, kind).part
+
+
+def _has_a_long_number(expression: Expression) -> bool:
+    literals = (leaf for leaf in leaves_of(expression) if isinstance(leaf, pa.Array))
+    texts = map(arrow.to_texts, literals)
+    return any(pc.any(pc.match_substring_regex(text, _LONG_WHOLE_NUMBER)).as_py() for text in texts)
 
 
 @dataclass
 class Condition:
+    """A condition keeps the rows in which all of its `clauses` are true.
+
+    `parsing.py` makes it. `bound_to` then ties it to the columns of a source, after which `holds` can test rows.
+    """
+
     clauses: list[Clause]
     zone: str
-    """That of the times in it which name none."""
+    """`zone` is the time zone of the times that name none."""
     text: str = ""
-    """As the user wrote it, unless it has been split."""
+    """`text` is the condition as the user wrote it. It is empty if `split` has taken some clauses away."""
     parts: dict[Part, Part] = field(default_factory=dict)
-    """What it names, and what a source calls that. `bound_to` finds them."""
+    """`parts` maps each part that the condition names to the source's spelling of it. `bound_to` finds them."""
     dates: Mapping[str, pa.DataType] = field(default_factory=dict)
-    """Partition columns that are text to us, with the types that Spark gives them."""
+    """`dates` holds the partition columns that are text to us, with the types that Spark gives them."""
     nan_is_null: bool = False
+    """`nan_is_null` tells whether NaN is the source's way to say null, as in pandas."""
     untyped: Collection[str] = ()
-    """Those of its columns that come from a text file, whose whole numbers reach us as doubles."""
+    """`untyped` holds the condition's columns that come from a text file, whose whole numbers reach us as doubles."""
     is_ansi: bool = True
-    """Whether the Spark that could take it over is Spark 4 in ANSI mode, whose casts are made here."""
+    """`is_ansi` tells whether the Spark that could take over is Spark 4 in ANSI mode, whose casts are made here."""
     other_syntax: str = ""
-    """A setting by which that Spark reads SQL otherwise than it is parsed here."""
+    """`other_syntax` names any settings by which that Spark reads SQL otherwise than it is parsed here."""
 
     @property
     def sql(self) -> str:
+        """Return the SQL of the whole condition, for Spark or for a message."""
         return self.text or " AND ".join(f"({clause.sql})" for clause in self.clauses)
 
     @property
     def names(self) -> set[str]:
+        """Return the columns that the condition uses, as the user spelled them."""
         return {name for clause in self.clauses for name in clause.names}
 
     @property
     def needs_spark(self) -> str:
-        return next((f"--where {clause.needs_spark}" for clause in self.clauses if clause.needs_spark), "")
+        """Say why only Spark can compute some clause, whatever the columns' types. The text is empty if we can."""
+        for clause in self.clauses:
+            if clause.needs_spark:
+                return f"--where {clause.needs_spark}"
+        return ""
 
     @property
     def expression(self) -> Operation:
-        """Less the clauses that need Spark."""
-        found = (clause.expression for clause in self.clauses if clause.expression is not None)
-        return Operation("and", (pa.array([True]), *found))
+        """Join with AND the clauses that do not need Spark. If there is none, the result is always true."""
+        computable = [clause.expression for clause in self.clauses if clause.expression is not None]
+        return Operation("and", (pa.array([True]), *computable))
 
     def split(self, later: Collection[str]) -> tuple[Condition | None, Condition | None]:
-        """The clauses that use none of the `later` names, and the others."""
-        sides = [
-            [clause for clause in self.clauses if clause.names.isdisjoint(later) == side] for side in (True, False)
-        ]
-        first, second = (
-            replace(self, clauses=side, text="" if all(sides) else self.text) if side else None for side in sides
-        )
-        return first, second
+        """Return a condition of the clauses that use none of the `later` names, and a condition of the others.
+
+        A side that would have no clause is None.
+        """
+        early_clauses = [clause for clause in self.clauses if clause.names.isdisjoint(later)]
+        late_clauses = [clause for clause in self.clauses if not clause.names.isdisjoint(later)]
+        text = "" if early_clauses and late_clauses else self.text
+        early = replace(self, clauses=early_clauses, text=text) if early_clauses else None
+        late = replace(self, clauses=late_clauses, text=text) if late_clauses else None
+        return early, late
 
     def why_spark(self, types: Mapping[str, pa.DataType], special_texts: Mapping[str, str]) -> str:
-        """This is the reason, if any, to leave the condition to Spark on columns of these types."""
-        folded = {name.casefold(): self.dates.get(name, kind) for name, kind in types.items()}
-        reasons = (self._doubt_about(clause, folded, special_texts) for clause in self.clauses)
-        return next((f"--where {reason}" for reason in reasons if reason), "")
+        """Return the reason to leave the condition to Spark on columns of these `types`, or an empty string."""
+        folded_types = {name.casefold(): self.dates.get(name, kind) for name, kind in types.items()}
+        for clause in self.clauses:
+            reason = self._doubt_about(clause, folded_types, special_texts)
+            if reason:
+                return f"--where {reason}"
+        return ""
 
     def _doubt_about(self, clause: Clause, types: Mapping[str, pa.DataType], special_texts: Mapping[str, str]) -> str:
+        """Return the reason to leave one clause to Spark, or an empty string. `types` has names in lower case."""
         if clause.expression is None:
             return clause.needs_spark
         if self.other_syntax:
             return f"is read under {self.other_syntax}"
         parts = parts_of(clause.expression)
-        if any(part.column.casefold() not in types for part in parts):  # it names a label table's column, or none
-            return ""
+        if any(part.column.casefold() not in types for part in parts):
+            return ""  # The clause names a label table's column, or one that does not exist.
+        # Computing the clause on no rows shows whether its types can be compared here.
         try:
-            found = {part: _inside(part, part.column, types[part.column.casefold()])[1] for part in parts}
-            no_rows_of = {part: arrow.plain(pa.nulls(0, kind)) for part, kind in found.items()}
-            as_truths(evaluated(clause.expression, no_rows_of.__getitem__, self.zone))
+            stored_types = {part: _inside(part, part.column, types[part.column.casefold()]).type for part in parts}
+            empty_columns = {part: arrow.plain(pa.nulls(0, kind)) for part, kind in stored_types.items()}
+            as_truths(evaluated(clause.expression, empty_columns.__getitem__, self.zone))
         except (ScreeningError, pa.ArrowException) as error:
             return f"has {clipped(clause.sql)} ({first_line(error)})"
-        plain_types = {part: values.type for part, values in no_rows_of.items()}
+        plain_types = {part: values.type for part, values in empty_columns.items()}
         if not self.is_ansi and depends_on_ansi_mode(clause.expression, plain_types):
             return f"compares unlike types outside ANSI mode, in {clipped(clause.sql)}"
         return special_text_in(clause.expression, special_texts)
 
     def bound_to(self, source: Source) -> Condition:
+        """Return a copy that can test the rows of this source. Raise an error if only Spark could do that."""
         if self.needs_spark:
             raise ScreeningError(
                 f"{self.needs_spark}. Here it can compare columns and literals, and use IN, BETWEEN, LIKE, IS NULL, "
@@ -170,16 +215,16 @@ class Condition:
         return replace(self, parts=parts, dates=source.dates, nan_is_null=source.nan_is_null, untyped=untyped)
 
     def columns_beside_long_numbers(self) -> set[str]:
-        """Those of each clause that has a whole number with more digits than a double."""
+        """Return the source's columns in each clause that has a whole number with more digits than a double."""
         found = set()
         for expression in self.expression.operands:
-            literals = (leaf for leaf in leaves_of(expression) if isinstance(leaf, pa.Array))
-            if any(pc.any(pc.match_substring_regex(arrow.to_texts(leaf), r"^-?\d{16,}$")).as_py() for leaf in literals):
+            if _has_a_long_number(expression):
                 found |= {self.parts[part].column for part in parts_of(expression)}
         return found
 
     @contextlib.contextmanager
     def _explaining(self) -> Iterator[None]:
+        """Turn an error of Arrow's into one that quotes the condition, and gives a remedy."""
         try:
             yield
         except pa.ArrowException as error:
@@ -189,24 +234,30 @@ class Condition:
             ) from None
 
     def prepared(self, name: str, values: Any) -> pa.Array:
-        """A column's values are prepared by giving them the type in which Spark would see them."""
+        """Give the values of a column, with the shape (rows,), the type in which Spark would see them."""
         values = arrow.plain(values)
-        kind = self.dates.get(name, pa.string())
-        if kind != pa.string() and kind_of(values.type) == "text":
-            return times.parsed(values, self.zone) if kind == times.INSTANT else values.cast(kind)
-        values = arrow.nan_as_null(values) if self.nan_is_null else values
+        spark_type = self.dates.get(name, pa.string())
+        if spark_type != pa.string() and kind_of(values.type) == "text":
+            return times.parsed(values, self.zone) if spark_type == times.INSTANT else values.cast(spark_type)
+        if self.nan_is_null:
+            values = arrow.nan_as_null(values)
         if name in self.untyped and values.type == pa.float64():
-            with contextlib.suppress(pa.ArrowInvalid):  # LIKE must see 12, not 12.0
+            # Whole numbers become integers, since LIKE must see 12 and not 12.0.
+            with contextlib.suppress(pa.ArrowInvalid):
                 return values.cast(pa.int64())
         return values
 
     def truths(self, expression: Expression, values_of: Callable[[Part], pa.Array], truth: bool, length: int) -> Array:
-        """The result says for each of `length` rows whether the expression has this `truth`. Null has neither."""
-        found = as_truths(evaluated(expression, values_of, self.zone))
-        return np.broadcast_to(np.asarray(pc.equal(found, truth).fill_null(False)), length)
+        """Mark the rows in which an expression has this `truth`. Null has neither. The shape is (length,)."""
+        found = as_truths(evaluated(expression, values_of, self.zone))  # (length,), or (1,) from literals alone
+        has_truth = np.asarray(pc.equal(found, truth).fill_null(False))
+        return np.broadcast_to(has_truth, length)
 
     def holds(self, values: Mapping[Part, Any], height: int) -> Array:
-        """For each row. `values` has those of the `parts`, as the source calls them."""
+        """Mark the rows that meet the condition. The result has the shape (height,).
+
+        `values` has an array of that shape for each of the `parts`, under the source's spelling of it.
+        """
         with self._explaining():
             prepared = {part: self.prepared(stored.column, values[stored]) for part, stored in self.parts.items()}
             return self.truths(self.expression, prepared.__getitem__, True, height)

@@ -1,4 +1,4 @@
-"""--where for a source that cannot skip rows by itself, as Parquet files and Spark can."""
+"""This module applies --where to a source that cannot skip rows by itself, as Parquet files and Spark can."""
 
 from __future__ import annotations
 
@@ -18,40 +18,51 @@ from acs_spark.statistics.tiles.blocks import Block
 
 
 def _cut(block: Block, rows: Array) -> Block:
+    """Keep some `rows` of a block, with all of its features. `rows` holds indices, with the shape (kept rows,)."""
     return block.cut(0, block.width, rows)
 
 
 class Filtered(Wrapper[WrapperReport]):
+    """A filtered source reads the condition's columns along with the others, and keeps the rows that meet it."""
+
     def __init__(self, data: Source, condition: Condition) -> None:
         super().__init__(data)
         self.condition = condition.bound_to(data)
-        used = {part.column for part in self.condition.parts.values()}
-        # Text compares with anything, and a column that a text file's sample left empty may hold anything.
+        names = {part.column for part in self.condition.parts.values()}
+        # Some columns of a text file are read as text, which compares with anything. A long number would lose digits
+        # as a double, and a column that the sample left empty may hold anything.
         empty = {column.name for column in data.columns if column.kind == "empty"}
         as_text = (self.condition.columns_beside_long_numbers() | empty).intersection(data.untyped)
         self.used = [
             Column(column.name, "text") if column.name in as_text else column.as_stored
             for column in data.columns
-            if column.name in used
+            if column.name in names
         ]
+        """`used` holds the condition's columns, in the form in which the data is asked for them."""
 
     def new_report(self) -> WrapperReport:
         return WrapperReport(of_data=self.data.new_report())
 
     def inner(self, roles: Roles) -> Roles:
+        # A column that the roles already read as text must stay text.
         as_text = {name for name, column in roles.non_features.items() if column.kind == "text"}
-        return replace(roles, extra=[*roles.extra, *(column for column in self.used if column.name not in as_text)])
+        added = [column for column in self.used if column.name not in as_text]
+        return replace(roles, extra=[*roles.extra, *added])
 
     def _holds(self, batch: Batch) -> Array:
-        return self.condition.holds(nested.values_of(self.condition.parts.values(), batch.columns), batch.height)
+        """Mark the rows of a batch that meet the condition. The result has the shape (rows,)."""
+        values = nested.values_of(self.condition.parts.values(), batch.columns)
+        return self.condition.holds(values, batch.height)
 
     def _kept(self, batch: Batch, rows: Array) -> Batch:
+        """Keep some `rows` of a batch. `rows` holds indices, with the shape (kept rows,)."""
         columns = {name: values.take(rows) for name, values in batch.columns.items()}
-        return batch._replace(columns=columns, block=batch.block and _cut(batch.block, rows))
+        block = None if batch.block is None else _cut(batch.block, rows)
+        return batch._replace(columns=columns, block=block)
 
     def batches(self, items: Iterable[Any], roles: Roles, *, features: bool, report: WrapperReport) -> Iterator[Batch]:
         for batch in self.data.batches(items, self.inner(roles), features=features, report=report.of_data):
-            rows = np.flatnonzero(self._holds(batch))
+            rows = np.flatnonzero(self._holds(batch))  # (kept rows,)
             report.rows += batch.height
             report.kept_rows += len(rows)
             if len(rows):
@@ -62,16 +73,17 @@ class Filtered(Wrapper[WrapperReport]):
     ) -> tuple[Iterator[Batch], Iterator[Block]]:
         assert isinstance(self.data, ColumnSource)
         batches, blocks = self.data.by_column(splits, self.inner(roles), choices)
-        if roles.labels:  # a row that has lost its label is ignored, and so no block need be copied
+        if roles.labels:
+            # A row that has lost its label is ignored, and so no block need be copied.
             return (self._unlabelled(batch, roles) for batch in batches), blocks
-        masks = [(batch, self._holds(batch)) for batch in batches]
-        rows = np.flatnonzero(np.concatenate([mask for _, mask in masks]))
-        return (self._kept(batch, np.flatnonzero(mask)) for batch, mask in masks), (
-            _cut(block, rows) for block in blocks
-        )
+        marked = [(batch, self._holds(batch)) for batch in batches]
+        rows = np.flatnonzero(np.concatenate([mask for _, mask in marked]))  # (kept rows of all the splits,)
+        kept_batches = (self._kept(batch, np.flatnonzero(mask)) for batch, mask in marked)
+        kept_blocks = (_cut(block, rows) for block in blocks)
+        return kept_batches, kept_blocks
 
     def _unlabelled(self, batch: Batch, roles: Roles) -> Batch:
-        rows = pa.array(np.arange(batch.height), mask=~self._holds(batch))
-        return batch._replace(
-            columns={**batch.columns, **{name: batch.columns[name].take(rows) for name, *_ in roles.labels}}
-        )
+        """Make the labels null in the rows that do not meet the condition."""
+        rows_or_nulls = pa.array(np.arange(batch.height), mask=~self._holds(batch))  # (rows,)
+        labels = {label.name: batch.columns[label.name].take(rows_or_nulls) for label in roles.labels}
+        return batch._replace(columns={**batch.columns, **labels})

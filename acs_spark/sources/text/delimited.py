@@ -23,7 +23,8 @@ from acs_spark.sources.text import lines, numbers
 from acs_spark.sources.text.base import Stream, TextSource
 from acs_spark.sources.text.detection.dialect import Dialect, sniff
 from acs_spark.sources.text.detection.kinds import Contents, contents_of
-from acs_spark.sources.text.parser import CsvReport, Parser
+from acs_spark.sources.text.parser import Parser
+from acs_spark.sources.text.report import CsvReport
 from acs_spark.sources.values import arrow
 
 _PRECEDENCE = ("number", "boolean", "text", "empty")

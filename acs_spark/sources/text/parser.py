@@ -1,16 +1,14 @@
 """This module parses one chunk of a CSV file with Arrow.
 
 Arrow parses plain numbers by itself, which is the fast way. If a chunk holds any other spelling, its numeric columns
-are read as text and respelled, which is the slow way. A field that neither way can read is named in an error.
+are read as text and respelled, which is the slow way. `parse_errors.py` names a field that neither can read.
 """
 
 from __future__ import annotations
 
 import contextlib
 import re
-from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,179 +16,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from acs_spark.errors import ScreeningError, first_line
 from acs_spark.options import TextOptions
-from acs_spark.sources.base import TEXT_ROWS, Roles, ScanReport
+from acs_spark.sources.base import TEXT_ROWS, Roles
 from acs_spark.sources.names import Names
 from acs_spark.sources.text import comments, numbers, units
 from acs_spark.sources.text.detection.dialect import Dialect
 from acs_spark.sources.text.detection.kinds import are_text_rows
-from acs_spark.sources.text.lines import Chunk, start_of_line
-from acs_spark.sources.text.records import Record, records, squeeze_spaces
-
-_LATE_VALUES = 50
-"""A task keeps this many values of a column that was empty in the sample, to tell its kind. It is set by judgement."""
-_KEPT_CHARACTERS = 60
-"""A report holds this much of a value, so that it stays small however long the text is. It is set by judgement."""
-
-
-@dataclass
-class CsvReport(ScanReport):
-    """A CSV report holds what a task found that the sample could not show. Columns are keyed by their names.
-
-    A late column is one that was empty in the sample. A watched column is one that the sample had set aside.
-    """
-
-    bad_rows: int = 0
-    """`bad_rows` counts the rows that were dropped for having the wrong number of fields."""
-    files_with_totals: set[str] = field(default_factory=set)
-    """`files_with_totals` holds the paths of the files that lost a row of totals."""
-    error_codes: Counter[str] = field(default_factory=Counter)
-    """`error_codes` counts each of a spreadsheet's error codes, such as #DIV/0!."""
-    late_values: Counter[tuple[str, str]] = field(default_factory=Counter)
-    """`late_values` counts the first values of the late columns. A key is the column's name and the value."""
-    values_seen: Counter[str] = field(default_factory=Counter)
-    """`values_seen` counts the values that were looked at, in each late column and in each watched column."""
-    numbers_seen: Counter[str] = field(default_factory=Counter)
-    """`numbers_seen` counts the numbers among the values of each watched column."""
-    first_number: dict[str, str] = field(default_factory=dict)
-    """`first_number` holds an example of a number in each watched column, for a message."""
-    first_word: dict[str, str] = field(default_factory=dict)
-    """`first_word` holds an example of any other value in each watched column, for a message."""
-
-    def keep_first_values(self, name: str, values: pa.Array) -> None:
-        """Keep the first of a late column's `values`, which have the shape (rows,), until there are enough."""
-        room = max(0, _LATE_VALUES - self.values_seen[name])
-        first = values.drop_null()[:room].to_pylist()
-        self.values_seen[name] += len(first)
-        self.late_values.update((name, value[:_KEPT_CHARACTERS]) for value in first)
-
-    def count_numbers(self, name: str, values: pa.Array) -> None:
-        """Count the numbers among a watched column's `values`, which have the shape (rows,)."""
-        present = values.drop_null()
-        is_number = numbers.look_numeric(present)
-        self.values_seen[name] += len(present)
-        if is_number.any():
-            self.numbers_seen[name] += int(is_number.sum())
-            number = present[int(is_number.argmax())].as_py()
-            self.first_number.setdefault(name, number)
-        if not is_number.all():
-            word = present[int(is_number.argmin())].as_py()
-            self.first_word.setdefault(name, word[:_KEPT_CHARACTERS])
-
-
-_TOTAL = r"(?i:(?:grand |sub)?total[se]?(?: \w+| ?\(.*\))?|summe|gesamt\w*|somme|suma|合計|合计|总计|итого)"
-"""These words mark a row of totals, in whichever field they stand."""
-_FIRST_FIELD_TOTAL = r"(?i:sum|average|mean|median)|All"
-"""These words mark a row of totals only in the first field that is not empty."""
-
-
-def without_totals(text: bytes, dialect: Dialect, path: str, report: CsvReport) -> bytes:
-    """Drop the rows of totals from the end of a file's last `text`, and record in the `report` that it had some."""
-    # Detection has judged the very last row by its numbers. A row above that one goes only by its words.
-    holds_sums = dialect.ends_with_sums
-    while True:
-        body = text.rstrip()
-        start = start_of_line(body, len(body))
-        earlier = body[:start]
-        last_line = body[start:].decode(errors="replace")
-        if not (holds_sums or _names_a_total(last_line, earlier, dialect.delimiter)):
-            return text
-        report.files_with_totals.add(path)
-        text = earlier
-        holds_sums = False
-
-
-def _names_a_total(line: str, earlier: bytes, delimiter: str) -> bool:
-    """Tell whether a line calls itself a total. A word that the `earlier` text has too is a category instead."""
-    stripped = (part.strip(" \t:\"'") for part in line.split(delimiter))
-    filled = [value for value in stripped if value]
-    for place, value in enumerate(filled):
-        if not value[0].isalpha():
-            continue
-        pattern = f"{_TOTAL}|{_FIRST_FIELD_TOTAL}" if place == 0 else _TOTAL
-        if re.fullmatch(pattern, value):
-            same_word = rb"(?<!\w)" + re.escape(value.encode()) + rb"(?!\w| \w)"
-            return not re.search(same_word, earlier)
-    return False
-
-
-_SHOWN_CHARACTERS = 60
-"""A message quotes this much of a value or a row, so that it stays readable. It is set by judgement."""
-
-
-@dataclass(frozen=True)
-class ParseErrors:
-    """A `ParseErrors` makes the errors for one split of a file. Each names the line at fault, and gives a remedy."""
-
-    dialect: Dialect
-    path: str
-    roles: Roles
-    lines_before_split: Callable[[], int | None]
-    """`lines_before_split` counts the file's lines before this split, or gives None if that cannot be known."""
-
-    def mixed_units(self, chunk: Chunk, name: str, value: str) -> ScreeningError:
-        """Make the error for a `value` that lacks the unit of its column."""
-        place = self._place_of_value(chunk, name, value)
-        return ScreeningError(
-            f"Column {name!r} mixes units: most values are in {self.dialect.units[name]!r}, but it holds {value!r} "
-            f"({place}). Convert them to one unit, or give --exclude {name!r}."
-        )
-
-    def not_a_number(self, chunk: Chunk, name: str, value: str) -> ScreeningError:
-        """Make the error for a `value` that cannot be read, in a column of numbers."""
-        place = self._place_of_value(chunk, name, value)
-        problem = f"Column {name!r} was read as numbers, but holds {value[:_SHOWN_CHARACTERS]!r} ({place})."
-        return ScreeningError(f"{problem} {self._remedy_for_value(value)} {self._remedy_for_column(name)}".strip())
-
-    def _remedy_for_value(self, value: str) -> str:
-        as_array = pa.array([value])
-        if units.separate(as_array).unit[0].as_py():
-            return "Other values have no unit, and units cannot be mixed: convert it, or list it in --null-values."
-        if numbers.look_numeric(as_array)[0]:
-            return f"The decimal mark was taken to be {self.dialect.style.decimal!r}: give --decimal or --thousands."
-        return f"If it means missing, give --null-values {value[:_SHOWN_CHARACTERS]!r}."
-
-    def _remedy_for_column(self, name: str) -> str:
-        if self.roles.row_names is not None:
-            # A column of a table that is to be transposed is a sample, which no option names.
-            return ""
-        if any(label.name == name for label in self.roles.labels):
-            return "If the labels are classes, give --label-type classes."
-        return f"If it holds categories, give --categorical {name!r}. To leave it out, give --exclude {name!r}."
-
-    def unparsable(self, chunk: Chunk, error: pa.ArrowInvalid) -> ScreeningError:
-        """Make the error for a chunk that Arrow cannot read even as text. The usual cause is a row of another width."""
-        width = len(self.dialect.names)
-        row = self._first_row(chunk, lambda row: len(row.fields) != width)
-        place = self._place_of_row(chunk, row)
-        if row is None:
-            return ScreeningError(f"Cannot parse {place}: {first_line(error)}. Check --delimiter and --quote.")
-        shown = self.dialect.delimiter.join(row.fields)[:_SHOWN_CHARACTERS]
-        return ScreeningError(
-            f"A row has {len(row.fields):,} fields where {width:,} are expected ({place}): {shown!r}. "
-            "Correct it, or drop such rows with --skip-bad-rows. If many rows differ, check --delimiter, --quote "
-            "and --skip-rows."
-        )
-
-    def _first_row(self, chunk: Chunk, is_wanted: Callable[[Record], bool]) -> Record | None:
-        rows = records(chunk.text.decode(), self.dialect.delimiter, self.dialect.quote)
-        return next(filter(is_wanted, rows), None)
-
-    def _place_of_value(self, chunk: Chunk, name: str, value: str) -> str:
-        """Say where a `value` first occurs in the column with this `name`."""
-        index = self.dialect.names.index(name)
-        row = self._first_row(chunk, lambda row: index < len(row.fields) and row.fields[index].strip() == value)
-        return self._place_of_row(chunk, row)
-
-    def _place_of_row(self, chunk: Chunk, row: Record | None) -> str:
-        """Say where a row is: the file's path, with the number of its line if that can be known."""
-        before_split = self.lines_before_split()
-        if row is None or before_split is None:
-            return self.path
-        line = before_split + chunk.lines_before + row.lines_before + 1
-        return f"{self.path}, line {line:,}"
-
+from acs_spark.sources.text.lines import Chunk
+from acs_spark.sources.text.parse_errors import ParseErrors
+from acs_spark.sources.text.records import squeeze_spaces
+from acs_spark.sources.text.report import CsvReport
+from acs_spark.sources.text.totals import without_totals
 
 _NOT_DATA = ("# ", "```")
 """A line of another width is no bad row if it starts as a comment does, or ends a Markdown code block."""

@@ -95,7 +95,7 @@ class TextSource(Source[Report]):
 
 
 def _path_of(uri: str) -> str:
-    """Return the path of one of our URIs, in which # and ? are plain characters. They come back percent-encoded."""
+    """Return the path of one of our URIs. A # or a ? belongs to the path, and is percent-encoded in the result."""
     return urlsplit(uri.replace("#", "%23").replace("?", "%3F")).path
 
 

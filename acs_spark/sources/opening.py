@@ -24,9 +24,10 @@ from acs_spark.sources.expansion import expand
 from acs_spark.sources.label_file.choosing import LabelFiles
 from acs_spark.sources.label_file.opening import open_label_table
 from acs_spark.sources.memory.arrays import Arrays, refuse_arrays, with_arrays
+from acs_spark.sources.memory.base import InMemory
 from acs_spark.sources.memory.containers import as_table
 from acs_spark.sources.memory.genes import SAMPLE, from_anndata, is_anndata, read_h5ad
-from acs_spark.sources.memory.tables import InMemory, Matrix, open_memory
+from acs_spark.sources.memory.tables import Matrix, open_memory
 from acs_spark.sources.memory.transposing import reading_by_rows, transposed, transposed_object
 from acs_spark.sources.parquet.source import ParquetSource
 from acs_spark.sources.paths import open_path, refuse_as_of

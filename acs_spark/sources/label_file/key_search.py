@@ -19,8 +19,8 @@ from acs_spark.options import InputOptions
 from acs_spark.sources.base import ANNOTATION, Source
 from acs_spark.sources.label_file.keys import is_unique, keys_of, spelled_by_value
 from acs_spark.sources.label_file.reading import LONG_ROWS, having_keys, is_long, key_hashes, read_table
+from acs_spark.sources.memory.base import InMemory
 from acs_spark.sources.memory.genes import SAMPLE
-from acs_spark.sources.memory.tables import InMemory
 from acs_spark.sources.names import Names
 from acs_spark.sources.plink.phenotypes import has_plink_header
 from acs_spark.sources.small_tables import read_head

@@ -16,8 +16,9 @@ from acs_spark.options import Options
 from acs_spark.options.roles import TYPING_OPTIONS
 from acs_spark.sources.base import Source
 from acs_spark.sources.files.listing import Listing, open_stream, reading
+from acs_spark.sources.memory.base import InMemory
 from acs_spark.sources.memory.genes import SAMPLE
-from acs_spark.sources.memory.tables import InMemory, open_memory
+from acs_spark.sources.memory.tables import open_memory
 from acs_spark.sources.memory.transposing import reading_by_rows, transposed, transposed_object
 from acs_spark.sources.paths import names_a_table, open_path
 from acs_spark.sources.plink.bed import BedSource

@@ -1,9 +1,9 @@
-"""This module gathers, under one name, the functions with which every source reads Arrow columns.
+"""This package has the functions with which every source reads Arrow columns.
 
 `schemas.py` describes columns, `casts.py` converts the values of one column, and `blocks.py` makes blocks of features.
 """
 
-from acs_spark.sources.values.blocks import (
+from acs_spark.sources.values.arrow.blocks import (
     array_block,
     columns_block,
     copy_floats,
@@ -12,7 +12,7 @@ from acs_spark.sources.values.blocks import (
     sparse_block,
     to_batch,
 )
-from acs_spark.sources.values.casts import (
+from acs_spark.sources.values.arrow.casts import (
     category_codes,
     compact_type,
     exceeds_a_double,
@@ -25,7 +25,7 @@ from acs_spark.sources.values.casts import (
     to_floats,
     to_texts,
 )
-from acs_spark.sources.values.schemas import (
+from acs_spark.sources.values.arrow.schemas import (
     SPARK_DECIMAL_DIGITS,
     SPARK_SCHEMA,
     declares_no_order,

@@ -18,7 +18,7 @@ from acs_spark.errors import ScreeningError, first_line
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources.base import Conversion
 from acs_spark.sources.values import times, uuids
-from acs_spark.sources.values.schemas import DOUBLE, describe, is_time
+from acs_spark.sources.values.arrow.schemas import DOUBLE, describe, is_time
 
 _COMPACT_TYPES = frozenset([pa.bool_(), pa.int8(), pa.uint8(), pa.int16(), pa.uint16(), pa.float32()])
 """Single precision holds every value of these types exactly, so a block need not widen them to doubles."""

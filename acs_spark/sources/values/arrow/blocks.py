@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources.base import ArrayEntries, Batch, Conversion, Roles
-from acs_spark.sources.values.casts import numbers_of, plain, to_compact, to_floats
+from acs_spark.sources.values.arrow.casts import numbers_of, plain, to_compact, to_floats
 from acs_spark.statistics.tiles.blocks import Block, Columns, RowMajor, Sparse
 
 _SPARSE = 0

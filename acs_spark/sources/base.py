@@ -61,6 +61,14 @@ Steps = tuple[str | int, ...]
 """Steps lead into a nested value. Each is a struct's field, a map's key as text, or an array's position."""
 
 
+class SpecialText(NamedTuple):
+    """A special text is a column that Spark compares by rules of its own, as it has a collation or a fixed length."""
+
+    description: str
+    length: int | None = None
+    """`length` is the n of the type char(n). It is None for a collation, or for a struct with several such lengths."""
+
+
 class Part(NamedTuple):
     """A part is a whole column, or the value inside it to which the `steps` lead."""
 
@@ -286,7 +294,7 @@ class Source(ABC, Generic[Report]):
     """An untyped column's kind is only inferred from its text, which may then spell dates or long identifiers."""
     dates: Mapping[str, pa.DataType] = {}
     """`dates` holds the type that Spark gives to each partition column whose text spells dates or times."""
-    special_texts: Mapping[str, str] = {}
+    special_texts: Mapping[str, SpecialText] = {}
     """Spark compares these columns of text by rules of their own. `arrow.special_texts` finds them."""
     nan_is_null = False
     """`nan_is_null` is true if the source writes NaN for null, as pandas does."""

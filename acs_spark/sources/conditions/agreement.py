@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import re
 from collections.abc import Iterator, Mapping
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from acs_spark.sources.base import Part
+from acs_spark.sources.base import Part, SpecialText
 from acs_spark.sources.conditions.comparing import kind_of
 from acs_spark.sources.conditions.expressions import Expression, Operation
 from acs_spark.sources.values import times
@@ -33,7 +32,7 @@ def _literals_of(test: Operation) -> list[pa.Array]:
     return [operand for operand in test.operands if isinstance(operand, pa.Array)]
 
 
-def special_text_in(expression: Expression, special_texts: Mapping[str, str]) -> str:
+def special_text_in(expression: Expression, special_texts: Mapping[str, SpecialText]) -> str:
     """Return a phrase that names a column which only Spark can compare, or an empty string if there is none.
 
     Spark compares text with a collation, or of a fixed length, by rules of its own. `special_texts` describes the
@@ -42,19 +41,10 @@ def special_text_in(expression: Expression, special_texts: Mapping[str, str]) ->
     for test in _tests_of(expression):
         columns = [operand.column for operand in test.operands if isinstance(operand, Part)]
         for column in columns:
-            description = special_texts.get(column.casefold())
-            if description and not _needs_no_padding(test, _fixed_length(description)):
-                return f"compares {column!r}, which has {description}"
+            special = special_texts.get(column.casefold())
+            if special and not _needs_no_padding(test, special.length):
+                return f"compares {column!r}, which has {special.description}"
     return ""
-
-
-def _fixed_length(description: str) -> int | None:
-    """Return the n of a column of the type char(n), or None for a collation or for fields of several lengths.
-
-    The pattern must match the wording of `arrow.special_texts`, which writes the `description`.
-    """
-    found = re.fullmatch(r"the type char\((\d+)\)", description)
-    return int(found[1]) if found else None
 
 
 def _needs_no_padding(test: Operation, length: int | None) -> bool:

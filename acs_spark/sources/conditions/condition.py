@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from acs_spark.errors import ScreeningError, clipped, first_line
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources import nested
-from acs_spark.sources.base import Part, Source
+from acs_spark.sources.base import Part, Source, SpecialText
 from acs_spark.sources.conditions.agreement import depends_on_ansi_mode, special_text_in
 from acs_spark.sources.conditions.comparing import kind_of
 from acs_spark.sources.conditions.expressions import (
@@ -167,7 +167,7 @@ class Condition:
         late = replace(self, clauses=late_clauses, text=text) if late_clauses else None
         return early, late
 
-    def why_spark(self, types: Mapping[str, pa.DataType], special_texts: Mapping[str, str]) -> str:
+    def why_spark(self, types: Mapping[str, pa.DataType], special_texts: Mapping[str, SpecialText]) -> str:
         """Return the reason to leave the condition to Spark on columns of these `types`, or an empty string."""
         folded_types = {name.casefold(): self.dates.get(name, kind) for name, kind in types.items()}
         for clause in self.clauses:
@@ -176,7 +176,9 @@ class Condition:
                 return f"--where {reason}"
         return ""
 
-    def _doubt_about(self, clause: Clause, types: Mapping[str, pa.DataType], special_texts: Mapping[str, str]) -> str:
+    def _doubt_about(
+        self, clause: Clause, types: Mapping[str, pa.DataType], special_texts: Mapping[str, SpecialText]
+    ) -> str:
         """Return the reason to leave one clause to Spark, or an empty string. `types` has names in lower case."""
         if clause.expression is None:
             return clause.needs_spark

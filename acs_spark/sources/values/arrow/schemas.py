@@ -12,7 +12,7 @@ from typing import Any
 import pyarrow as pa
 
 from acs_spark.errors import ScreeningError
-from acs_spark.sources.base import INDEX, NUMERIC, Column
+from acs_spark.sources.base import INDEX, NUMERIC, Column, SpecialText
 from acs_spark.sources.names import check_width
 from acs_spark.sources.values import uuids
 
@@ -99,19 +99,21 @@ def ml_attributes(schema: pa.Schema) -> dict[str, Any]:
     return {}
 
 
-def special_texts(spark_schema: str | bytes | None) -> dict[str, str]:
+def special_texts(spark_schema: str | bytes | None) -> dict[str, SpecialText]:
     """Return the columns of a Spark schema in JSON that have a collation, or a fixed length.
 
-    Each is described in words, under its name in lower case.
+    Each stands under its name in lower case.
     """
     found = {}
     with _tolerating_damage():
         for field in json.loads(spark_schema or "")["fields"]:
             declared = json.dumps([field["type"], field.get("metadata")])
             if re.search(r'"__COLLATIONS"|"string collate (?!UTF8_BINARY")', declared):
-                found[field["name"].casefold()] = "a collation"
-            elif lengths := set(re.findall(r'["<:,](char\(\d+\))', declared)):
-                found[field["name"].casefold()] = f"the type {' and '.join(sorted(lengths))}"
+                found[field["name"].casefold()] = SpecialText("a collation")
+            elif lengths := sorted(set(re.findall(r'["<:,]char\((\d+)\)', declared))):
+                types = " and ".join(f"char({length})" for length in lengths)
+                only_length = int(lengths[0]) if len(lengths) == 1 else None
+                found[field["name"].casefold()] = SpecialText(f"the type {types}", only_length)
     return found
 
 

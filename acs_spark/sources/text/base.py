@@ -6,6 +6,7 @@ Where pyarrow can open the files, each task reads its own splits. Otherwise Spar
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
@@ -95,8 +96,8 @@ class TextSource(Source[Report]):
 
 
 def _path_of(uri: str) -> str:
-    """Return the path of one of our URIs. A # or a ? belongs to the path, and is percent-encoded in the result."""
-    return urlsplit(uri.replace("#", "%23").replace("?", "%3F")).path
+    """Return the path of one of our URIs. They are not percent-encoded, so a # or a ? belongs to the path."""
+    return re.sub(r"^[\w+.-]+:(//[^/]*)?", "", uri)
 
 
 def _joined(column: pa.Array) -> bytes:

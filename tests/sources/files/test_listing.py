@@ -106,3 +106,9 @@ def test_no_binary_file_is_read_as_text(tmp_path, values, options):
     (tmp_path / "b").write_bytes(np.random.default_rng(0).choice(values, 3000).astype(np.uint8).tobytes())
     with pytest.raises(ScreeningError, match="b is not a text table"):
         local(tmp_path, **options)
+
+
+def test_spark_reads_a_text_file_with_a_hash_in_its_name(spark, tmp_path):
+    table = signal_table()
+    table.to_csv(tmp_path / "part #1.csv", index=False)
+    assert_same_scores(screen(tmp_path / "part #1.csv", "y", io="spark"), screen(table, "y"))

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,65 +10,11 @@ import numpy as np
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.lazy import lazy
+from acs_spark.statistics.regression.terms import MOST_LEVELS, ROWS_FOR_EACH_GIVEN, Given, column_terms, pieces_for
 
-ROWS_FOR_EACH_GIVEN = 5
-_MOST_PIECES = 12
-MOST_LEVELS = 40
-"""A category with more has its levels' means subtracted, which costs the same for any number of them."""
 _SWEEPS = 12
 """Of subtracting means in turn, when there are several such categories."""
 _COLLINEAR = 1e-9
-_COX_STEPS = 12
-
-
-class Given(NamedTuple):
-    values: Array
-    """By column and row; NaN where missing."""
-    is_category: Array
-    hazard: Array | None = None
-    """For a survival label, the cumulative hazard at each row's time."""
-
-    def rows(self, rows: Array) -> Given:
-        return Given(self.values[:, rows], self.is_category, None if self.hazard is None else self.hazard[rows])
-
-    def without(self, column: int) -> Given:
-        return Given(np.delete(self.values, column, axis=0), np.delete(self.is_category, column), self.hazard)
-
-
-def knots_of(values: Array, pieces: int) -> Array:
-    """They go where the values are. A value that most rows share would take them all, so it gets just one."""
-    ascending = np.sort(values[np.isfinite(values)])
-    if not len(ascending):
-        return ascending
-    median = ascending[len(ascending) // 2]
-    others = ascending[ascending != median]
-    spread = others if 0 < 2 * len(others) < len(ascending) else ascending
-    inner = spread[(np.arange(1, pieces) * len(spread)) // pieces].tolist()
-    return np.unique([ascending[0], *inner, *[median] * (spread is others and pieces > 1), ascending[-1]])
-
-
-def spline(values: Array, knots: Array) -> list[Array]:
-    return [np.clip((values - low) / (high - low), 0.0, 1.0) for low, high in itertools.pairwise(knots)]
-
-
-def _terms(values: Array, is_category: bool, pieces: int) -> Iterator[Array]:
-    """That a value is missing is a term too, so that no row is lost."""
-    present = np.isfinite(values)
-    if not present.all():
-        yield ~present
-    if is_category:
-        yield from (values == level for level in np.unique(values[present]))
-    elif present.any():
-        middle = present.sum() // 2
-        filled = values if present.all() else np.where(present, values, np.partition(values[present], middle)[middle])
-        yield from spline(filled, knots_of(values, pieces))
-
-
-def centred_terms(values: Array, is_category: bool, pieces: int) -> Array:
-    """Of one column. A category with very many levels has none."""
-    has_none = is_category and len(np.unique(values)) > MOST_LEVELS
-    terms = np.array([] if has_none else list(_terms(values, is_category, pieces)), float).reshape(-1, len(values))
-    return terms - terms.mean(axis=1, keepdims=True)
 
 
 def inverse_root(gram: Array, least: float | None = None) -> Array:
@@ -77,12 +22,6 @@ def inverse_root(gram: Array, least: float | None = None) -> Array:
     sizes, directions = np.linalg.eigh(gram)
     kept = sizes > (_COLLINEAR * sizes.max(initial=1.0) if least is None else least)
     return (directions[:, kept] / np.sqrt(sizes[kept])).T
-
-
-def pieces_for(n: int, columns: int) -> int:
-    """Of each column's spline, with n independent rows. With few rows for each column, it is a line."""
-    afforded = n // (2 * ROWS_FOR_EACH_GIVEN * max(columns, 1))
-    return max(1, min(_MOST_PIECES, round(1.5 * n**0.25), afforded)) if n >= 100 else 1
 
 
 def _less_means(values: Array, absorbed: Sequence[Array]) -> Array:
@@ -202,36 +141,8 @@ def _all_terms(given: Given, extra: Sequence[Array], groups: Array | None) -> tu
         pieces = pieces_for(n, columns)
         if observations < n:
             pieces = max(1, min(pieces, observations // (2 * ROWS_FOR_EACH_GIVEN * columns)))
-        terms += _terms(values, is_category, pieces)
+        terms += column_terms(values, is_category, pieces)
         owners += [column] * (len(terms) - len(owners))
     centred = _less_means(np.array(terms, float).reshape(len(terms), n), absorbed)
     centred -= centred.mean(axis=1, keepdims=True)
     return centred, np.array(owners), absorbed
-
-
-def martingale_residuals(scores: Array, hazard: Array, basis: Basis) -> Array:
-    """Events less those that a Cox model on the basis expects.
-
-    A linear regression of log-rank scores would not do: how far a risk moves a score depends on how long the row was
-    watched, so a feature that affects only censoring would seem to add something.
-    """
-    events, time = np.round(scores + hazard), np.unique(hazard, return_inverse=True)[1]
-    terms, at_time = basis.rows[1:] * np.sqrt(len(scores)), np.bincount(time, events)
-    coefficients, offset = np.zeros(len(terms)), np.zeros(len(scores))
-    for _ in range(_COX_STEPS):
-        risk = np.exp(np.clip(coefficients @ terms + offset, -20, 20))
-        at_risk = np.cumsum(np.bincount(time, risk)[::-1])[::-1]
-        expected = risk * np.cumsum(at_time / at_risk)[time]  # Breslow's baseline
-        later = np.array([np.cumsum(np.bincount(time, risk * term)[::-1])[::-1] for term in terms]).reshape(
-            -1, len(at_risk)
-        )
-        # A light ridge keeps a term finite even where its rows have no event.
-        information = (terms * expected) @ terms.T - (later * at_time / at_risk**2) @ later.T + np.eye(len(terms))
-        step = np.linalg.solve(information, terms @ (events - expected) - coefficients)
-        for levels in basis.absorbed:  # half an event keeps a level with none finite
-            ratio = (np.bincount(levels, events) + 0.5) / (np.bincount(levels, expected) + 0.5)
-            offset += np.log(ratio)[levels] / len(basis.absorbed)
-        if np.abs(step).max(initial=0) < 1e-6 and not basis.absorbed:
-            break
-        coefficients += step / max(1.0, np.linalg.norm(step))
-    return events - expected

@@ -15,7 +15,8 @@ from acs_spark import limits
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.contrasts import grouped, pooled, rank_scores
 from acs_spark.statistics.contrasts.contrast_columns import Against, contrast_columns
-from acs_spark.statistics.contrasts.grouped import GroupSums, GroupTotals
+from acs_spark.statistics.contrasts.group_sums import GroupSums, group_sums
+from acs_spark.statistics.contrasts.grouped import GroupTotals
 from acs_spark.statistics.contrasts.pooled import ContrastSums
 from acs_spark.statistics.contrasts.rank_scores import RankScores
 from acs_spark.statistics.label_kinds import LabelKind, Survival
@@ -170,7 +171,7 @@ class ContrastTests:
             gaps = rank_scores.of_gaps(tile) if has_gaps else None
             return {contrast.key: Average(weight, pooled.column_totals(scores, label, y, gaps).components())}
         assert label.groups is not None
-        sums = grouped.group_sums(scores, label, y, self.label_columns, design.group_codes)
+        sums = group_sums(scores, label, y, self.label_columns, design.group_codes)
         if design.group_codes is not None:  # A group may have rows in other tiles, so its sums must merge first.
             return {contrast.key_by_group: Average(weight, sums._asdict())}
         totals = grouped.totals_of(sums, label.groups.bounds, self._tests_mean(contrast))

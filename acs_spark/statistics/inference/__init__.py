@@ -1,4 +1,5 @@
-"""p-values. They approximate permutation tests, from moments that add up over segments.
+"""This package computes p-values. They approximate permutation tests, from moments that add up over segments.
 
-Read `independence.py` first. `null_moments.py` gives its inputs, and `tails.py` the probabilities.
+Read `independence.py` first: it has the tests. `null_moments.py` finds the moments of the feature and of the label that
+a test starts from, and `tails.py` turns a standardized statistic into a probability. docs/p-values.md gives the theory.
 """

@@ -1,4 +1,7 @@
-"""Rows of some features, kept in the layout they came in until a tile's worth is needed."""
+"""A block holds some features as a source gave them, and converts them only when a tile's worth is needed.
+
+`Block` says what every block can do. `Columns`, `RowMajor`, `Genotypes` and `Sparse` are the forms that sources give.
+"""
 
 from __future__ import annotations
 
@@ -13,58 +16,71 @@ from acs_spark.kernels.arrays import Array, read_only
 from acs_spark.kernels.linear import genotypes
 
 CALLS = np.array([2, np.nan, 1, 0])
-"""What each pair of bits means in PLINK's .bed."""
-_CALLS_OF_BYTE = CALLS.astype(np.float32)[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3].view(np.complex128)[:, 0]
+"""`CALLS` has the genotype that each pair of bits stands for in PLINK's .bed."""
+_PAIRS_OF_BYTE = (np.arange(256)[:, None] >> np.arange(0, 8, 2)) & 3  # (256, 4)
+_CALLS_OF_BYTE = CALLS.astype(np.float32)[_PAIRS_OF_BYTE].view(np.complex128)[:, 0]
+"""Each byte stands for four float32 calls. They are viewed as one complex number, so that one move copies them all."""
 _PROBED_VALUES = 64
-"""So many tell a table of measurements from one of small whole numbers, at no cost."""
+"""A probe of this many values tells a table of measurements from one of small whole numbers, at no cost."""
+_FEW_ROWS_RATIO = 16
+"""Genotypes are looked up one by one if under one row in this many is wanted. It is set by judgement."""
 
 
 class Block(Protocol):
+    """A block has the values of some features on some rows. Both are numbered from 0."""
+
     @property
     def width(self) -> int:
-        """The number of features."""
+        """The width is the number of features."""
 
     @property
     def size(self) -> int:
-        """The number of values held."""
+        """The size is the number of values that the block holds."""
 
     def dense(self, start: int, stop: int, rows: Array) -> Array:
-        """A new float array with one row for each of the features `start` to `stop`, holding those `rows`."""
+        """Return the features from `start` to `stop` on these `rows`, in a new float array (features, rows)."""
 
     def cut(self, start: int, stop: int, rows: Array) -> Block:
-        """The same part as a block of its own, to send elsewhere."""
+        """Return the features from `start` to `stop` on these `rows`, as a block of their own to send elsewhere."""
 
     def choose(self, features: Array) -> Block:
-        """Some of the features, in ascending order. It may share memory with this block."""
+        """Return the block of these `features`, which must ascend. It may share memory with this block."""
 
     def copy(self, height: int) -> Block:
-        """The same values, in no more memory than they need."""
+        """Return a block of the same values on all `height` rows, in no more memory than they need."""
 
 
 def as_slice(ascending: Array) -> slice | Array:
-    """An index that needs no copy, where there is one."""
-    return slice(ascending[0], ascending[-1] + 1) if ascending[-1] - ascending[0] + 1 == len(ascending) else ascending
+    """Return ascending indices as a slice if they are consecutive, since indexing by a slice makes no copy."""
+    are_consecutive = ascending[-1] - ascending[0] + 1 == len(ascending)
+    return slice(ascending[0], ascending[-1] + 1) if are_consecutive else ascending
 
 
 def is_compact(dtype: np.dtype[Any]) -> bool:
-    """Whether a block keeps values of this type as they are. A float32 holds any of them exactly, and NaN too."""
+    """Return whether a block keeps values of this type as they are. A float32 holds any of them exactly, and NaN."""
     return dtype.isnative and (dtype == np.float32 or (dtype.kind in "iu" and dtype.itemsize <= 2))
 
 
 def compacted(values: Array) -> Array:
-    """The same values in one byte each if they are small whole numbers, or in four if some of those are missing."""
+    """Return `values` (features, rows) in a smaller type if they are all small whole numbers, and otherwise unchanged.
+
+    Each then takes one byte, or four if some are missing.
+    """
     if values.dtype.kind != "f" or not values.size:
         return values
     with np.errstate(invalid="ignore"):
         for part in (values[:1, :_PROBED_VALUES], values):
             small = part.astype(np.int8)
             differs = small != part
-            if (has_gaps := differs.any()) and not np.isnan(part[differs]).all():
+            has_gaps = differs.any()
+            if has_gaps and not np.isnan(part[differs]).all():
                 return values
     return values.astype(np.float32, copy=False) if has_gaps else small
 
 
 class DenseBlock:
+    """A dense block has a value for each feature in each row. Subclasses get `cut` and `copy` from their `dense`."""
+
     @property
     def width(self) -> int:
         raise NotImplementedError
@@ -81,9 +97,10 @@ class DenseBlock:
 
 @dataclass
 class Columns(DenseBlock):
-    """One contiguous array for each feature, of doubles or of a type that `is_compact`."""
+    """This block has one contiguous array for each feature, of doubles or of a type that `is_compact`."""
 
     columns: Sequence[Array] | Array
+    """`columns` is a sequence of arrays of the shape (rows,), or one array of the shape (features, rows)."""
 
     @property
     def width(self) -> int:
@@ -110,10 +127,12 @@ class Columns(DenseBlock):
 
 @dataclass
 class RowMajor(DenseBlock):
-    """The `chosen` columns of a C-ordered table, of doubles or of a type that `is_compact`."""
+    """This block has some columns of a C-ordered table, of doubles or of a type that `is_compact`."""
 
     table: Array
+    """`table` has the shape (rows, columns)."""
     chosen: Array
+    """`chosen` has the column of each feature, with the shape (features,)."""
 
     @property
     def width(self) -> int:
@@ -127,7 +146,7 @@ class RowMajor(DenseBlock):
         return RowMajor(self.table, self.chosen[features])
 
     def rows(self, rows: Array) -> Array:
-        """A new C-ordered table."""
+        """Return the features on these `rows`, in a new C-ordered array of the shape (rows, features)."""
         columns = as_slice(self.chosen)
         table = self.table[rows, columns] if isinstance(columns, slice) else self.table[rows[:, None], columns]
         return np.ascontiguousarray(table)
@@ -140,10 +159,10 @@ class RowMajor(DenseBlock):
 
 @dataclass
 class Genotypes(DenseBlock):
-    """Two bits for each value, from a byte's low end, which stand for the `CALLS`."""
+    """This block has two bits for each value, which stand for the `CALLS`. A byte holds four, from its low end."""
 
     packed: Array
-    """Bytes by feature."""
+    """`packed` has the shape (features, bytes)."""
     height: int
 
     @property
@@ -158,20 +177,24 @@ class Genotypes(DenseBlock):
         return Genotypes(self.packed[as_slice(features)], self.height)
 
     def unpacked(self, start: int, stop: int) -> Array:
-        """As float32, by feature. Up to 3 rows of padding come at the end."""
+        """Return some features as float32, with the shape (features, rows). Up to 3 rows of padding come last."""
         out = np.empty((stop - start, self.packed.shape[1]), np.complex128)
         genotypes.unpack(read_only(self.packed[start:stop]), _CALLS_OF_BYTE, out)
         return out.view(np.float32)
 
     def dense(self, start: int, stop: int, rows: Array) -> Array:
-        if 16 * len(rows) < self.height:
-            return CALLS[self.packed[start:stop, rows // 4] >> rows % 4 * 2 & 3].copy()
+        if _FEW_ROWS_RATIO * len(rows) < self.height:
+            shifts = rows % 4 * 2
+            return CALLS[(self.packed[start:stop, rows // 4] >> shifts) & 3].copy()
         return Columns(self.unpacked(start, stop)).dense(0, stop - start, rows)
 
 
 @dataclass
 class Sparse:
-    """Entries in ascending order of feature. Absent ones are zeros."""
+    """This block lists its entries in ascending order of feature. Any value that is not listed is zero.
+
+    `features`, `rows` and `values` have the shape (entries,).
+    """
 
     features: Array
     rows: Array
@@ -181,7 +204,8 @@ class Sparse:
 
     @classmethod
     def of_entries(cls, features: Array, rows: Array, values: Array, width: int, height: int) -> Sparse:
-        # NumPy sorts 16-bit integers by radix.
+        """Make a block of entries that come in any order."""
+        # NumPy sorts 16-bit integers by radix, which is much quicker.
         order = np.argsort(features.astype(np.uint16) if width <= 2**16 else features, kind="stable")
         return cls(features[order].astype(np.int32), rows[order].astype(np.int32), values[order], width, height)
 
@@ -192,34 +216,39 @@ class Sparse:
     def choose(self, features: Array) -> Sparse:
         ends = np.array([features[0], features[-1] + 1], self.features.dtype)
         entries: slice | Array = slice(*np.searchsorted(self.features, ends))
-        numbers = self.features[entries] - ends[0]
-        if len(features) < ends[1] - ends[0]:
+        renumbered = self.features[entries] - ends[0]
+        are_consecutive = len(features) >= ends[1] - ends[0]
+        if not are_consecutive:
             entries = np.flatnonzero(np.isin(self.features, features))
-            numbers = np.searchsorted(features, self.features[entries]).astype(np.int32)
-        return Sparse(numbers, self.rows[entries], self.values[entries], len(features), self.height)
+            renumbered = np.searchsorted(features, self.features[entries]).astype(np.int32)
+        return Sparse(renumbered, self.rows[entries], self.values[entries], len(features), self.height)
 
     def copy(self, height: int) -> Sparse:
         return Sparse(self.features, self.rows.copy(), self.values.copy(), self.width, height)
 
     def cut(self, start: int, stop: int, rows: Array) -> Sparse:
         entries = slice(*np.searchsorted(self.features, np.array([start, stop], self.features.dtype)))
-        place = np.full(self.height, -1, np.int32)
-        place[rows] = np.arange(len(rows))
-        places = place[self.rows[entries]]
+        place_of_row = np.full(self.height, -1, np.int32)  # A row that is not wanted keeps the −1.
+        place_of_row[rows] = np.arange(len(rows))
+        places = place_of_row[self.rows[entries]]
         kept = slice(None) if len(rows) == self.height else places >= 0
         return Sparse(
-            self.features[entries][kept] - start, places[kept], self.values[entries][kept], stop - start, len(rows)
+            features=self.features[entries][kept] - start,
+            rows=places[kept],
+            values=self.values[entries][kept],
+            width=stop - start,
+            height=len(rows),
         )
 
     def dense(self, start: int, stop: int, rows: Array) -> Array:
         part = self.cut(start, stop, rows)
         out = np.zeros((part.width, part.height))
-        out[part.features, part.rows] = part.values + 0.0
+        out[part.features, part.rows] = part.values + 0.0  # This turns −0.0 into 0.0, as the sort compares bits.
         return out
 
 
 def stack(blocks: Sequence[Block], heights: Sequence[int]) -> Block:
-    """Join blocks of the same features, one below the other."""
+    """Join blocks of the same features, one below the other. `heights` counts the rows of each."""
     if len(blocks) == 1:
         return blocks[0]
     width = blocks[0].width
@@ -240,6 +269,7 @@ def stack(blocks: Sequence[Block], heights: Sequence[int]) -> Block:
 
 
 def _as_array(block: Block, height: int) -> Array:
+    """Return all the block's values, with the shape (features, rows)."""
     return np.asarray(block.columns) if isinstance(block, Columns) else block.dense(0, block.width, np.arange(height))
 
 

@@ -10,22 +10,28 @@ from acs_spark.kernels.arrays import Array
 
 
 class SegmentGroups(NamedTuple):
-    """These are the groups in some segments. A group that lies in several segments is listed once for each."""
+    """This class lists the groups in some segments. A group that lies in several segments is listed once for each."""
 
     number: Array
-    """This is the number of each row's group, with the shape (rows,)."""
+    """`number` has the number of each row's group, with the shape (rows,)."""
     bounds: Array
-    """These are the first group of each segment and then the count of groups, with the shape (segments + 1,)."""
+    """`bounds` holds the first group of each segment and then the count of groups, with the shape (segments + 1,)."""
     codes: Array
-    """This is the code that each group has in the whole table, with the shape (groups,)."""
+    """`codes` has the code that each group has in the whole table, with the shape (groups,)."""
 
     @classmethod
     def of(cls, codes: Array, row_bounds: Array) -> SegmentGroups:
-        """Number the groups, given each row's code and the first row of each segment."""
-        found = [np.unique(part, return_inverse=True) for part in np.split(codes, row_bounds[1:-1])]
-        bounds = np.cumsum([0, *(len(distinct) for distinct, _ in found)])
-        number = np.concatenate([place + first for (_, place), first in zip(found, bounds, strict=False)])
-        return cls(number.astype(np.uint32), bounds, np.concatenate([distinct for distinct, _ in found]))
+        """Number the groups, given each row's code (rows,) and the bounds of the segments' rows (segments + 1,)."""
+        codes_by_segment = []
+        numbers_by_segment = []
+        bounds = [0]
+        for part in np.split(codes, row_bounds[1:-1]):
+            distinct, place = np.unique(part, return_inverse=True)
+            codes_by_segment.append(distinct)
+            numbers_by_segment.append(place + bounds[-1])
+            bounds.append(bounds[-1] + len(distinct))
+        number = np.concatenate(numbers_by_segment).astype(np.uint32)
+        return cls(number, np.array(bounds), np.concatenate(codes_by_segment))
 
     def part(self, rows: slice) -> SegmentGroups:
         """Return the groups of these rows, which must make whole segments."""

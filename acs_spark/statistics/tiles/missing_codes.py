@@ -15,12 +15,12 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.tiles.blocks import CALLS, Block, DenseBlock, Genotypes, Sparse
 
 _NO_CALL = 1
-"""This pair of bits stands for a missing genotype in a .bed."""
+"""A .bed stores a missing genotype as this pair of bits."""
 
 
 @dataclass(frozen=True)
 class MissingCodes:
-    """These numbers mean that a value is missing. The object is false if there are none."""
+    """Missing codes are the numbers which mean that a value is missing. The object is false if there are none."""
 
     numbers: tuple[float, ...] = ()
 
@@ -57,7 +57,7 @@ class MissingCodes:
         """Return what each of the 256 bytes of a .bed becomes, when the calls that are codes become missing."""
         new_pair = np.where(np.isnan(self.as_nan(CALLS)), _NO_CALL, np.arange(4))  # (4,)
         shifts = np.arange(0, 8, 2)
-        pairs = np.arange(256)[:, None] >> shifts & 3  # (256, 4)
+        pairs = (np.arange(256)[:, None] >> shifts) & 3  # (256, 4)
         return (new_pair[pairs] << shifts).sum(axis=1).astype(np.uint8)
 
 

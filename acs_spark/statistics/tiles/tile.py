@@ -1,4 +1,8 @@
-"""A tile: whole segments of a few features, with what the measures share worked out once."""
+"""A tile holds whole segments of a few features, and works out once what the measures have in common.
+
+A column is a feature or the label, and a cell is one column in one segment. An array with an entry for each value has
+the shape (columns, rows), and one with an entry for each cell has the shape (columns, segments).
+"""
 
 from __future__ import annotations
 
@@ -22,7 +26,10 @@ Value = TypeVar("Value")
 
 
 def shared(function: Callable[..., Value]) -> Callable[..., Value]:
-    """Compute `function` once for each tile, or each `Cells`, however many measures ask for it."""
+    """Compute `function` once for each tile, or each `Cells`, however many measures ask for it.
+
+    The result is kept in the `memo` of the first argument, by the values of the other arguments.
+    """
 
     @functools.wraps(function)
     def remembering(owner: Any, *settings: object) -> Value:
@@ -34,44 +41,80 @@ def shared(function: Callable[..., Value]) -> Callable[..., Value]:
     return remembering
 
 
-def central_moments(mean: Array, second: Array, third: Array, fourth: Array) -> tuple[Array, Array, Array]:
-    """The second to fourth, from the first four moments about any point."""
-    return (
-        second - mean * mean,
-        third - mean * (3 * second - 2 * mean * mean),
-        fourth - mean * (4 * third - mean * (6 * second - 3 * mean * mean)),
+class CentralMoments(NamedTuple):
+    """Central moments are the means of the powers of a value's distance from its mean."""
+
+    variance: Array
+    third: Array
+    fourth: Array
+
+
+def central_moments(mean: Array, second: Array, third: Array, fourth: Array) -> CentralMoments:
+    """Return the second to fourth central moments, from the first four moments about any point."""
+    return CentralMoments(
+        variance=second - mean * mean,
+        third=third - mean * (3 * second - 2 * mean * mean),
+        fourth=fourth - mean * (4 * third - mean * (6 * second - 3 * mean * mean)),
     )
 
 
 class CellMoments(NamedTuple):
+    """This class holds each cell's range and central moments, in arrays of the shape (columns, segments).
+
+    `low` and `high` are in the data's own scale. The others are in the cell's unit.
+    """
+
     low: Array
     high: Array
     mean: Array
-    """Its distance above `low`. From here on, all are in the cell's unit."""
+    """`mean` is measured from `low`."""
     variance: Array
     third: Array
     fourth: Array
     covariance: Array
-    """With the partner, if the cells have one."""
+    """`covariance` is that with the partner of the cells. It means nothing if they have none."""
 
     @classmethod
     def of_sums(cls, sums: Array | Sequence[Array]) -> CellMoments:
-        """As `kernels.moments.power_sums` gives them."""
-        low, high, point, off, second, third, fourth, product = sums
+        """Return the moments from the eight arrays that `kernels.moments.power_sums` gives.
+
+        Those are the two ends, a point near the mean, and the means of four powers and a product from that point.
+        """
+        low, high, point, first, second, third, fourth, product = sums
         with np.errstate(invalid="ignore", over="ignore"):
-            return cls(low, high, point + off, *central_moments(off, second, third, fourth), product)
+            return cls(low, high, point + first, *central_moments(first, second, third, fourth), product)
+
+
+class SortedCells(NamedTuple):
+    """This class holds the result of sorting each cell. `Cells` explains the fields, under the same names."""
+
+    order: Array
+    ascending: Array
+    may_tie: bool
 
 
 class Cells:
-    """Columns cut into segments. Per-cell arrays have the shape (columns, segments).
+    """This class holds some columns that are cut into segments.
 
     Sums are taken in each cell's own unit, a power of two near its range, so they neither overflow nor vanish.
     """
 
+    values: Array
+    """`values` has the shape (columns, rows). Each cell's values come first in its segment's rows."""
+    bounds: Array
+    """`bounds` holds the first row of each segment and then the count of rows, with the shape (segments + 1,)."""
+    count: Array
+    """`count` is the number of values in each cell. It is less than the segment's rows if the cell has gaps."""
+    low: Array
+    """`low` is each cell's least value."""
+    high: Array
+    """`high` is each cell's greatest value."""
+    per_unit: Array
+    """`per_unit` is 1 over each cell's unit, or 0 for a constant cell."""
     groups: SegmentGroups | None = None
-    """With --groups, the cells of a label know the group of each row."""
+    """The cells of a label know the group of each row, if the run has --groups."""
     residuals: Residuals | None = None
-    """With given columns, the cells of a label carry the residuals that stand in for it."""
+    """The cells of a label carry the residuals that stand in for it, if the run has given columns."""
 
     def __init__(
         self,
@@ -84,19 +127,26 @@ class Cells:
         groups: SegmentGroups | None = None,
         residuals: Residuals | None = None,
     ) -> None:
-        """With a `partner`, the moments and the covariance with it come from the pass that finds the range."""
+        """Find each cell's range. `is_sorted` promises that each cell's values ascend already.
+
+        If there is a `partner`, such as the label, the same pass finds the moments and the covariance with it.
+        """
         self.values = values
         self.bounds = bounds
         self.count = np.tile(np.diff(bounds), (len(values), 1)) if count is None else count
-        self.is_sorted, self.partner = is_sorted, partner
+        self.is_sorted = is_sorted
+        self.partner = partner
         self.groups = groups
         self.residuals = residuals
         self.memo: dict[object, Any] = {}
         if partner is None:
-            self.low, self.high = ends = self.per_cell(2)
+            ends = self.per_cell(2)
             moments.ranges(read_only(values), bounds, self.count, ends)
+            self.low = ends[0]
+            self.high = ends[1]
         else:
-            self.low, self.high = self.moments.low, self.moments.high
+            self.low = self.moments.low
+            self.high = self.moments.high
         self.per_unit = reciprocal(unit_of(self.low, self.high))
 
     def use_unit(self, unit: Array) -> None:
@@ -105,61 +155,71 @@ class Cells:
 
     @property
     def stored(self) -> Cells:
-        """The values that are held one by one: here, all."""
+        """The stored cells have the values that are held one by one. Dense cells store all of theirs."""
         return self
 
     @property
     def absent(self) -> Array:
-        """The first rank, the length and the value of a run of equal values that `stored` leaves out."""
+        """`absent` describes a run of ties that `stored` leaves out of each cell, as sparse cells do their zeros.
+
+        It holds the run's first rank, its length and its value, with the shape (3, *stored.count.shape).
+        """
         return np.zeros((3, *self.count.shape))
 
     def per_cell(self, *leading: int) -> Array:
+        """Return an uninitialized array of the shape (*leading, columns, segments)."""
         return np.empty((*leading, *self.count.shape))
 
     def per_value(self, dtype: type = np.float64) -> Array:
+        """Return an uninitialized array of the shape (columns, rows)."""
         return np.empty(self.values.shape, dtype)
 
     @property
     def longest(self) -> int:
+        """The longest cell has this many values."""
         return int(self.count.max())
 
     def inner_ends(self) -> Array:
-        """Each cell's second least and second greatest value."""
-        places = np.clip([0 * self.count + 1, self.count - 2], 0, np.maximum(self.count - 1, 0)) + self.bounds[:-1]
+        """Return each cell's second least and second greatest value, with the shape (2, columns, segments)."""
+        wanted_ranks = [np.ones_like(self.count), self.count - 2]
+        last_rank = np.maximum(self.count - 1, 0)
+        places = np.clip(wanted_ranks, 0, last_rank) + self.bounds[:-1]
         return self.ascending[np.arange(len(self.count))[:, None], places]
 
     @lazy
-    def sorted(self) -> tuple[Array, Array, bool]:
-        return sorting.sort_cells(self.values, self.bounds, self.count, self.low, self.high)
+    def sorted(self) -> SortedCells:
+        """The cells are sorted on first use, unless `SharedOrders` has lent them another label's sort."""
+        return SortedCells(*sorting.sort_cells(self.values, self.bounds, self.count, self.low, self.high))
 
     @property
     def places(self) -> Array:
-        """0, 1, ... in each cell."""
+        """`places` counts 0, 1, ... through each cell, with the shape (columns, rows)."""
         return _places(self)
 
     @property
     def order(self) -> Array:
-        """Each cell's positions by ascending value; ties keep their order."""
-        return self.places if self.is_sorted else self.sorted[0]
+        """`order` lists each cell's places by ascending value, with the shape (columns, rows). The sort is stable."""
+        return self.places if self.is_sorted else self.sorted.order
 
     @property
     def ascending(self) -> Array:
-        return self.values if self.is_sorted else self.sorted[1]
+        """`ascending` has each cell's values in ascending order, with the shape (columns, rows)."""
+        return self.values if self.is_sorted else self.sorted.ascending
 
     @property
     def may_tie(self) -> bool:
-        """False only if no cell has two equal values."""
-        return _has_equal_neighbours(self) if self.is_sorted else self.sorted[2]
+        """`may_tie` is false only if no cell has two equal values."""
+        return _has_equal_neighbours(self) if self.is_sorted else self.sorted.may_tie
 
     @property
     def below(self) -> Array:
-        """For each entry of `ascending`, how many values of its cell are smaller."""
-        return _tie_groups(self)[0]
+        """`below` counts, for each entry of `ascending`, the values of its cell that are smaller."""
+        return _runs_of_ties(self).below
 
     @property
     def through(self) -> Array:
-        """For each entry of `ascending`, how many values of its cell are not greater."""
-        return _tie_groups(self)[1]
+        """`through` counts, for each entry of `ascending`, the values of its cell that are not greater."""
+        return _runs_of_ties(self).through
 
     @property
     def moments(self) -> CellMoments:
@@ -167,7 +227,15 @@ class Cells:
 
     @property
     def centred(self) -> Array:
+        """`centred` has each value less its cell's mean, in the cell's unit. Past a cell's count it is 0."""
         return _centred(self)
+
+
+class _RunsOfTies(NamedTuple):
+    """Each sorted value lies in a run of ties, which covers the ranks from `below` up to `through`."""
+
+    below: Array
+    through: Array
 
 
 @shared
@@ -182,15 +250,16 @@ def _has_equal_neighbours(cells: Cells) -> bool:
 
 
 @shared
-def _tie_groups(cells: Cells) -> tuple[Array, Array]:
-    below, through = cells.per_value(np.uint32), cells.per_value(np.uint32)
-    ranks.tie_groups(cells.ascending, cells.bounds, cells.count, below, through)
-    return below, through
+def _runs_of_ties(cells: Cells) -> _RunsOfTies:
+    runs = _RunsOfTies(below=cells.per_value(np.uint32), through=cells.per_value(np.uint32))
+    ranks.tie_groups(cells.ascending, cells.bounds, cells.count, runs.below, runs.through)
+    return runs
 
 
 @shared
 def _moments(cells: Cells) -> CellMoments:
-    out, partner = cells.per_cell(8), cells.values if cells.partner is None else cells.partner.centred
+    out = cells.per_cell(8)  # The kernel fills the eight arrays that `of_sums` takes.
+    partner = cells.values if cells.partner is None else cells.partner.centred
     moments.power_sums(read_only(cells.values), read_only(partner), cells.bounds, cells.count, out)
     return CellMoments.of_sums(out)
 
@@ -205,7 +274,7 @@ def _centred(cells: Cells) -> Array:
 
 
 class Ranges(NamedTuple):
-    """These ranges of the features and the label set the units that the sums of a tile's cells are in."""
+    """The ranges of the features and the label set the units of a tile's sums. Each has an entry for each cell."""
 
     low_x: Array
     high_x: Array
@@ -217,14 +286,14 @@ class Gaps(NamedTuple):
     """This class says where the missing values of a tile were, before its present values were moved to the front."""
 
     label: Cells
-    """This is the label of all the rows, in one column."""
+    """`label` is the label of all the rows, in one column."""
     origins: Array
     """Each cell lists the places that its values had, and then those of its gaps. The shape is (features, rows)."""
 
 
 @dataclass(eq=False)
 class Tile:
-    """Features `x` and label `y`, with each segment's rows in ascending order of the label.
+    """A tile holds the features `x` and the label `y`, with each segment's rows in ascending order of the label.
 
     `y` has one column that broadcasts against the features. If any feature has missing values, it has one column for
     each feature instead, holding the labels of the rows where that feature is present.
@@ -233,14 +302,14 @@ class Tile:
     x: Cells
     y: Cells
     infinite: Array | float = 0.0
-    """This counts the infinite values of each cell, which are among its gaps."""
+    """`infinite` counts each cell's infinite values, which are among its gaps. The shape is (features, segments)."""
     gaps: Gaps | None = None
     response: Response | None = None
     """The response stands in for the label, if that has been regressed on given columns."""
     fitted_share: Array | float = 0.0
-    """That regression took this share of the rows' degrees of freedom from both sides."""
+    """The regression took this share of the degrees of freedom from both x and y, with the shape (features, 1)."""
     fixed_ranges: Ranges | None = None
-    """These ranges set the units of the sums, where the cells' own ranges must not."""
+    """`fixed_ranges` sets the units of the sums, where the cells' own ranges must not."""
     memo: dict[object, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -252,7 +321,7 @@ class Tile:
 
     @property
     def label(self) -> Cells:
-        """This is the label of all the rows, even if `y` has a column for each feature."""
+        """`label` is the label of all the rows, even if `y` has a column for each feature."""
         return self.y if self.gaps is None else self.gaps.label
 
     @property
@@ -265,19 +334,26 @@ class Tile:
         x = Cells(values, label.bounds, partner=label if with_moments else None)
         if np.isfinite(x.low).all() and np.isfinite(x.high).all():
             return Tile(x, label)
-        values = values if values.flags.writeable else values.copy()
-        count, labels, infinite = np.empty_like(x.count), np.zeros_like(values), x.per_cell()
+        # Some cell has gaps. Each cell's present values move to its front, and take a copy of their labels along.
+        if not values.flags.writeable:
+            values = values.copy()
+        count = np.empty_like(x.count)
+        labels = np.zeros_like(values)
+        infinite = x.per_cell()
         origins = x.per_value(np.uint32)
         gathering.pack_present(values, label.values[0], label.bounds, count, labels, origins, infinite)
         y = Cells(labels, label.bounds, count, is_sorted=label.is_sorted)
-        x = Cells(values, label.bounds, count, partner=y if with_moments else None)
-        return Tile(x, y, infinite, Gaps(label, origins))
+        packed_x = Cells(values, label.bounds, count, partner=y if with_moments else None)
+        return Tile(packed_x, y, infinite, Gaps(label, origins))
 
     def tuples(self, size: int) -> Array:
-        """n(n−1)…: the number of ordered tuples of distinct rows, which turns a sum into a U-statistic."""
+        """Return n(n − 1)…, the number of ordered tuples of `size` distinct rows in each cell of the label.
+
+        Dividing a sum over such tuples by it gives a U-statistic.
+        """
         return functools.reduce(np.multiply, (self.common_n - taken for taken in range(size)))
 
     @property
     def varies(self) -> Array:
-        """Whether neither x nor y is constant in a cell."""
+        """`varies` marks the cells in which neither x nor y is constant, with the shape (features, segments)."""
         return (self.x.high > self.x.low) & (self.y.high > self.y.low)

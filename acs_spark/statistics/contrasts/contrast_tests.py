@@ -30,7 +30,7 @@ from acs_spark.statistics.tiles.tile import Tile
 _MEASURE_WEIGHT = 1 / 3
 """A measure's own test has this weight, and finds what no contrast does. `jobs/reproduce.py weak` checks the power."""
 _GROUP_WEIGHTS = np.array([[0.6, 0.2], [0.1, 0.1]])
-"""The rows are the tests between and within groups, and the columns are a trend and a U shape.
+"""The tests of groups have these weights: in rows for between and within, and in columns for a trend and a U shape.
 
 A trend between groups has the most weight, since it has the fewest observations to spare.
 """
@@ -40,14 +40,16 @@ class Design(NamedTuple):
     """The design is what the statistics must know of the whole table, besides the kind of its label."""
 
     pools: bool = False
-    """This is true if there are several segments, or will be once results are combined."""
+    """`pools` is true if there are several segments, or will be once results are combined."""
     missingness: bool = False
+    """`missingness` is true if a p-value must also count the evidence that being missing predicts the label."""
     label_range: float = 1.0
+    """`label_range` is the label's range in the whole table, which is the unit of a contrast against its values."""
     has_groups: bool = False
     group_codes: Array | None = None
-    """If the groups are few, these are their codes in ascending order. Otherwise each group lies in one segment."""
+    """`group_codes` has the codes of the groups in ascending order, if they are few. If not, each is in one segment."""
     has_genotypes: bool = False
-    """This is true if the features are variants, whose variance tells the common ones from the rare."""
+    """`has_genotypes` is true if the features are variants, whose variance tells the common ones from the rare."""
     given_columns: int = 0
 
 
@@ -65,7 +67,7 @@ class Contrast(NamedTuple):
 
     @property
     def key_by_group(self) -> str:
-        """With few groups, a state has each group's sums under this key until it is condensed."""
+        """A state has each group's sums under this key until it is condensed, if the groups are few."""
         return f"{self.key} by group"
 
 
@@ -87,6 +89,7 @@ class ContrastTests:
         self._measures = {measure.name: measure for measure in measures if measure.has_test and is_usable}
         self._of_gaps = sorted({self._against(measure) for measure in self._measures.values()})
         pools = design.pools or self._has_many_classes
+        # Every measure needs contrasts to allow for groups, but only a quadratic one gains from pooling.
         gaining = [each for each in self._measures.values() if design.has_groups or (pools and each.is_quadratic)]
         self._of_values = sorted({self._against(measure) for measure in gaining})
         # The tests use this many columns of the label: one for each class, or its trend and its U shape.
@@ -98,10 +101,11 @@ class ContrastTests:
 
     @property
     def tests_values(self) -> bool:
-        """This is true if the values of every feature are tested, and not only the gaps of those that have some."""
+        """`tests_values` is true if every feature's values are tested, and not only the gaps of those with some."""
         return bool(self._of_values)
 
     def _against(self, measure: Measure) -> Against:
+        """Return what of the label this measure's contrasts use."""
         if self._label.nominal:
             return "classes"
         return "mean" if measure.tests_mean or isinstance(self._label, Survival) else "ranks"
@@ -111,12 +115,14 @@ class ContrastTests:
         return self._label.is_residual or contrast.against == "mean"
 
     def _contrasts(self) -> Iterator[Contrast]:
+        """Yield every contrast that a state may have."""
         yield from (Contrast("values", against) for against in self._of_values)
         yield from (Contrast("codes", against) for against in self._of_values)
         yield from (Contrast("gaps", against) for against in self._of_gaps)
 
     def _label_axis(self, contrast: Contrast) -> Axis:
-        # Of two classes, one column says all. Only the plain contrasts keep a sum for each, for `--combine`.
+        """Return the axis of the label's columns in this contrast's sums."""
+        # With two classes, one column says all. Only the plain contrasts keep a sum for each, for `--combine`.
         is_plain = not (self._design.has_groups or self._label.is_residual)
         if self._has_many_classes or (contrast.against == "classes" and is_plain):
             return Axis("class", self._label.class_count)
@@ -160,9 +166,11 @@ class ContrastTests:
         return averages
 
     def _sums(self, contrast: Contrast, scores: RankScores, tile: Tile) -> dict[str, Average]:
+        """Return one contrast's sums over the tile, under the key that a state has for them."""
         label = tile.label
         design = self._design
-        weight = (scores.moments[0, 0] > 0).sum(axis=-1).astype(float)
+        trend_variance = scores.moments[0, 0]  # (features, segments)
+        weight = (trend_variance > 0).sum(axis=-1).astype(float)
         if contrast.against == "classes" and not (design.has_groups or self._label.is_residual):
             return {contrast.key: Average(weight, pooled.class_totals(scores, label, self._label).components())}
         y = contrast_columns(label, contrast.against, self._label, design.label_range)
@@ -182,8 +190,8 @@ class ContrastTests:
     ) -> dict[str, Average]:
         """Return the contrasts of a block whose components came from a matrix product or from rank sums.
 
-        With groups every feature needs them, and otherwise only one that `has_gaps`. `summarize` gets those features,
-        and whether each is a category.
+        With groups every feature needs them, and otherwise only those that `has_gaps` (features,) marks. `summarize`
+        gets those features, and whether each is a category.
         """
         places = np.flatnonzero(has_gaps | self._design.has_groups)
         if not len(places):
@@ -193,6 +201,7 @@ class ContrastTests:
             return summarize(block, no_categories).averages
 
         def among_all(values: Array) -> Array:
+            """Spread the values of the chosen features over all the block's, with zeros for the others."""
             whole = np.zeros((*values.shape[:-1], block.width))
             whole[..., places] = values
             return whole
@@ -224,7 +233,7 @@ class ContrastTests:
     # These methods run on the driver, on a state that is condensed.
 
     def log_p(self, name: str, state: State, own: Array) -> Array:
-        """Return the log p-values of the measure `name`, whose own test gave `own`."""
+        """Return the log p-values of the measure `name`, whose own test gave `own` (features,)."""
         measure = self._measures.get(name)
         if measure is None:
             return own
@@ -255,15 +264,17 @@ class ContrastTests:
             return np.full(len(state.moments.n), np.nan)
         label_columns = self.label_columns if self._has_many_classes else 1
         with np.errstate(all="ignore"):
-            return self._joined(found.means, np.array(np.inf), 1, label_columns)
+            return self._joined(found.means, rows=np.array(np.inf), rank_scores=1, label_columns=label_columns)
 
     def _sums_of_values(self, measure: Measure, state: State) -> Average | None:
         """Return the sums of the values and, for a measure that takes categories as numbers, of their codes."""
         against = self._against(measure)
         values = state.averages.get(Contrast("values", against).key)
         codes = None if measure.takes_categories else state.averages.get(Contrast("codes", against).key)
-        if values is None or codes is None:
-            return values or codes
+        if values is None:
+            return codes
+        if codes is None:
+            return values
         # Each feature has one kind of sums, and zeros for the other.
         both = {name: sums + values.means[name] for name, sums in codes.means.items()}
         return Average(codes.weight + values.weight, both)

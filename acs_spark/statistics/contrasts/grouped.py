@@ -1,6 +1,7 @@
-"""Tests for rows that come in groups, such as patients. The groups are independent, and the rows of one need not be.
+"""This module tests rows that come in groups, such as patients.
 
-With a for a feature's score and b for the label's:
+The groups are independent, but the rows of one need not be. There are two tests, in which a stands for a rank score of
+the feature, and b for a column of the label.
 
 - *Between groups,* correlate the groups' means of a and b, as a `LinearTest` does for rows. Small groups have noisier
   means, so they are weighted as in a random-effects model.
@@ -9,7 +10,10 @@ With a for a feature's score and b for the label's:
   group's share of Σb², these are Σ(U − sT)² / (1 − Σs²) and Σ (Σa²)(Σb²) / (size − 1). The tail is Student's, with
   1 / Σs² − 1 degrees of freedom: one fewer than the groups, if they are alike.
 
-Arrays end in the axes (group, feature). `python jobs/reproduce.py groups` checks the level and the power.
+An array has the axes (rank scores, label columns, groups, features), less any that it does not depend on. A total over
+the groups of each segment has segments in place of groups.
+
+`python jobs/reproduce.py groups` checks the level and the power.
 """
 
 from __future__ import annotations
@@ -30,30 +34,32 @@ from acs_spark.statistics.scaling import reciprocal
 from acs_spark.statistics.state import Components, fold
 
 _CACHED_SUMS = 2**16
-"""The label's scores are taken a few at a time, so that the dozen arrays of this size stay in the cache."""
+"""The label's columns are taken a few at a time, so that the dozen arrays of this size stay in the cache."""
+_LEAST_FREEDOM = 0.5
+"""A segment counts in the test between groups only if it has more degrees of freedom than this: about one."""
 
 
 class WithinSums(NamedTuple):
-    """These sums over groups give the test within groups. A group has the statistic U = Σab and the weight w = Σb².
+    """The test within groups comes from these sums over the groups, each of which has U = Σab and the weight w = Σb².
 
-    Each has the shape (rank scores, label columns, features).
+    A name says what is summed, so `sum_uw` is ΣUw. Each sum has the shape (rank scores, label columns, features).
     """
 
     sum_u: Array
     sum_uu: Array
     sum_uw: Array
     permuted_variance: Array
-    """This is the variance of ΣU when the rows are permuted inside each group."""
+    """`permuted_variance` is the variance of ΣU when the rows are permuted inside each group."""
     sum_w: Array
     sum_ww: Array
 
 
 class GroupTotals(NamedTuple):
-    """These totals give the tests between and within groups. The totals of different groups add."""
+    """The tests between and within groups come from these totals. The totals of different groups add."""
 
     between: ContrastSums
     freedom: Array
-    """These are the degrees of freedom of the test between groups."""
+    """`freedom` has the degrees of freedom between groups, with the shape (rank scores, label columns, features)."""
     within: WithinSums
 
     @staticmethod
@@ -63,66 +69,126 @@ class GroupTotals(NamedTuple):
         return ContrastSums.declared(label_axis, tests_mean) | others
 
     def components(self) -> Components:
+        """Return the totals by their names, as a state holds them."""
         return self.between.components() | {"freedom": self.freedom} | self.within._asdict()
 
     @classmethod
     def of(cls, components: Components) -> GroupTotals:
+        """Return the totals that a state holds as these `components`."""
         within = WithinSums(*(components[name] for name in WithinSums._fields))
         return cls(ContrastSums.of(components), components["freedom"], within)
 
 
-def _between(sums: GroupSums, bounds: Array, tests_mean: bool) -> tuple[ContrastSums, Array]:
-    def total(values: Array) -> Array:
-        return np.add.reduceat(values, bounds[:-1], axis=-2)
+class _BySegment(NamedTuple):
+    """This class moves arrays between the shapes (..., groups, features) and (..., segments, features)."""
 
-    def of_segment(values: Array) -> Array:
-        return values if len(bounds) == 2 else np.repeat(values, np.diff(bounds), axis=-2)
+    bounds: Array
+    """`bounds` holds the first group of each segment and then the count of groups, with the shape (segments + 1,)."""
 
-    size, has_values = sums.size, sums.present > 0
-    has_values = has_values[:, :1] if has_values.all() else has_values
-    groups, all_groups = total(has_values + 0.0), np.diff(bounds)[:, None]
-    mean, per_row = sums.label * reciprocal(size), reciprocal(size)
-    # A one-way analysis of variance. A group's mean then varies by between_variance + within_variance / size.
-    within_variance = total(sums.label_squares) * reciprocal(total(size) - all_groups)
-    spread = total((mean - of_segment(total(mean) / all_groups)) ** 2) * reciprocal(all_groups - 1.0)
-    between_variance = np.maximum(spread - within_variance * total(per_row) / all_groups, 0.0)
-    weight = has_values * reciprocal(of_segment(between_variance) + of_segment(within_variance) * per_row)
-    weight *= of_segment(groups * reciprocal(total(weight)))
+    def total(self, values: Array) -> Array:
+        return np.add.reduceat(values, self.bounds[:-1], axis=-2)
 
-    def standardized(values: Array) -> tuple[Array, Array, Array, NullMoments]:
-        values = (values - of_segment(total(weight * values) * reciprocal(groups))) * np.sqrt(weight)
+    def greatest(self, values: Array) -> Array:
+        return np.maximum.reduceat(values, self.bounds[:-1], axis=-2)
+
+    def least(self, values: Array) -> Array:
+        return np.minimum.reduceat(values, self.bounds[:-1], axis=-2)
+
+    def for_groups(self, values: Array) -> Array:
+        """Give each group the value of its segment. The value of a lone segment is left to broadcast."""
+        return values if len(self.bounds) == 2 else np.repeat(values, np.diff(self.bounds), axis=-2)
+
+
+class _WeightedMeans(NamedTuple):
+    """This class holds one side of the test between groups: the groups' means of a, or their means of b."""
+
+    values: Array
+    """`values` has each group's mean, centred in its segment and multiplied by the root of the group's weight."""
+    squares: Array
+    variance: Array
+    """`variance` is the mean of the `squares` in each segment."""
+    moments: NullMoments
+
+    @classmethod
+    def of(cls, means: Array, weight: Array, group_count: Array, segments: _BySegment) -> _WeightedMeans:
+        """Centre and weigh the groups' `means`. `group_count` counts the groups of each segment that take part."""
+        per_group = reciprocal(group_count)
+        centre = segments.total(weight * means) * per_group
+        values = (means - segments.for_groups(centre)) * np.sqrt(weight)
         squares = values * values
-        moments = [total(power) * reciprocal(groups) for power in (squares, squares * values, squares * squares)]
-        variance = np.where(moments[0] > NEGLIGIBLE_SQUARE, moments[0], 0.0)
-        above, low = (end.reduceat(values, bounds[:-1], axis=-2) for end in (np.maximum, np.minimum))
-        return values, squares, variance, NullMoments.of_moments(variance, moments[1], moments[2], above, -low)
+        second = segments.total(squares) * per_group
+        variance = np.where(second > NEGLIGIBLE_SQUARE, second, 0.0)
+        moments = NullMoments.of_moments(
+            variance=variance,
+            third=segments.total(squares * values) * per_group,
+            fourth=segments.total(squares * squares) * per_group,
+            above=segments.greatest(values),
+            below=-segments.least(values),
+        )
+        return cls(values, squares, variance, moments)
 
-    a, a_squares, a_variance, a_moments = standardized((sums.scores * reciprocal(sums.present))[:, None])
-    b, _, b_variance, b_moments = standardized(mean)
-    freedom = groups - np.maximum(total(has_values * sums.leverage * per_row), 1.0)
-    freedom = np.where(freedom > 0.5, freedom, 0.0)
-    variance = a_variance * b_variance * groups * groups * reciprocal(freedom)
-    statistic = total(a * b) * (variance > 0)
-    terms = linear_terms(statistic, variance, null_distribution(a_moments, b_moments, np.maximum(groups, 1)))
+
+def _variance_of_means(sums: GroupSums, label_means: Array, per_row: Array, segments: _BySegment) -> Array:
+    """Return the variance of each group's mean of b, by a one-way analysis of variance in each segment.
+
+    `per_row` is 1 over each group's size. The variance is that between groups, plus that within them over the size.
+    """
+    group_count = np.diff(segments.bounds)[:, None]  # (segments, 1)
+    within = segments.total(sums.label_squares) * reciprocal(segments.total(sums.size) - group_count)
+    grand_mean = segments.total(label_means) / group_count
+    spread = segments.total((label_means - segments.for_groups(grand_mean)) ** 2) * reciprocal(group_count - 1.0)
+    between = np.maximum(spread - within * segments.total(per_row) / group_count, 0.0)
+    return segments.for_groups(between) + segments.for_groups(within) * per_row
+
+
+def _between(sums: GroupSums, bounds: Array, tests_mean: bool) -> tuple[ContrastSums, Array]:
+    """Return the sums of the test between groups, and its degrees of freedom. Both are added over the segments."""
+    segments = _BySegment(bounds)
+    has_values = sums.present > 0  # (groups, features)
+    if has_values.all():  # The features then share their weights, and all the work on the label's side.
+        has_values = has_values[:, :1]
+    group_count = segments.total(has_values + 0.0)
+    per_row = reciprocal(sums.size)
+    label_means = sums.label * per_row
+
+    # Each group is weighted by the precision of its mean, and the weights of a segment average 1.
+    weight = has_values * reciprocal(_variance_of_means(sums, label_means, per_row, segments))
+    weight *= segments.for_groups(group_count * reciprocal(segments.total(weight)))
+    a = _WeightedMeans.of((sums.scores * reciprocal(sums.present))[:, None], weight, group_count, segments)
+    b = _WeightedMeans.of(label_means, weight, group_count, segments)
+
+    taken = np.maximum(segments.total(has_values * sums.leverage * per_row), 1.0)
+    freedom = group_count - taken
+    freedom = np.where(freedom > _LEAST_FREEDOM, freedom, 0.0)
+    variance = a.variance * b.variance * group_count * group_count * reciprocal(freedom)
+    statistic = segments.total(a.values * b.values) * (variance > 0)
+    terms = linear_terms(statistic, variance, null_distribution(a.moments, b.moments, np.maximum(group_count, 1)))
+
     robust = None
-    if tests_mean:
-        left = (b - a * of_segment(statistic * reciprocal(a_variance * groups))) ** 2
-        robust = fold(variance * total(a_squares * left) * reciprocal(a_variance * total(left)), axis=-2)
+    if tests_mean:  # Each group's squared residual from the line of b on a stands for that group's variance.
+        slope = statistic * reciprocal(a.variance * group_count)
+        residual_squares = (b.values - a.values * segments.for_groups(slope)) ** 2
+        with_own_variances = segments.total(a.squares * residual_squares)
+        with_one_variance = a.variance * segments.total(residual_squares)
+        robust = fold(variance * with_own_variances * reciprocal(with_one_variance), axis=-2)
     return ContrastSums(terms.total(axis=-2), robust), fold(freedom * (variance > 0), axis=-2)
 
 
 def _within(sums: GroupSums) -> WithinSums:
-    products, squares = sums.products, sums.label_squares[..., 0]
+    """Return the sums of the test within groups."""
+    u = sums.products  # (rank scores, label columns, groups, features)
+    w = sums.label_squares[..., 0]  # (label columns, groups)
+    # The spread is Σa² for a centred in the group, with the shape (rank scores, groups, features).
     spread = np.maximum(sums.squares - sums.scores**2 * reciprocal(sums.size), 0.0)
     spread *= spread > ROUNDING * sums.squares
-    has_values = (sums.present > 0) + 0.0
+    has_values = (sums.present > 0) + 0.0  # (groups, features)
     return WithinSums(
-        sum_u=products.sum(axis=-2),
-        sum_uu=np.einsum("skgf,skgf->skf", products, products),
-        sum_uw=np.einsum("skgf,kg->skf", products, squares),
-        permuted_variance=(squares * reciprocal(sums.size[:, 0] - 1)) @ spread,
-        sum_w=np.stack([squares @ has_values] * 2),
-        sum_ww=np.stack([(squares * squares) @ has_values] * 2),
+        sum_u=u.sum(axis=-2),
+        sum_uu=np.einsum("skgf,skgf->skf", u, u),
+        sum_uw=np.einsum("skgf,kg->skf", u, w),
+        permuted_variance=(w * reciprocal(sums.size[:, 0] - 1)) @ spread,
+        sum_w=np.stack([w @ has_values] * RANK_SCORES.size),
+        sum_ww=np.stack([(w * w) @ has_values] * RANK_SCORES.size),
     )
 
 
@@ -145,10 +211,12 @@ def log_p(totals: GroupTotals) -> Array:
     """
     sums = totals.within
     per_weight = reciprocal(sums.sum_w)
-    concentration = sums.sum_ww * per_weight**2
+    concentration = sums.sum_ww * per_weight**2  # Σs²
     slope = sums.sum_u * per_weight
-    robust = sums.sum_uu - slope * (2 * sums.sum_uw - slope * sums.sum_ww)
-    t = np.abs(sums.sum_u) / np.sqrt(np.maximum(robust / (1 - concentration), sums.permuted_variance))
+    residual_squares = sums.sum_uu - slope * (2 * sums.sum_uw - slope * sums.sum_ww)  # Σ(U − sT)²
+    variance = np.maximum(residual_squares / (1 - concentration), sums.permuted_variance)
+    t = np.abs(sums.sum_u) / np.sqrt(variance)
     freedom = 1 / concentration - 1
     within = np.where((sums.permuted_variance > 0) & (freedom >= 1), tails.student(t, freedom), np.nan)
-    return np.array([pooled.log_p(totals.between, totals.freedom + 1, 0.5), within])
+    between = pooled.log_p(totals.between, rows=totals.freedom + 1, above=0.5)
+    return np.array([between, within])

@@ -1,4 +1,4 @@
-"""`pearson` for any number of labels: one product of the features with the centred labels."""
+"""This module computes `pearson` for any number of labels, by one product of the features with the centred labels."""
 
 from __future__ import annotations
 
@@ -19,9 +19,18 @@ from acs_spark.statistics.tiles.tile import CellMoments, Cells, Tile
 
 
 def moments_tile(sums: FeatureSums, covariance: Array, label: CellMoments, infinite: Array | None = None) -> Tile:
-    """With all the rows as one segment. `covariance` and the `label`'s moments are by label, and then by feature."""
-    sides, count = (sums.moments._replace(covariance=covariance), label), sums.n[:, None]
-    x, y = (SummedCells.of_moments(CellMoments(*(each[..., None] for each in side)), count) for side in sides)
+    """Return the summed tile of some features against several labels, with all the rows as one segment.
+
+    `covariance` has the shape (labels, features), and the `label`'s moments broadcast to that. `infinite` counts each
+    feature's infinite values, with the shape (features,).
+    """
+    count = sums.n[:, None]  # (features, 1)
+
+    def in_one_segment(moments: CellMoments) -> SummedCells:
+        return SummedCells.of_moments(CellMoments(*(values[..., None] for values in moments)), count)
+
+    x = in_one_segment(sums.moments._replace(covariance=covariance))
+    y = in_one_segment(label)
     return Tile(x, y, 0.0 if infinite is None else infinite[:, None])
 
 
@@ -36,14 +45,19 @@ class Correlations:
         rows: Array,
         height: int,
     ) -> None:
-        """`labels` is by label, and holds the `rows` of blocks that have `height` rows."""
+        """Blocks have `height` rows, of which `rows` are used. `labels` has the shape (labels, used rows).
+
+        `segments_of` gives the segments of the label at some place, for the features that the product cannot score.
+        """
         self.scorings = scorings
         self.segments_of = segments_of
         cells = Cells(labels, np.array([0, len(rows)]))
-        self.label_moments, self.by = cells.moments, Multipliers.of(cells, rows, height)
+        self.label_moments = cells.moments
+        self.by = Multipliers.of(cells, rows, height)
 
     def summarize(self, block: Block, are_categories: Array, *, first_partition: bool = True) -> Iterator[State]:
-        if isinstance(block, Decoys):  # they are permuted inside each label's segments
+        """Yield the state of the block's features for each label. `are_categories` has the shape (features,)."""
+        if isinstance(block, Decoys):  # Decoys are permuted inside each label's segments.
             yield from summarize_each_label(
                 block, self.scorings, self.segments_of, are_categories, first_partition=first_partition
             )
@@ -56,9 +70,11 @@ class Correlations:
         if not is_apart.any():
             yield from states
             return
-        apart, others = np.flatnonzero(is_apart), np.flatnonzero(~is_apart)
+        apart = np.flatnonzero(is_apart)
+        others = np.flatnonzero(~is_apart)
         by_tiles = summarize_each_label(
             block.choose(apart), self.scorings, self.segments_of, are_categories[apart], first_partition=first_partition
         )
         for state, of_apart in zip(states, by_tiles, strict=True):
-            yield in_order([(others, mapped(lambda values: values[..., others], state)), (apart, of_apart)])
+            of_others = mapped(lambda values: values[..., others], state)
+            yield in_order([(others, of_others), (apart, of_apart)])

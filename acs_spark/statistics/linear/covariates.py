@@ -1,4 +1,7 @@
-"""The given columns as a least-squares regression has them: a number as it is, and an indicator for each level."""
+"""This module codes the given columns for least squares: a number as it is, and an indicator for each level.
+
+It also finds the shape of the label's residuals on those covariates, which decides how a p-value is computed.
+"""
 
 from __future__ import annotations
 
@@ -13,33 +16,41 @@ from acs_spark.statistics.inference.null_moments import NullMoments
 from acs_spark.statistics.tiles.tile import Cells
 
 _JARQUE_BERA = 10.0
-"""Normal residuals exceed this in about 1% of long tables. `python jobs/reproduce.py covariates` checks the level."""
+"""Residuals look normal only if their Jarque–Bera statistic is under this.
+
+Normal residuals exceed it in about 1% of long tables. `python jobs/reproduce.py covariates` checks the level.
+"""
 _OUTLIER_CHANCE = 0.01
+"""A residual is an outlier if only this share of normal samples of the same size reach as far."""
 
 
 class Covariate(NamedTuple):
+    """A covariate is one column of the regression: a given number, or the indicator of a given category's level."""
+
     column: int
-    """Among the given ones."""
+    """`column` is the place among the given columns that the covariate comes from."""
     level: float | None
-    """The code that it indicates, if the column is a category. A level that the others imply is dropped later."""
+    """`level` is the code that it indicates, or None for a number. A level that the others imply is dropped later."""
 
 
 def covariates_of(levels: Sequence[Array | None]) -> list[Covariate]:
-    """`levels` has each given column's codes, or None for numbers."""
-    return [
-        Covariate(at, level)
-        for at, codes in enumerate(levels)
-        for level in ([None] if codes is None else codes.tolist())
-    ]
+    """Return the covariates of the given columns. `levels` has each column's codes, or None for numbers."""
+    covariates = []
+    for column, codes in enumerate(levels):
+        if codes is None:
+            covariates.append(Covariate(column, None))
+        else:
+            covariates.extend(Covariate(column, level) for level in codes.tolist())
+    return covariates
 
 
 def coded(covariates: Sequence[Covariate], given: Array) -> Array:
-    """From the given columns, none of whose values is missing. Both are by column and row."""
+    """Return the values of the covariates (covariates, rows), from `given` (given columns, rows), which has no gaps."""
     return np.array([given[column] if level is None else given[column] == level for column, level in covariates], float)
 
 
 class ResidualShape(NamedTuple):
-    """Of the label's residuals on the covariates, which decides how far Student's tail can be trusted."""
+    """The shape of the label's residuals on the covariates decides how far Student's tail can be trusted."""
 
     moments: NullMoments
     is_normal: bool
@@ -57,18 +68,33 @@ class ResidualShape(NamedTuple):
 
 
 def residual_shapes(labels: Array, covariates: Array) -> Iterator[ResidualShape]:
-    """For each label. Both are by column and row."""
+    """Yield the shape of the residuals of each of the `labels` (labels, rows) on `covariates` (covariates, rows)."""
+    one_segment = np.array([0, labels.shape[1]])
+    c = Cells(np.ascontiguousarray(covariates), one_segment).centred
+    y = Cells(np.ascontiguousarray(labels), one_segment).centred
+    # The Gram matrix is inverted only in the directions that are not collinear.
+    gram = np.linalg.eigh(c @ c.T)
+    kept = gram.eigenvalues > COLLINEAR * gram.eigenvalues.max()
+    directions = gram.eigenvectors[:, kept]
+    coefficients = y @ c.T @ directions / gram.eigenvalues[kept] @ directions.T  # (labels, covariates)
+    for residuals in y - coefficients @ c:
+        yield _shape_of(residuals)
+
+
+def _shape_of(residuals: Array) -> ResidualShape:
+    """Return the shape of one label's `residuals` (rows,), whose mean is zero."""
     from scipy import special
 
-    n = labels.shape[1]
-    columns, labels = (Cells(np.ascontiguousarray(side), np.array([0, n])).centred for side in (covariates, labels))
-    sizes, directions = np.linalg.eigh(columns @ columns.T)
-    kept = sizes > COLLINEAR * sizes.max()
-    for left in labels - labels @ columns.T @ directions[:, kept] / sizes[kept] @ directions[:, kept].T @ columns:
-        squares = left * left
-        found = NullMoments.of_moments(
-            *map(np.asarray, (squares.mean(), squares @ left / n, squares @ squares / n, left.max(), -left.min()))
-        )
-        departure = n * (found.skew**2 / 6 + (found.kurtosis - 3) ** 2 / 24)
-        has_outlier = max(float(found.above), float(found.below)) > -special.ndtri(_OUTLIER_CHANCE / (2 * n))
-        yield ResidualShape(found, bool(departure < _JARQUE_BERA and not has_outlier))
+    n = len(residuals)
+    squares = residuals * residuals
+    moments = NullMoments.of_moments(
+        variance=np.asarray(squares.mean()),
+        third=np.asarray(squares @ residuals / n),
+        fourth=np.asarray(squares @ squares / n),
+        above=np.asarray(residuals.max()),
+        below=np.asarray(-residuals.min()),
+    )
+    jarque_bera = n * (moments.skew**2 / 6 + (moments.kurtosis - 3) ** 2 / 24)
+    normal_reach = -special.ndtri(_OUTLIER_CHANCE / (2 * n))
+    has_outlier = max(float(moments.above), float(moments.below)) > normal_reach
+    return ResidualShape(moments, is_normal=bool(jarque_bera < _JARQUE_BERA and not has_outlier))

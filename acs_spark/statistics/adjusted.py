@@ -35,16 +35,16 @@ _INTERACTION_LOG_P = math.log(1e-4)
 _IN_STRATA = "in cells: "
 """The keys of the second view have this prefix. Stored components use it, so it cannot change."""
 _MEMBERS_TO_DOWNDATE = 4
-"""With fewer members than this, a new basis for each costs about as little as one basis for all."""
+"""Members share one basis if there are this many. With fewer, a new basis for each costs about as little."""
 
 
 class Member(NamedTuple):
     """A member is a given column that is to be scored given all the other ones."""
 
     place: int
-    """This is its place among the given columns."""
+    """`place` is the member's place among the given columns."""
     terms: ExtraTerms
-    """These are the extra terms of the regression on the other columns."""
+    """`terms` has the extra terms of the member's regression on the other columns."""
 
 
 def layout_of_views(scoring: Scoring) -> Layout:
@@ -72,7 +72,10 @@ def scores_of_views(scoring: Scoring, state: State, repeats: int) -> ScoresByMea
 
 
 class _Segment(NamedTuple):
-    """This class holds the rows of one segment, in the order that `Segments` gave them."""
+    """This class holds the rows of one segment, in the order that `Segments` gave them.
+
+    `rows` lists them as rows of a block. It and `label` have the shape (rows,).
+    """
 
     rows: Array
     label: Array
@@ -88,7 +91,7 @@ class AdjustedSegments:
     """This class regresses the label and the features on the given columns in each segment, and scores the rest."""
 
     def __init__(self, segments: Segments, scoring: Scoring, given: Given, terms: ExtraTerms) -> None:
-        """`given` has a value for each row of a block."""
+        """Prepare the regressions of these segments. `given` has a value for each row of a block."""
         self._segments = segments
         self._scoring = scoring
         self._given = given
@@ -114,6 +117,7 @@ class AdjustedSegments:
         return reduce(self._layout.merge, (self._of_members(block, members, span) for span in self._spans()))
 
     def _spans(self) -> Iterator[slice]:
+        """Return the places of each segment among the ordered rows."""
         return itertools.starmap(slice, itertools.pairwise(self._segments.bounds.tolist()))
 
     def _segment(self, span: slice) -> _Segment:
@@ -134,6 +138,7 @@ class AdjustedSegments:
         return adjustment
 
     def _of_members(self, block: Block, members: Sequence[Member], span: slice) -> State:
+        """Return the state of the members in one segment."""
         segment = self._segment(span)
         basis_without = None
         states = []
@@ -142,7 +147,8 @@ class AdjustedSegments:
             if member.terms.terms or len(members) < _MEMBERS_TO_DOWNDATE:
                 basis = basis_of(others, member.terms.of(others), segment.group_numbers)
             else:
-                basis_without = basis_without or bases_without_each(segment.given, segment.group_numbers)
+                if basis_without is None:
+                    basis_without = bases_without_each(segment.given, segment.group_numbers)
                 basis = basis_without(member.place)
             adjustment = Adjustment(segment.label, others, self._scoring.label, basis, segment.groups)
             is_category = segment.given.is_category[[member.place]]
@@ -151,10 +157,12 @@ class AdjustedSegments:
         return side_by_side(states)
 
     def _of_views(self, features: DenseNumbers, rows: Array, adjustment: Adjustment, first_partition: bool) -> State:
+        """Return the state of the features in the one segment that has these `rows`."""
         tiles = features.adjusted_tiles(rows, adjustment)
         return side_by_side([self._of_tiles(views, first_partition) for views in tiles])
 
     def _of_tiles(self, views: list[Tile], first_partition: bool) -> State:
+        """Return the state of some features, from their tile in each view."""
         scoring = self._scoring
         whole = scoring.summarize(views[0], first_partition=first_partition)
         if len(views) > 1:

@@ -1,4 +1,4 @@
-"""--per-class: each class against the rest. One sort of a feature gives the rank sum of every class.
+"""This module scores each class against the rest, for --per-class. One sort gives a feature's rank sum in every class.
 
 With aᵢ = Σⱼ sgn(xᵢ − xⱼ), which is twice the centred rank, let S be the sum of aᵢ over a class of k rows among n.
 Then AUC = ½ + S / (2k(n − k)), and `spearman` and `kendall` against the class's indicator need only S and the ties.
@@ -29,17 +29,17 @@ from acs_spark.statistics.tiles.summed_tile import ClassTile, SummedCells
 from acs_spark.statistics.tiles.tile import Cells, Tile
 
 _SPARSE_ENTRIES = 2**17
-"""Sorted at once, so that they stay in the cache."""
+"""One sort takes about this many entries of a sparse block, so that they stay in the cache."""
 _GROUP_VALUES = 2**20
-"""The most sums by group and class that are held at once: 8 MB."""
-
+"""A task holds at most this many sums by group and class at once, which take 8 MB."""
 
 CLASS_SUMS = "class sums"
 """A class's state has the sums behind its AUC, its means and its shares under this key."""
 _SUMS = ("signs", "pairs", "rows_in", "rows_out", "sum_in", "sum_out", "non_zero_in", "non_zero_out")
+"""The sums are S, k(n − k), and then the rows, Σx and the count of x ≠ 0, both in the class and out of it."""
 CLASS_SUMS_LAYOUT = AverageLayout(dict.fromkeys(_SUMS, Component()), are_sums=True, presence="usually")
 MEAN_COLUMNS = ("mean_in", "mean_out")
-"""These columns of the result are in the feature's own scale, so they change if an offset was subtracted from it."""
+"""The result's means are in the feature's own scale, so they change if an offset was subtracted from it."""
 
 
 def class_columns(sums: Components) -> dict[str, Array]:
@@ -69,19 +69,27 @@ def shifted(average: Average, shift: Array) -> Average:
     return Average(average.weight, sums)
 
 
+# These name the places of the four sums that the kernel takes in each class.
+_ROWS = 0
+_SIGNS = 1
+_TOTAL = 2
+_ZEROS = 3
+
+
 class _ClassSums(NamedTuple):
-    """Arrays end in the axes (feature, segment)."""
+    """This class holds all that one sort of each cell gives. Its arrays end in the axes (features, segments)."""
 
     by_class: Array
-    """Each class's rows, and its sums of aᵢ, of x and of x = 0. Shaped (4, class, ...)."""
+    """`by_class` has each class's rows, and its sums of aᵢ, of x and of 1(x = 0). It leads with (4, classes)."""
     ties: Array
+    """`ties` has the fields of `Ties` on its first axis."""
     low: Array
     high: Array
     infinite: Array
 
 
 def has_rank_sums(wanted: Wanted, design: Design, classes: int) -> bool:
-    """Whether they give all that the scoring of one class's indicator needs."""
+    """Return whether the rank sums give all that is needed to score the indicator of each of so many classes."""
     needs_contrasts = design.has_groups or design.missingness
     can_contrast = classes <= limits.CONTRASTED_CLASSES
     return all(measure.takes_class_sums for measure, _ in wanted) and (can_contrast or not needs_contrasts)
@@ -102,10 +110,14 @@ class ClassSums:
         kind = Classes(np.arange(float(classes)))
         self.of_contrasts = Scoring(wanted, kind, design=scoring.design, contrasts_only=True)
         self.label = Cells(segments.label[None], segments.bounds, is_sorted=True)
-        self.segment, self.number = segments.segment_of_rows(), np.full(segments.height, -1.0)
+        # These two give each row of a block its segment and its class. A row that is not used has the class −1.
+        self.segment = segments.segment_of_rows()
+        self.number = np.full(segments.height, -1.0)
         self.number[segments.rows] = segments.label
-        cells = (self.segment + self.number * self.label.count.size)[segments.rows].astype(np.int64)
-        self.sizes = np.bincount(cells, minlength=classes * self.label.count.size).reshape(classes, 1, -1)
+        self.segment_count = len(segments.bounds) - 1
+        keys = (self.segment + self.number * self.segment_count)[segments.rows].astype(np.int64)
+        sizes = np.bincount(keys, minlength=classes * self.segment_count)
+        self.sizes = sizes.reshape(classes, 1, -1)  # (classes, 1, segments)
 
     def summarize(
         self, block: Block, are_categories: Array, states: Iterator[State] | None, *, first_partition: bool
@@ -117,50 +129,64 @@ class ClassSums:
         sums = _ClassSums(*(np.concatenate(parts, axis=-2) for parts in zip(*self._parts(block), strict=True)))
         if states is None:
             states = self._from_rank_sums(block, sums, first_partition)
-        size, signs, total, zeros = sums.by_class * ~are_categories[:, None]  # a code has no order and no mean
-        terms = {"signs": signs, "pairs": size * (size.sum(axis=0) - size)}
-        for name, values in {"rows": size, "sum": total, "non_zero": size - zeros}.items():
-            terms |= {f"{name}_in": values, f"{name}_out": values.sum(axis=0) - values}
-        terms = {name: values.sum(axis=-1) for name, values in terms.items()}
+        # A category's codes have no order and no mean, so its sums are zeros.
+        components = _in_and_out(sums.by_class * ~are_categories[:, None])
         for place, state in enumerate(states):
-            of_class = {name: values[place] for name, values in terms.items()}
+            of_class = {name: values[place] for name, values in components.items()}
             yield State(state.moments, state.averages | {CLASS_SUMS: Average(of_class["rows_in"], of_class)})
 
     def _parts(self, block: Block) -> Iterator[_ClassSums]:
+        """Yield the sums of the block's features, a few features at a time."""
         rows = self.segments.rows
-        is_sparse = isinstance(block, Sparse) and np.isfinite(block.values).all()
-        step = max(1, block.width * 2 * _SPARSE_ENTRIES // block.size if is_sparse else TILE_VALUES // len(rows))
-        for start in range(0, block.width, step):
-            stop = min(start + step, block.width)
-            if is_sparse and isinstance(block, Sparse):
+        if isinstance(block, Sparse) and np.isfinite(block.values).all():
+            step = max(1, block.width * 2 * _SPARSE_ENTRIES // block.size)  # The size counts each entry twice.
+            for start, stop in _spans(block.width, step):
                 yield self._of_sparse(block.choose(np.arange(start, stop)))
-            else:
+        else:
+            for start, stop in _spans(block.width, max(1, TILE_VALUES // len(rows))):
                 tile = Tile.of(block.dense(start, stop, rows), self.label, with_moments=False)
                 yield self._sums(tile.x, tile.y.values, tile.infinite)
 
     def _of_sparse(self, block: Sparse) -> _ClassSums:
-        cell, rows, values = block.features, block.rows, block.values
+        """Return the sums of a sparse block that has no gaps, from a sort of its non-zero values alone."""
+        cell = block.features  # With one segment, an entry's cell is its feature.
+        rows = block.rows
+        values = block.values
         if len(self.segments.rows) < block.height or not values.all():
-            cell, rows, values = (each[(self.number[rows] >= 0) & (values != 0)] for each in (cell, rows, values))
-        if (segments := self.label.count.size) > 1:
-            cell = cell * np.int64(segments) + self.segment[rows]
-            cell, rows, values = (each[order] for order in [np.argsort(cell)] for each in (cell, rows, values))
+            is_kept = (self.number[rows] >= 0) & (values != 0)
+            cell = cell[is_kept]
+            rows = rows[is_kept]
+            values = values[is_kept]
+        if self.segment_count > 1:
+            cell = cell * np.int64(self.segment_count) + self.segment[rows]
+            order = np.argsort(cell)
+            cell = cell[order]
+            rows = rows[order]
+            values = values[order]
         x = SparseCells(values.astype(float, copy=False), rows, cell, block.width, self.label)
         sums = self._sums(x, self.number.take(rows)[None], 0.0)
-        zeros, at_zero = self.sizes - sums.by_class[0], 2 * x.by_cell(x.absent[0]) + x.zeros - x.count
-        sums.by_class[[0, 3]] += zeros
-        sums.by_class[1] += zeros * at_zero
+        # The kernel saw no zeros. A zero's aᵢ is the count of negative values less that of positive ones.
+        zeros = self.sizes - sums.by_class[_ROWS]  # (classes, features, segments)
+        negative = x.by_cell(x.absent[0])
+        signs_of_zero = 2 * negative + x.zeros - x.count
+        sums.by_class[_ROWS] += zeros
+        sums.by_class[_ZEROS] += zeros
+        sums.by_class[_SIGNS] += zeros * signs_of_zero
         return sums
 
     def _sums(self, x: Cells, numbers: Array, infinite: Array | float) -> _ClassSums:
-        stored, classes = x.stored, self.classes
-        out = np.zeros((*stored.count.shape, classes, 4))
+        """Sum the stored values of `x` in each class. `numbers` (1 or features, rows) has the class of each."""
+        stored = x.stored
+        out = np.zeros((*stored.count.shape, self.classes, 4))
         ranks.class_sums(stored.ascending, stored.order, numbers, stored.bounds, stored.count, x.absent, out)
-        by_class = out.reshape(*x.count.shape, classes, 4).transpose(3, 2, 0, 1)
+        by_class = out.reshape(*x.count.shape, self.classes, 4).transpose(3, 2, 0, 1)
         return _ClassSums(by_class, np.array(ties(x)), x.low, x.high, np.broadcast_to(infinite, x.count.shape))
 
     def _contrasts(self, block: Block, has_gaps: Array) -> dict[str, Average]:
-        """With all the rows, the sums of each group are condensed for all classes at once, a few features at a time."""
+        """Return the contrasts of all the classes at once. `has_gaps` has the shape (features,).
+
+        If the task has all the rows, the sums of each group are condensed here, a few features at a time.
+        """
         scoring = self.of_contrasts
         group_width = scoring.layout.shed_width
         if not (self.is_whole and group_width):
@@ -168,29 +194,56 @@ class ClassSums:
                 block, has_gaps, lambda part, are_categories: self.segments.summarize(part, scoring, are_categories)
             )
         step = max(1, _GROUP_VALUES // group_width)
-        parts = (
-            block.choose(np.arange(start, min(start + step, block.width))) for start in range(0, block.width, step)
-        )
+        parts = (block.choose(np.arange(start, stop)) for start, stop in _spans(block.width, step))
         states = (self.segments.summarize(part, scoring, np.zeros(part.width, bool)) for part in parts)
         return side_by_side(list(map(scoring.contrasts.condensed, states))).averages
 
     def _from_rank_sums(self, block: Block, sums: _ClassSums, first_partition: bool) -> Iterator[State]:
-        size, n = sums.by_class[0], sums.by_class[0].sum(axis=0)
-        has_gaps = (n < self.label.count).any(axis=1)
-        size = np.ascontiguousarray(size if has_gaps.any() else size[:, :1])
-        label_n, label_ties = size.sum(axis=0), np.zeros((*size.shape, len(Ties._fields)))
-        ranks.indicator_tie_sums(size.ravel(), np.resize(label_n, size.size), label_ties.reshape(size.size, -1))
-        y = SummedCells(label_n, 1.0 - (size < label_n), 0.0 + (size > 0), ties=Ties(*np.moveaxis(label_ties, -1, 0)))
-        tile = ClassTile(SummedCells(n, sums.low, sums.high, ties=Ties(*sums.ties)), y, sums.infinite, sums.by_class[1])
+        """Yield the state of each class's indicator, from the rank sums alone."""
+        class_rows = sums.by_class[_ROWS]  # (classes, features, segments)
+        n = class_rows.sum(axis=0)
+        has_gaps = (n < self.label.count).any(axis=1)  # (features,)
+        x = SummedCells(n, sums.low, sums.high, ties=Ties(*sums.ties))
+        # Without gaps, the indicators of the first feature serve them all.
+        y = _indicators(np.ascontiguousarray(class_rows if has_gaps.any() else class_rows[:, :1]))
+        tile = ClassTile(x, y, sums.infinite, sums.by_class[_SIGNS])
         contrasts = self._contrasts(block, has_gaps) if first_partition else {}
         states = self.scoring.summarize_labels(tile, self.classes, first_partition=first_partition)
         for place, state in enumerate(states):
-            # Of two classes, the contrasts may have one column that stands for both. It then has no axis of classes.
+            # With two classes, the contrasts may have one column that stands for both. It then has no axis of classes.
             of_class = self.of_contrasts.layout.along(
                 "class", State(state.moments, contrasts), partial(_one_class, place)
             )
             yield State(state.moments, state.averages | of_class.averages)
 
 
+def _spans(width: int, step: int) -> Iterator[tuple[int, int]]:
+    """Yield the start and the stop of each run of `step` features, in a block of this width."""
+    for start in range(0, width, step):
+        yield start, min(start + step, width)
+
+
+def _in_and_out(by_class: Array) -> Components:
+    """Return each of the `_SUMS` with the shape (classes, features), from the `by_class` of some `_ClassSums`."""
+    rows = by_class[_ROWS]
+    by_segment = {"signs": by_class[_SIGNS], "pairs": rows * (rows.sum(axis=0) - rows)}
+    inside = {"rows": rows, "sum": by_class[_TOTAL], "non_zero": rows - by_class[_ZEROS]}
+    for name, values in inside.items():
+        by_segment[f"{name}_in"] = values
+        by_segment[f"{name}_out"] = values.sum(axis=0) - values
+    return {name: values.sum(axis=-1) for name, values in by_segment.items()}
+
+
+def _indicators(class_rows: Array) -> SummedCells:
+    """Return the cells of the classes' indicators, from the rows of each class (classes, features, segments)."""
+    n = class_rows.sum(axis=0)
+    tie_sums = np.zeros((*class_rows.shape, len(Ties._fields)))
+    ranks.indicator_tie_sums(class_rows.ravel(), np.resize(n, class_rows.size), tie_sums.reshape(class_rows.size, -1))
+    low = np.where(class_rows < n, 0.0, 1.0)
+    high = np.where(class_rows > 0, 1.0, 0.0)
+    return SummedCells(n, low, high, ties=Ties(*np.moveaxis(tie_sums, -1, 0)))
+
+
 def _one_class(place: int, values: Array, axis: int) -> Array:
+    """Return the entry of one class on an axis of classes, and keep that axis."""
     return values.take([place], axis=axis)

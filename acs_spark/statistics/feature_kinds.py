@@ -1,4 +1,4 @@
-"""The kinds of feature that need tiles of their own: dense numbers, sparse numbers and categories.
+"""Three kinds of feature need tiles of their own: dense numbers, sparse numbers and categories.
 
 `by_kind` sorts a block's features into them. Whatever scores a block then asks each kind for its tiles.
 """
@@ -11,44 +11,52 @@ from dataclasses import dataclass
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.conditional.adjustment import Adjustment, regressed_tiles, unregressed_tiles
+from acs_spark.statistics.conditional.adjustment import Adjustment, View, regressed_tiles, unregressed_tiles
 from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.tiles.blocks import Block, Sparse
 from acs_spark.statistics.tiles.category_tile import category_tile
 from acs_spark.statistics.tiles.sparse_tile import sparse_tile
 from acs_spark.statistics.tiles.tile import Cells, Tile
 
-# Sizes are chosen by `python -m benchmarks.one_core` and `benchmarks.sparse`, on a processor with 32 MB of cache.
+# The sizes were chosen by `python -m benchmarks.one_core` and `benchmarks.sparse`, on a processor with 32 MB of cache.
 TILE_VALUES = 2**19
+"""A dense tile has at most this many values, unless one feature in one segment has more."""
 TILE_ROWS = 2**15
+"""A dense tile takes whole segments up to this many rows, or more if the block has too few features to fill it."""
 SPARSE_TILE_ROWS = 2**19
+"""A sparse tile takes whole segments up to this many rows."""
 _SPARSE_TILE_ENTRIES = 2**17
-_SPARSE_TILE_CELLS = 2**16
+"""A sparse tile takes as many features as have about this many non-zero values."""
+_SPARSE_TILE_SUMS = 2**16
+"""A sparse tile with given columns takes as many features as need about this many sums."""
 _SPARSE_SHARE = 0.25
-"""A feature with more non-zero values than this is quicker to score as a dense one."""
+"""A feature with a greater share of non-zero values than this is quicker to score as a dense one."""
 
 
 @dataclass
 class DenseNumbers:
-    """Some features of one kind. The other kinds override what differs."""
+    """This class makes the tiles of a block of dense numbers. The other kinds are subclasses of it."""
 
     block: Block
     scoring: Scoring
 
     @property
     def most_rows(self) -> int:
-        """Of a tile, unless one segment has more."""
+        """A tile has at most this many rows, unless one segment has more."""
         return max(TILE_ROWS, TILE_VALUES // self.block.width)
 
     def _spans(self, step: int) -> Iterator[tuple[int, int]]:
-        step, width = max(1, step), self.block.width
-        return ((start, min(start + step, width)) for start in range(0, width, step))
+        """Yield the start and the stop of each run of `step` features. A run has at least one feature."""
+        step = max(1, step)
+        width = self.block.width
+        for start in range(0, width, step):
+            yield start, min(start + step, width)
 
     def _tile(self, values: Array, label: Cells) -> Tile:
         return Tile.of(values, label, with_moments=self.scoring.needs_moments)
 
     def tiles(self, rows: Array, label: Cells, most_features: int) -> Iterator[Tile]:
-        """Of consecutive features. `label` belongs to the `rows`, and cuts them into segments."""
+        """Yield tiles of consecutive features on these `rows`. `label` has the same rows, cut into segments."""
         for start, stop in self._spans(min(TILE_VALUES // len(rows), most_features)):
             yield self._tile(self.block.dense(start, stop, rows), label)
 
@@ -56,20 +64,27 @@ class DenseNumbers:
         return regressed_tiles(values, adjustment)
 
     def adjusted_tiles(self, rows: Array, adjustment: Adjustment) -> Iterator[list[Tile]]:
-        """The same for one segment with given columns: a tile for each of the adjustment's views."""
+        """Yield a tile for each of the adjustment's views, for each run of features. The `rows` make one segment."""
         for start, stop in self._spans(TILE_VALUES // len(rows) // len(adjustment.residuals)):
             yield self._adjusted(self.block.dense(start, stop, rows), adjustment)
 
 
 class Categories(DenseNumbers):
+    """This class makes the tiles of a block of categories, which are never regressed on given columns."""
+
     def _tile(self, values: Array, label: Cells) -> Tile:
         return category_tile(values, label, as_numbers_too=self.scoring.needs_numbers)
 
     def _adjusted(self, values: Array, adjustment: Adjustment) -> list[Tile]:
-        return unregressed_tiles(lambda view: self._tile(values.take(view.order, axis=1), view.places), adjustment)
+        def tile_of(view: View) -> Tile:
+            return self._tile(values.take(view.order, axis=1), view.places)
+
+        return unregressed_tiles(tile_of, adjustment)
 
 
 class SparseNumbers(DenseNumbers):
+    """This class makes the tiles of a block of numbers that are mostly zero. They are never regressed either."""
+
     block: Sparse
 
     @property
@@ -78,23 +93,26 @@ class SparseNumbers(DenseNumbers):
 
     def tiles(self, rows: Array, label: Cells, most_features: int) -> Iterator[Tile]:
         part = self.block.cut(0, self.block.width, rows)
-        for start, stop in self._spans(
-            min(part.width * _SPARSE_TILE_ENTRIES // max(1, len(part.values)), most_features)
-        ):
+        fitting_features = part.width * _SPARSE_TILE_ENTRIES // max(1, len(part.values))
+        for start, stop in self._spans(min(fitting_features, most_features)):
             yield sparse_tile(part.choose(np.arange(start, stop)), label)
 
     def adjusted_tiles(self, rows: Array, adjustment: Adjustment) -> Iterator[list[Tile]]:
         def tiles_of(part: Sparse) -> list[Tile]:
-            return unregressed_tiles(
-                lambda view: sparse_tile(part.cut(0, part.width, rows[view.order]), view.places), adjustment
-            )
+            def tile_of(view: View) -> Tile:
+                return sparse_tile(part.cut(0, part.width, rows[view.order]), view.places)
 
-        for start, stop in self._spans(_SPARSE_TILE_CELLS // adjustment.sums_for_each_feature):
+            return unregressed_tiles(tile_of, adjustment)
+
+        for start, stop in self._spans(_SPARSE_TILE_SUMS // adjustment.sums_for_each_feature):
             yield tiles_of(self.block.choose(np.arange(start, stop)))
 
 
 def by_kind(block: Block, are_categories: Array, scoring: Scoring) -> list[tuple[Array, DenseNumbers]]:
-    """The block's features of each kind that it has, with their places in it."""
+    """Return a pair for each kind that the block has: the places of its features in the block, and those features.
+
+    `are_categories` has the shape (features,).
+    """
     are_sparse = np.zeros(block.width, bool)
     if isinstance(block, Sparse) and scoring.takes_sparse:
         are_sparse = np.bincount(block.features, minlength=block.width) <= _SPARSE_SHARE * block.height
@@ -105,7 +123,10 @@ def by_kind(block: Block, are_categories: Array, scoring: Scoring) -> list[tuple
         DenseNumbers: ~are_sparse & ~are_categories,
         Categories: are_categories,
     }
-    found = ((np.flatnonzero(mask), kind) for kind, mask in masks.items() if mask.any())
-    return [
-        (places, kind(block if len(places) == block.width else block.choose(places), scoring)) for places, kind in found
-    ]
+    found = []
+    for kind, mask in masks.items():
+        places = np.flatnonzero(mask)
+        if len(places):
+            part = block if len(places) == block.width else block.choose(places)
+            found.append((places, kind(part, scoring)))
+    return found

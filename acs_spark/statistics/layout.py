@@ -41,6 +41,8 @@ _AXES_OF_A_SITE: tuple[AxisName, ...] = ("class", "covariate")
 
 
 class Axis(NamedTuple):
+    """An axis is one of the dimensions that a component has before that of the features."""
+
     name: AxisName
     size: int
 
@@ -54,9 +56,9 @@ class Component:
     is_peak: bool = False
     """A peak merges to its greatest value, and not to its mean or its sum."""
     involves_label: bool = True
-    """This is false for a component that is the same whatever the label is, such as the mean of x."""
+    """`involves_label` is false for a component that is the same whatever the label is, such as the mean of x."""
     is_class_share: bool = False
-    """This is true for the share of the rows that each class has."""
+    """`is_class_share` is true for the component that holds each class's share of the rows."""
 
     @property
     def size(self) -> int:
@@ -88,16 +90,16 @@ class AverageLayout:
     weight_degree: Degree = SCALE_FREE
     shift: Shift | None = None
     are_sums: bool = False
-    """If this is set, the components are sums that just add, since all segments have them in one unit."""
+    """`are_sums` is true if the components are sums that just add, since all segments have them in one unit."""
     presence: Literal["always", "usually", "rarely"] = "always"
     """A state can lack an average that is there `usually`, as a repeat or an earlier release does.
 
     One that is there `rarely`, as for a feature with gaps, is also left out of the state's width.
     """
     is_condensed: bool = False
-    """If this is set, the average gives way to a smaller one as soon as a state has all the rows."""
+    """`is_condensed` is true if the average gives way to a smaller one as soon as a state has all the rows."""
     needs_varying_label: bool = False
-    """If this is set, a segment in which the label is constant has no weight."""
+    """`needs_varying_label` is true if a segment in which the label is constant has no weight."""
 
     @property
     def width(self) -> int:
@@ -131,6 +133,7 @@ class Layout:
     averages: Mapping[str, AverageLayout]
 
     def with_averages(self, more: Mapping[str, AverageLayout]) -> Layout:
+        """Return this layout with `more` averages added."""
         return Layout({**self.averages, **more})
 
     @property

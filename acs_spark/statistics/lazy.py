@@ -1,4 +1,4 @@
-"""An attribute that is computed on first use."""
+"""This module has `lazy`, which declares an attribute that is computed on first use."""
 
 from __future__ import annotations
 
@@ -9,11 +9,17 @@ Value = TypeVar("Value")
 
 
 class lazy(Generic[Value]):
-    """Before Python 3.12, `functools.cached_property` has one lock for all instances, so threads would take turns."""
+    """A lazy attribute is computed when it is first read, and then kept on its object.
+
+    `functools.cached_property` does the same. But before Python 3.12 it has one lock for all instances, so threads
+    would take turns.
+    """
 
     def __init__(self, compute: Callable[[Any], Value]) -> None:
-        self.compute, self.__doc__ = compute, compute.__doc__
+        self.compute = compute
+        self.__doc__ = compute.__doc__
 
     def __get__(self, owner: Any, kind: type | None = None) -> Value:
-        value = vars(owner)[self.compute.__name__] = self.compute(owner)
+        value = self.compute(owner)
+        vars(owner)[self.compute.__name__] = value
         return value

@@ -19,39 +19,47 @@ from acs_spark.statistics.state import SCALE_FREE, Average, Components, Moments,
 from acs_spark.statistics.tiles.tile import Cells, Tile
 
 STATUSES = ("ok", "constant", "too_few_rows", "undefined")
-OK, CONSTANT, TOO_FEW_ROWS, UNDEFINED = range(4)
+"""A feature's status says whether it has a score, and if not, why. The constants below are places in this list."""
+OK = STATUSES.index("ok")
+CONSTANT = STATUSES.index("constant")
+TOO_FEW_ROWS = STATUSES.index("too_few_rows")
+UNDEFINED = STATUSES.index("undefined")
 
 Wanted = Sequence[tuple[Measure, str]]
-"""These are the measures to compute, each with the method that combines its segments, such as "acs"."""
+"""`Wanted` lists the measures to compute, each with the method that combines its segments, such as "acs"."""
 
 
 class Scores(NamedTuple):
-    """These are the results of one measure. Each array has the shape (features,)."""
+    """This class holds the results of one measure. Each array has the shape (features,)."""
 
     score: Array
     signed: Array
+    """`signed` is the coefficient with its sign, or NaN if the measure has none."""
     n: Array
+    """`n` counts the rows that the score used."""
     status: Array
     """Each status is an index into `STATUSES`."""
     log_p: Array
     more: Mapping[str, Array] = MappingProxyType({})
-    """These are further columns of the result, such as an effect."""
+    """`more` has any further columns of the result, such as an effect."""
 
     @property
     def p_value(self) -> Array:
         return np.exp(self.log_p)
 
     def columns(self) -> dict[str, Array]:
+        """Return every array by its name, including those in `more`."""
         return {name: values for name, values in self._asdict().items() if name != "more"} | dict(self.more)
 
     @classmethod
     def of_columns(cls, columns: Mapping[str, Array]) -> Scores:
+        """Return the scores whose `columns()` these are."""
         more = dict(columns)
         return cls(**{name: more.pop(name) for name in cls._fields if name != "more"}, more=more)
 
 
 ScoresByMeasure = dict[tuple[str, str], Scores]
-"""The key is the name of a measure, and its method."""
+"""The results of several measures are keyed by the name of each measure, and its method."""
 
 
 def test_key(measure: str) -> str:
@@ -86,7 +94,7 @@ class Scoring:
         design: Design | None = None,
         contrasts_only: bool = False,
     ) -> None:
-        """With `contrasts_only`, states hold just the contrasts, for a caller that has the components already."""
+        """Declare the states. `contrasts_only` leaves out the components, for a caller that has them already."""
         self.label = label
         self.weights = weights
         self.design = design or Design()
@@ -94,19 +102,20 @@ class Scoring:
         computed = [] if contrasts_only else wanted
         measures = [measure for measure, _ in computed]
         self.estimators = {(measure.name, method): measure.estimator(method, label) for measure, method in computed}
-        self.tests = {measure.name: test for measure in measures if (test := measure.test(label))}
+        tests = {measure.name: measure.test(label) for measure in measures}
+        self.tests = {name: test for name, test in tests.items() if test is not None}
         self.needs_moments = self.design.has_genotypes or any(measure.needs_moments for measure in measures)
         self.needs_numbers = not all(measure.takes_categories for measure in measures)
         self.sorts = any(measure.sorts for measure in measures)
         self.needs_stable_order = any(measure.needs_stable_order for measure in measures)
         self.takes_sparse = all(measure.takes_sparse for measure in measures)
         self.measure_layout = Layout(dict(self._declared_averages()))
-        """This layout has the averages of the measures and their own tests, without the contrasts."""
+        """`measure_layout` has the averages of the measures and their own tests, without the contrasts."""
         self.layout = self.measure_layout.with_averages(self.contrasts.averages)
 
     @property
     def is_centralized(self) -> bool:
-        """This is true if no score and no p-value depends on which rows share a segment, as with `pearson`."""
+        """A scoring is centralized if no score or p-value depends on which rows share a segment, as with `pearson`."""
         needs_contrasts = self.design.has_groups or self.design.missingness
         are_centralized = all(estimator.is_centralized for estimator in self.estimators.values())
         return are_centralized and self.weights == "size" and not needs_contrasts
@@ -132,6 +141,7 @@ class Scoring:
             yield test_key(name), test.layout
 
     def _min_rows(self, name: str, estimator: Estimator) -> int:
+        """Return the fewest rows that a cell needs. A weight by inverse variance needs enough for the test too."""
         if self.weights == "inverse-variance":
             return max(estimator.min_rows, self.tests[name].min_rows, 2)
         return estimator.min_rows
@@ -187,6 +197,7 @@ class Scoring:
             return State(self._moments(tile), averages)
 
     def _segment_weights(self, name: str, tile: Tile) -> Array | float:
+        """Return the weight that --weights gives each cell, in a form that broadcasts to (features, segments)."""
         if self.weights == "inverse-variance":
             return reciprocal(self.tests[name].local(tile)[1])
         return tile.n if self.weights == "size" else 1.0
@@ -243,6 +254,7 @@ class Scoring:
         return results
 
     def _own_log_p(self, name: str, state: State, moments: Moments) -> Array | float:
+        """Return each feature's log p-value by the measure's own test, or NaN where there is none."""
         if name not in self.tests:
             return np.nan
         weight, means = state.averages[test_key(name)]

@@ -19,7 +19,7 @@ from acs_spark.statistics.tiles.tile import Cells, Tile
 _TILE_STATE = 2**21
 """A tile's state has at most this many numbers (16 MB) before it is pooled. Many tiny segments would fill memory."""
 _TILE_GROUPS = 2**17
-"""This bounds a tile's groups, times its features and the label's columns. Each of those has about 30 numbers."""
+"""A tile's groups, times its features and the label's columns, number at most this. Each has about 30 numbers."""
 _SHARED_VALUES = 2**23
 """The sorted order of a block is kept for the next label only up to this many values, which take about 100 MB."""
 
@@ -35,11 +35,11 @@ class Segments:
     """
 
     rows: Array
-    """These are the rows of a block in that order, with the shape (rows,)."""
+    """`rows` lists the rows of a block in that order, with the shape (rows,)."""
     label: Array
-    """This is the label of each of the `rows`."""
+    """`label` has the label of each of the `rows`, with the shape (rows,)."""
     bounds: Array
-    """These are the first place in `rows` of each segment, and then their count, with the shape (segments + 1,)."""
+    """`bounds` holds each segment's first place in `rows` and then the count of rows, in the shape (segments + 1,)."""
 
     def __init__(self, label: Array, segment: Array | None, rows: Array, groups: Array | None = None) -> None:
         """`label`, `segment` and `groups` have an entry for each row of a block, and `rows` lists those to use.
@@ -70,7 +70,7 @@ class Segments:
             self.groups = SegmentGroups.of(groups[self.rows], self.bounds)
 
     def segment_of_rows(self) -> Array:
-        """Return the number of the segment for each row of a block."""
+        """Return the number of the segment for each row of a block, with the shape (rows of a block,)."""
         segment = np.zeros(self.height, np.int32)
         segment[self.rows] = np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
         return segment
@@ -89,6 +89,7 @@ class Segments:
         return in_order([(places, self._of_kind(features, first_partition, orders)) for places, features in kinds])
 
     def _of_kind(self, features: DenseNumbers, first_partition: bool, orders: SharedOrders | None) -> State:
+        """Return the state of features of one kind, by merging those of each run of segments."""
         scoring = features.scoring
         label_columns = scoring.contrasts.label_columns
         most_cells = max(1, _TILE_STATE // scoring.layout.width)

@@ -16,13 +16,14 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.scaling import reciprocal, unit_of
 
 Components = dict[str, Array]
+"""A component is a mean that each segment estimates. A set of components is keyed by their names."""
 Degree = tuple[float, float]
 """A degree gives the powers of x's unit and of y's unit that a quantity carries. A covariance has (1, 1)."""
 SCALE_FREE: Degree = (0, 0)
 
 
 class Moments(NamedTuple):
-    """These are the moments of the feature x and the label y, on the rows in which each feature is present.
+    """This class holds the moments of the feature x and the label y, on the rows in which each feature is present.
 
     The `low` and `high` ends are in the data's own scale. The others are in the units that `scaling.unit_of` derives
     from those ends, and each mean is measured from its low end.
@@ -30,7 +31,7 @@ class Moments(NamedTuple):
 
     n: Array
     infinite: Array
-    """This counts the infinite values, which are taken as missing."""
+    """`infinite` counts the infinite values, which are taken as missing."""
     low_x: Array
     high_x: Array
     low_y: Array
@@ -43,7 +44,7 @@ class Moments(NamedTuple):
 
     @property
     def feature_variance(self) -> Array:
-        """This is the variance of x in the data's own scale, and not in units."""
+        """`feature_variance` is the variance of x in the data's own scale, and not in units."""
         with np.errstate(all="ignore"):
             return self.variance_x * unit_of(self.low_x, self.high_x) ** 2
 
@@ -68,13 +69,17 @@ def zipped(operation: Callable[[Sequence[Array]], Array], states: Sequence[State
     examples = {key: average for state in states for key, average in state.averages.items()}
     averages = {}
     for key, example in examples.items():
-        parts = [state.averages.get(key) or _zeros_like(example, state.moments.n.shape) for state in states]
+        parts = [
+            state.averages[key] if key in state.averages else _zeros_like(example, state.moments.n.shape)
+            for state in states
+        ]
         means = {name: operation([part.means[name] for part in parts]) for name in example.means}
         averages[key] = Average(operation([part.weight for part in parts]), means)
     return State(moments, averages)
 
 
 def _zeros_like(example: Average, last_axes: tuple[int, ...]) -> Average:
+    """Return an average of zeros that has the components of `example`, but ends in these axes."""
     means = {name: np.zeros(values.shape[: -len(last_axes)] + last_axes) for name, values in example.means.items()}
     return Average(np.zeros(last_axes), means)
 
@@ -119,19 +124,22 @@ def weighted_mean(share: Array, values: Array) -> Array:
 
 
 class _PooledRange(NamedTuple):
-    """This class holds the pooled range and mean of x or of y, and how each part stands to them."""
+    """This class holds the pooled range and mean of x or of y, and how each part stands to them.
+
+    `low`, `high` and `mean` have the shape (features,).
+    """
 
     low: Array
     high: Array
     mean: Array
-    """These three have the shape (features,)."""
     unit_ratio: Array
-    """This is each part's unit over the pooled unit, with the shape (features, parts)."""
+    """`unit_ratio` is each part's unit over the pooled unit, with the shape (features, parts)."""
     offset: Array
-    """This is each part's mean less the pooled mean, in the pooled unit, with the shape (features, parts)."""
+    """`offset` is each part's mean less the pooled mean, in the pooled unit, with the shape (features, parts)."""
 
     @classmethod
     def of(cls, share: Array, low: Array, high: Array, mean: Array) -> _PooledRange:
+        """Pool the ends and the means of some parts. Each array has the shape (features, parts)."""
         pooled_low = low.min(axis=-1)
         pooled_high = high.max(axis=-1)
         per_unit = reciprocal(unit_of(pooled_low, pooled_high))[:, None]

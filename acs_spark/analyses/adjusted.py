@@ -20,11 +20,12 @@ from acs_spark.statistics.state import Average, State
 
 
 class Adjusted(Analysis):
-    """This is the analysis of --given with `mdc`, and of each round of the joint search."""
+    """The adjusted analysis serves --given with `mdc`, and each round of the joint search."""
 
     def conflicts(self, options: OtherOptions) -> Iterator[str]:
         names = [measure.name for measure in self.measures]
-        if others := [name for name in names if name not in ("mdc", "pearson")]:
+        others = [name for name in names if name not in ("mdc", "pearson")]
+        if others:
             yield (
                 "--given scores residuals, whose spread varies even when nothing is left to explain. Only mdc allows "
                 f"for that, not {' or '.join(others)}. Leave out --measure, or give pearson for least squares."
@@ -76,7 +77,7 @@ class Adjusted(Analysis):
         return scores_of_views(self.scoring, state, repeats)
 
     def with_label_zero(self, state: State) -> State:
-        """The range of the label stays as it is, since residuals have the same unit whatever the label."""
+        """Zero the label but keep its range, since residuals have the same unit whatever the label is."""
         zeroed = super().with_label_zero(state)
         moments = zeroed.moments._replace(low_y=state.moments.low_y, high_y=state.moments.high_y)
         return State(moments, zeroed.averages)
@@ -106,10 +107,10 @@ class Adjusted(Analysis):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class EachMember(Adjusted):
-    """In this analysis every feature is also a given column, and is scored given all the others."""
+    """This analysis takes every feature to be a given column too, and scores it given all the others."""
 
     members: Sequence[Member]
-    """There is one for each feature of the table."""
+    """`members` has one entry for each feature of the table."""
 
     @classmethod
     def bind(cls, analyses: Sequence[Adjusted], rows: TaskRows) -> Summarizer:

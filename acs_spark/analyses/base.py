@@ -34,11 +34,14 @@ from acs_spark.statistics.state import State
 from acs_spark.statistics.tiles.blocks import Block
 
 DEFAULT_SEGMENT_ROWS = 32_768
-"""With this many rows, a feature's segment and its sort fit a core's cache. docs/performance.md times smaller ones."""
+"""A segment has this many rows by default, so that one feature's values and their sort fit a core's cache.
+
+docs/performance.md times smaller segments.
+"""
 
 
 class OtherOptions(Protocol):
-    """These are the options of a run that an analysis may have to refuse, besides those that it was chosen by."""
+    """The other options are those that an analysis may have to refuse, besides the ones that it was chosen by."""
 
     @property
     def event(self) -> str | None: ...
@@ -53,52 +56,56 @@ class Fit(NamedTuple):
     terms: ExtraTerms = ExtraTerms()
     """A regression inside a segment needs these terms besides the splines of the given columns."""
     covariates: Sequence[Covariate] = ()
-    """These are the columns of a least-squares regression, with an indicator for each level of a category."""
+    """The covariates are the columns of a least-squares regression, with an indicator for each level of a category."""
     residual_shape: ResidualShape | None = None
+    """The shape of the label's residuals on the covariates decides which test least squares uses."""
 
 
 @dataclass(frozen=True)
 class GivenSample:
-    """This is a large random sample of the labels and the given columns, which `fit` learns from."""
+    """This class holds a large random sample of the labels and the given columns, which `fit` learns from."""
 
     given: Given
     given_names: Sequence[str]
     label_of: Callable[[int], Array]
-    """This gives the label of the analysis at some place, with the shape (rows,). It is NaN where a row has none."""
+    """`label_of` returns the label (rows,) of the analysis at some place. It is NaN where a row has none."""
     label_names: Sequence[str]
     group: Array | None
-    """With --groups, this is the code of each row's group."""
+    """`group` has the code of each row's group, with the shape (rows,). It is None without --groups."""
     is_whole: bool
-    """This is true if the sample has all the rows of the table."""
+    """`is_whole` is true if the sample has all the rows of the table."""
     segment_rows: Sequence[int]
-    """This is the size of the largest segment, for each label."""
+    """`segment_rows` has the size of the largest segment, for each label."""
     levels: Callable[[], list[Array | None]]
-    """This gives the levels that each given column has in the whole table, or None for numbers. It may take a scan."""
+    """`levels` returns each given column's levels in the whole table, or None for numbers. It may take a scan."""
 
 
 @dataclass(frozen=True)
 class TaskRows:
-    """These are the rows of a task, for some labels that are all present in the same ones.
+    """This class holds the rows of a task, for some labels that are all present in the same ones.
 
-    But for `present`, each array has an entry for every row of the blocks that the task will score.
+    Each array but `present` has an entry for every row of the blocks that the task will score.
     """
 
     label_of: Callable[[int], Array]
-    """This gives the label of the analysis at some place."""
+    """`label_of` returns the label of the analysis at some place, with the shape (rows,)."""
     present: Array
-    """This lists the rows to use, in order of position."""
+    """`present` lists the rows to use, in order of position."""
     segment: Array | None
-    """This is the segment of each row. It is None if the analysis has no need of segments."""
+    """`segment` has each row's segment, with the shape (rows,). It is None if the analysis needs no segments."""
     group: Array | None
+    """`group` has the code of each row's group, with the shape (rows,). It is None without --groups."""
     given: Given
     is_whole: bool = False
-    """This is true if the task has all the rows of these labels, so that its states will merge with no others."""
+    """`is_whole` is true if the task has all the rows of these labels, so that its states will merge with no others."""
 
     @property
     def height(self) -> int:
+        """The height counts the rows of each block, whether they are `present` or not."""
         return self.given.values.shape[1]
 
     def segments_of(self, place: int) -> Segments:
+        """Return the present rows by segment, in order of the label of the analysis at this place."""
         return Segments(self.label_of(place), self.segment, self.present, self.group)
 
     def label_matrix(self, labels: int, chosen: Array) -> Array:
@@ -107,14 +114,15 @@ class TaskRows:
 
 
 class Features(NamedTuple):
-    """These are some features to be scored, on all the rows of a task."""
+    """This class holds some features to be scored, on all the rows of a task."""
 
     block: Block
     indices: Array
-    """These are their places among the features of the table, with the shape (features,)."""
+    """`indices` has the place of each feature among those of the table, with the shape (features,)."""
     are_categories: Array
+    """`are_categories` marks the features that hold the codes of a category, with the shape (features,)."""
     first_partition: bool = True
-    """Under --repeats the rows are divided several times, and only the first partition serves the tests."""
+    """The tests use only the first partition, when --repeats divides the rows several times."""
 
 
 Summarizer = Callable[[Features], Iterator[State]]
@@ -133,7 +141,7 @@ class Analysis(ABC):
 
     default_segment_rows: ClassVar[int] = DEFAULT_SEGMENT_ROWS
     scores_each_class: ClassVar[bool] = False
-    """If this is set, the result has a label for each class, and the measures see only the classes' indicators."""
+    """An analysis that scores each class gives the result a label for each, and its measures see only indicators."""
 
     @property
     def measures(self) -> list[Measure]:
@@ -155,22 +163,22 @@ class Analysis(ABC):
 
     @property
     def regresses_each_segment(self) -> bool:
-        """If this is true, a segment must have enough rows for a regression on the given columns."""
+        """An analysis that regresses each segment on the given columns needs enough rows in each for that."""
         return False
 
     @property
     def has_covariates(self) -> bool:
-        """If this is true, the given columns are `covariates`, and may be categories whatever the measure is."""
+        """An analysis that takes the given columns as `covariates` lets them be categories, whatever the measure is."""
         return False
 
     @property
     def covariates(self) -> Sequence[Covariate]:
-        """These are the columns of the one regression that all the rows share, if the analysis has one."""
+        """The covariates are the columns of the one regression that all the rows share, if the analysis has one."""
         return ()
 
     @property
     def reports_inflation(self) -> bool:
-        """If this is true, the result has the inflation factor λ, by which a genetic scan is judged."""
+        """`reports_inflation` is true if the result has the inflation factor λ, by which a genetic scan is judged."""
         return self.design.has_genotypes
 
     @property
@@ -189,7 +197,8 @@ class Analysis(ABC):
         return self._scoring()
 
     @abstractmethod
-    def _scoring(self) -> Scoring: ...
+    def _scoring(self) -> Scoring:
+        """Make the `scoring`, which is then kept."""
 
     @lazy
     def layout(self) -> Layout:
@@ -197,6 +206,7 @@ class Analysis(ABC):
         return self._layout()
 
     def _layout(self) -> Layout:
+        """Make the `layout`, which is then kept."""
         return self.scoring.layout
 
     @classmethod
@@ -208,13 +218,14 @@ class Analysis(ABC):
         return list(analyses), []
 
     def with_fit(self, fitted: Fit) -> Analysis:
+        """Return this analysis with what has been learned of the given columns."""
         return replace(self, fitted=fitted)
 
     # These methods run in a task.
 
     @property
     def needs_segments(self) -> bool:
-        """This is false if no result depends on which rows share a segment, so that a task need not work that out."""
+        """`needs_segments` is false if no result depends on which rows share a segment, so a task need not find out."""
         return not self.scoring.is_centralized
 
     def usable_rows(self, labelled: Array, given: Given) -> Array:

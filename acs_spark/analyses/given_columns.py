@@ -16,11 +16,11 @@ from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.regression import Given, basis_of
 
 _MOST_SUSPECTED_LEVELS = 2000
-"""Under splines, a column with more whole numbers than this is taken for a count or an amount, and never for codes."""
+"""The splines take a column with more distinct whole numbers than this for counts or amounts, and never for codes."""
 _BEYOND_CHANCE = 6
 """The levels must explain more than the curve does by this many standard deviations of a χ², so noise never warns."""
 _CONSECUTIVE_CODES = range(4, 31)
-"""Under least squares, so many consecutive whole numbers from 0 or 1 may be codes. Three of them are a genotype."""
+"""Least squares suspects so many consecutive whole numbers from 0 or 1 of being codes. Three are a genotype."""
 _ROWS_FOR_A_CODE = 10
 """Consecutive numbers are suspected only if each has this many rows on average. It is set by judgement."""
 _NAME_IT_AS_A_CATEGORY = {"categorical": ("any",)}
@@ -33,7 +33,7 @@ def sas_conflict(analysis: Analysis) -> Iterator[str]:
 
 
 class LabelledSample(NamedTuple):
-    """This is the part of a `GivenSample` in which one label is present."""
+    """A labelled sample is the part of a `GivenSample` in which one label is present."""
 
     label: Array
     kind: LabelKind
@@ -45,6 +45,7 @@ class LabelledSample(NamedTuple):
 
     @classmethod
     def of(cls, sample: GivenSample, place: int, kind: LabelKind) -> LabelledSample:
+        """Return the rows of the sample that have the label at this place."""
         label = sample.label_of(place)
         rows = np.flatnonzero(~np.isnan(label))
         return cls(
@@ -58,6 +59,7 @@ class LabelledSample(NamedTuple):
         )
 
     def extra_terms(self) -> ExtraTerms:
+        """Choose the terms that this label's regression needs besides its splines."""
         return choose_terms(self.label, self.given, self.kind, self.group)
 
 
@@ -78,6 +80,7 @@ def spline_notices(sample: LabelledSample, terms: ExtraTerms) -> Iterator[Notice
 
 
 def _gaps(sample: LabelledSample) -> Iterator[Notice]:
+    """Yield a notice if some given columns are missing in a part of the rows."""
     missing_shares = (~np.isfinite(sample.given.values)).mean(axis=1)  # (given columns,)
     gaps = {name: share for name, share in zip(sample.given_names, missing_shares, strict=True) if 0 < share < 1}
     if gaps:
@@ -91,6 +94,7 @@ def _gaps(sample: LabelledSample) -> Iterator[Notice]:
 
 
 def _too_many_levels(sample: LabelledSample, levels: list[Array]) -> Iterator[Notice]:
+    """Yield a notice if a given category has under two rows of a segment for each of its `levels`."""
     columns = zip(sample.given_names, levels, sample.given.is_category, strict=True)
     names = [name for name, found, is_category in columns if is_category and 2 * len(found) > sample.segment_rows]
     if names:
@@ -104,6 +108,7 @@ def _too_many_levels(sample: LabelledSample, levels: list[Array]) -> Iterator[No
 
 
 def _codes_fitted_as_a_curve(sample: LabelledSample, levels: list[Array]) -> Iterator[Notice]:
+    """Yield a notice if a given column of whole numbers explains the label better as a category would."""
     given = sample.given
     rows = len(sample.label)
     most_levels = min(_MOST_SUSPECTED_LEVELS, rows / 3)
@@ -137,7 +142,8 @@ def _levels_explain(values: Array, residuals: Array, rows_for_an_observation: fl
     explained = (np.bincount(level, column) ** 2 / np.bincount(level)).sum()
     freedom = level.max()
     by_chance = freedom + _BEYOND_CHANCE * (np.sqrt(2 * freedom) + 2)
-    return bool(explained > by_chance * column.var() * rows_for_an_observation > 0)
+    least_explained = by_chance * column.var() * rows_for_an_observation
+    return bool(explained > least_explained > 0)
 
 
 def covariate_notices(sample: GivenSample) -> Iterator[Notice]:

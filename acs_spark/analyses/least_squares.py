@@ -34,7 +34,7 @@ _STANDARD_ERRORS_IGNORE_GROUPS = Notice(
 
 
 class LeastSquares(Analysis):
-    """This is the analysis of --given with `pearson`."""
+    """The analysis by least squares serves --given with `pearson`."""
 
     def conflicts(self, options: OtherOptions) -> Iterator[str]:
         yield from sas_conflict(self)
@@ -52,8 +52,10 @@ class LeastSquares(Analysis):
 
     @property
     def covariates(self) -> Sequence[Covariate]:
-        """Until `fit` has found the levels of the categories, each given column counts as one covariate."""
-        return self.fitted.covariates or covariates_of([None] * self.design.given_columns)
+        """Each given column counts as one covariate until `fit` has found the levels of the categories."""
+        if self.fitted.covariates:
+            return self.fitted.covariates
+        return covariates_of([None] * self.design.given_columns)
 
     @property
     def reports_inflation(self) -> bool:
@@ -82,7 +84,7 @@ class LeastSquares(Analysis):
         return fitted, notices
 
     def usable_rows(self, labelled: Array, given: Given) -> Array:
-        """A row is used only if it has every given column."""
+        """Return those of the `labelled` rows that have every given column."""
         return labelled[np.all(np.isfinite(given.values[:, labelled]), axis=0)]
 
     @classmethod
@@ -111,6 +113,7 @@ class LeastSquares(Analysis):
             return AdjustedSegments(rows.segments_of(place), scoring, rows.given, analysis.fitted.terms)
 
         def with_contrasts(state: State, features: Features, place: int) -> State:
+            """Return the state of the label at this place, with the contrasts that its features need."""
             contrasts = analyses[place].scoring.contrasts.summarize_where_needed(
                 features.block,
                 has_gaps=state.moments.n < len(order),
@@ -163,7 +166,8 @@ def _residual_shapes(sample: GivenSample, labels: int, covariates: list[Covariat
     is_complete = np.all(np.isfinite(sample.given.values), axis=0)  # (rows,)
     places_by_gaps: dict[bytes, list[int]] = {}
     for place in range(labels):
-        places_by_gaps.setdefault(np.packbits(np.isnan(sample.label_of(place))).tobytes(), []).append(place)
+        gaps = np.packbits(np.isnan(sample.label_of(place))).tobytes()
+        places_by_gaps.setdefault(gaps, []).append(place)
     shapes: dict[int, ResidualShape] = {}
     for places in places_by_gaps.values():
         rows = np.flatnonzero(is_complete & ~np.isnan(sample.label_of(places[0])))
@@ -173,7 +177,6 @@ def _residual_shapes(sample: GivenSample, labels: int, covariates: list[Covariat
                 "and all of the --given columns. Leave out the emptiest of those."
             )
         values = np.array([sample.label_of(place)[rows] for place in places])  # (labels, rows)
-        shapes.update(
-            zip(places, residual_shapes(values, coded(covariates, sample.given.values[:, rows])), strict=True)
-        )
+        found = residual_shapes(values, coded(covariates, sample.given.values[:, rows]))
+        shapes.update(zip(places, found, strict=True))
     return shapes

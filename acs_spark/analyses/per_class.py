@@ -31,15 +31,17 @@ from acs_spark.statistics.state import State
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PerClass(Analysis):
-    """This is the analysis of one class. Its `label` is the class's indicator, and its rows have the whole label."""
+    """This analysis scores one class. Its `label` is the class's indicator, but its rows have the whole label."""
 
     indicator_kind: type[Analysis]
+    """`indicator_kind` is the kind of analysis that scores the class's indicator."""
     class_codes: Sequence[float] = ()
-    """These are the codes of all the classes, in ascending order."""
+    """`class_codes` has the codes of all the classes, in ascending order."""
     class_code: float = 0.0
+    """`class_code` is the code of the class that this analysis scores."""
 
     default_segment_rows = 1_000_000
-    """Up to this many rows, the AUC and the ranks are those of the whole table, as in other tools for markers."""
+    """A table of up to this many rows is one segment, so its AUC and its ranks are as in other tools for markers."""
     scores_each_class = True
 
     @lazy
@@ -51,9 +53,10 @@ class PerClass(Analysis):
 
     @property
     def _uses_rank_sums(self) -> bool:
-        return not self.design.given_columns and class_sums.has_rank_sums(
-            self.wanted, self.design, len(self.class_codes)
-        )
+        """`_uses_rank_sums` is true if one sort of a feature gives its scores for all the classes."""
+        if self.design.given_columns:
+            return False
+        return class_sums.has_rank_sums(self.wanted, self.design, len(self.class_codes))
 
     def conflicts(self, options: OtherOptions) -> Iterator[str]:
         if options.labels or options.event is not None:
@@ -121,7 +124,7 @@ class PerClass(Analysis):
 
     @classmethod
     def bind(cls, analyses: Sequence[PerClass], rows: TaskRows) -> Summarizer:
-        """The `analyses` must be those of all the classes, in order."""
+        """Return the summarizer of all the classes. The `analyses` must have one for each class, in order."""
         first = analyses[0]
         codes = rows.label_of(0)
         class_numbers = np.searchsorted(first.class_codes, codes) + 0.0

@@ -30,18 +30,21 @@ from acs_spark.statistics.state import State, mapped
 
 
 class Common(NamedTuple):
-    """This is what the sites have together, for one label."""
+    """The sites' states of one label are all brought to these common terms."""
 
     analysis: Analysis
     repeats: int
     features: list[str]
+    """`features` names every feature of any site, in order of first appearance."""
     features_by_site: list[list[str]]
     classes: list[Any]
+    """`classes` lists every class of any site, in ascending order."""
     covariates: list[list[Any]]
-    """Each is the name of a given column, and the code of its level or None."""
+    """Each covariate is the name of a given column, and the code of its level or None."""
     offsets: dict[str, str]
-    """A column with more digits than a double is measured from this offset."""
+    """A column with more digits than a double is measured from its offset here."""
     label_range: float
+    """`label_range` is the unit of the sums against the label, which is the largest unit of any site."""
 
 
 @contextlib.contextmanager
@@ -59,20 +62,21 @@ def line_up(label: str, sites: list[Site]) -> tuple[Common, list[State]]:
     """Return what the sites have together, and the state of each site in those terms."""
     first = sites[0]
     with reading(first):
-        options = Options.of(
-            {name: first.run["options"].get(name) for name in reconciling.SAME} | {"measure": first.measures}
-        )
+        shared_options = {name: first.run["options"].get(name) for name in reconciling.SHARED_OPTIONS}
+        options = Options.of(shared_options | {"measure": first.measures})
         classes = sorted({name for site in sites for name in site.classes or ()})
         covariates = reconciling.covariates_of(sites)
         analysis = _analysis(first, options, len(classes), covariates)
         # Where sites differ in an offset, that of the first counts.
-        offsets = {name: offset for site in reversed(sites) for name, offset in site.about["anchors"].items()}
+        offsets: dict[str, str] = {}
+        for site in reversed(sites):
+            offsets.update(site.about["anchors"].items())
     stored = []
-    ranges = []
+    label_ranges = []
     for site in sites:
         with reading(site):
             stored.append(_stored_state(site, analysis, len(classes)))
-            ranges.append(_label_range(site, stored[-1].state))
+            label_ranges.append(_label_range(site, stored[-1].state))
     common = Common(
         analysis=analysis,
         repeats=options.repeats,
@@ -81,10 +85,10 @@ def line_up(label: str, sites: list[Site]) -> tuple[Common, list[State]]:
         classes=classes,
         covariates=covariates,
         offsets=offsets,
-        label_range=max(ranges),
+        label_range=max(label_ranges),
     )
     states = []
-    for site, (features, state), own_range in zip(sites, stored, ranges, strict=True):
+    for site, (features, state), own_range in zip(sites, stored, label_ranges, strict=True):
         with reading(site):
             state = analysis.layout.in_label_unit(state, own_range / common.label_range)
             state = _with_common_features(state, features, common)
@@ -123,17 +127,19 @@ def _label_range(site: Site, state: State) -> float:
 
 
 def _places(wanted: list[Any], own: list[Any]) -> Array:
-    """Return the place in `own` of each of the `wanted`, or −1 if it is not there."""
+    """Return the place in `own` of each of the `wanted`, or −1 if it is not there. The shape is (wanted,)."""
     place_of = {item: place for place, item in enumerate(own)}
     return np.array([place_of.get(item, -1) for item in wanted], np.int64)
 
 
 def _taken(values: Array, places: Array, axis: int) -> Array:
     """Take the entries at these places along an axis, and zeros where the place is −1."""
+    # The place −1 finds the zeros that are added at the end.
     return np.insert(values, values.shape[axis], 0.0, axis).take(places, axis)
 
 
 def _with_common_features(state: State, own: list[str], common: Common) -> State:
+    """Return the state with all the common features in place of the site's `own`. One that it lacks has no rows."""
     places = _places(common.features, own)
     state = mapped(lambda values: _taken(values, places, -1), state)
     moments = state.moments
@@ -149,6 +155,7 @@ def _with_common_features(state: State, own: list[str], common: Common) -> State
 
 
 def _with_common_classes(state: State, site: Site, common: Common) -> State:
+    """Return the state with all the common classes, in their order. A class that the site lacks gets zeros."""
     own = site.classes or []
     places = _places(common.classes, own)
 
@@ -160,18 +167,24 @@ def _with_common_classes(state: State, site: Site, common: Common) -> State:
 
 
 def _with_common_covariates(state: State, site: Site, common: Common) -> State:
-    """A level that the site lacks has an indicator that is 0 in all its rows."""
+    """Return the state with all the common covariates, in their order.
+
+    A level that the site lacks has an indicator that is 0 in all its rows.
+    """
     own = site.about.get("covariates") or []
     places = _places(list(map(tuple, common.covariates)), list(map(tuple, own)))
     return common.analysis.layout.along("covariate", state, lambda values, axis: _taken(values, places, axis))
 
 
 def _from_common_offsets(state: State, site: Site, label: str, common: Common) -> State:
+    """Return the state with its features and its label measured from the common offsets, and not the site's own."""
     if not common.offsets:
         return state
 
     def shift_of(name: str) -> float:
-        return float(Decimal(site.about["anchors"].get(name, 0)) - Decimal(common.offsets.get(name, 0)))
+        own_offset = Decimal(site.about["anchors"].get(name, 0))
+        common_offset = Decimal(common.offsets.get(name, 0))
+        return float(own_offset - common_offset)
 
     state = common.analysis.with_features_shifted(state, np.array([shift_of(name) for name in common.features]))
     moments = state.moments

@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,19 @@ from acs_spark.statistics.scoring import Scores
 from acs_spark.statistics.state import Moments
 
 _FIRST_POOLED_FORMAT = 3
+"""Results have held evidence that is pooled over segments since this format version."""
+_ACCEPTED_OPTIONS = (*(name for name in RULES if name != "auxiliary"), "fdr_method", "rank_by", "keep_components")
+"""A combination takes only these options, since any other needs the rows. It keeps its components in any case."""
 Path = str | os.PathLike[str]
+
+
+class _Merged(NamedTuple):
+    """The sites of one label merge into a state, and the scores and the record that follow from it."""
+
+    stored: StoredState
+    scores: per_label.ScoreColumns
+    run: RunRecord
+    notices: list[Notice]
 
 
 def combine(
@@ -60,26 +72,20 @@ def combine(
         ['x2']
     """
     rule = {"top_k": top_k, "threshold": threshold, "fdr": fdr, "fdr_method": fdr_method, "rank_by": rank_by, **others}
-    result = combine_results(
-        [results] if isinstance(results, str | os.PathLike | ScreeningResult) else list(results), rule
-    )
+    if isinstance(results, str | os.PathLike | ScreeningResult):
+        results = [results]
+    result = combine_results(list(results), rule)
     if output is not None:
         result.write(output)
-    for notice in result.warnings:
-        warnings.warn(notice, ScreeningWarning, stacklevel=2)
+    for message in result.warnings:
+        warnings.warn(message, ScreeningWarning, stacklevel=2)
     return result
 
 
 def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, Any]) -> ScreeningResult:
-    start, options = (
-        time.perf_counter(),
-        Options.of({name: value for name, value in rule.items() if name != "keep_components"}),
-    )
-    if others := [flag(name) for name in rule if name not in (*RULES[:-1], "fdr_method", "rank_by", "keep_components")]:
-        raise ScreeningError(
-            f"--combine reads no rows, so {' and '.join(others)} cannot apply. It takes only --top-k, --threshold or "
-            "--fdr."
-        )
+    """Merge results or output folders, for `combine` or for the command. `rule` holds the options that were given."""
+    start = time.perf_counter()
+    options = _options_of(rule)
     if not results:
         raise ScreeningError("--combine needs at least one result.")
     loaded = [given if isinstance(given, ScreeningResult) else load(given) for given in results]
@@ -88,39 +94,52 @@ def combine_results(results: Sequence[ScreeningResult | Path], rule: dict[str, A
         for place, given in enumerate(results)
     ]
     by_label = reconciling.sites_by_label(list(map(sites_of, loaded, names)))
-    notices: list[Notice] = []
-    merged = {label: _merged(label, sites, options.rank_by, notices) for label, sites in by_label.items()}
-    notices += [notice for _, part in merged.values() for notice in cautions.unequal_spreads(*part)]
-    data = components.to_parquet({label: kept for label, (kept, _) in merged.items()})
+    merged = {label: _merged(label, sites, options.rank_by) for label, sites in by_label.items()}
     log = NoticeLog(options)
-    log.add(notices)
+    for part in merged.values():
+        log.add(part.notices)
+    for part in merged.values():
+        log.add(cautions.unequal_spreads(part.scores, part.run))
+    components_file = components.to_parquet({label: part.stored for label, part in merged.items()})
     shared: RunRecord = log.fields() | {
-        "components_sha256": serialization.checksum(data),
+        "components_sha256": serialization.checksum(components_file),
         "timings": {"combine_seconds": round(time.perf_counter() - start, 3)},
     }
-    chosen = {label: choice.by_rule(scores, run | shared, options) for label, (_, (scores, run)) in merged.items()}
-    combined = ScreeningResult(*per_label.join(chosen), components=data)
+    chosen = {label: choice.by_rule(part.scores, part.run | shared, options) for label, part in merged.items()}
+    combined = ScreeningResult(*per_label.join(chosen), components=components_file)
     folders = [result._folder for result in loaded if result._folder is not None]
     combined._inputs = [*folders, *(f"{folder}/{serialization.COMPONENTS}" for folder in folders)]
     return combined
 
 
-def _merged(label: str, sites: list[Site], rank_by: str, notices: list[Notice]) -> tuple[StoredState, per_label.Part]:
-    """Merge the sites' states of one label, and return the merged state with its scores and its record."""
+def _options_of(rule: dict[str, Any]) -> Options:
+    """Check the options that were given to a combination, and refuse any that needs the rows."""
+    options = Options.of({name: value for name, value in rule.items() if name != "keep_components"})
+    refused = [flag(name) for name in rule if name not in _ACCEPTED_OPTIONS]
+    if refused:
+        raise ScreeningError(
+            f"--combine reads no rows, so {' and '.join(refused)} cannot apply. It takes only --top-k, --threshold or "
+            "--fdr."
+        )
+    return options
+
+
+def _merged(label: str, sites: list[Site], rank_by: str) -> _Merged:
+    """Merge the sites' states of one label, and rank its features. None is retained yet."""
     with reading(sites[0]):
-        sites = reconciling.with_common_levels(reconciling.with_common_classes(sites))
+        sites = reconciling.with_common_classes(sites)
+        sites = reconciling.with_common_levels(sites)
         reconciling.check(sites)
     common, states = line_up(label, sites)
     counted_sites = reconciling.with_distinct_people(sites)
     categories = _categories(sites, common)
-    notices += _notices(sites, counted_sites, common)
+    notices = list(_notices(sites, counted_sites, common))
     analysis = common.analysis
     features = common.features
     state = reduce(analysis.layout.merge, states)
     found = record.with_offsets(analysis.finish(state, common.repeats), features, common.offsets)
     scores = record.score_table(reconciling.about_features(sites, features), found, np.arange(len(features)), rank_by)
-    is_aligned = features == common.features_by_site[0]
-    run = _record(sites, counted_sites, features, common.classes, categories, is_aligned=is_aligned)
+    run = _record(sites, counted_sites, common, categories)
     run["options"] = run["options"] | {"rank_by": rank_by, "label": label}
     if all("inflation" in site.run for site in sites):
         run["inflation"] = _inflation(next(iter(found.values())), state.moments, len(common.classes))
@@ -129,9 +148,9 @@ def _merged(label: str, sites: list[Site], rank_by: str, notices: list[Notice]) 
         "label_range": common.label_range,
         "people": None,
         "covariates": common.covariates or None,
-        "parts": [mark for site in sites for mark in site.about["parts"]],
+        "parts": [fingerprint for site in sites for fingerprint in site.about["parts"]],
     }
-    return StoredState(features, state), (scores, run)
+    return _Merged(StoredState(features, state), scores, run, notices)
 
 
 def _categories(sites: list[Site], common: Common) -> list[str]:
@@ -139,7 +158,8 @@ def _categories(sites: list[Site], common: Common) -> list[str]:
     by_site = [site.run["input"].get("categorical", []) for site in sites]
     categories = list(dict.fromkeys(name for own in by_site for name in own))
     for site, features, own in zip(sites, common.features_by_site, by_site, strict=True):
-        if numeric := sorted(set(categories) & set(features) - set(own)):
+        numeric = sorted(set(categories) & (set(features) - set(own)))
+        if numeric:
             raise ScreeningError(
                 f"{site.name} has {listing(numeric)} as numbers, and another as categories. Give each the same "
                 "--categorical."
@@ -148,6 +168,7 @@ def _categories(sites: list[Site], common: Common) -> list[str]:
 
 
 def _notices(sites: list[Site], counted_sites: list[Site], common: Common) -> Iterator[Notice]:
+    """Yield notices on how the sites differ. The `counted_sites` are those whose people no earlier site has."""
     if len(counted_sites) < len(sites):
         yield Notice(
             "shared-samples",
@@ -171,6 +192,7 @@ def _notices(sites: list[Site], counted_sites: list[Site], common: Common) -> It
 
 
 def _inflation(scores: Scores, moments: Moments, classes: int) -> Inflation:
+    """Return the inflation factor of the merged scores, for a label that has so many `classes`."""
     # The label's mean is a class's share where its two codes are a unit apart, as 0 and 1 or 1 and 2 are.
     share = float(np.median(moments.mean_y)) if classes == 2 else 0.0
     rarer_share = min(share, 1 - share) if 0 < share < 1 else 1.0
@@ -178,43 +200,56 @@ def _inflation(scores: Scores, moments: Moments, classes: int) -> Inflation:
     return inflation_of(scores.p_value, scores.n, ends, moments.feature_variance, rarer_share)
 
 
-def _record(
-    sites: list[Site],
-    counted_sites: list[Site],
-    features: list[str],
-    classes: list[Any],
-    categories: list[str],
-    *,
-    is_aligned: bool,
-) -> RunRecord:
-    """The record of a combination counts the rows of the `counted_sites` alone."""
+def _record(sites: list[Site], counted_sites: list[Site], common: Common, categories: list[str]) -> RunRecord:
+    """Return the record of a combination. It is the first site's record, but for what the others change."""
     first = sites[0].run
-    sizes = [site.run["sizes"] for site in counted_sites]
-    layout = {key: first["input"][key] for key in ("features_col", "width", "feature_positions")}
-    coding, codes = first["label_coding"], first["components"]["codes"]
-    if first["components"]["are_classes"] and coding:
-        coding, codes = {name: code for code, name in enumerate(classes)}, list(map(float, range(len(classes))))
-    elif classes:
-        codes = [float(coding[name]) for name in classes] if coding else classes
+    coding, codes = _label_coding(first, common.classes)
+    about_input = {
+        "format": "combined",
+        "results": [site.name for site in sites],
+        "skipped_columns": [],
+        "categorical": categories,
+    }
     return only(first, without=("effects", "export", "inflation")) | {
         "format_version": serialization.FORMAT_VERSION,
-        "input": (layout if is_aligned else {"features_col": None, "width": len(features), "feature_positions": None})
-        | {
-            "format": "combined",
-            "results": [site.name for site in sites],
-            "skipped_columns": [],
-            "categorical": categories,
-        },
+        "input": _feature_positions(first, common) | about_input,
         "label_coding": coding,
-        "sizes": Sizes(
-            rows=sum(site["rows"] for site in sizes),
-            rows_dropped=sum(site["rows_dropped"] for site in sizes),
-            segments=sum(site["segments"] for site in sizes),
-            features=len(features),
-            largest_segment=max(site["largest_segment"] for site in sizes),
-        ),
+        "sizes": _sizes(counted_sites, len(common.features)),
         "plan": {"route": "combine", "feature_blocks": 1, "tasks": 0},
         "decoys": {},
         "components": first["components"] | {"codes": codes},
         "versions": record.versions(),
     }
+
+
+def _label_coding(first: RunRecord, classes: list[Any]) -> tuple[dict[str, int] | None, list[float] | None]:
+    """Return the `label_coding` and the components' `codes` for the `classes` that the sites have together."""
+    coding = first["label_coding"]
+    if first["components"]["are_classes"] and coding:
+        # Sites may have seen different words, so the classes are numbered anew.
+        return {name: code for code, name in enumerate(classes)}, list(map(float, range(len(classes))))
+    if not classes:
+        return coding, first["components"]["codes"]
+    if coding:
+        return coding, [float(coding[name]) for name in classes]
+    return coding, classes
+
+
+def _feature_positions(first: RunRecord, common: Common) -> dict[str, Any]:
+    """Return the fields that tell `transform` where the features stand: as in the first site, if that has them all."""
+    of_first = {key: first["input"][key] for key in ("features_col", "width", "feature_positions")}
+    if common.features == common.features_by_site[0]:
+        return of_first
+    return {"features_col": None, "width": len(common.features), "feature_positions": None}
+
+
+def _sizes(counted_sites: list[Site], features: int) -> Sizes:
+    """Add up the rows and the segments of the sites that have distinct people."""
+    by_site = [site.run["sizes"] for site in counted_sites]
+    return Sizes(
+        rows=sum(sizes["rows"] for sizes in by_site),
+        rows_dropped=sum(sizes["rows_dropped"] for sizes in by_site),
+        segments=sum(sizes["segments"] for sizes in by_site),
+        features=features,
+        largest_segment=max(sizes["largest_segment"] for sizes in by_site),
+    )

@@ -13,23 +13,31 @@ from acs_spark.statistics.measure import Measure
 
 
 class Site(NamedTuple):
+    """A site is one of the results that are combined, as far as it concerns one label."""
+
     name: str
+    """Messages call the site by this name, which is its folder or its number among the results."""
     run: RunRecord
-    """For one label."""
+    """`run` is the result's record for this label alone."""
     data: bytes
+    """`data` holds the result's components.parquet, which has all its labels."""
     scores: per_label.ScoreColumns
     label: str
-    """The label under which `data` has its components."""
+    """`data` holds the components under this label."""
     lacks_the_class: bool = False
-    """Whether, with --per-class, it has no row of the class at hand. Its `label` is then another of its classes."""
+    """A site of --per-class may have no row of the class at hand. Its `label` is then another of its classes."""
 
     @property
     def about(self) -> ComponentFacts:
+        """The site's record holds these facts about its components."""
         return self.run["components"]
 
     @property
     def measures(self) -> list[Measure]:
-        """Never by `find_measure`, which would import a module that the stored file names."""
+        """The site was scored by these measures, which must be built in.
+
+        They are never looked up by `find_measure`, which would import a module that the stored file names.
+        """
         names = self.run["options"]["measure"]
         if unknown := [name for name in names if name not in BUILT_IN]:
             raise ScreeningError(
@@ -40,12 +48,16 @@ class Site(NamedTuple):
 
     @property
     def classes(self) -> list[Any] | None:
-        """What each of its label's codes stands for."""
-        codes, names = self.about["codes"], list(self.run["label_coding"] or ())
-        return [names[int(code)] for code in codes] if codes and names else codes
+        """The classes are what the label's codes stand for, in order of code. They are None if no codes were stored."""
+        codes = self.about["codes"]
+        names = list(self.run["label_coding"] or ())
+        if codes and names:
+            return [names[int(code)] for code in codes]
+        return codes
 
 
 def sites_of(result: ScreeningResult, name: str) -> dict[str, Site]:
+    """Return the result as one site for each of its labels. Refuse it if its components are absent or damaged."""
     if result._components is None:
         raise ScreeningError(f"{name} holds no components. Screen its rows again with --keep-components.")
     if serialization.checksum(result._components) != result.run["components_sha256"]:

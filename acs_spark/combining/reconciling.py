@@ -131,7 +131,7 @@ def with_common_levels(sites: list[Site]) -> list[Site]:
 
     The text 7 at one site is then the same level as the number 7 at another.
     """
-    levels = set()
+    levels: set[float] = set()
     for site in sites:
         levels.update(level for _, level in _covariates_at(site) if level is not None)
     if not levels:

@@ -1,9 +1,14 @@
-"""The Manhattan plot and the Q-Q plot of a scan, as geneticists read them."""
+"""This module draws the Manhattan plot and the Q-Q plot of a scan, as geneticists read them.
+
+A test's height is its −log₁₀ p. Throughout, `tested` holds the rows of the scores that have a p-value, and `heights`
+holds their heights, with the shape (tests,).
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,100 +21,175 @@ from acs_spark.output.report.svg import BOTTOM, LEFT, RIGHT, TOP, WIDTH, Axis, F
 from acs_spark.output.run_record import Inflation
 
 _LEAST_FEATURES = 100
-"""A scan of fewer columns is read more easily from its table."""
+"""A scan of fewer columns than this is read more easily from its table."""
 _GENOME_WIDE = 5e-8
+"""Geneticists call a p-value under this significant across the genome."""
 _HIGHEST = 40
-"""Of −log₁₀ p. One far stronger feature would flatten all the others."""
-_WIDE = 2 * WIDTH
-_NAMED, _NAME_ROOM, _TICK_ROOM = 10, 90, 14
+"""A height is cut to this, since one far stronger feature would flatten all the others."""
+_MANHATTAN_WIDTH = 2 * WIDTH
+_MOST_NAMED = 10
+"""The Manhattan plot names at most this many of the retained features."""
+_NAME_ROOM = 90
+"""Two features are both named only if they stand more than this far apart, so that their names do not overlap."""
+_TICK_ROOM = 14
+"""Two chromosomes both get a tick only if their middles stand more than this far apart."""
+_CHROMOSOME_SPACE = 0.1
+"""The space between two chromosomes is this share of their mean length."""
+_DOT_DIAMETER = 4.5
+_BAND_POINTS = 40
+"""The band of the Q-Q plot is computed at this many ranks, which is enough for it to look smooth."""
 _Y_NAME = "−log₁₀ p"
 
 
+class _Genome(NamedTuple):
+    """A genome lays the chromosomes end to end, on a scale from 0 to 1."""
+
+    places: Array
+    """`places` holds the place of each test's variant, with the shape (tests,)."""
+    chromosomes: Array
+    """`chromosomes` numbers each test's chromosome from 0, with the shape (tests,)."""
+    middles: Array
+    """`middles` holds the middle of each chromosome, with the shape (chromosomes,)."""
+    names: list[str]
+
+
 def p_value_figures(scores: pd.DataFrame, inflation: Inflation | None = None) -> list[Figure]:
-    """Of one measure's rows, if they are of genotypes or of a long scan with covariates. Labels are drawn together."""
+    """Draw both plots of one measure's rows, if they come from genotypes or from a long scan with covariates.
+
+    Any other rows get no plot. Several labels are drawn together.
+    """
     is_long_scan = "effect" in scores and scores["feature_index"].max() + 1 >= _LEAST_FEATURES
-    tested = scores[scores["p_value"].notna()] if "chromosome" in scores or is_long_scan else scores[:0]
+    if "chromosome" not in scores and not is_long_scan:
+        return []
+    tested = scores[scores["p_value"].notna()]
     if tested.empty:
         return []
     heights = -np.log10(np.maximum(tested["p_value"].to_numpy(float), 10.0**-_HIGHEST))
     return [_manhattan(tested, heights), _quantiles(heights, inflation)]
 
 
-def _along_genome(tested: pd.DataFrame) -> tuple[Array, Array, list[tuple[float, str]]]:
-    """Each variant's place from 0 to 1, its chromosome's number, and each chromosome's middle and name."""
+def _along_genome(tested: pd.DataFrame) -> _Genome:
+    """Lay out the tested variants, with the chromosomes in order of first appearance."""
     numbers, names = pd.factorize(tested["chromosome"])
-    position = tested["position"].astype(float).groupby(numbers)
-    # A .bim file may give every position as 0.
-    within = position.cumcount() if position.max().max() <= 0 else position.obj - position.transform("min")
-    lengths = within.groupby(numbers).max().to_numpy() + 1
-    spans = lengths + 0.1 * lengths.mean()
-    starts, total = np.cumsum(spans) - spans, spans.sum()
-    middles = list(zip((starts + lengths / 2) / total, map(str, names), strict=True))
-    return (starts[numbers] + within.to_numpy()) / total, numbers, middles
+    positions = tested["position"].astype(float)
+    by_chromosome = positions.groupby(numbers)
+    # A .bim file may give every position as 0. The variants are then spaced evenly.
+    lacks_positions = by_chromosome.max().max() <= 0
+    within = by_chromosome.cumcount() if lacks_positions else positions - by_chromosome.transform("min")
+    lengths = within.groupby(numbers).max().to_numpy() + 1  # (chromosomes,)
+    spans = lengths + _CHROMOSOME_SPACE * lengths.mean()
+    starts = np.cumsum(spans) - spans
+    total = spans.sum()
+    return _Genome(
+        places=(starts[numbers] + within.to_numpy()) / total,
+        chromosomes=numbers,
+        middles=(starts + lengths / 2) / total,
+        names=list(map(str, names)),
+    )
 
 
 def _apart(places: Array, room: float) -> Iterator[int]:
-    """The first of the places, then the first that is clear of it, and so on."""
-    left = np.arange(len(places))
-    while len(left):
-        yield int(left[0])
-        left = left[np.abs(places[left] - places[left[0]]) > room]
+    """Yield the index of each of the `places` (places,) that is more than `room` from all those yielded before it."""
+    remaining = np.arange(len(places))
+    while len(remaining):
+        first = remaining[0]
+        yield int(first)
+        remaining = remaining[np.abs(places[remaining] - places[first]) > room]
 
 
 def _manhattan(tested: pd.DataFrame, heights: Array) -> Figure:
-    right, has_genome = _WIDE - WIDTH + RIGHT, "chromosome" in tested
+    """Draw each test's height against its variant's place in the genome, or else against its feature's index."""
+    right = svg.right_edge(_MANHATTAN_WIDTH)
+    has_genome = "chromosome" in tested
     if has_genome:
-        along, stripe, middles = _along_genome(tested)
-        x, line, meaning = Axis(np.array([1.0]), LEFT, right), _GENOME_WIDE, "genome-wide significance"
-        ticks = x.place(np.array([middle for middle, _ in middles]))
-        marks = [svg.text(ticks[at], BOTTOM + 15, svg.shortened(middles[at][1], 5)) for at in _apart(ticks, _TICK_ROOM)]
+        genome = _along_genome(tested)
+        x = Axis(np.array([1.0]), LEFT, right)
+        xs = x.place(genome.places)
+        stripes = genome.chromosomes % 2
+        marks = _chromosome_ticks(genome, x)
+        threshold = _GENOME_WIDE
+        meaning = "genome-wide significance"
     else:
-        along, stripe, marks = tested["feature_index"].to_numpy(), np.zeros(len(tested), int), []
-        x, line, meaning = Axis(along, LEFT, right), 0.05 / len(tested), "Bonferroni's bound for 0.05"
-    y = Axis(np.array([heights.max(), -math.log10(line)]), BOTTOM, TOP + 10)
-    xs, ys, is_kept = x.place(along), y.place(heights), tested["retained"].to_numpy()
-    layer = np.where(is_kept, 2, stripe % 2)
-    for number, colour in enumerate([KEPT_COLOUR, DROPPED_COLOUR, ACCENT_COLOUR]):
-        marks.append(svg.many_dots(xs[layer == number], ys[layer == number], colour, 4.5, step=3))
-    marks.append(
-        f'<path stroke="{ACCENT_COLOUR}" stroke-dasharray="4 3" d="M{LEFT} {y.place(-math.log10(line)):.1f}H{right}"/>'
-    )
-    best = np.flatnonzero(is_kept)
-    best = best[np.argsort(tested["p_value"].to_numpy()[best], kind="stable")]
-    for at in best[list(_apart(xs[best], _NAME_ROOM))[:_NAMED]]:
-        name = svg.shortened(tested["feature"].iloc[at], 14)
-        marks.append(svg.text(min(xs[at], _WIDE - _NAME_ROOM / 2), ys[at] - 7, name))
-    caption = f"Retained features are orange. The line is {meaning}, p = {line:.1g}."
-    caption += f" The axis ends at {_HIGHEST}." if heights.max() >= _HIGHEST else ""
+        indices = tested["feature_index"].to_numpy()
+        x = Axis(indices, LEFT, right)
+        xs = x.place(indices)
+        stripes = np.zeros(len(tested), int)
+        marks = []
+        threshold = 0.05 / len(tested)
+        meaning = "Bonferroni's bound for 0.05"
+    line_height = -math.log10(threshold)
+    # The axis stops short of the top, to leave room for a name above the highest dot.
+    y = Axis(np.array([heights.max(), line_height]), BOTTOM, TOP + 10)
+    ys = y.place(heights)
+    # The chromosomes take turns in layers 0 and 1, and the retained features lie on top of both.
+    layers = np.where(tested["retained"].to_numpy(), 2, stripes)
+    for layer, colour in enumerate([KEPT_COLOUR, DROPPED_COLOUR, ACCENT_COLOUR]):
+        marks.append(svg.many_dots(xs[layers == layer], ys[layers == layer], colour, _DOT_DIAMETER, step=3))
+    line = f"M{LEFT} {y.place(line_height):.1f}H{right}"
+    marks.append(f'<path stroke="{ACCENT_COLOUR}" stroke-dasharray="4 3" d="{line}"/>')
+    marks += _names_of_the_best(tested, xs, ys)
+    caption = f"Retained features are orange. The line is {meaning}, p = {threshold:.1g}."
+    if heights.max() >= _HIGHEST:
+        caption += f" The axis ends at {_HIGHEST}."
     x_name = "chromosome" if has_genome else "feature index"
-    return Figure(
-        "Manhattan plot", caption, svg.chart(None if has_genome else x, y, x_name, _Y_NAME, marks, width=_WIDE), _WIDE
-    )
+    chart = svg.chart(None if has_genome else x, y, x_name, _Y_NAME, marks, width=_MANHATTAN_WIDTH)
+    return Figure("Manhattan plot", caption, chart, _MANHATTAN_WIDTH)
+
+
+def _chromosome_ticks(genome: _Genome, x: Axis) -> list[str]:
+    """Write each chromosome's name under its middle, where there is room."""
+    places = x.place(genome.middles)
+    return [
+        svg.text(places[index], svg.TICK_BASELINE, svg.shortened(genome.names[index], letters=5))
+        for index in _apart(places, _TICK_ROOM)
+    ]
+
+
+def _names_of_the_best(tested: pd.DataFrame, xs: Array, ys: Array) -> list[str]:
+    """Write the names of the best retained features above their dots, which stand at `xs` and `ys` (tests,)."""
+    retained = np.flatnonzero(tested["retained"].to_numpy())
+    best_first = retained[np.argsort(tested["p_value"].to_numpy()[retained], kind="stable")]
+    named = best_first[list(_apart(xs[best_first], _NAME_ROOM))[:_MOST_NAMED]]
+    rightmost = _MANHATTAN_WIDTH - _NAME_ROOM / 2
+    marks = []
+    for row in named:
+        name = svg.shortened(tested["feature"].iloc[row], letters=14)
+        marks.append(svg.text(min(xs[row], rightmost), ys[row] - 7, name))
+    return marks
 
 
 def _quantiles(heights: Array, inflation: Inflation | None) -> Figure:
+    """Draw the Q-Q plot: the sorted heights against those that noise would give, with a 95% band around them."""
     from scipy import special
 
-    count, observed = len(heights), np.sort(heights)[::-1]
+    count = len(heights)
+    observed = np.sort(heights)[::-1]
     expected = -np.log10((np.arange(count) + 0.5) / count)
     # The i-th smallest of n uniform values has the distribution Beta(i, n + 1 − i).
-    ranks = np.unique(np.geomspace(1, count, 40).astype(int))
-    upper, lower = (-np.log10(special.betaincinv(ranks, count + 1 - ranks, share)) for share in (0.025, 0.975))
-    x, y = Axis(expected, LEFT, RIGHT), Axis(np.array([observed[0], upper[0]]), BOTTOM, TOP)
-    across, up = x.place(expected[np.append(ranks, ranks[::-1]) - 1]), y.place(np.append(upper, lower[::-1]))
-    diagonal = f"M{x.place(0):.1f} {y.place(0):.1f}L{across[0]:.1f} {y.place(expected[0]):.1f}"
+    ranks = np.unique(np.geomspace(1, count, _BAND_POINTS).astype(int))
+    upper = -np.log10(special.betaincinv(ranks, count + 1 - ranks, 0.025))
+    lower = -np.log10(special.betaincinv(ranks, count + 1 - ranks, 0.975))
+    x = Axis(expected, LEFT, RIGHT)
+    y = Axis(np.array([observed[0], upper[0]]), BOTTOM, TOP)
+    # The outline of the band runs along its upper edge, and back along its lower one.
+    band_xs = x.place(expected[np.append(ranks, ranks[::-1]) - 1])
+    band_ys = y.place(np.append(upper, lower[::-1]))
+    band = "L".join(map("{:.0f} {:.0f}".format, band_xs, band_ys))
+    diagonal = f"M{x.place(0):.1f} {y.place(0):.1f}L{band_xs[0]:.1f} {y.place(expected[0]):.1f}"
     marks = [
-        f'<path fill="{svg.GRID_COLOUR}" d="M{"L".join(map("{:.0f} {:.0f}".format, across, up))}Z"/>',
+        f'<path fill="{svg.GRID_COLOUR}" d="M{band}Z"/>',
         f'<path stroke="{ACCENT_COLOUR}" d="{diagonal}"/>',
-        svg.many_dots(x.place(expected), y.place(observed), KEPT_COLOUR, 4.5),
+        svg.many_dots(x.place(expected), y.place(observed), KEPT_COLOUR, _DOT_DIAMETER),
     ]
     caption = f"Noise follows the line, in the 95% band. {_about_inflation(heights, inflation)}"
     return Figure("Q-Q plot", caption, svg.chart(x, y, f"expected {_Y_NAME}", f"observed {_Y_NAME}", marks))
 
 
 def _about_inflation(heights: Array, inflation: Inflation | None) -> str:
-    """A result of an earlier release has no recorded `inflation`, so all its p-values count."""
-    inflation = inflation or {"factor": factor_of(10**-heights), "features": len(heights)}
+    """Return the caption's sentences on the inflation factor."""
+    if not inflation:
+        # A result of an earlier release has no recorded `inflation`, so all its p-values count.
+        inflation = {"factor": factor_of(10**-heights), "features": len(heights)}
     if inflation["factor"] is None:
         return "Too few features are common for an inflation factor λ, and the tests of rare ones are discrete."
     among = f" among the {inflation['features']:,} common ones" if inflation["features"] < len(heights) else ""

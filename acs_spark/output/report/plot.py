@@ -1,4 +1,4 @@
-"""Draw a ranking with Matplotlib, which is optional."""
+"""This module draws a ranking with Matplotlib, which is optional."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from acs_spark.output.report.ranking import ACCENT_COLOUR, DROPPED_COLOUR, KEPT_
 
 
 def plot_ranking(scores: pd.DataFrame, measure: str, ax: Any) -> Any:
+    """Draw one measure's scores against their ranks, and return the axes. If `ax` is None, start a new figure."""
     of_measure = scores[scores["measure"] == measure]
     if of_measure.empty:
         raise ScreeningError(
@@ -26,7 +27,8 @@ def plot_ranking(scores: pd.DataFrame, measure: str, ax: Any) -> Any:
     for kept, name, colour in ((False, "dropped", DROPPED_COLOUR), (True, "retained", KEPT_COLOUR)):
         part = points[points["retained"] == kept]
         ax.plot(part["rank"], part["score"], "o", markersize=4, color=colour, label=name)
-    if cut := cut_rank(of_measure):
+    cut = cut_rank(of_measure)
+    if cut:
         ax.axvline(cut + 0.5, color=ACCENT_COLOUR, linestyle="--", label="cut-off")
     ax.set(xscale="log", xlabel="rank", ylabel=f"{measure} score")
     ax.legend(frameon=False)

@@ -20,18 +20,22 @@ _FOR_SPARK = {
     pa.string_view(): pa.string(),
     pa.binary_view(): pa.binary(),
 }
-_SHAPES = {
+"""Spark does not read the types that are keys here, so each is written as its value, which can hold all of it."""
+_FORMS = {
+    # A whole number of up to 18 digits fits in 64 bits.
     "whole": r"^(0|-?[1-9]\d{0,17})$",
+    # A leading zero, or a 16th digit, would be lost in a double.
     "long": r"^(0\d+|-?\d{16,})$",
     # A program prints a double in this way. Any other spelling, such as +1, 1E5 or .5, may be a code.
     "printed": r"^-?((0|[1-9]\d*)(\.\d+)?|\d(\.\d+)?[eE][-+]\d+|\d\.\d+E\d+|(?i:inf|infinity))$",
     "ends_in_zero": r"\.\d*0$",
     "padded": r"\.\d+0$",
 }
+"""A number in a text file can be written in these forms, each of which has a pattern. It may have several at once."""
 
 
 def portable(kind: pa.DataType) -> pa.DataType:
-    """The portable form of a type is one that Spark reads too, at every level of a nested column."""
+    """Return the nearest type that Spark reads too, at every level of a nested column."""
     if pa.types.is_timestamp(kind):
         return pa.timestamp("us", kind.tz)
     if pa.types.is_time(kind) or (pa.types.is_decimal(kind) and kind.precision > arrow.SPARK_DECIMAL_DIGITS):
@@ -49,13 +53,13 @@ def portable(kind: pa.DataType) -> pa.DataType:
 
 
 def becomes_text(kind: pa.DataType) -> bool:
-    """A time of day, or a decimal of more than 38 digits, becomes text because Spark has no such type."""
+    """Tell whether the type holds a time of day, or a decimal of more than 38 digits, which Spark has no type for."""
     leaves = (leaf for leaf in nested.leaf_types(kind) if pa.types.is_time(leaf) or pa.types.is_decimal(leaf))
     return any(portable(leaf) == pa.string() for leaf in leaves)
 
 
 def loses_nanoseconds(values: pa.Array) -> bool:
-    """A column loses nanoseconds if any timestamp in it is finer than the microsecond that Spark keeps."""
+    """Tell whether any timestamp in a column is finer than the microsecond that Spark keeps."""
     if not any(pa.types.is_timestamp(leaf) and leaf.unit == "ns" for leaf in nested.leaf_types(values.type)):
         return False
     try:
@@ -66,27 +70,29 @@ def loses_nanoseconds(values: pa.Array) -> bool:
 
 
 class Spelling(NamedTuple):
-    """A spelling says how the cells of one numeric column of a text file are written."""
+    """A spelling says how the values of one numeric column of a text file are written."""
 
     some: frozenset[str] = frozenset()
-    """The shapes that at least one cell has."""
-    every: frozenset[str] = frozenset(_SHAPES)
-    """The shapes that all cells have."""
+    """`some` names the forms that at least one value has."""
+    every: frozenset[str] = frozenset(_FORMS)
+    """`every` names the forms that all the values have."""
     decimals: frozenset[int] = frozenset()
-    """How many digits the cells have after the point."""
+    """`decimals` holds each number of digits that some value has after its point."""
 
     @classmethod
-    def of(cls, cells: pa.Array) -> Spelling:
-        cells = cells.drop_null()
-        counts = {shape: pc.match_substring_regex(cells, pattern).true_count for shape, pattern in _SHAPES.items()}
-        fractions = pc.replace_substring_regex(cells, r"^[^.]*\.?", "")
+    def of(cls, texts: pa.Array) -> Spelling:
+        """Return the spelling of some values, which must have a point for their decimal mark."""
+        texts = texts.drop_null()
+        counts = {form: pc.match_substring_regex(texts, pattern).true_count for form, pattern in _FORMS.items()}
+        fractions = pc.replace_substring_regex(texts, r"^[^.]*\.?", "")
         return cls(
-            frozenset(shape for shape, count in counts.items() if count),
-            frozenset(shape for shape, count in counts.items() if count == len(cells)),
-            frozenset(pc.utf8_length(fractions).unique().to_pylist()),
+            some=frozenset(form for form, count in counts.items() if count),
+            every=frozenset(form for form, count in counts.items() if count == len(texts)),
+            decimals=frozenset(pc.utf8_length(fractions).unique().to_pylist()),
         )
 
     def merged(self, other: Spelling) -> Spelling:
+        """Return the spelling of the values of both together."""
         return Spelling(self.some | other.some, self.every & other.every, self.decimals | other.decimals)
 
     @property

@@ -1,4 +1,7 @@
-"""The rows of --export: the retained features, the labels and the --keep columns, in one schema for all tasks."""
+"""This module reads the rows of --export: the retained features, the labels and the --keep columns.
+
+The columns are read twice. The first reading finds one type for each, so that all tasks write files that agree.
+"""
 
 from __future__ import annotations
 
@@ -21,64 +24,81 @@ from acs_spark.sources.scans import Scan
 from acs_spark.sources.values import arrow
 
 _SLICE_VALUES = 2**22
+"""A batch is converted in slices of at most this many values, which take 32 MB as doubles."""
 
 
 class _Survey(NamedTuple):
     """A survey is what one task finds out about the exported columns."""
 
     schemas: list[pa.Schema]
+    """`schemas` lists each distinct schema that the task's rows have."""
     spellings: dict[str, Spelling]
-    """Of the numeric columns of a text file."""
+    """`spellings` has an entry for each numeric column of a text file whose spelling decides its type."""
     with_nanoseconds: set[str]
+    """`with_nanoseconds` names the columns that hold a timestamp finer than a microsecond."""
 
 
 class ReducedTable:
-    """It is pickled into tasks."""
+    """A reduced table is the input with only the columns to export. It is pickled into tasks."""
 
     def __init__(self, table: Table, retained: Sequence[int], engine: Engine) -> None:
-        """`retained` are places among the table's features, best first. A pass finds the columns' types."""
-        roles, features = table.roles, [table.features[index] for index in retained]
+        """Find the columns' types, which takes a pass. `retained` are places among the table's features, best first."""
+        roles = table.roles
+        features = [table.features[index] for index in retained]
         others = [*roles.outcome_names, *roles.kept]
-        self.names, self.source = list(dict.fromkeys([*features, *others])), table.source
+        self.source = table.source
+        self.names = list(dict.fromkeys([*features, *others]))
+        """`names` lists the columns of the export, in order."""
         self.days = roles.conversion.days.intersection(features) - roles.conversion.categories
+        """`days` names the features that are dates or times, and are written as days since 1970."""
         self.entries = [table.features[index] for index in sorted(retained)] if roles.array else []
+        """`entries` names the features that come from an array column, in the order in which the source gives them."""
+        self.only_kept = set(roles.kept) - {*features, *roles.outcome_names}
+        """`only_kept` names the columns of --keep that are neither a retained feature nor part of a label."""
+        self.notices: list[Notice] = []
+        """The notices say where the export differs from what was stored."""
         stored = set(self.names).difference(self.entries)
         columns = [column for column in self.source.columns if column.name in stored]
+        # These numbers of a text file must keep every digit, so they are first read as text, to see their spelling.
         exact = {*others, *roles.conversion.offsets}.intersection(self.source.untyped)
         spelled = [column.name for column in columns if column.kind == "number" and column.name in exact]
         array = roles.narrowed(np.sort(retained)).array if self.entries else None
         self.roles = Roles(array=array, conversion=replace(roles.conversion, offsets={}, days=frozenset()))
-        self._read_as_text(columns, spelled)
-        try:
-            self.source.adopt(self.roles)
-        except ScreeningError as error:
-            if (other := self.source.fallback(error)) is None:
-                raise
-            self.source = other
-        self.notices: list[Notice] = []
-        """They say where the export differs from what was stored."""
-        self.only_kept = set(roles.kept) - {
-            *features,
-            *roles.outcome_names,
-        }
+        self._ask_for(columns, as_text=spelled)
+        self._adopt_roles()
         self.schema = self._common_schema(spelled, engine)
-        self._read_as_text(columns, [name for name in spelled if self.schema.field(name).type != pa.float64()])
+        self._ask_for(columns, as_text=[name for name in spelled if self.schema.field(name).type != pa.float64()])
 
     @property
     def scan(self) -> Scan:
         """This scan reads the columns of the export, in all rows."""
         return Scan(self.source, self.roles, with_features=bool(self.roles.width))
 
-    def _read_as_text(self, columns: list[Column], names: list[str]) -> None:
-        extra = [
-            Column(each.name, "text") if each.name in names else each if each.kind == "empty" else each.as_stored
-            for each in columns
-        ]
+    def _ask_for(self, columns: list[Column], *, as_text: list[str]) -> None:
+        """Set the roles to read these columns as they are stored, except for those that are wanted `as_text`."""
+        extra = []
+        for column in columns:
+            if column.name in as_text:
+                extra.append(Column(column.name, "text"))
+            elif column.kind == "empty":
+                extra.append(column)
+            else:
+                extra.append(column.as_stored)
         self.roles = replace(self.roles, extra=extra)
 
-    def _common_schema(self, spelled: list[str], engine: Engine) -> pa.Schema:
-        """Files may differ in the width of their numbers."""
-        decimal = self.source.details.get("decimal", ".")
+    def _adopt_roles(self) -> None:
+        """Have the source check the roles. If it cannot read these columns, change to its slower way to the rows."""
+        try:
+            self.source.adopt(self.roles)
+        except ScreeningError as error:
+            slower = self.source.fallback(error)
+            if slower is None:
+                raise
+            self.source = slower
+
+    def _surveys(self, spelled: list[str], engine: Engine) -> list[_Survey]:
+        """Read all the rows, and return each task's survey. The `spelled` columns are numbers that come as text."""
+        decimal_mark = self.source.details.get("decimal", ".")
 
         def task(batches: Iterator[Batch], report: ScanReport) -> _Survey:
             survey = _Survey([], dict.fromkeys(spelled, Spelling()), set())
@@ -86,34 +106,36 @@ class ReducedTable:
                 if rows.schema not in survey.schemas:
                     survey.schemas.append(rows.schema)
                 for name in spelled:
-                    survey.spellings[name] = survey.spellings[name].merged(
-                        Spelling.of(pc.replace_substring(rows[name], decimal, "."))
-                    )
+                    spelling = Spelling.of(pc.replace_substring(rows[name], decimal_mark, "."))
+                    survey.spellings[name] = survey.spellings[name].merged(spelling)
                 survey.with_nanoseconds.update(name for name in self.names if loses_nanoseconds(rows[name]))
             return survey
 
-        surveys = self.scan.each_task(engine, task)
+        return self.scan.each_task(engine, task)
+
+    def _common_schema(self, spelled: list[str], engine: Engine) -> pa.Schema:
+        """Return the one schema that suits all the rows, and add notices on what it changes.
+
+        Files may differ in the width of their numbers, for example.
+        """
+        surveys = self._surveys(spelled, engine)
         schemas = [schema for survey in surveys for schema in survey.schemas]
-        try:
-            common = pa.unify_schemas(schemas, promote_options="permissive")
-        except pa.ArrowException as error:
-            raise ScreeningError(
-                f"--export needs one type for each column, and the input's files differ: {first_line(error)}. Leave "
-                "that column out of --keep."
-            ) from None
-        spellings = {name: reduce(Spelling.merged, (each.spellings[name] for each in surveys)) for name in spelled}
+        common = _unified(schemas)
+        spellings = {name: reduce(Spelling.merged, (survey.spellings[name] for survey in surveys)) for name in spelled}
         types = {field.name: portable(field.type) for field in common}
         for name, spelling in spellings.items():
             types[name] = spelling.kept_type if name in self.only_kept else spelling.number_type
-        booleans = (each.name for each in self.source.columns if each.kind == "boolean" and each.name in self.only_kept)
-        types |= dict.fromkeys(booleans, pa.bool_())  # a text file's true and false are read as numbers
-        doubles = [name for name in self.names if name in self.only_kept and types[name] == pa.float64()]
+        # A text file's true and false are read as numbers, so a kept column of them is turned back.
+        for column in self.source.columns:
+            if column.kind == "boolean" and column.name in self.only_kept:
+                types[column.name] = pa.bool_()
+        kept_doubles = [name for name in self.names if name in self.only_kept and types[name] == pa.float64()]
         self._add_notice(
-            [name for name in doubles if name in spellings and "padded" in spellings[name].some],
+            [name for name in kept_doubles if name in spellings and "padded" in spellings[name].some],
             "as numbers, without their trailing zeros. If they are codes, name them in --categorical",
         )
         self._add_notice(
-            [name for name in doubles if any(each.field(name).type in (pa.int64(), pa.uint64()) for each in schemas)],
+            [name for name in kept_doubles if _has_long_integers(name, schemas)],
             "as doubles, since only some files have whole numbers there. Numbers of 16 digits or more are rounded",
         )
         self._add_notice(
@@ -131,24 +153,42 @@ class ReducedTable:
             self.notices.append(Notice("export-types", f"The export has {listing(names)} {change}.", names))
 
     def _slices(self, batches: Iterable[Batch]) -> Iterator[pa.RecordBatch]:
+        """Yield the exported columns in the types in which they were read, a bounded number of rows at a time."""
         step = max(1, _SLICE_VALUES // len(self.names))
         for batch in batches:
             for start in range(0, batch.height, step):
-                columns = {
-                    column.name: arrow.plain(batch.columns[column.name][start : start + step])
-                    for column in self.roles.extra
-                }
-                numbers = {
-                    name: arrow.to_days(columns[name], name, self.roles.conversion.null_values) for name in self.days
-                }
-                if batch.block is not None:
-                    rows = np.arange(start, min(start + step, batch.height))
-                    numbers.update(zip(self.entries, batch.block.dense(0, len(self.entries), rows), strict=True))
-                columns |= {name: pa.array(values, from_pandas=True) for name, values in numbers.items()}
-                if self.source.nan_is_null:
-                    columns = {name: arrow.nan_as_null(values) for name, values in columns.items()}
-                yield pa.record_batch([columns[name] for name in self.names], self.names)
+                yield self._slice(batch, start, start + step)
+
+    def _slice(self, batch: Batch, start: int, stop: int) -> pa.RecordBatch:
+        """Return the exported columns of a batch's rows from `start` up to `stop`, which may lie past its end."""
+        columns = {column.name: arrow.plain(batch.columns[column.name][start:stop]) for column in self.roles.extra}
+        numbers = {name: arrow.to_days(columns[name], name, self.roles.conversion.null_values) for name in self.days}
+        if batch.block is not None:
+            rows = np.arange(start, min(stop, batch.height))
+            entries = batch.block.dense(0, len(self.entries), rows)  # (entries, rows)
+            numbers.update(zip(self.entries, entries, strict=True))
+        columns |= {name: pa.array(values, from_pandas=True) for name, values in numbers.items()}
+        if self.source.nan_is_null:
+            columns = {name: arrow.nan_as_null(values) for name, values in columns.items()}
+        return pa.record_batch([columns[name] for name in self.names], self.names)
 
     def rows(self, batches: Iterable[Batch]) -> Iterator[pa.RecordBatch]:
-        # The cast may round, and the notes say where it does.
+        """Yield the rows of the `scan`'s batches in the export's schema."""
+        # The cast may round, and the notices say where it does.
         return (rows.cast(self.schema, safe=False) for rows in self._slices(batches))
+
+
+def _unified(schemas: list[pa.Schema]) -> pa.Schema:
+    """Return the schema whose types can hold those of all the `schemas`, or refuse a column that has no such type."""
+    try:
+        return pa.unify_schemas(schemas, promote_options="permissive")
+    except pa.ArrowException as error:
+        raise ScreeningError(
+            f"--export needs one type for each column, and the input's files differ: {first_line(error)}. Leave "
+            "that column out of --keep."
+        ) from None
+
+
+def _has_long_integers(name: str, schemas: list[pa.Schema]) -> bool:
+    """Tell whether this column has 64-bit integers in any of the schemas."""
+    return any(schema.field(name).type in (pa.int64(), pa.uint64()) for schema in schemas)

@@ -1,4 +1,4 @@
-"""--export: tasks write the reduced table into a hidden draft, which the driver then puts in place."""
+"""This module writes the folder of --export. Tasks write into a hidden draft, which the driver then puts in place."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import os
 import re
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -26,18 +26,30 @@ from acs_spark.storage.locations import Location
 
 _OPTION = "--export"
 _SUCCESS = "_SUCCESS"
+"""An empty file of this name marks the folder as complete, as it does for Spark."""
 _OWN_FILE = re.compile(rf"\.?({_SUCCESS}|part-\d+-[0-9a-f]{{8}}\.acs\.parquet)(\.crc)?")
-"""By these names, --overwrite tells an earlier export from someone's table."""
+"""An export's files have these names, by which --overwrite tells an earlier export from someone's table."""
 _ROW_GROUP_BYTES = 64 * 2**20
+"""A task gathers this many bytes before it writes them as a row group, which bounds the memory that it needs."""
+
+
+class _WrittenFile(NamedTuple):
+    """A written file is one that a task has finished, and that is not yet in its place."""
+
+    path: str
+    rows: int
 
 
 class Export:
+    """An export is the folder of --export, with the steps that fill it whole or not at all."""
+
     def __init__(self, target: Location, inputs: Sequence[str], output: Location | None, *, overwrite: bool) -> None:
-        """An export refuses a folder that must not be written. `inputs` are the URIs of what the run reads."""
-        self.target, self.overwrite = target, overwrite
+        """Refuse a folder that must not be written. `inputs` are the URIs of what the run reads."""
+        self.target = target
+        self.overwrite = overwrite
         self.path = os.path.realpath(target.path) if target.is_local else target.path
         self.run_id = uuid.uuid4().hex[:8]
-        """It stands in the name of each file, and in the run.json of the run that wrote them."""
+        """The run's id stands in the name of each file, and in the run.json of the run that wrote them."""
         refuse_overlap(target, _OPTION, [self._file_name(0)], inputs)
         if output is not None:
             refuse_nesting(target, output)
@@ -47,7 +59,7 @@ class Export:
         return f"part-{number:05}-{self.run_id}.acs.parquet"
 
     def failure(self, error: ScreeningError, output: Location | None) -> ScreeningError:
-        """The error of a failed export also says what now stands in each folder."""
+        """Return the error of a failed export, with a sentence on what each folder holds after it."""
         state = "still holds the export of an earlier run" if self.replaces_another else "was not written"
         message = f"{error}\nThe export failed, so {self.target.shown} {state}."
         if output is not None:
@@ -55,11 +67,12 @@ class Export:
         return ScreeningError(message)
 
     def _earlier_files(self) -> list[str] | None:
-        if (entries := folder.entries_to_replace(self.target, _OPTION, overwrite=self.overwrite)) is None:
+        """Return the paths of the files to replace, or None if there is no folder. Refuse files that are not ours."""
+        entries = folder.entries_to_replace(self.target, _OPTION, overwrite=self.overwrite)
+        if entries is None:
             return None
-        if foreign := sorted(
-            entry.base_name for entry in entries if not (entry.is_file and _OWN_FILE.fullmatch(entry.base_name))
-        ):
+        foreign = sorted(entry.base_name for entry in entries if not _is_ours(entry))
+        if foreign:
             raise ScreeningError(
                 f"Export folder {self.target.shown} is not just an export of acs-spark: it holds "
                 f"{listing(foreign, 3)}. It is never replaced. Choose another {_OPTION}, or move those files."
@@ -67,24 +80,25 @@ class Export:
         return [entry.path for entry in entries]
 
     def write(self, table: ReducedTable, rows: int, engine: Engine) -> None:
-        """`rows` is how many the label pass counted."""
-        target, filesystem, draft = self.target, self.target.filesystem, folder.draft_beside(self.path)
-        attempts = f"{draft}/_attempts"  # a failed task leaves its file there
+        """Write the table, and put it in place. It must have as many `rows` as the label pass counted."""
+        target = self.target
+        filesystem = target.filesystem
+        draft = folder.draft_beside(self.path)
+        # A failed task leaves its file behind, so tasks write into a folder that is never put in place.
+        attempts = f"{draft}/_attempts"
         with folder.writing(target, _OPTION):
             try:
                 if target.through_spark:
                     written = _write_with_spark(table, target, attempts, engine)
                 else:
                     written = _write_in_tasks(table, target, attempts, engine)
-                if sum(count for _, count in written) != rows:
-                    raise UnstableInput
-                if not all(info.is_file for info in filesystem.get_file_info([path for path, _ in written])):
-                    raise OSError("the executors' files are not there, so they do not share this file system")
-                files = {path: self._file_name(at) for at, (path, _) in enumerate(written)}
+                self._check_written(written, rows)
+                final_names = {file.path: self._file_name(number) for number, file in enumerate(written)}
                 earlier = self._earlier_files()
                 if not target.renames:
-                    return self._copy_objects(files, earlier or [])
-                for path, name in files.items():
+                    self._copy_objects(final_names, earlier or [])
+                    return
+                for path, name in final_names.items():
                     filesystem.move(path, f"{draft}/{name}")
                 filesystem.delete_dir(attempts)
                 filesystem.open_output_stream(f"{draft}/{_SUCCESS}").close()
@@ -92,18 +106,32 @@ class Export:
             finally:
                 folder.discard(filesystem, draft)
 
-    def _copy_objects(self, files: dict[str, str], earlier: list[str]) -> None:
-        """An object store has no rename, so only the mark says that the folder is whole."""
-        filesystem, mark = self.target.filesystem, f"{self.path}/{_SUCCESS}"
+    def _check_written(self, written: list[_WrittenFile], rows: int) -> None:
+        """Raise an error unless the files hold this many rows in all, and the driver can see every one."""
+        if sum(file.rows for file in written) != rows:
+            raise UnstableInput
+        found = self.target.filesystem.get_file_info([file.path for file in written])
+        if not all(info.is_file for info in found):
+            raise OSError("the executors' files are not there, so they do not share this file system")
+
+    def _copy_objects(self, final_names: dict[str, str], earlier: list[str]) -> None:
+        """Put the files in place one by one under their `final_names`, and then delete the `earlier` ones.
+
+        An object store has no rename, so only the mark says that the folder is whole. If a file cannot be put in
+        place, the earlier export is restored.
+        """
+        filesystem = self.target.filesystem
+        mark = f"{self.path}/{_SUCCESS}"
         put = filesystem.copy_file
-        if self.target.through_spark:  # Hadoop's copy would pass through the driver
+        if self.target.through_spark:
+            # Hadoop's copy would pass through the driver.
             filesystem.create_dir(self.path)
             put = filesystem.move
         with contextlib.ExitStack() as undo:
             if mark in earlier:
                 filesystem.delete_file(mark)
                 undo.callback(lambda: filesystem.open_output_stream(mark).close())
-            for path, name in files.items():
+            for path, name in final_names.items():
                 put(path, f"{self.path}/{name}")
                 undo.callback(filesystem.delete_file, f"{self.path}/{name}")
             undo.pop_all()
@@ -112,24 +140,35 @@ class Export:
         filesystem.open_output_stream(mark).close()
 
 
+def _is_ours(entry: fs.FileInfo) -> bool:
+    return entry.is_file and _OWN_FILE.fullmatch(entry.base_name) is not None
+
+
 def _row_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
-    waiting, size = [], 0
+    """Gather the batches into tables, each of which is to be one row group."""
+    waiting = []
+    size = 0
     for batch in batches:
         waiting.append(batch)
-        if (size := size + batch.nbytes) >= _ROW_GROUP_BYTES:
+        size += batch.nbytes
+        if size >= _ROW_GROUP_BYTES:
             yield pa.Table.from_batches(waiting)
-            waiting, size = [], 0
+            waiting = []
+            size = 0
     if waiting:
         yield pa.Table.from_batches(waiting)
 
 
-def _write_in_tasks(table: ReducedTable, target: Location, attempts: str, engine: Engine) -> list[tuple[str, int]]:
-    """Each file and its number of rows, in the order of the input."""
+def _write_in_tasks(table: ReducedTable, target: Location, attempts: str, engine: Engine) -> list[_WrittenFile]:
+    """Have each task write one file into the folder `attempts`. Return the files in the order of the input."""
 
-    def task(batches: Iterator[Batch], report: ScanReport) -> tuple[Any, str, int] | None:
-        if (first := next(batches, None)) is None:
+    def task(batches: Iterator[Batch], report: ScanReport) -> tuple[Any, _WrittenFile] | None:
+        """Return the task's first split, by which files are ordered, and its file. A task with no batch has none."""
+        first = next(batches, None)
+        if first is None:
             return None
-        path, rows = f"{attempts}/{uuid.uuid4().hex}", 0
+        path = f"{attempts}/{uuid.uuid4().hex}"
+        rows = 0
         with folder.writing(target, _OPTION):
             if target.renames:
                 target.filesystem.create_dir(attempts)
@@ -137,28 +176,30 @@ def _write_in_tasks(table: ReducedTable, target: Location, attempts: str, engine
                 for row_group in _row_groups(table.rows(itertools.chain([first], batches))):
                     writer.write_table(row_group)
                     rows += len(row_group)
-        return first.split, path, rows
+        return first.split, _WrittenFile(path, rows)
 
-    return [(path, rows) for _, path, rows in sorted(filter(None, table.scan.each_task(engine, task)))]
+    by_split = sorted(filter(None, table.scan.each_task(engine, task)))
+    return [file for _, file in by_split]
 
 
-def _write_with_spark(table: ReducedTable, target: Location, attempts: str, engine: Engine) -> list[tuple[str, int]]:
-    """Where only Hadoop's classes can open the folder."""
+def _write_with_spark(table: ReducedTable, target: Location, attempts: str, engine: Engine) -> list[_WrittenFile]:
+    """Write the files into the folder `attempts` with Spark's own writer, where only Hadoop's classes can open it."""
     from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
     assert isinstance(engine, SparkEngine)
     scan = table.scan
     work = table.source.work(table.roles, engine, features=scan.with_features)
-
-    def task(items: Iterable[Any]) -> Iterator[pa.RecordBatch]:
-        return (rows.cast(in_spark) for rows in table.rows(scan.batches(items, table.source.new_report())))
-
     with as_os_error():
-        schema = from_arrow_schema(table.schema, prefer_timestamp_ntz=True)
-        in_spark = to_arrow_schema(schema)
+        spark_schema = from_arrow_schema(table.schema, prefer_timestamp_ntz=True)
+        # Spark takes batches only in the Arrow types that it would choose itself.
+        arrow_schema = to_arrow_schema(spark_schema)
+
+        def task(items: Iterable[Any]) -> Iterator[pa.RecordBatch]:
+            batches = scan.batches(items, table.source.new_report())
+            return (rows.cast(arrow_schema) for rows in table.rows(batches))
+
         with engine.running("Exporting", work):
-            engine.frame_of(work, task, schema).write.parquet(target.uri_of(attempts))
-    paths = sorted(
-        info.path for info in target.filesystem.get_file_info(fs.FileSelector(attempts)) if info.extension == "parquet"
-    )
-    return [(path, pq.read_metadata(path, filesystem=target.filesystem).num_rows) for path in paths]
+            engine.frame_of(work, task, spark_schema).write.parquet(target.uri_of(attempts))
+    entries = target.filesystem.get_file_info(fs.FileSelector(attempts))
+    paths = sorted(entry.path for entry in entries if entry.extension == "parquet")
+    return [_WrittenFile(path, pq.read_metadata(path, filesystem=target.filesystem).num_rows) for path in paths]

@@ -1,4 +1,7 @@
-"""components.parquet: the merged state, as plain numbers. It has a row for each label and feature."""
+"""This module writes and reads components.parquet, which holds the merged state as plain numbers.
+
+The file has a row for each label and feature. `combine` merges the files of several results.
+"""
 
 from __future__ import annotations
 
@@ -18,61 +21,88 @@ from acs_spark.passes.plan import Plan
 from acs_spark.statistics.layout import Layout
 from acs_spark.statistics.state import Average, Moments, State, mapped
 
+_FINGERPRINT_DECIMALS = 7
+"""Scores are rounded to this many decimals for a fingerprint, which hides the order in which states were merged."""
+
 
 class StoredState(NamedTuple):
-    """Of one label."""
+    """A stored state is the merged state of one label, with the name of each feature along its last axis."""
 
     features: list[str]
     state: State
 
 
 def kept_of(outcome: Outcome, screened: Array) -> tuple[StoredState, ComponentFacts]:
-    """The components to store, and what the record needs to reconcile them with another run's."""
-    plan, state = outcome.plan, mapped(lambda values: values[..., screened], outcome.state)
-    table, kind = plan.table, plan.analysis.label
-    features, by_class = (
-        [table.features[index] for index in screened],
-        any(each.needs_classes for each in plan.options.measure),
-    )
-    # A fingerprint catches one run that is given twice. Rounding hides the order of merging, and + 0.0 a zero's sign.
-    scores = [np.round(np.nan_to_num(found.score[screened]), 7) + 0.0 for found in outcome.scores.values()]
-    facts = np.array([state.moments.n, state.moments.low_x, state.moments.high_x, *scores])
-    return StoredState(features, state), {
-        "parts": [hashlib.sha256(facts[:, np.argsort(features)].tobytes()).hexdigest()],
+    """Return the components to store, and the facts that the record needs to reconcile them with another run's.
+
+    `screened` holds the places of the result's features among those that were read, with the shape (features,).
+    """
+    plan = outcome.plan
+    table = plan.table
+    kind = plan.analysis.label
+    features = [table.features[index] for index in screened]
+    stored = StoredState(features, mapped(lambda values: values[..., screened], outcome.state))
+    is_by_class = kind.nominal or any(measure.needs_classes for measure in plan.options.measure)
+    facts: ComponentFacts = {
+        "parts": [_fingerprint(stored, outcome, screened)],
         "nominal": kind.nominal,
         "are_classes": table.label.are_classes,
-        "codes": kind.classes.tolist() if kind.classes is not None and (kind.nominal or by_class) else None,
+        "codes": kind.classes.tolist() if kind.classes is not None and is_by_class else None,
         "given": sorted(table.given_names(table.roles.given_features)),
         "covariates": _covariates(plan),
         "anchors": {name: str(offset) for name, offset in table.roles.conversion.offsets.items()},
         "label_range": plan.analysis.design.label_range,
         "people": _people(plan),
     }
+    return stored, facts
+
+
+def _fingerprint(stored: StoredState, outcome: Outcome, screened: Array) -> str:
+    """Return a hash of the features' counts, ranges and scores, by which `combine` catches a run given twice."""
+    moments = stored.state.moments
+    summaries = [moments.n, moments.low_x, moments.high_x]
+    for found in outcome.scores.values():
+        rounded = np.round(np.nan_to_num(found.score[screened]), _FINGERPRINT_DECIMALS)
+        # Adding 0.0 hides the sign of a zero.
+        summaries.append(rounded + 0.0)
+    by_name = np.array(summaries)[:, np.argsort(stored.features)]  # (summaries, features)
+    return hashlib.sha256(by_name.tobytes()).hexdigest()
 
 
 def _people(plan: Plan) -> str | None:
-    if (samples := plan.table.source.details.get("samples_sha256")) is None:
+    """Return a fingerprint of a .bed's samples and of the label's counts, or None for any other input."""
+    samples = plan.table.source.details.get("samples_sha256")
+    if samples is None:
         return None
     counts = plan.row_counts.label
     return hashlib.sha256(repr((samples, counts.labelled, counts.low, counts.high)).encode()).hexdigest()
 
 
 def _covariates(plan: Plan) -> list[list[Any]] | None:
+    """Return each covariate of least squares as the name of its column, and the code of its level or None."""
     if not plan.analysis.has_covariates:
         return None
     names = plan.table.given_names(plan.table.roles.given_features)
     return [[names[column], level] for column, level in plan.analysis.covariates]
 
 
+def _table_of(label: str, stored: StoredState) -> pd.DataFrame:
+    """Return one label's rows of the file. A component with several numbers for each feature is a column of lists."""
+    columns: dict[str, Any] = {"label": label, "feature": stored.features} | stored.state.moments._asdict()
+    for key, average in stored.state.averages.items():
+        columns[f"{key}: weight"] = average.weight
+        for name, values in average.means.items():
+            if values.ndim == 1:
+                columns[f"{key}: {name}"] = values
+            else:
+                by_feature = values.reshape(-1, len(stored.features)).T  # (features, numbers for each feature)
+                columns[f"{key}: {name}"] = list(by_feature)
+    return pd.DataFrame(columns)
+
+
 def to_parquet(labels: Mapping[str, StoredState]) -> bytes:
-    tables = []
-    for label, (features, state) in labels.items():
-        columns: dict[str, Any] = {"label": label, "feature": features} | state.moments._asdict()
-        for key, (weight, means) in state.averages.items():
-            columns[f"{key}: weight"] = weight
-            for name, values in means.items():
-                columns[f"{key}: {name}"] = values if values.ndim == 1 else list(values.reshape(-1, len(features)).T)
-        tables.append(pd.DataFrame(columns))
+    """Return the file that holds the state of each label."""
+    tables = [_table_of(label, stored) for label, stored in labels.items()]
     sink = pa.BufferOutputStream()
     table = pa.Table.from_pandas(pd.concat(tables), preserve_index=False).replace_schema_metadata()
     pq.write_table(table, sink, use_dictionary=["label"], write_statistics=False)

@@ -21,7 +21,7 @@ from acs_spark.storage.locations import Location, locate
 
 @dataclass(frozen=True)
 class PreparedExport:
-    """This is an export whose columns' types are known, or the error that finding them gave.
+    """A prepared export knows the types of its columns, or holds the error that finding them gave.
 
     That error is raised only by `write`, since the result must be written whatever happens to the export.
     """
@@ -29,6 +29,7 @@ class PreparedExport:
     export: Export
     table: ReducedTable | ScreeningError
     rows: int
+    """The label pass counted this many rows, and the export must have as many."""
     engine: Engine
     output: Location | None
 
@@ -38,12 +39,13 @@ class PreparedExport:
 
     @property
     def fields(self) -> RunRecord:
-        """These are the fields that the export adds to run.json."""
+        """The export adds these fields to run.json."""
         if isinstance(self.table, ScreeningError):
             return {}
         return {"export": {"path": self.export.target.shown, "run_id": self.export.run_id}}
 
     def write(self) -> None:
+        """Write the export. If that fails, raise an error that says what each folder holds."""
         try:
             if isinstance(self.table, ScreeningError):
                 raise self.table
@@ -54,7 +56,7 @@ class PreparedExport:
 
 @dataclass(frozen=True)
 class Destinations:
-    """These are the folders of --output and --export. A run may have either, both or neither."""
+    """The destinations are the folders of --output and --export. A run may have either, both or neither."""
 
     output: Location | None = None
     export: Export | None = None
@@ -82,8 +84,13 @@ class Destinations:
 
     @property
     def notices(self) -> list[Notice]:
-        locations = [self.output, self.export.target if self.export else None]
-        return [notice for location in locations if location is not None for notice in location.notices]
+        """The notices say how the folders were opened."""
+        notices: list[Notice] = []
+        if self.output is not None:
+            notices += self.output.notices
+        if self.export is not None:
+            notices += self.export.target.notices
+        return notices
 
     def prepare_export(self, plan: Plan, retained: Sequence[int], engine: Engine) -> PreparedExport | None:
         """Find the types of the columns to export, which takes a pass over them. Without --export, return None."""

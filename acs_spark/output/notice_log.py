@@ -15,12 +15,13 @@ class NoticeLog:
     """The log holds each notice of a run once, in the order in which they were found."""
 
     def __init__(self, options: Options, notify: Callable[[str], None] = lambda message: None) -> None:
-        """`notify` gets the message of each new notice at once, since a long run should not keep them to its end."""
+        """Start an empty log. `notify` gets each new message at once, since a long run should not hold them back."""
         self._options = options
         self._notify = notify
         self._by_message: dict[str, Notice] = {}
 
     def add(self, notices: Iterable[Notice]) -> None:
+        """Add the notices. One whose message is in the log already only adds its features to the earlier one."""
         for notice in notices:
             message = printable(notice.message + self._further_advice(notice))
             earlier = self._by_message.get(message)
@@ -44,6 +45,7 @@ class NoticeLog:
 
 
 def record_of(notice: Notice) -> NoticeRecord:
+    """Return the notice in its stored form, which names each feature once."""
     return {"code": notice.code, "message": notice.message, "features": list(dict.fromkeys(notice.features))}
 
 

@@ -19,7 +19,9 @@ _SAME_SCHEMES = {
     **dict.fromkeys(["webhdfs", "swebhdfs"], "hdfs"),
     "gcs": "gs",
 }
+"""Several schemes reach the same store. Each key here counts as its value."""
 _URI = re.compile(r"(?s)([a-zA-Z][\w+.-]+):(?://([^/]*))?(/.*|)")
+"""The pattern captures a URI's scheme, its host and its path."""
 
 
 class Address(NamedTuple):
@@ -28,9 +30,11 @@ class Address(NamedTuple):
     scheme: str
     host: str
     parts: tuple[str, ...]
+    """`parts` holds the names between the slashes of the path."""
 
     @classmethod
     def of(cls, uri: str) -> Address:
+        """Return the address of a URI or of a local path."""
         found = _URI.fullmatch(uri)
         scheme, host, path = found.groups("") if found else ("file", "", uri)
         scheme = _SAME_SCHEMES.get(scheme.lower(), scheme.lower())
@@ -38,16 +42,18 @@ class Address(NamedTuple):
             return cls(scheme, "", _parts(os.path.realpath(path)))
         # Hadoop fills in a port that is left out, and Azure serves one container under two host names.
         host = re.sub(r":\d+$|\.(dfs|blob)\.core\..*", "", host.lower())
+        # The text before an @ is the container in Azure, and only a user's credentials elsewhere.
         if scheme != "abfs":
             host = host.rpartition("@")[2]
-        return cls(scheme, host.replace("localhost", "127.0.0.1"), _parts(posixpath.normpath(path or "/")))
+        host = host.replace("localhost", "127.0.0.1")
+        return cls(scheme, host, _parts(posixpath.normpath(path or "/")))
 
     def shares_a_store_with(self, other: Address) -> bool:
-        """A URI with no host means the default one, which may be any."""
+        """Tell whether the two may be in one store. A URI with no host means the default one, which may be any."""
         return self.scheme == other.scheme and (self.host == other.host or not self.host or not other.host)
 
     def holds(self, other: Address) -> bool:
-        """An address holds itself, and everything below it."""
+        """Tell whether the other address is this one, or lies below it."""
         if not self.shares_a_store_with(other):
             return False
         if other.parts[: len(self.parts)] == self.parts:
@@ -66,6 +72,7 @@ def _parts(path: str) -> tuple[str, ...]:
 
 
 def _is_same_file(status: os.stat_result, parts: Sequence[str]) -> bool:
+    """Tell whether the local path with these `parts` exists, and is the file that has this `status`."""
     try:
         return os.path.samestat(status, os.stat("/" + "/".join(parts)))
     except OSError:
@@ -73,7 +80,7 @@ def _is_same_file(status: os.stat_result, parts: Sequence[str]) -> bool:
 
 
 def _glob_reaches(pattern: Sequence[str], parts: Sequence[str]) -> bool:
-    """A glob reaches a file if it matches the file, or a folder above it."""
+    """Tell whether a glob matches a file, or a folder above it. Both are given as the parts of their paths."""
     if not pattern or not parts:
         return not pattern
     if pattern[0] == "**":
@@ -82,7 +89,10 @@ def _glob_reaches(pattern: Sequence[str], parts: Sequence[str]) -> bool:
 
 
 def _would_be_read(folder: Address, names: Sequence[str], source: Address) -> bool:
-    """The next run reads the files of these `names` in the folder, unless the folder's name hides it."""
+    """Tell whether the next run on `source` would read files of these `names` in the folder.
+
+    A folder whose name starts with an underscore or a dot is hidden from it.
+    """
     if folder.parts and folder.parts[-1].startswith(("_", ".")):
         return False
     if source.holds(folder):
@@ -92,22 +102,27 @@ def _would_be_read(folder: Address, names: Sequence[str], source: Address) -> bo
 
 
 def _holds_under_another_host(target: Location, folder: Address, source: Address) -> bool:
-    """A Hadoop cluster answers to several names, so a file that the folder has at the input's path may be the input."""
-    if not {folder.scheme, source.scheme} <= {"hdfs", "viewfs"} or source.parts[:-1] != folder.parts:
+    """Tell whether the folder may hold the input, though their hosts differ.
+
+    A Hadoop cluster answers to several names, so a file that the folder has at the input's path may be the input.
+    """
+    are_in_hadoop = {folder.scheme, source.scheme} <= {"hdfs", "viewfs"}
+    if not are_in_hadoop or not source.parts or source.parts[:-1] != folder.parts:
         return False
     with contextlib.suppress(OSError):
-        return bool(source.parts) and target.filesystem.get_file_info(f"{target.path}/{source.parts[-1]}").is_file
+        return target.filesystem.get_file_info(f"{target.path}/{source.parts[-1]}").is_file
     return False
 
 
 def _refusal(target: Location, option: str, other: str, why: str) -> ScreeningError:
+    """Return the error for a folder that `option` names, and that overlaps the path `other`."""
     what = option.removeprefix("--").title()
     shown = without_secrets(other).removeprefix("file://")
     return ScreeningError(f"{what} folder {target.shown} overlaps {shown}: {why}. Choose another {option}.")
 
 
 def refuse_overlap(target: Location, option: str, names: Sequence[str], inputs: Iterable[str]) -> None:
-    """This check refuses a folder that holds an input, or whose files the next run would read as input.
+    """Refuse a folder that holds an input, or whose files the next run would read as input.
 
     `names` are those of the files that the folder is to get. `inputs` are URIs of files, folders and globs.
     """
@@ -121,7 +136,7 @@ def refuse_overlap(target: Location, option: str, names: Sequence[str], inputs: 
 
 
 def refuse_nesting(export: Location, output: Location) -> None:
-    """This check refuses an export and an output folder of which one holds the other."""
+    """Refuse an export and an output folder of which one holds the other."""
     first = Address.of(export.uri_of(export.path))
     second = Address.of(output.uri_of(output.path))
     if first.holds(second) or second.holds(first):

@@ -1,4 +1,7 @@
-"""The files of an output folder. A later format must still read every earlier one."""
+"""This module turns a result into the files of an output folder, and reads them back.
+
+A later release must still read the format of every earlier one.
+"""
 
 from __future__ import annotations
 
@@ -16,13 +19,12 @@ from acs_spark.output.run_record import RunRecord
 from acs_spark.storage.locations import Location
 
 FORMAT_VERSION = 4
-SCORES, STEPS, COMPONENTS, REPORT, RUN = FILES = (
-    "scores.parquet",
-    "steps.parquet",
-    "components.parquet",
-    "report.html",
-    "run.json",
-)
+SCORES = "scores.parquet"
+STEPS = "steps.parquet"
+COMPONENTS = "components.parquet"
+REPORT = "report.html"
+RUN = "run.json"
+FILES = (SCORES, STEPS, COMPONENTS, REPORT, RUN)
 SCHEMA = pa.schema(
     [
         ("feature_index", pa.int64()),
@@ -37,19 +39,25 @@ SCHEMA = pa.schema(
         ("p_value", pa.float64()),
     ]
 )
+"""Every table of scores has these columns."""
 _LATER_FIELDS = pa.schema(
     [
         ("label", pa.string()),
-        *(
-            (name, pa.float64())
-            for name in ("q_value", "effect", "std_error", "auc", "mean_in", "mean_out", "share_in", "share_out")
-        ),
+        ("q_value", pa.float64()),
+        ("effect", pa.float64()),
+        ("std_error", pa.float64()),
+        ("auc", pa.float64()),
+        ("mean_in", pa.float64()),
+        ("mean_out", pa.float64()),
+        ("share_in", pa.float64()),
+        ("share_out", pa.float64()),
         ("chromosome", pa.string()),
         ("position", pa.int64()),
         ("allele", pa.string()),
         ("other_allele", pa.string()),
     ]
 )
+"""Later releases added these columns. Each is written only if the table has it."""
 _STEPS_SCHEMA = pa.schema(
     [
         ("step", pa.int64()),
@@ -59,9 +67,13 @@ _STEPS_SCHEMA = pa.schema(
         ("stands_for", pa.list_(pa.string())),
     ]
 )
+_DICTIONARY_COLUMNS = ["measure", "status", "n", "label", "chromosome", "allele", "other_allele"]
+"""These columns have few distinct values, so Parquet stores them with a dictionary."""
 
 
 class Contents(NamedTuple):
+    """The contents are all that a result stores. `components` holds the bytes of components.parquet, if it has one."""
+
     scores: pd.DataFrame
     run: RunRecord
     steps: pd.DataFrame | None
@@ -69,13 +81,11 @@ class Contents(NamedTuple):
 
 
 def _to_parquet(table: pd.DataFrame, schema: pa.Schema) -> bytes:
+    """Return a Parquet file with the columns of the `schema`, and then any later ones that the table has."""
+    later = [field for field in _LATER_FIELDS if field.name in table]
+    converted = pa.Table.from_pandas(table, pa.schema([*schema, *later]), preserve_index=False)
     sink = pa.BufferOutputStream()
-    schema = pa.schema([*schema, *(field for field in _LATER_FIELDS if field.name in table)])
-    pq.write_table(
-        pa.Table.from_pandas(table, schema, preserve_index=False).replace_schema_metadata(),
-        sink,
-        use_dictionary=["measure", "status", "n", "label", "chromosome", "allele", "other_allele"],
-    )
+    pq.write_table(converted.replace_schema_metadata(), sink, use_dictionary=_DICTIONARY_COLUMNS)
     return sink.getvalue().to_pybytes()
 
 
@@ -88,7 +98,7 @@ def steps_to_parquet(steps: pd.DataFrame) -> bytes:
 
 
 def scores_from_parquet(data: bytes) -> pd.DataFrame:
-    # pandas would act on the type names in the file's metadata.
+    # The file's metadata is dropped, since pandas would act on the type names in it.
     return pq.ParquetFile(pa.BufferReader(data)).read().replace_schema_metadata().to_pandas()
 
 
@@ -102,19 +112,24 @@ def checksum(data: bytes) -> str:
 
 
 def to_files(contents: Contents) -> dict[str, bytes]:
-    """run.json comes last: where folders cannot be renamed, it marks the result as complete."""
-    scores, run, steps, components = contents
-    files = {SCORES: scores_to_parquet(scores)}
-    files |= {} if steps is None else {STEPS: steps_to_parquet(steps)}
-    files |= {} if components is None else {COMPONENTS: components}
-    return files | {
-        REPORT: page.render(scores, run, steps).encode(errors="backslashreplace"),
-        RUN: (json.dumps(run, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode(errors="backslashreplace"),
-    }
+    """Return the bytes of each file by its name, in the order in which to write them.
+
+    run.json comes last: where folders cannot be renamed, it marks the result as complete.
+    """
+    files = {SCORES: scores_to_parquet(contents.scores)}
+    if contents.steps is not None:
+        files[STEPS] = steps_to_parquet(contents.steps)
+    if contents.components is not None:
+        files[COMPONENTS] = contents.components
+    report = page.render(contents.scores, contents.run, contents.steps)
+    files[REPORT] = report.encode(errors="backslashreplace")
+    record = json.dumps(contents.run, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+    files[RUN] = record.encode(errors="backslashreplace")
+    return files
 
 
 def read_run(location: Location) -> RunRecord:
-    """Raises OSError or ValueError unless the folder has a run.json of ours."""
+    """Read a folder's run.json. Raise OSError or ValueError if there is none that acs-spark wrote."""
     with location.filesystem.open_input_file(f"{location.path}/{RUN}") as file:
         run = json.loads(file.read())
     if not (isinstance(run, dict) and isinstance(run.get("format_version"), int) and "retained_indices" in run):
@@ -123,6 +138,7 @@ def read_run(location: Location) -> RunRecord:
 
 
 def check_version(version: int, what: str) -> None:
+    """Refuse a format version that is later than this release's. The message names the stored thing as `what`."""
     if version > FORMAT_VERSION:
         raise ScreeningError(
             f"{what} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade acs-spark."
@@ -130,7 +146,7 @@ def check_version(version: int, what: str) -> None:
 
 
 def from_folder(location: Location) -> Contents:
-    """An earlier version is the present one with fewer of its optional files and fields."""
+    """Read an output folder. An earlier format is the present one with fewer of its optional files and fields."""
 
     def read(name: str) -> bytes:
         with location.filesystem.open_input_file(f"{location.path}/{name}") as file:

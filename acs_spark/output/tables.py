@@ -19,7 +19,11 @@ def result_tables(
     engine_name: str,
     timings: dict[str, float],
 ) -> tuple[serialization.Contents, dict[str, per_label.Part]]:
-    """Rank and select each label's features. Return the whole result, and each label's part of it by name."""
+    """Rank and select each label's features. Return the whole result, and each label's part of it by name.
+
+    `screened` holds the places of the result's features among those that were read, with the shape (features,).
+    `joint_sets` holds each label's set, and is empty without --joint.
+    """
     options = outcomes[0].plan.options
     of_input = record.input_record(outcomes, screened)
     about_features = record.about_features(outcomes[0].plan.table, screened)

@@ -15,7 +15,7 @@ from acs_spark.errors import ScreeningError, listing
 from acs_spark.kernels.arrays import Array
 from acs_spark.options import flag
 from acs_spark.sources.values.arrow import category_codes, level_codes
-from acs_spark.sources.values.key_values import group_names
+from acs_spark.sources.values.key_values import value_names
 
 SHARED_OPTIONS = ("measure", "method", "weights", "repeats", "missingness", "per_class")
 """All the results must agree in these options."""
@@ -35,7 +35,7 @@ _PLINK_CHROMOSOMES = {"23": "X", "24": "Y", "25": "XY", "26": "MT", "M": "MT"}
 
 def _values_of(names: Sequence[str]) -> list[str]:
     """Spell each name by its value, so that 0.0 is 0. If that would merge two of them, leave them all as they are."""
-    values = group_names(pa.array(names, pa.string())).to_pylist()
+    values = value_names(pa.array(names, pa.string())).to_pylist()
     return values if len(set(values)) == len(names) else list(names)
 
 

@@ -42,8 +42,8 @@ def about_retained(
 
     `screened` holds the places of the result's features among those that were read, with the shape (features,).
     """
-    counts_rows = np.any([outcome.counts_rows for outcome in outcomes], axis=0)[screened]
-    yield from row_counters(run["retained_features"], counts_rows[run["retained_indices"]])
+    is_row_number = np.any([outcome.is_row_number for outcome in outcomes], axis=0)[screened]
+    yield from row_counters(run["retained_features"], is_row_number[run["retained_indices"]])
     for outcome in outcomes:
         label = outcome.label_name
         part = by_label[label]
@@ -55,9 +55,9 @@ def about_retained(
                 yield from leakage(outcome, best.features[label], sample)
 
 
-def row_counters(retained: Sequence[str], counts_rows: Array) -> Iterator[Notice]:
-    """Yield a notice if a retained feature only numbers the rows. `counts_rows` (retained,) marks such features."""
-    counters = [retained[place] for place in np.flatnonzero(counts_rows).tolist()]
+def row_counters(retained: Sequence[str], is_row_number: Array) -> Iterator[Notice]:
+    """Yield a notice if a retained feature only numbers the rows. `is_row_number` (retained,) marks such features."""
+    counters = [retained[place] for place in np.flatnonzero(is_row_number).tolist()]
     if counters:
         yield Notice(
             "row-counter",

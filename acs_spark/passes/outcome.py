@@ -53,8 +53,8 @@ class Outcome:
         """`gaps_log_p` holds the log p-value of the test that a feature's gaps tell nothing of the label."""
         self.variance = np.empty(features)
         """`variance` holds the variance of each feature. It is zero unless the scoring `needs_moments`."""
-        self.counts_rows = np.empty(features, bool)
-        """`counts_rows` is true for a feature that looks like a row number."""
+        self.is_row_number = np.empty(features, bool)
+        """`is_row_number` is true for a feature that looks like a row number."""
         self.is_identifier = np.empty(features, bool)
         """`is_identifier` is true for a category in which nearly every row has a level of its own."""
         self.notices: list[Notice] = []
@@ -108,7 +108,7 @@ class Outcome:
         self.ranges[:, places] = [moments.low_x, moments.high_x, diagnostics.usual_low, diagnostics.usual_high]
         self.variance[places] = moments.feature_variance
         self.infinite[places] = moments.infinite / repeats
-        self.counts_rows[places] = diagnostics.count_rows(moments, counts.labelled, counts.rows)
+        self.is_row_number[places] = diagnostics.are_row_numbers(moments, counts.labelled, counts.rows)
         self.is_identifier[places] = diagnostics.are_identifiers(moments.n / repeats)
 
     def _store_scores(self, places: slice | Array, state: State) -> None:

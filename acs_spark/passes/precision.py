@@ -46,7 +46,7 @@ def next_offset(roles: Roles, column: Column, low: float) -> Decimal:
     return _EXACT.quantize(total, last_place)
 
 
-def is_offset(low: Any, high: Any) -> Any:
+def has_narrow_range(low: Any, high: Any) -> Any:
     """Return whether the values from `low` to `high` vary only far beyond their leading digits.
 
     The ends are numbers, or arrays with the shape (columns,).
@@ -62,7 +62,11 @@ def are_lost(low: Any, high: Any, step: Any) -> Any:
     with the shape (columns,).
     """
     size = np.abs(low)
-    return is_offset(low, high) & (size >= _MOST_STEPS_OF_A_DOUBLE * step) & (size < _MOST_STEPS_OF_A_DECIMAL * step)
+    return (
+        has_narrow_range(low, high)
+        & (size >= _MOST_STEPS_OF_A_DOUBLE * step)
+        & (size < _MOST_STEPS_OF_A_DECIMAL * step)
+    )
 
 
 def lost_digits(names: list[str]) -> Notice:

@@ -42,7 +42,7 @@ def _rescore_columns_that_lost_precision(plans: RunPlan, outcomes: list[Outcome]
     roles = table.roles
     low = outcomes[0].ranges[0]  # (features,)
     high = outcomes[0].ranges[1]
-    narrow = np.flatnonzero(precision.is_offset(low, high))
+    narrow = np.flatnonzero(precision.has_narrow_range(low, high))
     if not len(narrow):
         return outcomes
     columns = {column.name: column for column in table.source.columns}
@@ -63,7 +63,7 @@ def _rescore_columns_that_lost_precision(plans: RunPlan, outcomes: list[Outcome]
         low = outcomes[0].ranges[0]
         high = outcomes[0].ranges[1]
         # What is left of a feature may still hide digits, unless it is constant and within one step of zero.
-        hides_more = precision.is_offset(low, high) & ((high > low) | (np.abs(low) >= step))
+        hides_more = precision.has_narrow_range(low, high) & ((high > low) | (np.abs(low) >= step))
         rounded = rounded[hides_more[rounded]]
     return outcomes
 

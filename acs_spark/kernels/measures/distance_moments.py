@@ -12,7 +12,7 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.jit import helper, kernel
 
-SKETCH_GAPS = 1024
+SKETCH_INTERVALS = 1024
 """A sketch has room for this many intervals, which is enough for any number of rows."""
 _FINE_SKETCH_ROWS = 256
 """A cell of at least this many rows gets a finer sketch. The value is set by judgement."""

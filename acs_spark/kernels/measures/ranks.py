@@ -11,7 +11,7 @@ from acs_spark.kernels.trees import clear_counter, count_then_mark
 
 
 @kernel
-def tie_groups(ascending: Array, bounds: Array, count: Array, below: Array, through: Array) -> None:
+def tie_runs(ascending: Array, bounds: Array, count: Array, below: Array, through: Array) -> None:
     """Count, for each sorted value, the values of its cell that are smaller and those that are not greater.
 
     `below` and `through` get these counts, with the shape (columns, rows). They are where its run of ties starts and

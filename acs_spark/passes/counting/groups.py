@@ -21,7 +21,7 @@ from acs_spark.notices import Notice
 from acs_spark.options import Options
 from acs_spark.passes.table import Table
 from acs_spark.sources.values.arrow import level_codes, plain, to_texts
-from acs_spark.sources.values.key_values import group_names
+from acs_spark.sources.values.key_values import value_names
 from acs_spark.statistics.label_kinds import LabelKind
 
 FEW_GROUPS = 1024
@@ -45,7 +45,7 @@ def group_codes(column: pa.Array | pa.ChunkedArray, null_values: Any) -> Array:
     """
     coded = pc.dictionary_encode(plain(column), null_encoding="encode")
     is_missing = to_texts(coded.dictionary, null_values).is_null()
-    names = pc.if_else(is_missing, None, group_names(coded.dictionary))
+    names = pc.if_else(is_missing, None, value_names(coded.dictionary))
     codes = np.nan_to_num(level_codes(names), nan=_NO_GROUP)
     return codes[coded.indices.to_numpy()]
 

@@ -116,7 +116,7 @@ def _with_all_digits(attempt: _Attempt, options: Options) -> Assignment | None:
         if may_be_text and exceeds_a_double(max(-low, high, 0), column.step):
             roles = with_text_labels(roles, [column.name])
             continue
-        needs_finer_offset = label.offset is not None and precision.is_offset(low, high)
+        needs_finer_offset = label.offset is not None and precision.has_narrow_range(low, high)
         if needs_finer_offset or precision.are_lost(low, high, column.step):
             if precision.may_subtract_offsets(options):
                 roles = with_offsets(roles, {column.name: precision.next_offset(roles, column, low)})

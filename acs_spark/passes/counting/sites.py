@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources.values.arrow import plain
-from acs_spark.sources.values.key_values import group_names
+from acs_spark.sources.values.key_values import value_names
 
 
 def site_codes(site: pa.Array | pa.ChunkedArray) -> tuple[list[str | None], Array]:
@@ -20,7 +20,7 @@ def site_codes(site: pa.Array | pa.ChunkedArray) -> tuple[list[str | None], Arra
     Rows with no site form one of their own, which is named None.
     """
     coded = pc.dictionary_encode(plain(site), null_encoding="encode")
-    names = group_names(coded.dictionary).to_pylist()
+    names = value_names(coded.dictionary).to_pylist()
     # Several values can have the same name, as NaN and null do.
     places = {name: place for place, name in enumerate(dict.fromkeys(names))}
     place_of_value = np.array([places[name] for name in names], np.int32)

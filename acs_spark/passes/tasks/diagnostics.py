@@ -95,7 +95,7 @@ class Diagnostics(NamedTuple):
         """
         return (self.levels > _IDENTIFIER_SHARE * rows) & (rows >= _LEAST_ROWS)
 
-    def count_rows(self, moments: Moments, labelled: int, rows: int) -> Array:
+    def are_row_numbers(self, moments: Moments, labelled: int, rows: int) -> Array:
         """Return whether each feature looks like a row number, in a table of so many `rows` and `labelled` ones.
 
         Row numbers follow the rows or, once the table has been shuffled, span exactly their number.

@@ -22,7 +22,7 @@ from acs_spark.sources.memory.tables import open_memory
 from acs_spark.sources.memory.transposing import reading_by_rows, transposed, transposed_object
 from acs_spark.sources.paths import names_a_table, open_path
 from acs_spark.sources.plink.bed import BedSource
-from acs_spark.sources.plink.phenotypes import layout_of
+from acs_spark.sources.plink.phenotypes import shape_of
 from acs_spark.sources.spark.frame import FrameSource
 from acs_spark.sources.spark.plain_scan import believe_footer
 from acs_spark.sources.text.delimited import CsvSource
@@ -127,20 +127,20 @@ def _as_plink_reads(
     if len(start) >= _JUDGED_BYTES:
         lines = lines[:-1]  # The last line may have been cut short.
     people = set(data.samples["IID"].to_pylist()) if isinstance(data, BedSource) else set()
-    layout = layout_of(lines, first_path, people, prefix)
-    if layout is None or not layout.is_split_at_whitespace:
+    shape = shape_of(lines, first_path, people, prefix)
+    if shape is None or not shape.is_split_at_whitespace:
         return source
     listing = Listing.of(locate(path, options.io, None if options.engine == "local" else sessions))
     listing.keep_format(None)
-    as_plink = replace(options, delimiter=" ", skip_rows=0, no_header=layout.names is not None)
-    again = CsvSource(listing, as_plink, label, layout.names)
+    as_plink = replace(options, delimiter=" ", skip_rows=0, no_header=shape.names is not None)
+    again = CsvSource(listing, as_plink, label, shape.names)
     again.details.update(path=source.details["path"], location=source.details["location"])
     again.file_uris = source.file_uris
-    if layout.names is not None:
+    if shape.names is not None:
         again.notices.append(
             Notice(
                 "guessed-format",
-                f"{path} has no header, so its columns are {', '.join(layout.names[:4])} and so on, as in PLINK.",
+                f"{path} has no header, so its columns are {', '.join(shape.names[:4])} and so on, as in PLINK.",
             )
         )
     return again

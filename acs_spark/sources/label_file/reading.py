@@ -58,7 +58,7 @@ def key_hashes(data: Source, names: Sequence[str], engine: Engine) -> Array:
         underlying = data.in_jvm if isinstance(data, PlainScan) else data
         if isinstance(underlying, FrameSource):
             # A frame is read through a source of its own, since a source persists only the columns of its first pass.
-            data = stack.enter_context(contextlib.closing(FrameSource(underlying.given)))
+            data = stack.enter_context(contextlib.closing(FrameSource(underlying.original)))
         roles = Roles(extra=[as_key(column) for column in data.columns if column.name in names])
         return _union(Scan(data, roles).each_task(engine, task))
 

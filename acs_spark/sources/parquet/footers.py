@@ -137,11 +137,11 @@ class ParquetFile:
                     f"its row groups have {sum(self.heights):,} rows, but it claims {self.metadata.num_rows:,}"
                 )
         if like is not None and like.fits(self.schema):
-            self.layout = like
+            self.positions = like
         else:
-            self.layout = ColumnPositions(self.schema, self.metadata.num_columns, table)
-        self.whole = self.layout
-        """`whole` has the positions of all the file's columns, even where `layout` has only those of an excerpt."""
+            self.positions = ColumnPositions(self.schema, self.metadata.num_columns, table)
+        self.whole = self.positions
+        """`whole` has the positions of all the file's columns, even where `positions` has only those of an excerpt."""
 
     def columns(self) -> list[Column]:
         """Describe the file's columns, and refuse a name that repeats."""
@@ -150,12 +150,12 @@ class ParquetFile:
 
     def holds_instants(self, wanted: str | Part) -> bool:
         """Return whether a column is stored as INT96, as Spark writes timestamps. pyarrow gives those no zone."""
-        leaves = self.layout.leaves([wanted])
+        leaves = self.positions.leaves([wanted])
         return bool(leaves) and self.metadata.schema.column(leaves[-1]).physical_type == "INT96"
 
     def stored_values(self, array: str | Part, row_group: int) -> int:
         """Return the number of values that the footer counts for a nested column's last leaf in one row group."""
-        leaves = self.layout.leaves([array])
+        leaves = self.positions.leaves([array])
         if not leaves:
             return 0
         # Asked about a damaged column chunk, pyarrow aborts the process. Asked to read it, it raises an error.
@@ -169,12 +169,12 @@ class _Excerpts:
 
     def __init__(self, model: ParquetFile, footer: RawFooter, names: Sequence[str]) -> None:
         self.schema = model.schema
-        self.whole = model.layout
+        self.whole = model.positions
         self.footer = footer
         self.columns = sorted(set(self.whole.leaves(names))) or [0]
         excerpt_schema = pa.schema(map(self.schema.field, self.columns))
-        self.layout = ColumnPositions(excerpt_schema, len(self.columns), self.whole.table)
-        self.arrow_schemas = [None, self.layout.schema]
+        self.positions = ColumnPositions(excerpt_schema, len(self.columns), self.whole.table)
+        self.arrow_schemas = [None, self.positions.schema]
         """`arrow_schemas` lists what is left to try as an excerpt's Arrow schema, starting with none at all.
 
         Arrow's own schema is costly to apply, and only types such as dictionaries and durations need it.
@@ -185,8 +185,8 @@ class _Excerpts:
         while self.arrow_schemas and footer.has_schema_of(self.footer):
             reader = pq.ParquetReader()
             reader.open(pa.BufferReader(footer.excerpt(self.columns, self.arrow_schemas[0])), **_NO_THRIFT_LIMITS)
-            file = ParquetFile(stream, path, self.layout, metadata=reader.metadata, **settings)
-            if file.layout is self.layout:
+            file = ParquetFile(stream, path, self.positions, metadata=reader.metadata, **settings)
+            if file.positions is self.positions:
                 file.schema = self.schema
                 file.whole = self.whole
                 return file
@@ -209,8 +209,8 @@ class Opener:
         self.only = only
         self.table = table
         self.settings = settings
-        self.layout: ColumnPositions | None = None
-        """`layout` holds the positions in the last file whose whole footer was parsed."""
+        self.positions: ColumnPositions | None = None
+        """`positions` holds the positions in the last file whose whole footer was parsed."""
         self.excerpts: _Excerpts | None = None
 
     def open(self, path: str) -> ParquetFile:
@@ -225,12 +225,12 @@ class Opener:
                         by_excerpt = self.excerpts.open(stream, path, footer, **self.settings)
                         if by_excerpt is not None:
                             return by_excerpt
-            file = ParquetFile(stream, path, self.layout, self.table, **self.settings)
+            file = ParquetFile(stream, path, self.positions, self.table, **self.settings)
         if footer is None:
             self.only = None  # The other files are likely to be as unusual.
         else:
             self.excerpts = _Excerpts(file, footer, self.only or ())
-        self.layout = file.layout
+        self.positions = file.positions
         return file
 
 

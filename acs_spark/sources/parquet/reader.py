@@ -108,7 +108,7 @@ class Reader:
         number, row_group = split
         with reading(file.path, is_open=True):
             rows_read = 0
-            for batch in file.reader.iter_batches(rows, [row_group], file.layout.leaves(wanted), use_threads=False):
+            for batch in file.reader.iter_batches(rows, [row_group], file.positions.leaves(wanted), use_threads=False):
                 height = batch.num_rows
                 rows_read += height
                 if kept is not None:
@@ -162,7 +162,7 @@ class Reader:
         row_groups = [row_group for _, row_group in splits]
         rows = sum(file.heights[row_group] for row_group in row_groups)
         with reading(file.path, is_open=True):
-            read = file.reader.read_row_groups(row_groups, file.layout.leaves(wanted), use_threads=False)
+            read = file.reader.read_row_groups(row_groups, file.positions.leaves(wanted), use_threads=False)
             if read.num_rows != rows and read.num_columns:
                 raise OSError(f"it has {read.num_rows:,} rows where {rows:,} were expected")
             if kept is not None:

@@ -144,7 +144,7 @@ class ParquetSource(ColumnSource[ParquetReport]):
         names = [column.name for column in ordered]
         file = self.open(0, read_dictionary=names)
         with file.stream, reading(file.path):
-            leaves = file.layout.leaves(names)
+            leaves = file.positions.leaves(names)
             row = next(file.reader.iter_batches(1, range(len(file.heights)), leaves, use_threads=False), None)
         if row is None:
             return list(ordered)
@@ -256,7 +256,7 @@ class ParquetSource(ColumnSource[ParquetReport]):
         whole = [name for name in names if name in self.nested_types]
         containers = {self.reader.expanded[name].column for name in self.in_containers.intersection(names)}
         nested_values = sum(
-            file.stored_values(name, row_group) * len(file.layout.leaves([name])) for name in {*whole, *containers}
+            file.stored_values(name, row_group) * len(file.positions.leaves([name])) for name in {*whole, *containers}
         )
         row_values = plain_values + nested_values // max(1, file.heights[row_group])
         return max(1, _BATCH_VALUES // row_values)

@@ -28,7 +28,7 @@ def has_plink_header(names: Sequence[str]) -> bool:
     return list(names[:2]) in (["#FID", "IID"], ["FID", "IID"]) or list(names[:1]) == ["#IID"]
 
 
-class TextLayout(NamedTuple):
+class TextShape(NamedTuple):
     """A text layout says how PLINK would read a text file that our own detection would read otherwise."""
 
     is_split_at_whitespace: bool
@@ -37,7 +37,7 @@ class TextLayout(NamedTuple):
     """`names` holds PLINK's names for the columns, if the file has no header."""
 
 
-def layout_of(lines: Sequence[str], path: str, people: Collection[str], prefix: str) -> TextLayout | None:
+def shape_of(lines: Sequence[str], path: str, people: Collection[str], prefix: str) -> TextShape | None:
     """Return how PLINK would read a file with these first `lines`, or None for a file of another kind, such as CSV.
 
     `people` are the IIDs of the input. Columns with no name get the `prefix`, which is PHENO or COVAR.
@@ -51,16 +51,16 @@ def layout_of(lines: Sequence[str], path: str, people: Collection[str], prefix: 
         return None
     if has_plink_header(first) or first[0] == "IID":
         mixes_tabs_and_spaces = any("\t" in line for line in lines) and any(" " in line for line in lines)
-        return TextLayout(mixes_tabs_and_spaces, None)
+        return TextShape(mixes_tabs_and_spaces, None)
     if path.lower().endswith(".fam") and width >= len(FAM_COLUMNS):
         # A .fam's own columns end with PHENO1.
         more_phenotypes = [f"PHENO{at + 2}" for at in range(width - len(FAM_COLUMNS))]
-        return TextLayout(True, [*FAM_COLUMNS, *more_phenotypes])
+        return TextShape(True, [*FAM_COLUMNS, *more_phenotypes])
     starts_with_a_header = any(field.upper().lstrip("#") in ("FID", "IID") for field in first)
     are_people = [row[1] in people for row in rows]
     first_is_like_the_rest = are_people[0] or all(map(_is_value, first[2:]))
     if width > 2 and not starts_with_a_header and any(are_people) and first_is_like_the_rest:
-        return TextLayout(True, ["FID", "IID", *(f"{prefix}{at}" for at in range(1, width - 1))])
+        return TextShape(True, ["FID", "IID", *(f"{prefix}{at}" for at in range(1, width - 1))])
     return None
 
 

@@ -101,8 +101,8 @@ class FrameSource(Source[FrameReport]):
             self.set_aside({"_c0"} & {self.columns[0].name})
 
     def _hold(self, frame: Any) -> None:
-        """Read this frame from here on. `given` keeps it under its own column names."""
-        self.given = frame
+        """Read this frame from here on. `original` keeps it under its own column names."""
+        self.original = frame
         self.fields = frame.schema.fields
         # Only these positional names ever enter SQL.
         self.alias = {spark_field.name: f"c{index}" for index, spark_field in enumerate(self.fields)}
@@ -111,10 +111,10 @@ class FrameSource(Source[FrameReport]):
     @cached_property
     def frame(self) -> Any:
         """`frame` is the given frame with its columns under their aliases. `_persist` replaces it by the cached one."""
-        return self.given.toDF(*(f"c{index}" for index in range(len(self.fields))))
+        return self.original.toDF(*(f"c{index}" for index in range(len(self.fields))))
 
     def _forget_frame(self) -> None:
-        """Have `frame` made again from `given` when it is next used."""
+        """Have `frame` made again from `original` when it is next used."""
         vars(self).pop("frame", None)
 
     def locations(self) -> list[str]:
@@ -123,7 +123,7 @@ class FrameSource(Source[FrameReport]):
 
         files: list[str] = []
         with contextlib.suppress(PySparkException):  # Some platforms keep a table's files to themselves.
-            files = [unquote(uri) for uri in self.given.inputFiles()]
+            files = [unquote(uri) for uri in self.original.inputFiles()]
         # A table's folder lies above the partition folders, or else holds files whose names start with "part-".
         folders = {re.sub(r"((/[^/]*=[^/]*)+/|/part-)[^/]*$", "", uri) for uri in files}
         is_named_by_path = self.details.get("format") != "table" and "/" in self.details.get("path", "")
@@ -140,7 +140,7 @@ class FrameSource(Source[FrameReport]):
 
         casts = {name: _PARTITION_CASTS[kind] for name, kind in self.dates.items() if kind in _PARTITION_CASTS}
         spares = {name: f"acs_spark_text_{place}" for place, name in enumerate(casts)}
-        frame = self.given
+        frame = self.original
         try:
             for name, cast in casts.items():
                 column = functions.col(quoted(name))
@@ -239,7 +239,7 @@ class FrameSource(Source[FrameReport]):
 
     def _settle(self, roles: Roles) -> None:
         """Make sure that every pass sees the same rows in the same Spark partitions."""
-        self.lineage = lineage_of(self.given)
+        self.lineage = lineage_of(self.original)
         self.origin = _NO_ORIGIN
         if self.lineage.depends_on_columns:
             self._persist(list(self.alias.values()))
@@ -329,7 +329,7 @@ class FrameSource(Source[FrameReport]):
         aliases = map(self.alias.get, roles.non_features)
         if self.persisted is not None and not self.persisted_aliases.issuperset(aliases):
             # A side reading may want a column that has no role, which the cache lacks.
-            frame = self.given.toDF(*self.alias.values())
+            frame = self.original.toDF(*self.alias.values())
         feature_values = int(roles.values_in_a_row * self.density) if features else 0
         return Frame(frame.select(*selected), len(sql) + feature_values)
 

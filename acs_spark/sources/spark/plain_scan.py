@@ -130,9 +130,9 @@ class PlainScan(ParquetSource):
 def as_plain_scan(in_jvm: FrameSource, options: InputOptions) -> Source:
     """Return a `PlainScan` of the frame if it is one. Otherwise return `in_jvm` itself, with its `reason` set."""
     try:
-        if is_connect(in_jvm.given):
+        if is_connect(in_jvm.original):
             raise NotPlain("Spark Connect does not show the server's plan")
-        listing, partitions = plain_files(in_jvm.given, options)
+        listing, partitions = plain_files(in_jvm.original, options)
         return PlainScan(listing, partitions, in_jvm)
     except CorruptFile:
         raise
@@ -146,7 +146,7 @@ def believe_footer(in_jvm: FrameSource, options: InputOptions) -> None:
 
     Spark does not read what pandas recorded there: which columns are an index, and which are categories.
     """
-    frame = in_jvm.given
+    frame = in_jvm.original
     if is_connect(frame):
         return
     plan = frame._jdf.queryExecution().analyzed()

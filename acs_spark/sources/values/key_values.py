@@ -91,6 +91,6 @@ def by_value(texts: pa.Array, *, keeps_leading_zeros: bool = False) -> pa.Array:
     return _respelled(texts, _MAY_BE_RESPELLED, respell)
 
 
-def group_names(values: Any) -> pa.Array:
+def value_names(values: Any) -> pa.Array:
     """Return the name of each row's group or site. Names go by value, but 0117 and 117 stay apart, as postcodes do."""
     return by_value(texts_of(values), keeps_leading_zeros=True)

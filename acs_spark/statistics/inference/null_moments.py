@@ -215,7 +215,7 @@ def of_line(cells: Cells, points: Array, per_unit: Array, absent: Array) -> Null
     """
     stored = cells.stored
     out = np.zeros((5, *stored.count.shape))  # The kernel fills the five arrays that `of_matrix` takes.
-    scratch = np.empty((4, distance_moments.SKETCH_GAPS))
+    scratch = np.empty((4, distance_moments.SKETCH_INTERVALS))
     distance_moments.line_moments(
         points, stored.bounds, stored.count, per_unit.reshape(stored.count.shape), absent, scratch, out
     )

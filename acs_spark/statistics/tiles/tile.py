@@ -252,7 +252,7 @@ def _has_equal_neighbours(cells: Cells) -> bool:
 @shared
 def _runs_of_ties(cells: Cells) -> _RunsOfTies:
     runs = _RunsOfTies(below=cells.per_value(np.uint32), through=cells.per_value(np.uint32))
-    ranks.tie_groups(cells.ascending, cells.bounds, cells.count, runs.below, runs.through)
+    ranks.tie_runs(cells.ascending, cells.bounds, cells.count, runs.below, runs.through)
     return runs
 
 

@@ -43,7 +43,7 @@ def open_second(paths, names):
 
 
 def read(file, names):
-    return file.reader.read_all(file.layout.leaves(names))
+    return file.reader.read_all(file.positions.leaves(names))
 
 
 @pytest.mark.parametrize("names", [*([name] for name in TYPED.column_names), ["float", "flag", "zoned", "empty"]])

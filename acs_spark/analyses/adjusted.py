@@ -94,12 +94,12 @@ class Adjusted(Analysis):
             if declared.are_sums:
                 mirrored = means | {"rise": means["fall"], "fall": means["rise"]}
                 mirrored |= {"statistic": -means["statistic"], "third": -means["third"]}
-                (axis,) = declared.components["statistic"].places_of("class")
+                (axis,) = declared.quantities["statistic"].places_of("class")
                 both = {name: np.concatenate([mirrored[name], means[name]], axis=axis) for name in means}
                 averages[key] = Average(weight, both)
             else:
                 doubled = {
-                    name: values * 2 ** (declared.components[name].degree[1] / 2) for name, values in means.items()
+                    name: values * 2 ** (declared.quantities[name].degree[1] / 2) for name, values in means.items()
                 }
                 averages[key] = Average(weight * 2 ** (declared.weight_degree[1] / 2), doubled)
         return State(state.moments, averages)

@@ -23,7 +23,7 @@ from acs_spark.statistics.inference import null_moments
 from acs_spark.statistics.inference.independence import IndependenceTest, QuadraticTest
 from acs_spark.statistics.inference.null_moments import NullMoments
 from acs_spark.statistics.label_kinds import LabelKind
-from acs_spark.statistics.layout import Component, of_feature_alone
+from acs_spark.statistics.layout import Quantity, of_feature_alone
 from acs_spark.statistics.measure import (
     Estimator,
     Measure,
@@ -74,7 +74,7 @@ def sums_of(tile: Tile, distance: Distance) -> DistanceSums:
     return _in_cell_units(tile, distance.sums(tile, None))
 
 
-def components(y_degree: int) -> dict[str, Degree | Component]:
+def components(y_degree: int) -> dict[str, Degree | Quantity]:
     """Declare θ₁ to θ₈, given the power of y's unit in b. A linked component multiplies distances that share a row."""
     return {
         "distance_product": (1, y_degree),
@@ -213,7 +213,7 @@ class DistanceCorrelation(Measure):
         if method == "sas":
             return simple_average(3, partial(local_score, distance=distance))
         if method == "centered":
-            degrees: dict[str, Degree | Component] = {
+            degrees: dict[str, Degree | Quantity] = {
                 "covariance": (1, distance.degree),
                 "variance_x": of_feature_alone((2, 0)),
                 "variance_y": (0, 2 * distance.degree),

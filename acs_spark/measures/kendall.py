@@ -12,12 +12,12 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.measures.signs import rank_moments, sign_products, sign_squares
 from acs_spark.statistics.inference.independence import IndependenceTest, LinearTest
 from acs_spark.statistics.label_kinds import LabelKind
-from acs_spark.statistics.layout import Component, of_feature_alone
+from acs_spark.statistics.layout import Quantity, of_feature_alone
 from acs_spark.statistics.measure import Estimator, Measure, correlation, simple_average
 from acs_spark.statistics.state import SCALE_FREE, Components, Moments
 from acs_spark.statistics.tiles.tile import Tile
 
-COMPONENTS = {"concordance": Component(), "untied_x": of_feature_alone(), "untied_y": Component()}
+COMPONENTS = {"concordance": Quantity(), "untied_x": of_feature_alone(), "untied_y": Quantity()}
 _LIGHTNESS = 0.36
 """The excess kurtosis of τ under permutation is −2.16 / n, which is this share of a correlation's −6 / n."""
 

@@ -21,7 +21,7 @@ from acs_spark.statistics.inference.independence import IndependenceTest, Quadra
 from acs_spark.statistics.label_kinds import LabelKind
 from acs_spark.statistics.layout import AverageLayout
 from acs_spark.statistics.scaling import reciprocal
-from acs_spark.statistics.state import Components, Moments
+from acs_spark.statistics.state import Moments, Quantities
 from acs_spark.statistics.tiles.category_tile import CategoryTile
 from acs_spark.statistics.tiles.response import Response
 from acs_spark.statistics.tiles.sparse_tile import SparseCells
@@ -163,11 +163,11 @@ class UnequalVarianceTest(QuadraticTest):
     @property
     def layout(self) -> AverageLayout:
         # `own_variance` is the robust variance, and `crowding` is its square times the feature's kurtosis over n.
-        # Stored components use these names.
+        # Stored states use these names.
         plain = super().layout
-        return replace(plain, components={**plain.components, **self._declared({"own_variance": 2, "crowding": 4})})
+        return replace(plain, quantities={**plain.quantities, **self._declared({"own_variance": 2, "crowding": 4})})
 
-    def terms(self, tile: Tile) -> tuple[float, Components]:
+    def terms(self, tile: Tile) -> tuple[float, Quantities]:
         weight, terms = super().terms(tile)
         robust = terms["variance"] * _inflation(tile)
         return weight, terms | {
@@ -175,7 +175,7 @@ class UnequalVarianceTest(QuadraticTest):
             "crowding": robust * robust * self.null_moments(tile)[0].kurtosis / tile.n,
         }
 
-    def log_p(self, weight: Array, means: Components, moments: Moments) -> Array:
+    def log_p(self, weight: Array, means: Quantities, moments: Moments) -> Array:
         """Return the larger of the permutation's log p-value and, if the variance is inflated, the robust one."""
         from scipy import special
 

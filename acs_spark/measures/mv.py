@@ -20,7 +20,7 @@ from acs_spark.statistics.inference import null_moments
 from acs_spark.statistics.inference.independence import IndependenceTest, QuadraticTest
 from acs_spark.statistics.inference.null_moments import NullMoments
 from acs_spark.statistics.label_kinds import LabelKind
-from acs_spark.statistics.layout import Axis, Component
+from acs_spark.statistics.layout import Axis, Quantity
 from acs_spark.statistics.measure import (
     Estimator,
     Measure,
@@ -229,8 +229,8 @@ class MeanVariance(Measure):
             return simple_average(2, partial(local_score, label=label))
         by_class = (Axis("class", label.class_count),)
         components = {
-            "share": Component(axes=by_class, is_class_share=True),
-            "squared_covariance": Component(axes=by_class),
+            "share": Quantity(axes=by_class, is_class_share=True),
+            "squared_covariance": Quantity(axes=by_class),
         }
         return Estimator(5, components, lambda tile: local(tile, label), g)
 

@@ -14,19 +14,19 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.inference import null_moments, tails
 from acs_spark.statistics.inference.independence import IndependenceTest, null_distribution
 from acs_spark.statistics.label_kinds import LabelKind, Survival
-from acs_spark.statistics.layout import AverageLayout, Component, of_feature_alone
+from acs_spark.statistics.layout import AverageLayout, Quantity, of_feature_alone
 from acs_spark.statistics.measure import Estimator, Measure, correlation, positive, simple_average
 from acs_spark.statistics.scaling import reciprocal
-from acs_spark.statistics.state import Components, Moments
+from acs_spark.statistics.state import Components, Moments, Quantities
 from acs_spark.statistics.tiles.sparse_tile import SparseCells
 from acs_spark.statistics.tiles.tile import Tile
 
 COMPONENTS = {
-    "product": Component((1, 1)),
+    "product": Quantity((1, 1)),
     "mean_x": of_feature_alone((1, 0)),
-    "mean_y": Component((0, 1)),
+    "mean_y": Quantity((0, 1)),
     "square_x": of_feature_alone((2, 0)),
-    "square_y": Component((0, 2)),
+    "square_y": Quantity((0, 2)),
 }
 
 
@@ -77,7 +77,7 @@ def under_permutation(tile: Tile) -> tuple[Array, Array]:
     return tile.x.moments.covariance, tile.x.moments.variance * tile.y.moments.variance / np.maximum(tile.n - 1, 1)
 
 
-def _shift_powers(theta: Components, dx: Array, dy: Array, share: Array) -> Components:
+def _shift_powers(theta: Quantities, dx: Array, dy: Array, share: Array) -> Quantities:
     """Return the means of the first four powers of x + dx and of y + dy. Any other term stays as it is."""
     moved = dict(theta)
     for side, d in (("x", dx), ("y", dy)):
@@ -101,12 +101,12 @@ class CorrelationTest(IndependenceTest):
     @property
     def layout(self) -> AverageLayout:
         powers_of_x = {f"x{power}": of_feature_alone((power, 0)) for power in range(1, 5)}
-        powers_of_y = {f"y{power}": Component((0, power)) for power in range(1, 5)}
+        powers_of_y = {f"y{power}": Quantity((0, power)) for power in range(1, 5)}
         return AverageLayout(powers_of_x | powers_of_y, shift=_shift_powers)
 
-    def terms(self, tile: Tile) -> tuple[Array, Components]:
+    def terms(self, tile: Tile) -> tuple[Array, Quantities]:
         """Return each cell's number of rows, and the first four central moments of x and of y."""
-        terms: Components = {}
+        terms: Quantities = {}
         for side, cell in (("x", tile.x.moments), ("y", tile.y.moments)):
             terms |= {
                 f"{side}1": 0 * tile.n,
@@ -116,14 +116,14 @@ class CorrelationTest(IndependenceTest):
             }
         return tile.n, terms
 
-    def log_p(self, weight: Array, means: Components, moments: Moments) -> Array:
+    def log_p(self, weight: Array, means: Quantities, moments: Moments) -> Array:
         x = null_moments.of_pooled(means, moments, "x")
         y = null_moments.of_pooled(means, moments, "y")
         z = np.abs(correlation(moments.covariance, moments.variance_x, moments.variance_y)) * np.sqrt(moments.n - 1)
         z = z / np.sqrt(self._inflation(means))
         return tails.two_sided(null_distribution(x, y, moments.n), z, moments.n)
 
-    def _inflation(self, means: Components) -> Array | float:
+    def _inflation(self, means: Quantities) -> Array | float:
         """Return the statistic's variance as a multiple of its variance under permutation."""
         return 1.0
 
@@ -151,13 +151,13 @@ class RobustCorrelationTest(CorrelationTest):
     @property
     def layout(self) -> AverageLayout:
         plain = super().layout
-        return replace(plain, components={**plain.components, "x2y2": Component((2, 2))})
+        return replace(plain, quantities={**plain.quantities, "x2y2": Quantity((2, 2))})
 
-    def terms(self, tile: Tile) -> tuple[Array, Components]:
+    def terms(self, tile: Tile) -> tuple[Array, Quantities]:
         weight, terms = super().terms(tile)
         return weight, terms | {"x2y2": _mean_product_of_squares(tile)}
 
-    def _inflation(self, means: Components) -> Array | float:
+    def _inflation(self, means: Quantities) -> Array | float:
         return np.maximum(means["x2y2"] * reciprocal(means["x2"] * means["y2"]), 1.0)
 
 

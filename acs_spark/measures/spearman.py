@@ -13,14 +13,14 @@ from acs_spark.kernels.measures import ranks
 from acs_spark.measures.signs import rank_moments, sign_products, sign_row_sums, sign_squares
 from acs_spark.statistics.inference.independence import IndependenceTest, LinearTest
 from acs_spark.statistics.label_kinds import LabelKind
-from acs_spark.statistics.layout import Component, of_feature_alone
+from acs_spark.statistics.layout import Quantity, of_feature_alone
 from acs_spark.statistics.measure import Estimator, Measure, correlation, simple_average
 from acs_spark.statistics.state import SCALE_FREE, Components, Moments
 from acs_spark.statistics.tiles.sparse_tile import SparseTile
 from acs_spark.statistics.tiles.summed_tile import ClassTile
 from acs_spark.statistics.tiles.tile import Tile, shared
 
-COMPONENTS = {"rank_covariance": Component(), "rank_variance_x": of_feature_alone(), "rank_variance_y": Component()}
+COMPONENTS = {"rank_covariance": Quantity(), "rank_variance_x": of_feature_alone(), "rank_variance_y": Quantity()}
 
 
 @shared

@@ -87,7 +87,7 @@ def _covariates(plan: Plan) -> list[list[Any]] | None:
 
 
 def _table_of(label: str, stored: StoredState) -> pd.DataFrame:
-    """Return one label's rows of the file. A component with several numbers for each feature is a column of lists."""
+    """Return one label's rows of the file. A quantity with several numbers for each feature is a column of lists."""
     columns: dict[str, Any] = {"label": label, "feature": stored.features} | stored.state.moments._asdict()
     for key, average in stored.state.averages.items():
         columns[f"{key}: weight"] = average.weight
@@ -127,9 +127,9 @@ def from_parquet(data: bytes, label: str, layout: Layout) -> StoredState:
         if not is_stored and declared.presence != "always":
             continue
         means = {}
-        for name, component in declared.components.items():
+        for name, quantity in declared.quantities.items():
             values = column(f"{key}: {name}")
-            means[name] = values.reshape(*component.stored_shape(len(values)), len(table))
+            means[name] = values.reshape(*quantity.stored_shape(len(values)), len(table))
         averages[key] = Average(column(f"{key}: weight")[0], means)
     moments = Moments(*(column(name)[0] for name in Moments._fields))
     return StoredState(table["feature"].to_pylist(), State(moments, averages))

@@ -42,7 +42,7 @@ def next_offset(roles: Roles, column: Column, low: float) -> Decimal:
     The sum is rounded to the decimal places that the column has.
     """
     total = _EXACT.add(roles.conversion.offsets.get(column.name, 0), Decimal(low))
-    last_place = Decimal(f"{min(column.step, 1):.0e}")
+    last_place = Decimal(f"{min(column.resolution, 1):.0e}")
     return _EXACT.quantize(total, last_place)
 
 
@@ -55,17 +55,17 @@ def has_narrow_range(low: Any, high: Any) -> Any:
         return high - low < np.maximum(np.abs(low), np.abs(high)) * _NARROW_RANGE
 
 
-def are_lost(low: Any, high: Any, step: Any) -> Any:
+def are_lost(low: Any, high: Any, resolution: Any) -> Any:
     """Return whether the values vary only far beyond their leading digits, and have more digits than a double.
 
-    `step` is the spacing of the column's values, or 0 if a double holds them all. The arguments are numbers, or arrays
-    with the shape (columns,).
+    `resolution` is the spacing of the column's values, or 0 if a double holds them all. The arguments are numbers, or
+    arrays with the shape (columns,).
     """
     size = np.abs(low)
     return (
         has_narrow_range(low, high)
-        & (size >= _MOST_STEPS_OF_A_DOUBLE * step)
-        & (size < _MOST_STEPS_OF_A_DECIMAL * step)
+        & (size >= _MOST_STEPS_OF_A_DOUBLE * resolution)
+        & (size < _MOST_STEPS_OF_A_DECIMAL * resolution)
     )
 
 

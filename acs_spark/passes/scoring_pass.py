@@ -46,9 +46,9 @@ def _rescore_columns_that_lost_precision(plans: RunPlan, outcomes: list[Outcome]
     if not len(narrow):
         return outcomes
     columns = {column.name: column for column in table.source.columns}
-    step = np.zeros(len(low))
-    step[narrow] = _steps_of(narrow, table, columns)
-    rounded = np.flatnonzero(precision.are_lost(low, high, step))
+    resolution = np.zeros(len(low))
+    resolution[narrow] = _resolutions_of(narrow, table, columns)
+    rounded = np.flatnonzero(precision.are_lost(low, high, resolution))
     if len(rounded) and not (precision.may_subtract_offsets(plans.shared.options) and roles.array is None):
         outcomes[0].notices.append(precision.lost_digits([table.features[index] for index in rounded]))
         return outcomes
@@ -62,18 +62,18 @@ def _rescore_columns_that_lost_precision(plans: RunPlan, outcomes: list[Outcome]
         outcomes = _score_labels(plans, engine)
         low = outcomes[0].ranges[0]
         high = outcomes[0].ranges[1]
-        # What is left of a feature may still hide digits, unless it is constant and within one step of zero.
-        hides_more = precision.has_narrow_range(low, high) & ((high > low) | (np.abs(low) >= step))
+        # What is left of a feature may still hide digits, unless it is constant and nearer to zero than its resolution.
+        hides_more = precision.has_narrow_range(low, high) & ((high > low) | (np.abs(low) >= resolution))
         rounded = rounded[hides_more[rounded]]
     return outcomes
 
 
-def _steps_of(features: Array, table: Table, columns: Mapping[str, Column]) -> list[float]:
+def _resolutions_of(features: Array, table: Table, columns: Mapping[str, Column]) -> list[float]:
     """Return the spacing of the values of the `features` at these places. It is 0 where a double holds them all."""
     array = table.roles.array
     if array is not None:
-        return [columns[array.column].step] * len(features)
-    return [columns[table.features[index]].step for index in features]
+        return [columns[array.column].resolution] * len(features)
+    return [columns[table.features[index]].resolution for index in features]
 
 
 def _shares_the_pass(plan: Plan, shared: Plan) -> bool:

@@ -34,8 +34,12 @@ class Column(NamedTuple):
 
     name: str
     kind: Kind
-    step: float = 0.0
-    """`step` is the spacing of the values if they can have more digits than a double, such as 1 for 64-bit integers."""
+    resolution: float = 0.0
+    """`resolution` is the spacing of values that can have more digits than a double, and 0 for any others.
+
+    It is 1 for 64-bit integers, and 0.01 for decimals with two places. `passes/precision.py` tells by it whether
+    distinct values may have rounded to one double.
+    """
     excluded_as: str = ""
     """A column with such a description, as in "a saved index", is no feature unless --features names it."""
     ordered: bool = False

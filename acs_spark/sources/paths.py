@@ -16,7 +16,7 @@ from acs_spark.sources.base import Column, Source
 from acs_spark.sources.conditions.condition import Condition, no_rows
 from acs_spark.sources.conditions.settings import time_zone
 from acs_spark.sources.conditions.skipping import may_hold
-from acs_spark.sources.files.hive_partitions import Partitions
+from acs_spark.sources.files.hive_partitions import PartitionColumns
 from acs_spark.sources.files.listing import Listing
 from acs_spark.sources.files.table_formats import table_at
 from acs_spark.sources.lakehouse.delta import delta_snapshot
@@ -123,7 +123,7 @@ def _why_spark(condition: Condition | None, source: ParquetSource, options: Inpu
 
 def _skip_partitions(listing: Listing, condition: Condition) -> None:
     """Move the files whose partition folders cannot meet the condition to the listing's `skipped`."""
-    partitions = Partitions.of(listing)
+    partitions = PartitionColumns.of(listing)
     files = listing.files
     is_kept = may_hold(replace(condition, dates=partitions.dates), len(files), partitions.values, {})  # (files,)
     listing.files = list(itertools.compress(files, is_kept))

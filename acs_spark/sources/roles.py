@@ -196,7 +196,7 @@ def _conversion(columns: list[Column], categories: set[str], options: Options) -
     """Return the conversion of the features and the given columns, before any offsets are known."""
     long_categories: set[str] = set()
     if categories:
-        long_categories = categories & {column.name for column in columns if column.step}
+        long_categories = categories & {column.name for column in columns if column.resolution}
     days = frozenset(column.name for column in columns if column.in_days)
     return Conversion(options.null_values, frozenset(categories), frozenset(long_categories), days=days)
 

@@ -4,7 +4,8 @@ Read `scoring.py` first. Features are then scored in these steps:
 
 1. `segments.py` orders a task's rows, and cuts a block into `tiles/`, with the help of `feature_kinds.py`.
 2. `scoring.py` asks each measure for its components in a tile. `measure.py` says what a measure must provide.
-3. The components make a state (`state.py`), which merges with the states of other rows as `layout.py` declares.
+3. The components and the terms of the tests are the quantities of a state (`state.py`), which merges with the states
+   of other rows as `layout.py` declares.
 4. `inference/` turns the merged state into p-values. `contrasts/` adds linear tests to those, for weak effects, for
    groups and for gaps.
 

@@ -33,7 +33,7 @@ _KEPT_VALUES = 2**24
 _INTERACTION_LOG_P = math.log(1e-4)
 """The score is that of the strata only if their p-value is under this. Otherwise it would be a maximum of noise."""
 _IN_STRATA = "in cells: "
-"""The keys of the second view have this prefix. Stored components use it, so it cannot change."""
+"""The keys of the second view have this prefix. Stored states use it, so it cannot change."""
 _MEMBERS_TO_DOWNDATE = 4
 """Members share one basis if there are this many. With fewer, a new basis for each costs about as little."""
 

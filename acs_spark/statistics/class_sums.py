@@ -19,10 +19,10 @@ from acs_spark.statistics.contrasts.contrast_tests import Design
 from acs_spark.statistics.feature_kinds import TILE_VALUES
 from acs_spark.statistics.inference.null_moments import Ties, ties
 from acs_spark.statistics.label_kinds import Classes
-from acs_spark.statistics.layout import AverageLayout, Component
+from acs_spark.statistics.layout import AverageLayout, Quantity
 from acs_spark.statistics.scoring import Scoring, Wanted
 from acs_spark.statistics.segments import Segments
-from acs_spark.statistics.state import Average, Components, State, side_by_side
+from acs_spark.statistics.state import Average, Quantities, State, side_by_side
 from acs_spark.statistics.tiles.blocks import Block, Sparse
 from acs_spark.statistics.tiles.sparse_tile import SparseCells
 from acs_spark.statistics.tiles.summed_tile import ClassTile, SummedCells
@@ -37,12 +37,12 @@ CLASS_SUMS = "class sums"
 """A class's state has the sums behind its AUC, its means and its shares under this key."""
 _SUMS = ("signs", "pairs", "rows_in", "rows_out", "sum_in", "sum_out", "non_zero_in", "non_zero_out")
 """The sums are S, k(n − k), and then the rows, Σx and the count of x ≠ 0, both in the class and out of it."""
-CLASS_SUMS_LAYOUT = AverageLayout(dict.fromkeys(_SUMS, Component()), are_sums=True, presence="usually")
+CLASS_SUMS_LAYOUT = AverageLayout(dict.fromkeys(_SUMS, Quantity()), are_sums=True, presence="usually")
 MEAN_COLUMNS = ("mean_in", "mean_out")
 """The result's means are in the feature's own scale, so they change if an offset was subtracted from it."""
 
 
-def class_columns(sums: Components) -> dict[str, Array]:
+def class_columns(sums: Quantities) -> dict[str, Array]:
     """Return the further columns of the result: the AUC, and the feature's mean and share of non-zero values."""
     return {
         "auc": 0.5 + sums["signs"] / (2 * sums["pairs"]),
@@ -130,9 +130,9 @@ class ClassSums:
         if states is None:
             states = self._from_rank_sums(block, sums, first_partition)
         # A category's codes have no order and no mean, so its sums are zeros.
-        components = _in_and_out(sums.by_class * ~are_categories[:, None])
+        quantities = _in_and_out(sums.by_class * ~are_categories[:, None])
         for place, state in enumerate(states):
-            of_class = {name: values[place] for name, values in components.items()}
+            of_class = {name: values[place] for name, values in quantities.items()}
             yield State(state.moments, state.averages | {CLASS_SUMS: Average(of_class["rows_in"], of_class)})
 
     def _parts(self, block: Block) -> Iterator[_ClassSums]:
@@ -223,7 +223,7 @@ def _spans(width: int, step: int) -> Iterator[tuple[int, int]]:
         yield start, min(start + step, width)
 
 
-def _in_and_out(by_class: Array) -> Components:
+def _in_and_out(by_class: Array) -> Quantities:
     """Return each of the `_SUMS` with the shape (classes, features), from the `by_class` of some `_ClassSums`."""
     rows = by_class[_ROWS]
     by_segment = {"signs": by_class[_SIGNS], "pairs": rows * (rows.sum(axis=0) - rows)}

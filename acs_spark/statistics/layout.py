@@ -1,4 +1,7 @@
-"""A layout declares what a state holds: its averages, their components, and the axes of each component.
+"""A layout declares what a state holds: its averages, their quantities, and the axes of each quantity.
+
+A quantity is any array that a state holds. A measure's components are some of them, and others are the terms of a test
+or the sums of a contrast.
 
 All that depends on the shape of a state is derived from its layout: how many numbers it has for a feature, how two
 states merge, how a stored state is read back, and how the classes of two sites are lined up.
@@ -19,9 +22,9 @@ from acs_spark.statistics.state import (
     SCALE_FREE,
     Average,
     CommonScale,
-    Components,
     Degree,
     Moments,
+    Quantities,
     State,
     fold,
     mapped,
@@ -30,10 +33,10 @@ from acs_spark.statistics.state import (
 )
 
 AxisName = Literal["class", "covariate", "group", "label column", "rank score"]
-Shift = Callable[[Components, Array, Array, Array], Components]
-"""A shift returns the components of some parts as they would be if x and y were measured from their pooled means.
+Shift = Callable[[Quantities, Array, Array, Array], Quantities]
+"""A shift returns the quantities of some parts as they would be if x and y were measured from their pooled means.
 
-It gets the components, each part's mean of x less the pooled one, the same for y, and each part's share of the weight.
+It gets the quantities, each part's mean of x less the pooled one, the same for y, and each part's share of the weight.
 """
 
 _AXES_OF_A_SITE: tuple[AxisName, ...] = ("class", "covariate")
@@ -41,24 +44,24 @@ _AXES_OF_A_SITE: tuple[AxisName, ...] = ("class", "covariate")
 
 
 class Axis(NamedTuple):
-    """An axis is one of the dimensions that a component has before that of the features."""
+    """An axis is one of the dimensions that a quantity has before that of the features."""
 
     name: AxisName
     size: int
 
 
 @dataclass(frozen=True)
-class Component:
-    """A component is one array of an average. Its shape is that of its `axes`, and then one entry for each feature."""
+class Quantity:
+    """A quantity is one array of an average. Its shape is that of its `axes`, and then one entry for each feature."""
 
     degree: Degree = SCALE_FREE
     axes: tuple[Axis, ...] = ()
     is_peak: bool = False
     """A peak merges to its greatest value, and not to its mean or its sum."""
     involves_label: bool = True
-    """`involves_label` is false for a component that is the same whatever the label is, such as the mean of x."""
+    """`involves_label` is false for a quantity that is the same whatever the label is, such as the mean of x."""
     is_class_share: bool = False
-    """`is_class_share` is true for the component that holds each class's share of the rows."""
+    """`is_class_share` is true for the quantity that holds each class's share of the rows."""
 
     @property
     def size(self) -> int:
@@ -77,20 +80,20 @@ class Component:
         return tuple(free_size if place in free else axis.size for place, axis in enumerate(self.axes))
 
 
-def of_feature_alone(degree: Degree = SCALE_FREE, axes: tuple[Axis, ...] = ()) -> Component:
-    """Declare a component that the label plays no part in."""
-    return Component(degree, axes, involves_label=False)
+def of_feature_alone(degree: Degree = SCALE_FREE, axes: tuple[Axis, ...] = ()) -> Quantity:
+    """Declare a quantity that the label plays no part in."""
+    return Quantity(degree, axes, involves_label=False)
 
 
 @dataclass(frozen=True)
 class AverageLayout:
-    """This class declares the components of one `Average`, and how they change with the scales of x and y."""
+    """This class declares the quantities of one `Average`, and how they change with the scales of x and y."""
 
-    components: Mapping[str, Component] = field(default_factory=dict)
+    quantities: Mapping[str, Quantity] = field(default_factory=dict)
     weight_degree: Degree = SCALE_FREE
     shift: Shift | None = None
     are_sums: bool = False
-    """`are_sums` is true if the components are sums that just add, since all segments have them in one unit."""
+    """`are_sums` is true if the quantities are sums that just add, since all segments have them in one unit."""
     presence: Literal["always", "usually", "rarely"] = "always"
     """A state can lack an average that is there `usually`, as a repeat or an earlier release does.
 
@@ -103,24 +106,24 @@ class AverageLayout:
 
     @property
     def width(self) -> int:
-        """The width counts the weight and the entries of every component, for one feature."""
-        return 1 + sum(component.size for component in self.components.values())
+        """The width counts the weight and the entries of every quantity, for one feature."""
+        return 1 + sum(quantity.size for quantity in self.quantities.values())
 
     def pool(self, parts: Average, scale: CommonScale) -> Average:
         """Combine the parts of this average, whose arrays end in the axes (features, parts)."""
         if self.are_sums:
-            sums = {name: fold(values, self.components[name].is_peak) for name, values in parts.means.items()}
+            sums = {name: fold(values, self.quantities[name].is_peak) for name, values in parts.means.items()}
             return Average(parts.weight.sum(axis=-1), sums)
         weight = parts.weight
         if self.weight_degree != SCALE_FREE:
             weight = np.where(weight > 0, scale.rescaled(weight, self.weight_degree), 0.0)
         total = weight.sum(axis=-1)  # (features,)
         share = weight * reciprocal(total)[:, None]  # (features, parts)
-        means = {name: scale.rescaled(values, self.components[name].degree) for name, values in parts.means.items()}
+        means = {name: scale.rescaled(values, self.quantities[name].degree) for name, values in parts.means.items()}
         if self.shift:
             means = self.shift(means, scale.x.offset, scale.y.offset, share)
         pooled = {
-            name: values.max(axis=-1) if self.components[name].is_peak else weighted_mean(share, values)
+            name: values.max(axis=-1) if self.quantities[name].is_peak else weighted_mean(share, values)
             for name, values in means.items()
         }
         return Average(total, pooled)
@@ -165,19 +168,19 @@ class Layout:
             averages = {key: self.averages[key].pool(average, scale) for key, average in parts.averages.items()}
             return State(scale.moments(), averages)
 
-    def changed(self, state: State, change: Callable[[Array, Component], Array]) -> State:
-        """Return the state with `change` applied to each component, which gets its values and its declaration."""
+    def changed(self, state: State, change: Callable[[Array, Quantity], Array]) -> State:
+        """Return the state with `change` applied to each quantity, which gets its values and its declaration."""
         averages = {}
         for key, (weight, means) in state.averages.items():
-            declared = self.averages[key].components
+            declared = self.averages[key].quantities
             averages[key] = Average(weight, {name: change(values, declared[name]) for name, values in means.items()})
         return State(state.moments, averages)
 
     def along(self, axis: AxisName, state: State, change: Callable[[Array, int], Array]) -> State:
         """Return the state with `change` applied along each axis of this name. It gets the values and the position."""
 
-        def along_each(values: Array, component: Component) -> Array:
-            for place in component.places_of(axis):
+        def along_each(values: Array, quantity: Quantity) -> Array:
+            for place in quantity.places_of(axis):
                 values = change(values, place)
             return values
 
@@ -190,7 +193,7 @@ class Layout:
         """
         sums = {key: average for key, average in state.averages.items() if self.averages[key].are_sums}
         rescaled = self.changed(
-            State(state.moments, sums), lambda values, component: values * ratio ** component.degree[1]
+            State(state.moments, sums), lambda values, quantity: values * ratio ** quantity.degree[1]
         )
         return State(state.moments, state.averages | rescaled.averages)
 
@@ -203,9 +206,9 @@ class Layout:
                 weight = np.zeros_like(weight)
             zeroed = {}
             for name, values in means.items():
-                component = declared.components[name]
-                zeroed[name] = np.zeros_like(values) if component.involves_label else values
-                if component.is_class_share:
+                quantity = declared.quantities[name]
+                zeroed[name] = np.zeros_like(values) if quantity.involves_label else values
+                if quantity.is_class_share:
                     zeroed[name][0] = weight > 0
             averages[key] = Average(weight, zeroed)
         return averages

@@ -14,7 +14,7 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.inference.independence import IndependenceTest
 from acs_spark.statistics.label_kinds import LabelKind
-from acs_spark.statistics.layout import Component, Shift
+from acs_spark.statistics.layout import Quantity, Shift
 from acs_spark.statistics.state import SCALE_FREE, Components, Degree, Moments
 from acs_spark.statistics.tiles.tile import Tile
 
@@ -28,8 +28,8 @@ class Estimator:
 
     min_rows: int
     """A cell counts only if it has at least this many rows."""
-    components: Mapping[str, Degree | Component]
-    """Each component is declared by its degree alone, or by a `Component` if there is more to say of it."""
+    components: Mapping[str, Degree | Quantity]
+    """Each component is declared by its degree alone, or by a `Quantity` if there is more to say of it."""
     local: Callable[[Tile], Components]
     """`local` estimates each component in each cell, in arrays that end in the axes (features, segments).
 

@@ -12,10 +12,10 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.contrasts.contrast_tests import ContrastTests, Design
 from acs_spark.statistics.label_kinds import LabelKind
-from acs_spark.statistics.layout import AverageLayout, Component, Layout
+from acs_spark.statistics.layout import AverageLayout, Layout, Quantity
 from acs_spark.statistics.measure import Estimator, Measure
 from acs_spark.statistics.scaling import reciprocal
-from acs_spark.statistics.state import SCALE_FREE, Average, Components, Moments, State, mapped
+from acs_spark.statistics.state import SCALE_FREE, Average, Moments, Quantities, State, mapped
 from acs_spark.statistics.tiles.tile import Cells, Tile
 
 STATUSES = ("ok", "constant", "too_few_rows", "undefined")
@@ -76,10 +76,10 @@ def _rows_key(min_rows: int) -> str:
     return f"rows {min_rows}"
 
 
-def _average(weight: Array, components: Components) -> Average:
+def _average(weight: Array, quantities: Quantities) -> Average:
     """Return an average that holds zeros wherever it has no weight, as pooling requires."""
     has_weight = weight > 0
-    return Average(weight, {name: np.where(has_weight, values, 0.0) for name, values in components.items()})
+    return Average(weight, {name: np.where(has_weight, values, 0.0) for name, values in quantities.items()})
 
 
 class Scoring:
@@ -128,7 +128,7 @@ class Scoring:
                 x_degree, y_degree = self.tests[name].degree
                 weight_degree = (-2 * x_degree, -2 * y_degree)
             components = {
-                component: declared if isinstance(declared, Component) else Component(declared)
+                component: declared if isinstance(declared, Quantity) else Quantity(declared)
                 for component, declared in estimator.components.items()
             }
             needs_varying_label = by_variance or method == "sas"
@@ -192,7 +192,7 @@ class Scoring:
                     test_weight, terms = test.terms(tile)
                     averages[test_key(name)] = _average((n >= test.min_rows) * test_weight, terms)
                 else:
-                    terms = dict.fromkeys(self.layout.averages[test_key(name)].components, n)
+                    terms = dict.fromkeys(self.layout.averages[test_key(name)].quantities, n)
                     averages[test_key(name)] = _average(np.zeros_like(n), terms)
             return State(self._moments(tile), averages)
 

@@ -15,8 +15,10 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.scaling import reciprocal, unit_of
 
-Components = dict[str, Array]
-"""A component is a mean that each segment estimates. A set of components is keyed by their names."""
+Quantities = dict[str, Array]
+"""A quantity is any array that a state holds, be it a mean, a sum or a maximum. A set of them is keyed by name."""
+Components = Quantities
+"""A measure's components are those quantities that each segment estimates without bias, and whose means g takes."""
 Degree = tuple[float, float]
 """A degree gives the powers of x's unit and of y's unit that a quantity carries. A covariance has (1, 1)."""
 SCALE_FREE: Degree = (0, 0)
@@ -50,10 +52,15 @@ class Moments(NamedTuple):
 
 
 class Average(NamedTuple):
-    """An average holds the weighted means of some components, or their sums if its layout says so."""
+    """An average holds some quantities that share a weight. They are normally weighted means over the segments."""
 
     weight: Array
-    means: Components
+    means: Quantities
+    """`means` holds plain sums if the layout says `are_sums`, and a maximum for a quantity that `is_peak`.
+
+    The sums of a contrast, for example, have one unit in all segments, so they merge by adding and need no weights.
+    They are kept in this class all the same, so that the same code cuts, joins and stores every part of a state.
+    """
 
 
 class State(NamedTuple):
@@ -79,7 +86,7 @@ def zipped(operation: Callable[[Sequence[Array]], Array], states: Sequence[State
 
 
 def _zeros_like(example: Average, last_axes: tuple[int, ...]) -> Average:
-    """Return an average of zeros that has the components of `example`, but ends in these axes."""
+    """Return an average of zeros that has the quantities of `example`, but ends in these axes."""
     means = {name: np.zeros(values.shape[: -len(last_axes)] + last_axes) for name, values in example.means.items()}
     return Average(np.zeros(last_axes), means)
 

@@ -52,7 +52,7 @@ def states_of(monkeypatch, options):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_a_state_has_the_declared_components_and_axes(monkeypatch, case):
+def test_a_state_has_the_declared_quantities_and_axes(monkeypatch, case):
     # A state that may be stored is never condensed. Groups cannot be stored, so theirs is seen condensed.
     can_be_stored = not {"groups", "event"} & CASES[case].keys()
     for plan, state in states_of(monkeypatch, CASES[case] | {"keep_components": can_be_stored}):
@@ -60,7 +60,7 @@ def test_a_state_has_the_declared_components_and_axes(monkeypatch, case):
         always = {key for key, average in declared.items() if average.presence == "always" and not average.is_condensed}
         assert always <= state.averages.keys() <= declared.keys()
         for key, average in state.averages.items():
-            shapes = {name: (*(axis.size for axis in each.axes), 3) for name, each in declared[key].components.items()}
+            shapes = {name: (*(axis.size for axis in each.axes), 3) for name, each in declared[key].quantities.items()}
             assert {name: values.shape for name, values in average.means.items()} == shapes, key
 
 

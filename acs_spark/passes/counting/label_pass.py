@@ -113,11 +113,11 @@ def _with_all_digits(attempt: _Attempt, options: Options) -> Assignment | None:
         low = summary.label.low
         high = summary.label.high
         may_be_text = (label.are_classes or needs_classes) and not label.ordered_measures
-        if may_be_text and exceeds_a_double(max(-low, high, 0), column.step):
+        if may_be_text and exceeds_a_double(max(-low, high, 0), column.resolution):
             roles = with_text_labels(roles, [column.name])
             continue
         needs_finer_offset = label.offset is not None and precision.has_narrow_range(low, high)
-        if needs_finer_offset or precision.are_lost(low, high, column.step):
+        if needs_finer_offset or precision.are_lost(low, high, column.resolution):
             if precision.may_subtract_offsets(options):
                 roles = with_offsets(roles, {column.name: precision.next_offset(roles, column, low)})
             else:

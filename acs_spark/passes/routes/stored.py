@@ -1,8 +1,9 @@
 """This route runs ACS in the plain shape of a Spark job, for `--partitioning stored` on a DataFrame.
 
 1. The frame's m Spark partitions are the segments.
-2. A pandas UDF computes the components of each one, from its Arrow batches.
-3. `mapPartitions` and `treeAggregate` average those components.
+2. A pandas UDF scores each one from its Arrow batches. For each block of features it gives a `Partial`, which holds
+   the segment's components beside the terms of the tests and a count of the rows.
+3. `mapPartitions` and `treeAggregate` merge those partial results, which averages the components.
 4. The driver applies g (`scoring_pass`) and the threshold (`selection.rules`).
 """
 
@@ -62,8 +63,8 @@ class StoredRoute(Route):
 
         work = reader.table.source.work(reader.table.roles, engine, features=True)
         assert isinstance(work, Frame) and isinstance(engine, SparkEngine)
-        components = partial(self._components, reader, scorer)
-        job = self._job(Tasks(work, components), scorer)
+        partials_of = partial(self._partials, reader, scorer)
+        job = self._job(Tasks(work, partials_of), scorer)
         schema = to_arrow_schema(work.frame.schema)
         depth = tree_depth(self.tasks, job)
         if engine.context is None or depth is None:
@@ -71,17 +72,17 @@ class StoredRoute(Route):
             yield from engine.aggregate(job)
             return
 
-        def local_components(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-            """Yield a row for each block of features, with its components in this Spark partition."""
+        def pickled_partials(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+            """Yield a row for each block of features, with its partial result on this Spark partition."""
             arrow = (pa.RecordBatch.from_pandas(batch, schema, preserve_index=False) for batch in batches)
-            for block, local in components(arrow):
-                yield pd.DataFrame({"block": [block], "components": [pickle.dumps(local)]})
+            for block, local in partials_of(arrow):
+                yield pd.DataFrame({"block": [block], "partial_result": [pickle.dumps(local)]})
 
-        # Each accumulator maps a block's number to its components, and a merge takes their weighted average.
+        # Each accumulator maps a block's number to its partial result. A merge averages their components by weight.
         with engine.running(job.step, work):
-            averages = (
-                work.frame.mapInPandas(carrying_errors(local_components), "block long, components binary")
-                .rdd.mapPartitions(lambda rows: ((row.block, pickle.loads(row.components)) for row in rows))
+            by_block = (
+                work.frame.mapInPandas(carrying_errors(pickled_partials), "block long, partial_result binary")
+                .rdd.mapPartitions(lambda rows: ((row.block, pickle.loads(row.partial_result)) for row in rows))
                 .treeAggregate(
                     {},
                     lambda merged, local: merge_into(merged, [local], scorer.merge),
@@ -89,9 +90,9 @@ class StoredRoute(Route):
                     depth,
                 )
             )
-        yield from averages.items()
+        yield from by_block.items()
 
-    def _components(self, reader: RowReader, scorer: Scorer, batches: Iterable[Any]) -> Keyed:
+    def _partials(self, reader: RowReader, scorer: Scorer, batches: Iterable[Any]) -> Keyed:
         """Yield the number and the partial result of each block of features, on one Spark partition."""
         parts = list(reader.rows(batches))
         rows_by_batch = [rows for rows, _ in parts]

@@ -62,7 +62,7 @@ def _as_spark_infers(texts: pa.Array) -> pa.DataType:
     return pa.string()
 
 
-class Partitions:
+class PartitionColumns:
     """This class holds the partition columns, which folders named `key=value` add to each file.
 
     Each column of `values` has the shape (files,). Any values after the first `files` count only for the types.
@@ -74,7 +74,7 @@ class Partitions:
         self.columns = [arrow.describe(key, column.type) for key, column in values.items()]
 
     @classmethod
-    def of(cls, listing: Listing, files: Sequence[File] | None = None) -> Partitions:
+    def of(cls, listing: Listing, files: Sequence[File] | None = None) -> PartitionColumns:
         """Return the columns of a listing's files, or of some of them. Skipped files count for the types too."""
         files = listing.files if files is None else files
         return cls(cls._of_folders(listing.root, [*files, *listing.skipped]), len(files))

@@ -14,7 +14,7 @@ from acs_spark.errors import ScreeningError
 from acs_spark.notices import Notice
 from acs_spark.sources.base import Column
 from acs_spark.sources.conditions.condition import no_rows
-from acs_spark.sources.files.hive_partitions import Partitions
+from acs_spark.sources.files.hive_partitions import PartitionColumns
 from acs_spark.sources.files.listing import File, Listing
 from acs_spark.sources.files.table_formats import ICEBERG_METADATA
 from acs_spark.sources.parquet.footers import ParquetFile
@@ -121,7 +121,7 @@ class SnapshotSource(ParquetSource):
             raise ScreeningError(f"The table {location.shown} is empty at version {snapshot.version}. Check --input.")
         # The files are sorted by path, as a folder is listed, since the order of the rows decides their segments.
         order = sorted(range(len(snapshot.files)), key=snapshot.files.__getitem__)
-        partitions = Partitions({name: values.take(order) for name, values in snapshot.constants.items()})
+        partitions = PartitionColumns({name: values.take(order) for name, values in snapshot.constants.items()})
         deletes = {place: snapshot.deletes[at] for place, at in enumerate(order) if at in snapshot.deletes}
         self.spark_schema = snapshot.spark_schema
         listing = Listing(location, location.path, [snapshot.files[at] for at in order])

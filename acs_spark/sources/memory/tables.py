@@ -52,7 +52,7 @@ class Matrix(InMemory):
         self.matrix = compressed(matrix) if self.is_sparse else matrix
         model = plain_column("", matrix.dtype)
         feature_names = names or map("x{}".format, range(matrix.shape[1]))
-        columns = [Column(name, model.kind, model.step) for name in feature_names]
+        columns = [Column(name, model.kind, model.resolution) for name in feature_names]
         self.annotations = []
         for name, values in (annotations or {}).items():
             converted = _to_arrow_or_text(values, name)

@@ -244,5 +244,5 @@ def common_column(ours: Column, other: Column, first_path: str, path: str) -> Co
             f"The schema of {path} conflicts with that of {first_path}: column {ours.name!r} is of the kind "
             f"{other.kind} there and {ours.kind} in the other. Rewrite it with one type, or leave the file out."
         )
-    wider = max(ours, other, key=lambda column: (column.kind != "empty", column.step))
+    wider = max(ours, other, key=lambda column: (column.kind != "empty", column.resolution))
     return wider._replace(excluded_as=ours.excluded_as, is_nominal=ours.is_nominal or other.is_nominal)

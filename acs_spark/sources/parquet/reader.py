@@ -18,7 +18,7 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.sources import nested
 from acs_spark.sources.base import Part
 from acs_spark.sources.conditions.condition import Condition
-from acs_spark.sources.files.hive_partitions import Partitions
+from acs_spark.sources.files.hive_partitions import PartitionColumns
 from acs_spark.sources.files.listing import reading
 from acs_spark.sources.parquet.footers import ParquetFile
 from acs_spark.sources.parquet.table_schema import TableField
@@ -52,7 +52,7 @@ def _column_of(wanted: str | Part) -> str:
 class Reader:
     """A reader holds what is needed, besides a file itself, to turn the file's rows into those of the source."""
 
-    partitions: Partitions
+    partitions: PartitionColumns
     """`partitions` holds the columns that have one value for each file, such as the partition columns."""
     table: TableField | None = None
     """`table` is the schema of the Delta or Iceberg table that the files belong to, if there is one."""

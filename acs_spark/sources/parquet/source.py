@@ -19,7 +19,7 @@ from acs_spark.errors import ScreeningError
 from acs_spark.kernels.arrays import Array
 from acs_spark.sources import nested
 from acs_spark.sources.base import MOST_DECODINGS, Access, Batch, Column, ColumnSource, Part, Roles, ScanReport
-from acs_spark.sources.files.hive_partitions import Partitions
+from acs_spark.sources.files.hive_partitions import PartitionColumns
 from acs_spark.sources.files.listing import Listing, check_same_columns, reading, split_work
 from acs_spark.sources.parquet.column_scans import ColumnScans
 from acs_spark.sources.parquet.footers import Opener, ParquetFile, common_column
@@ -103,7 +103,7 @@ class ParquetSource(ColumnSource[ParquetReport]):
         super().__init__()
         self.filesystem = listing.location.filesystem
         self.files = listing.files
-        self.reader = reader or Reader(Partitions.of(listing))
+        self.reader = reader or Reader(PartitionColumns.of(listing))
         self.dates = {} if reader else self.reader.partitions.dates
         self.parts = [max(1, file.size // _ITEM_BYTES) for file in self.files]
         """`parts` holds the number of items into which each file is cut."""

@@ -26,11 +26,11 @@ def describe_column(name: str, kind: Any) -> Column:
     if type_name == "array":
         entry = describe_column(name, kind.elementType)
         if entry.kind in ("number", "boolean"):
-            return Column(name, "array", entry.step)
-    # Only decimals and 64-bit integers can hold more digits than a double, so only they have a step.
-    step = 0.0
+            return Column(name, "array", entry.resolution)
+    # Only decimals and 64-bit integers can hold more digits than a double, so only they have a resolution.
+    resolution = 0.0
     if type_name == "decimal":
-        step = 10.0**-kind.scale
+        resolution = 10.0**-kind.scale
     elif type_name == "long":
-        step = 1.0
-    return Column(name, _KINDS.get(type_name, "other"), step)
+        resolution = 1.0
+    return Column(name, _KINDS.get(type_name, "other"), resolution)

@@ -16,7 +16,7 @@ import pyarrow as pa
 from acs_spark.engines.session import Sessions
 from acs_spark.errors import ScreeningError
 from acs_spark.options import InputOptions
-from acs_spark.sources.files.hive_partitions import Partitions
+from acs_spark.sources.files.hive_partitions import PartitionColumns
 from acs_spark.sources.files.listing import File, Listing, reading
 from acs_spark.sources.spark.lineage import is_cached, kind_of, options_of, plan_of, tree_patterns, working_steps
 from acs_spark.storage.locations import locate
@@ -104,17 +104,17 @@ def _partition_column(folders: list[Any], position: int, field: Any) -> pa.Array
     return pa.array(values, _PARTITION_TYPES[type_name])
 
 
-def _partition_values(folders: list[Any], schema: Any, uris: list[str]) -> Partitions:
+def _partition_values(folders: list[Any], schema: Any, uris: list[str]) -> PartitionColumns:
     """Return the partition values of each file, as Spark has typed them. `folders` are its PartitionDirectories."""
     fields = list(schema.fields())
     if not fields:
-        return Partitions({})
+        return PartitionColumns({})
     places = {_uri_of(folder): place for place, folder in enumerate(folders)}
     folder_of_file = [places[posixpath.dirname(uri)] for uri in uris]
     values = {}
     for position, field in enumerate(fields):
         values[field.name()] = _partition_column(folders, position, field).take(folder_of_file)
-    return Partitions(values)
+    return PartitionColumns(values)
 
 
 def _scan_of(plan: Any) -> _Scan:
@@ -180,7 +180,7 @@ def _checked_listing(index: Any, uris: list[str], session: Any, io: str) -> List
     return listing
 
 
-def plain_files(frame: Any, options: InputOptions) -> tuple[Listing, Partitions]:
+def plain_files(frame: Any, options: InputOptions) -> tuple[Listing, PartitionColumns]:
     """Return the files that Spark would scan for a classic frame, and their partition values."""
     session = frame.sparkSession
     plan = plan_of(frame)

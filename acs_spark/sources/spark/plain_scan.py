@@ -15,7 +15,7 @@ from acs_spark.engines.session import is_connect
 from acs_spark.errors import CorruptFile, ScreeningError, first_line
 from acs_spark.options import InputOptions
 from acs_spark.sources.base import Access, Roles, Source
-from acs_spark.sources.files.hive_partitions import Partitions
+from acs_spark.sources.files.hive_partitions import PartitionColumns
 from acs_spark.sources.files.listing import Listing
 from acs_spark.sources.parquet.footers import ParquetFile
 from acs_spark.sources.parquet.reader import Reader
@@ -55,7 +55,7 @@ class PlainScan(ParquetSource):
 
     _DRIVER_ONLY = (*ParquetSource._DRIVER_ONLY, "in_jvm")
 
-    def __init__(self, listing: Listing, partitions: Partitions, in_jvm: FrameSource) -> None:
+    def __init__(self, listing: Listing, partitions: PartitionColumns, in_jvm: FrameSource) -> None:
         super().__init__(listing, Reader(partitions))
         self.in_jvm = in_jvm
         """`in_jvm` is the source that reads the same frame through Spark."""
@@ -157,7 +157,7 @@ def believe_footer(in_jvm: FrameSource, options: InputOptions) -> None:
             continue
         try:
             listing = listing_of([unquote(files[0])], frame.sparkSession, options.io)
-            declared = ParquetSource(listing, Reader(Partitions({})))
+            declared = ParquetSource(listing, Reader(PartitionColumns({})))
         except ScreeningError:
             return  # Spark reports a file that it cannot read either.
         _mark_columns(in_jvm, declared, plan.output(), step.outputSet())

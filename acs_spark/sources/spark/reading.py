@@ -12,7 +12,7 @@ from acs_spark.engines.task_errors import unwrapping_errors
 from acs_spark.errors import ScreeningError, first_line
 from acs_spark.notices import Notice
 from acs_spark.options import InputOptions
-from acs_spark.sources.files.hive_partitions import Partitions
+from acs_spark.sources.files.hive_partitions import PartitionColumns
 from acs_spark.sources.files.listing import Listing, literally
 from acs_spark.sources.files.table_formats import TABLE_FORMATS
 from acs_spark.sources.lakehouse.snapshot import VERSION_KEYS, NeedsConnector, is_version, version_at
@@ -42,7 +42,7 @@ def _frame_of_files(session: Any, name: str, listing: Listing) -> Any:
     paths = [literally(listing.location.uri_of(file.path)) for file in listing.files]
     frame = reader.load(paths)
     # Spark would take 0117 and 117 for one number. A path's partition values are typed alike on every route.
-    texts = [column.name for column in Partitions.of(listing).columns if column.kind == "text"]
+    texts = [column.name for column in PartitionColumns.of(listing).columns if column.kind == "text"]
     retyped = [field for field in frame.schema if field.name in texts and field.dataType != StringType()]
     if not retyped:
         return frame
@@ -177,5 +177,5 @@ def read_with_spark(
     source.details.update(version_details, format=name, path=without_secrets(path))
     if why:
         source.notices.append(Notice("slow", f"{why} That is slower."))
-    source.dates = {} if listing is None else Partitions.of(listing).dates
+    source.dates = {} if listing is None else PartitionColumns.of(listing).dates
     return source

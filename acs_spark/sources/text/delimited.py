@@ -16,7 +16,7 @@ from acs_spark.errors import ScreeningError, counted, listing
 from acs_spark.notices import Notice
 from acs_spark.options import TextOptions
 from acs_spark.sources.base import INDEX, Batch, Column, Kind, Roles
-from acs_spark.sources.files.hive_partitions import Partitions
+from acs_spark.sources.files.hive_partitions import PartitionColumns
 from acs_spark.sources.files.listing import File, Listing, check_same_columns
 from acs_spark.sources.names import check_unique
 from acs_spark.sources.text import lines, numbers
@@ -34,9 +34,13 @@ _MOST_NOTICES = 10
 
 
 def _column(name: str, kind: Kind, excluded_as: str) -> Column:
-    """Describe a column. A number in text can have more digits than a double, so a column of numbers gets a step."""
-    step = 1.0 if kind == "number" else 0.0
-    return Column(name, kind, step, excluded_as)
+    """Describe a column of a text file.
+
+    Text can spell an integer that is too long for a double, such as an identifier of 18 digits. So a column of numbers
+    gets the resolution of whole numbers, which has the passes check it for lost digits.
+    """
+    resolution = 1.0 if kind == "number" else 0.0
+    return Column(name, kind, resolution, excluded_as)
 
 
 class _SniffedFiles(NamedTuple):
@@ -101,7 +105,7 @@ class CsvSource(TextSource[CsvReport]):
         super().__init__(listing, sniffed.files, splittable)
         self.notices = sniffed.notices[:_MOST_NOTICES]
         self._share_units()
-        self.partitions = Partitions.of(listing, self.files)
+        self.partitions = PartitionColumns.of(listing, self.files)
         index = set(self.dialects[0].index)
         self.columns = [_column(name, kind, INDEX if name in index else "") for name, kind in sniffed.kinds.items()]
         self.columns += [column for column in self.partitions.columns if column.name not in sniffed.kinds]

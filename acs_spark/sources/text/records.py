@@ -73,7 +73,7 @@ def numeric_share(fields: list[str]) -> float:
     """Return the share of the fields that are numbers, bare or with a known unit. It is 0 if there are no fields."""
     if not fields:
         return 0.0
-    return float(units.look_like_quantities(pa.array(fields, pa.string())).mean())
+    return float(units.look_like_amounts(pa.array(fields, pa.string())).mean())
 
 
 class UsualWidth(NamedTuple):

@@ -22,7 +22,7 @@ from acs_spark.statistics.contrasts.rank_scores import RankScores
 from acs_spark.statistics.label_kinds import LabelKind, Survival
 from acs_spark.statistics.layout import AverageLayout, Axis
 from acs_spark.statistics.measure import Measure
-from acs_spark.statistics.state import Average, Components, State
+from acs_spark.statistics.state import Average, Quantities, State
 from acs_spark.statistics.tiles.blocks import Block
 from acs_spark.statistics.tiles.category_tile import CategoryTile
 from acs_spark.statistics.tiles.tile import Tile
@@ -134,13 +134,13 @@ class ContrastTests:
             label_axis = self._label_axis(contrast)
             tests_mean = self._tests_mean(contrast)
             if design.has_groups:
-                components = GroupTotals.declared(label_axis, tests_mean)
+                quantities = GroupTotals.declared(label_axis, tests_mean)
             else:
                 # Residuals have a unit of their own, and ranks and classes have none.
                 has_label_unit = contrast.against == "mean" and not self._label.is_residual
-                components = ContrastSums.declared(label_axis, tests_mean, has_label_unit)
+                quantities = ContrastSums.declared(label_axis, tests_mean, has_label_unit)
             presence: Literal["usually", "rarely"] = "usually" if contrast.subject == "values" else "rarely"
-            yield contrast.key, AverageLayout(components, are_sums=True, presence=presence)
+            yield contrast.key, AverageLayout(quantities, are_sums=True, presence=presence)
             if design.group_codes is not None:
                 by_group = GroupSums.declared(label_axis, len(design.group_codes))
                 yield (
@@ -172,18 +172,18 @@ class ContrastTests:
         trend_variance = scores.moments[0, 0]  # (features, segments)
         weight = (trend_variance > 0).sum(axis=-1).astype(float)
         if contrast.against == "classes" and not (design.has_groups or self._label.is_residual):
-            return {contrast.key: Average(weight, pooled.class_totals(scores, label, self._label).components())}
+            return {contrast.key: Average(weight, pooled.class_totals(scores, label, self._label).quantities())}
         y = contrast_columns(label, contrast.against, self._label, design.label_range)
         if not design.has_groups:
             has_gaps = contrast.subject != "gaps" and tile.gaps is not None
             gaps = rank_scores.of_gaps(tile) if has_gaps else None
-            return {contrast.key: Average(weight, pooled.column_totals(scores, label, y, gaps).components())}
+            return {contrast.key: Average(weight, pooled.column_totals(scores, label, y, gaps).quantities())}
         assert label.groups is not None
         sums = group_sums(scores, label, y, self.label_columns, design.group_codes)
         if design.group_codes is not None:  # A group may have rows in other tiles, so its sums must merge first.
             return {contrast.key_by_group: Average(weight, sums._asdict())}
         totals = grouped.totals_of(sums, label.groups.bounds, self._tests_mean(contrast))
-        return {contrast.key: Average(weight, totals.components())}
+        return {contrast.key: Average(weight, totals.quantities())}
 
     def summarize_where_needed(
         self, block: Block, has_gaps: Array, summarize: Callable[[Block, Array], State]
@@ -227,7 +227,7 @@ class ContrastTests:
                 sums = sums.with_label_sums_of(of_values)._replace(present=of_values.size)
             with np.errstate(all="ignore"):
                 totals = grouped.totals_of(sums, np.array([0, len(sums.size)]), self._tests_mean(contrast))
-            averages[contrast.key] = Average(by_group.weight, totals.components())
+            averages[contrast.key] = Average(by_group.weight, totals.quantities())
         return State(state.moments, averages)
 
     # These methods run on the driver, on a state that is condensed.
@@ -279,7 +279,7 @@ class ContrastTests:
         both = {name: sums + values.means[name] for name, sums in codes.means.items()}
         return Average(codes.weight + values.weight, both)
 
-    def _joined(self, totals: Components, rows: Array, rank_scores: int, label_columns: int) -> Array:
+    def _joined(self, totals: Quantities, rows: Array, rank_scores: int, label_columns: int) -> Array:
         """Return one log p-value for the first so many rank scores of the feature and columns of the label."""
         totals = {name: values[:rank_scores, :label_columns] for name, values in totals.items()}
         if self._design.has_groups:

@@ -14,7 +14,7 @@ from acs_spark.kernels.measures.rank_bins import WEIGHTS
 from acs_spark.statistics.contrasts.contrast_columns import ContrastColumns
 from acs_spark.statistics.contrasts.pooled import RANK_SCORES
 from acs_spark.statistics.contrasts.rank_scores import COUNT_WEIGHT, SCORE_WEIGHTS, SQUARE_WEIGHTS, RankScores
-from acs_spark.statistics.layout import Axis, Component
+from acs_spark.statistics.layout import Axis, Quantity
 from acs_spark.statistics.regression import Basis
 from acs_spark.statistics.tiles.groups import SegmentGroups
 from acs_spark.statistics.tiles.tile import Cells, shared
@@ -54,7 +54,7 @@ class GroupSums(NamedTuple):
     """`products` is Σab for b centred in the group, with the shape (rank scores, label columns, groups, features)."""
 
     @staticmethod
-    def declared(label_axis: Axis, groups: int) -> dict[str, Component]:
+    def declared(label_axis: Axis, groups: int) -> dict[str, Quantity]:
         """Declare the sums for a state's layout."""
         group = Axis("group", groups)
         axes = {
@@ -67,7 +67,7 @@ class GroupSums(NamedTuple):
             "present": (group,),
             "products": (RANK_SCORES, label_axis, group),
         }
-        return {name: Component(axes=own) for name, own in axes.items()}
+        return {name: Quantity(axes=own) for name, own in axes.items()}
 
     def with_label_sums_of(self, other: GroupSums, features: slice = slice(None)) -> GroupSums:
         """Return these sums, with those that are the same for every feature taken from some features of `other`."""

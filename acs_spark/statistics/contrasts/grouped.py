@@ -29,9 +29,9 @@ from acs_spark.statistics.contrasts.pooled import RANK_SCORES, ContrastSums
 from acs_spark.statistics.inference import tails
 from acs_spark.statistics.inference.independence import linear_terms, null_distribution
 from acs_spark.statistics.inference.null_moments import ROUNDING, NullMoments
-from acs_spark.statistics.layout import Axis, Component
+from acs_spark.statistics.layout import Axis, Quantity
 from acs_spark.statistics.scaling import reciprocal
-from acs_spark.statistics.state import Components, fold
+from acs_spark.statistics.state import Quantities, fold
 
 _CACHED_SUMS = 2**16
 """The label's columns are taken a few at a time, so that the dozen arrays of this size stay in the cache."""
@@ -63,20 +63,20 @@ class GroupTotals(NamedTuple):
     within: WithinSums
 
     @staticmethod
-    def declared(label_axis: Axis, tests_mean: bool) -> dict[str, Component]:
-        """Declare the `components` for a state's layout."""
-        others = dict.fromkeys(["freedom", *WithinSums._fields], Component(axes=(RANK_SCORES, label_axis)))
+    def declared(label_axis: Axis, tests_mean: bool) -> dict[str, Quantity]:
+        """Declare the `quantities` for a state's layout."""
+        others = dict.fromkeys(["freedom", *WithinSums._fields], Quantity(axes=(RANK_SCORES, label_axis)))
         return ContrastSums.declared(label_axis, tests_mean) | others
 
-    def components(self) -> Components:
+    def quantities(self) -> Quantities:
         """Return the totals by their names, as a state holds them."""
-        return self.between.components() | {"freedom": self.freedom} | self.within._asdict()
+        return self.between.quantities() | {"freedom": self.freedom} | self.within._asdict()
 
     @classmethod
-    def of(cls, components: Components) -> GroupTotals:
-        """Return the totals that a state holds as these `components`."""
-        within = WithinSums(*(components[name] for name in WithinSums._fields))
-        return cls(ContrastSums.of(components), components["freedom"], within)
+    def of(cls, quantities: Quantities) -> GroupTotals:
+        """Return the totals that a state holds as these `quantities`."""
+        within = WithinSums(*(quantities[name] for name in WithinSums._fields))
+        return cls(ContrastSums.of(quantities), quantities["freedom"], within)
 
 
 class _BySegment(NamedTuple):
@@ -200,7 +200,7 @@ def totals_of(sums: GroupSums, bounds: Array, tests_mean: bool) -> GroupTotals:
     parts = []
     for start in range(0, label_columns, step):
         part = sums.of_label_columns(slice(start, start + step))
-        parts.append(GroupTotals(*_between(part, bounds, tests_mean), _within(part)).components())
+        parts.append(GroupTotals(*_between(part, bounds, tests_mean), _within(part)).quantities())
     return GroupTotals.of({name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]})
 
 

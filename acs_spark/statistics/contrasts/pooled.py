@@ -26,9 +26,9 @@ from acs_spark.statistics.inference.independence import (
 )
 from acs_spark.statistics.inference.null_moments import ROUNDING, NullMoments
 from acs_spark.statistics.label_kinds import LabelKind
-from acs_spark.statistics.layout import Axis, Component
+from acs_spark.statistics.layout import Axis, Quantity
 from acs_spark.statistics.scaling import reciprocal
-from acs_spark.statistics.state import Components
+from acs_spark.statistics.state import Quantities
 from acs_spark.statistics.tiles.tile import Cells, central_moments, shared
 
 _LEAST_ROWS = 4
@@ -46,29 +46,29 @@ class ContrastSums(NamedTuple):
     """`robust` is the statistic's variance if each row keeps its own. It is None unless only the mean is tested."""
 
     @staticmethod
-    def declared(label_axis: Axis, tests_mean: bool, has_label_unit: bool = False) -> dict[str, Component]:
-        """Declare the `components` for a state's layout. `has_label_unit` says if the sums scale with the label."""
+    def declared(label_axis: Axis, tests_mean: bool, has_label_unit: bool = False) -> dict[str, Quantity]:
+        """Declare the `quantities` for a state's layout. `has_label_unit` says if the sums scale with the label."""
         powers = dict(LINEAR_POWERS)
         if tests_mean:
             powers["robust"] = 2
         axes = (RANK_SCORES, label_axis)
         return {
-            name: Component((0, power if has_label_unit else 0), axes, is_peak=name in PEAKS)
+            name: Quantity((0, power if has_label_unit else 0), axes, is_peak=name in PEAKS)
             for name, power in powers.items()
         }
 
-    def components(self) -> Components:
+    def quantities(self) -> Quantities:
         """Return the sums by their names, as a state holds them."""
-        components = self.linear._asdict()
+        quantities = self.linear._asdict()
         if self.robust is not None:
-            components["robust"] = self.robust
-        return components
+            quantities["robust"] = self.robust
+        return quantities
 
     @classmethod
-    def of(cls, components: Components) -> ContrastSums:
-        """Return the sums that a state holds as these `components`."""
-        linear = LinearTerms(*(components[name] for name in LinearTerms._fields))
-        return cls(linear, components.get("robust"))
+    def of(cls, quantities: Quantities) -> ContrastSums:
+        """Return the sums that a state holds as these `quantities`."""
+        linear = LinearTerms(*(quantities[name] for name in LinearTerms._fields))
+        return cls(linear, quantities.get("robust"))
 
 
 def _totals(scores: RankScores, sums: Array, label_variance: Array, y: NullMoments) -> LinearTerms:

@@ -2,7 +2,7 @@
 
 A segment of n rows gives a statistic Sₛ whose mean is zero under permutation, and the test uses T = Σ nₛSₛ. Segments
 are permuted independently, so the cumulants of T are sums of theirs. A test's `terms` are those summands, which merge
-like any other component, and `log_p` turns their totals into a tail probability.
+like any other quantity, and `log_p` turns their totals into a tail probability.
 
 A tile's arrays end in the axes (features, segments), and those of a merged state have the shape (features,).
 
@@ -22,9 +22,9 @@ from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.inference import tails
 from acs_spark.statistics.inference.null_moments import ROUNDING, NullMoments
 from acs_spark.statistics.inference.tails import NullDistribution
-from acs_spark.statistics.layout import AverageLayout, Component
+from acs_spark.statistics.layout import AverageLayout, Quantity
 from acs_spark.statistics.scaling import reciprocal
-from acs_spark.statistics.state import Components, Degree, Moments, fold
+from acs_spark.statistics.state import Degree, Moments, Quantities, fold
 from acs_spark.statistics.tiles.tile import Tile
 
 _UNEQUAL_EIGENVALUES = 0.25
@@ -127,18 +127,18 @@ class IndependenceTest(ABC):
         """The layout declares the `terms`."""
 
     @abstractmethod
-    def terms(self, tile: Tile) -> tuple[Array | float, Components]:
+    def terms(self, tile: Tile) -> tuple[Array | float, Quantities]:
         """Return each cell's weight, and its terms by their names."""
 
     @abstractmethod
-    def log_p(self, weight: Array, means: Components, moments: Moments) -> Array:
+    def log_p(self, weight: Array, means: Quantities, moments: Moments) -> Array:
         """Return each feature's log p-value, from the total weight of its cells and the means of their terms."""
 
-    def _declared(self, powers: dict[str, int], peaks: tuple[str, ...] = ()) -> dict[str, Component]:
+    def _declared(self, powers: dict[str, int], peaks: tuple[str, ...] = ()) -> dict[str, Quantity]:
         """Declare terms that carry these powers of the statistic's unit."""
         x_degree, y_degree = self.degree
         return {
-            name: Component((power * x_degree, power * y_degree), is_peak=name in peaks)
+            name: Quantity((power * x_degree, power * y_degree), is_peak=name in peaks)
             for name, power in powers.items()
         }
 
@@ -159,13 +159,13 @@ class LinearTest(IndependenceTest):
     def layout(self) -> AverageLayout:
         return AverageLayout(self._declared(LINEAR_POWERS, PEAKS))
 
-    def terms(self, tile: Tile) -> tuple[float, Components]:
+    def terms(self, tile: Tile) -> tuple[float, Quantities]:
         statistic, variance = self.local(tile)
         n = tile.common_n
         null = null_distribution(*self.null_moments(tile), n)
         return 1.0, linear_terms(n * statistic, n * n * variance, null)._asdict()
 
-    def log_p(self, weight: Array, means: Components, moments: Moments) -> Array:
+    def log_p(self, weight: Array, means: Quantities, moments: Moments) -> Array:
         totals = {name: values if name in PEAKS else weight * values for name, values in means.items()}
         return linear_log_p(LinearTerms(**totals), moments.n / self.lightness)
 
@@ -195,7 +195,7 @@ class QuadraticTest(IndependenceTest):
         powers = {"statistic": 1, "variance": 2, "trace": 3, "jumps": 3, "fourth": 3, "reach": 1, "step": 3, "rows": 3}
         return AverageLayout(self._declared(powers, peaks=("reach",)))
 
-    def terms(self, tile: Tile) -> tuple[float, Components]:
+    def terms(self, tile: Tile) -> tuple[float, Quantities]:
         statistic, local_variance = self.local(tile)
         x, y = self.null_moments(tile)
         n = tile.common_n
@@ -216,7 +216,7 @@ class QuadraticTest(IndependenceTest):
             "rows": trace * n,
         }
 
-    def log_p(self, weight: Array, means: Components, moments: Moments) -> Array:
+    def log_p(self, weight: Array, means: Quantities, moments: Moments) -> Array:
         from scipy import special
 
         trace = means["trace"]

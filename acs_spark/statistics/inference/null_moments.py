@@ -20,7 +20,7 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.kernels.measures import distance_moments, ranks
 from acs_spark.statistics.scaling import reciprocal, unit_of
-from acs_spark.statistics.state import Components, Moments
+from acs_spark.statistics.state import Moments, Quantities
 from acs_spark.statistics.tiles.response import Response
 from acs_spark.statistics.tiles.summed_tile import SummedCells
 from acs_spark.statistics.tiles.tile import Cells, shared
@@ -142,7 +142,7 @@ def of_values(cells: Cells) -> NullMoments:
     return NullMoments.of_moments(moments.variance, moments.third, moments.fourth, above, below=moments.mean)
 
 
-def of_pooled(powers: Components, moments: Moments, side: str) -> NullMoments:
+def of_pooled(powers: Quantities, moments: Moments, side: str) -> NullMoments:
     """Return the null moments of the values of one `side`, "x" or "y", on all the rows. The shape is (features,).
 
     `powers` has the central moments of that side, under keys such as "x2", "x3" and "x4".

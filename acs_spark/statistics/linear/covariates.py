@@ -55,7 +55,7 @@ class ResidualShape(NamedTuple):
     moments: NullMoments
     is_normal: bool
 
-    def components(self) -> dict[str, Array | float]:
+    def quantities(self) -> dict[str, Array | float]:
         """Return the shape as a state holds it."""
         moments = self.moments
         return {

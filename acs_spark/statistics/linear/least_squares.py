@@ -23,11 +23,11 @@ from acs_spark.statistics.inference import null_moments, tails
 from acs_spark.statistics.inference.independence import null_distribution
 from acs_spark.statistics.inference.null_moments import ROUNDING, NullMoments
 from acs_spark.statistics.label_kinds import LabelKind
-from acs_spark.statistics.layout import AverageLayout, Axis, Component, of_feature_alone
+from acs_spark.statistics.layout import AverageLayout, Axis, Quantity, of_feature_alone
 from acs_spark.statistics.measure import correlation, positive
 from acs_spark.statistics.scaling import reciprocal, unit_of
 from acs_spark.statistics.scoring import OK, TOO_FEW_ROWS, UNDEFINED, Scores, ScoresByMeasure, Scoring, test_key
-from acs_spark.statistics.state import SCALE_FREE, Average, Components, State
+from acs_spark.statistics.state import SCALE_FREE, Average, Quantities, State
 
 COVARIATES = "covariates"
 """A state has the means of c, and its covariances with itself, x and y, under this key until it is condensed."""
@@ -45,20 +45,20 @@ def declared_averages(covariates: int, label: LabelKind) -> dict[str, AverageLay
         "mean": of_feature_alone(axes=(axis,)),
         "gram": of_feature_alone(axes=(axis, axis)),
         "with_x": of_feature_alone((1, 0), (axis,)),
-        "with_y": Component((0, 1), (axis,)),
+        "with_y": Quantity((0, 1), (axis,)),
     }
     if label.nominal:
         covariances["with_square"] = of_feature_alone((2, 0), (axis,))  # This is the covariance with (x − mean)².
         covariances["variance_x"] = of_feature_alone((2, 0))
     shape = {
-        "skew": Component(),
-        "kurtosis": Component(),
-        "above": Component(is_peak=True),
-        "below": Component(is_peak=True),
-        "is_normal": Component(),
+        "skew": Quantity(),
+        "kurtosis": Quantity(),
+        "above": Quantity(is_peak=True),
+        "below": Quantity(is_peak=True),
+        "is_normal": Quantity(),
     }
     degrees = {"xx": (2, 0), "xy": (1, 1), "yy": (0, 2), "rank": SCALE_FREE, "square_with_fit": (2, 1)}
-    explained = {name: Component(degree) for name, degree in degrees.items()}
+    explained = {name: Quantity(degree) for name, degree in degrees.items()}
     return {
         COVARIATES: AverageLayout(covariances, shift=_shift, is_condensed=True),
         RESIDUALS: AverageLayout(shape),
@@ -66,8 +66,8 @@ def declared_averages(covariates: int, label: LabelKind) -> dict[str, AverageLay
     }
 
 
-def _shift(parts: Components, dx: Array, dy: Array, share: Array) -> Components:
-    """Return the components of some parts as measured from the pooled means of x, y and the covariates.
+def _shift(parts: Quantities, dx: Array, dy: Array, share: Array) -> Quantities:
+    """Return the quantities of some parts as measured from the pooled means of x, y and the covariates.
 
     This is a `layout.Shift`, so `dx`, `dy` and `share` have the shape (features, parts).
     """

@@ -21,7 +21,7 @@ from acs_spark.statistics.linear.least_squares import COVARIATES, RESIDUALS
 from acs_spark.statistics.linear.multipliers import FeatureSums, Multipliers
 from acs_spark.statistics.scaling import reciprocal, unit_of
 from acs_spark.statistics.scoring import Scoring
-from acs_spark.statistics.state import Average, Components, State, in_order, mapped
+from acs_spark.statistics.state import Average, Quantities, State, in_order, mapped
 from acs_spark.statistics.tiles.blocks import Block, Columns, Genotypes
 from acs_spark.statistics.tiles.tile import CellMoments, Cells
 
@@ -123,7 +123,7 @@ class Regressions:
             if scoring.label.nominal:
                 covariances |= of_classes
             state.averages[COVARIATES] = _for_each_feature(sums.n, covariances)
-            state.averages[RESIDUALS] = _for_each_feature(sums.n, self.shapes[place].components())
+            state.averages[RESIDUALS] = _for_each_feature(sums.n, self.shapes[place].quantities())
             if redone:
                 of_exact = mapped(lambda values: values[..., exact], state)
                 of_inexact = [(feature, by_label[place]) for feature, by_label in redone]
@@ -142,8 +142,8 @@ class Regressions:
         tile = moments_tile(sums, covariance[self.of_labels], on_own_rows, own.infinite)
         return self.scorings[0].summarize_labels(tile, len(self.scorings), first_partition=first_partition)
 
-    def _of_any_label(self, own: _OnOwnRows, covariance: Array, unit: Array) -> Components:
-        """Return the components that are the same for every label, with the covariates in the data's own scale."""
+    def _of_any_label(self, own: _OnOwnRows, covariance: Array, unit: Array) -> Quantities:
+        """Return the quantities that are the same for every label, with the covariates in the data's own scale."""
         covariates = self.of_covariates
         mean = self.moments.low[covariates] + (self.moments.mean[covariates] + own.mean[covariates]) * unit
         # A level that the feature's rows lack must have the mean 0 exactly, or rounding would vary from site to site.
@@ -154,8 +154,8 @@ class Regressions:
             "with_x": covariance[covariates] * unit,
         }
 
-    def _of_classes(self, sums: FeatureSums, own: _OnOwnRows, covariance: Array, unit: Array) -> Components:
-        """Return the components that only a class needs: the covariances with (x − mean)², and the variance of x."""
+    def _of_classes(self, sums: FeatureSums, own: _OnOwnRows, covariance: Array, unit: Array) -> Quantities:
+        """Return the quantities that only a class needs: the covariances with (x − mean)², and the variance of x."""
         covariates = self.of_covariates
         mean_square = sums.moments.variance + sums.offset**2
         with_square = sums.of_squares - own.mean[covariates] * mean_square - 2 * sums.offset * covariance[covariates]

@@ -63,8 +63,8 @@ class _Evidence:
         cleaned = numbers.cleaned(pa.array(fields, pa.string()), self.options, numeric=True)
         is_value = numbers.look_numeric(cleaned, self.options.thousands) | numbers.matching(cleaned, numbers.BOOLEAN)
         if self.has_unit.any():
-            is_quantity = self.has_unit & numbers.look_numeric(units.separate(cleaned).bare)
-            is_value = is_value | is_quantity
+            is_amount = self.has_unit & numbers.look_numeric(units.separate(cleaned).bare)
+            is_value = is_value | is_amount
         is_present = cleaned.is_valid().to_numpy(zero_copy_only=False)
         return _FieldKinds(is_word=is_present & ~is_value, is_value=is_value)
 

@@ -95,9 +95,9 @@ def _without_units(
 
     `values` and the masks are in row order, with the shape (rows * width,).
     """
-    quantities = units.separate(pc.if_else(may_have_unit, values, None))
+    amounts = units.separate(pc.if_else(may_have_unit, values, None))
     fields = values.to_numpy(zero_copy_only=False).reshape(-1, width)  # (rows, columns)
-    field_units = quantities.unit.to_numpy(zero_copy_only=False).reshape(-1, width)  # (rows, columns)
+    field_units = amounts.unit.to_numpy(zero_copy_only=False).reshape(-1, width)  # (rows, columns)
     is_candidate = may_have_unit.reshape(-1, width).any(axis=0)  # (columns,)
     found = {}
     for column in np.flatnonzero(is_candidate).tolist():
@@ -107,7 +107,7 @@ def _without_units(
             found[column] = unit
     has_unit = np.isin(np.arange(width), list(found))  # (columns,)
     loses_unit = may_have_unit & np.tile(has_unit, len(values) // width)  # (rows * columns,)
-    return pc.if_else(loses_unit, quantities.bare, values), found
+    return pc.if_else(loses_unit, amounts.bare, values), found
 
 
 def _kinds_by_majority(is_present: Array, is_number: Array, is_boolean: Array, width: int) -> list[Kind]:

@@ -183,13 +183,13 @@ def numbers_of(values: pa.Array | pa.ChunkedArray, name: str, conversion: Conver
     if column.kind == "text":
         return category_codes(to_texts(values, conversion.null_values))
     numbers = to_floats(values)
-    too_long = exceeds_a_double(numbers, column.step)  # (rows,)
+    too_long = exceeds_a_double(numbers, column.resolution)  # (rows,)
     if too_long.any():
         # Neighbouring codes of this size would round to one level, so they are hashed instead.
         return np.where(too_long, level_codes(to_texts(values, conversion.null_values)), numbers)
     return numbers
 
 
-def exceeds_a_double(numbers: Any, step: float) -> Any:
-    """Return, for a number or for each of an array, whether two of that size `step` apart may round to one double."""
-    return (np.abs(numbers) >= 2.0**52 * step) & (step > 0)
+def exceeds_a_double(numbers: Any, resolution: float) -> Any:
+    """Return whether two values of each number's size, which lie `resolution` apart, may round to one double."""
+    return (np.abs(numbers) >= 2.0**52 * resolution) & (resolution > 0)

@@ -62,11 +62,11 @@ def describe(name: str, kind: pa.DataType) -> Column:
     if pa.types.is_boolean(kind):
         return Column(name, "boolean")
     if pa.types.is_decimal(kind):
-        return Column(name, "number", step=10.0**-kind.scale)
+        return Column(name, "number", resolution=10.0**-kind.scale)
     if pa.types.is_null(kind):
         return Column(name, "empty")
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
-        return Column(name, "number", step=1.0 if kind in (pa.int64(), pa.uint64()) else 0.0)
+        return Column(name, "number", resolution=1.0 if kind in (pa.int64(), pa.uint64()) else 0.0)
     if kind in _TEXT or uuids.is_uuid(kind):
         return Column(name, "text")
     if is_time(kind):
@@ -74,7 +74,7 @@ def describe(name: str, kind: pa.DataType) -> Column:
     if is_list(kind):
         entry = describe(name, kind.value_type)
         if entry.kind in NUMERIC:
-            return Column(name, "array", step=entry.step)
+            return Column(name, "array", resolution=entry.resolution)
     if is_vector(kind):
         return Column(name, "array")
     return Column(name, "other")

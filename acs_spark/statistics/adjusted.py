@@ -18,7 +18,7 @@ import numpy as np
 from acs_spark.kernels.arrays import Array
 from acs_spark.statistics.conditional.adjustment import Adjustment
 from acs_spark.statistics.conditional.extra_terms import ExtraTerms
-from acs_spark.statistics.feature_kinds import DenseNumbers, by_kind
+from acs_spark.statistics.feature_kinds import TileMaker, by_kind
 from acs_spark.statistics.layout import Layout
 from acs_spark.statistics.regression import Given, bases_without_each, basis_of
 from acs_spark.statistics.scoring import OK, UNDEFINED, ScoresByMeasure, Scoring
@@ -102,7 +102,7 @@ class AdjustedSegments:
     def summarize(self, block: Block, are_categories: Array, *, first_partition: bool = True) -> State:
         """Return the state of what the block's features add to the given columns."""
 
-        def of_kind(features: DenseNumbers) -> State:
+        def of_kind(features: TileMaker) -> State:
             states = (
                 self._of_views(features, self._segments.rows[span], self._adjustment(span), first_partition)
                 for span in self._spans()
@@ -156,7 +156,7 @@ class AdjustedSegments:
             states.append(self._of_views(features, segment.rows, adjustment, first_partition=True))
         return side_by_side(states)
 
-    def _of_views(self, features: DenseNumbers, rows: Array, adjustment: Adjustment, first_partition: bool) -> State:
+    def _of_views(self, features: TileMaker, rows: Array, adjustment: Adjustment, first_partition: bool) -> State:
         """Return the state of the features in the one segment that has these `rows`."""
         tiles = features.adjusted_tiles(rows, adjustment)
         return side_by_side([self._of_tiles(views, first_partition) for views in tiles])

@@ -1,10 +1,14 @@
 """Three kinds of feature need tiles of their own: dense numbers, sparse numbers and categories.
 
-`by_kind` sorts a block's features into them. Whatever scores a block then asks each kind for its tiles.
+`by_kind` sorts a block's features into them. Whatever scores a block then asks each kind's `TileMaker` for its tiles.
+
+With given columns, each segment is scored in two views, which are two ways to lay out its rows: whole, and cut into
+strata at the medians of those columns. The same features then need a tile for each view. See `adjusted.py`.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -34,16 +38,24 @@ _SPARSE_SHARE = 0.25
 
 
 @dataclass
-class DenseNumbers:
-    """This class makes the tiles of a block of dense numbers. The other kinds are subclasses of it."""
+class TileMaker(ABC):
+    """A tile maker cuts a block, whose features are all of one kind, into tiles."""
 
     block: Block
     scoring: Scoring
 
     @property
+    @abstractmethod
     def most_rows(self) -> int:
         """A tile has at most this many rows, unless one segment has more."""
-        return max(TILE_ROWS, TILE_VALUES // self.block.width)
+
+    @abstractmethod
+    def tiles(self, rows: Array, label: Cells, most_features: int) -> Iterator[Tile]:
+        """Yield tiles of consecutive features on these `rows`. `label` has the same rows, cut into segments."""
+
+    @abstractmethod
+    def adjusted_tiles(self, rows: Array, adjustment: Adjustment) -> Iterator[list[Tile]]:
+        """Yield a list for each run of features, with a tile for each view. The `rows` make one segment."""
 
     def _spans(self, step: int) -> Iterator[tuple[int, int]]:
         """Yield the start and the stop of each run of `step` features. A run has at least one feature."""
@@ -52,24 +64,42 @@ class DenseNumbers:
         for start in range(0, width, step):
             yield start, min(start + step, width)
 
-    def _tile(self, values: Array, label: Cells) -> Tile:
-        return Tile.of(values, label, with_moments=self.scoring.needs_moments)
+
+class _DenseTileMaker(TileMaker):
+    """This class cuts the tiles of the two kinds that hold a value for every row: dense numbers and categories."""
+
+    @property
+    def most_rows(self) -> int:
+        return max(TILE_ROWS, TILE_VALUES // self.block.width)
 
     def tiles(self, rows: Array, label: Cells, most_features: int) -> Iterator[Tile]:
-        """Yield tiles of consecutive features on these `rows`. `label` has the same rows, cut into segments."""
         for start, stop in self._spans(min(TILE_VALUES // len(rows), most_features)):
             yield self._tile(self.block.dense(start, stop, rows), label)
+
+    def adjusted_tiles(self, rows: Array, adjustment: Adjustment) -> Iterator[list[Tile]]:
+        for start, stop in self._spans(TILE_VALUES // len(rows) // len(adjustment.residuals)):
+            yield self._adjusted(self.block.dense(start, stop, rows), adjustment)
+
+    @abstractmethod
+    def _tile(self, values: Array, label: Cells) -> Tile:
+        """Return the tile of these `values` (features, rows)."""
+
+    @abstractmethod
+    def _adjusted(self, values: Array, adjustment: Adjustment) -> list[Tile]:
+        """Return a tile of one segment's `values` (features, rows) for each view."""
+
+
+class DenseNumbers(_DenseTileMaker):
+    """This class makes the tiles of a block of dense numbers, which are regressed on any given columns."""
+
+    def _tile(self, values: Array, label: Cells) -> Tile:
+        return Tile.of(values, label, with_moments=self.scoring.needs_moments)
 
     def _adjusted(self, values: Array, adjustment: Adjustment) -> list[Tile]:
         return regressed_tiles(values, adjustment)
 
-    def adjusted_tiles(self, rows: Array, adjustment: Adjustment) -> Iterator[list[Tile]]:
-        """Yield a tile for each of the adjustment's views, for each run of features. The `rows` make one segment."""
-        for start, stop in self._spans(TILE_VALUES // len(rows) // len(adjustment.residuals)):
-            yield self._adjusted(self.block.dense(start, stop, rows), adjustment)
 
-
-class Categories(DenseNumbers):
+class Categories(_DenseTileMaker):
     """This class makes the tiles of a block of categories, which are never regressed on given columns."""
 
     def _tile(self, values: Array, label: Cells) -> Tile:
@@ -82,7 +112,7 @@ class Categories(DenseNumbers):
         return unregressed_tiles(tile_of, adjustment)
 
 
-class SparseNumbers(DenseNumbers):
+class SparseNumbers(TileMaker):
     """This class makes the tiles of a block of numbers that are mostly zero. They are never regressed either."""
 
     block: Sparse
@@ -108,8 +138,8 @@ class SparseNumbers(DenseNumbers):
             yield tiles_of(self.block.choose(np.arange(start, stop)))
 
 
-def by_kind(block: Block, are_categories: Array, scoring: Scoring) -> list[tuple[Array, DenseNumbers]]:
-    """Return a pair for each kind that the block has: the places of its features in the block, and those features.
+def by_kind(block: Block, are_categories: Array, scoring: Scoring) -> list[tuple[Array, TileMaker]]:
+    """Return a pair for each kind that the block has: the places of its features in the block, and their tile maker.
 
     `are_categories` has the shape (features,).
     """
@@ -118,7 +148,7 @@ def by_kind(block: Block, are_categories: Array, scoring: Scoring) -> list[tuple
         are_sparse = np.bincount(block.features, minlength=block.width) <= _SPARSE_SHARE * block.height
         # A feature with missing values has label sums of its own, which cost as much as a dense feature does.
         are_sparse[block.features[~np.isfinite(block.values)]] = False
-    masks = {
+    masks: dict[type[TileMaker], Array] = {
         SparseNumbers: are_sparse & ~are_categories,
         DenseNumbers: ~are_sparse & ~are_categories,
         Categories: are_categories,

@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 
 from acs_spark.kernels.arrays import Array
-from acs_spark.statistics.feature_kinds import SPARSE_TILE_ROWS, TILE_ROWS, TILE_VALUES, DenseNumbers, by_kind
+from acs_spark.statistics.feature_kinds import SPARSE_TILE_ROWS, TILE_ROWS, TILE_VALUES, TileMaker, by_kind
 from acs_spark.statistics.scoring import Scoring
 from acs_spark.statistics.state import State, in_order, side_by_side
 from acs_spark.statistics.tiles.blocks import Block
@@ -88,7 +88,7 @@ class Segments:
         kinds = by_kind(block, are_categories, scoring)
         return in_order([(places, self._of_kind(features, first_partition, orders)) for places, features in kinds])
 
-    def _of_kind(self, features: DenseNumbers, first_partition: bool, orders: SharedOrders | None) -> State:
+    def _of_kind(self, features: TileMaker, first_partition: bool, orders: SharedOrders | None) -> State:
         """Return the state of features of one kind, by merging those of each run of segments."""
         scoring = features.scoring
         label_columns = scoring.contrasts.label_columns

@@ -1,6 +1,11 @@
 """This module reads the rows of --export: the retained features, the labels and the --keep columns.
 
 The columns are read twice. The first reading finds one type for each, so that all tasks write files that agree.
+
+A text file declares no types, and parsing its numbers as doubles could change them: 007 would become 7, and an
+identifier of 18 digits would be rounded. So the first reading takes such columns as text, and looks at their spelling,
+which is how their values are written. A column with 007 then stays text, one of 7 and 12 becomes integers, and one
+with 7.5 becomes doubles. `column_types.py` has the rules.
 """
 
 from __future__ import annotations
@@ -19,7 +24,7 @@ from acs_spark.errors import ScreeningError, first_line, listing
 from acs_spark.notices import Notice
 from acs_spark.output.export.column_types import Spelling, becomes_text, loses_nanoseconds, portable
 from acs_spark.passes.table import Table
-from acs_spark.sources.base import Batch, Column, Roles, ScanReport
+from acs_spark.sources.base import Batch, Column, Roles, ScanReport, Source
 from acs_spark.sources.scans import Scan
 from acs_spark.sources.values import arrow
 
@@ -42,12 +47,13 @@ class ReducedTable:
     """A reduced table is the input with only the columns to export. It is pickled into tasks."""
 
     def __init__(self, table: Table, retained: Sequence[int], engine: Engine) -> None:
-        """Find the columns' types, which takes a pass. `retained` are places among the table's features, best first."""
+        """Choose the columns, and scan all the rows to find their types.
+
+        `retained` holds places among the table's features, best first.
+        """
         roles = table.roles
         features = [table.features[index] for index in retained]
-        others = [*roles.outcome_names, *roles.kept]
-        self.source = table.source
-        self.names = list(dict.fromkeys([*features, *others]))
+        self.names = list(dict.fromkeys([*features, *roles.outcome_names, *roles.kept]))
         """`names` lists the columns of the export, in order."""
         self.days = roles.conversion.days.intersection(features) - roles.conversion.categories
         """`days` names the features that are dates or times, and are written as days since 1970."""
@@ -57,55 +63,40 @@ class ReducedTable:
         """`only_kept` names the columns of --keep that are neither a retained feature nor part of a label."""
         self.notices: list[Notice] = []
         """The notices say where the export differs from what was stored."""
+
         stored = set(self.names).difference(self.entries)
-        columns = [column for column in self.source.columns if column.name in stored]
-        # These numbers of a text file must keep every digit, so they are first read as text, to see their spelling.
-        exact = {*others, *roles.conversion.offsets}.intersection(self.source.untyped)
-        spelled = [column.name for column in columns if column.kind == "number" and column.name in exact]
+        columns = [column for column in table.source.columns if column.name in stored]
+        typed_by_spelling = _typed_by_spelling(columns, table)
         array = roles.narrowed(np.sort(retained)).array if self.entries else None
-        self.roles = Roles(array=array, conversion=replace(roles.conversion, offsets={}, days=frozenset()))
-        self._ask_for(columns, as_text=spelled)
-        self._adopt_roles()
-        self.schema = self._common_schema(spelled, engine)
-        self._ask_for(columns, as_text=[name for name in spelled if self.schema.field(name).type != pa.float64()])
+        # The export holds the values themselves, so no offset is subtracted. `_slice` turns dates into days.
+        unconverted = Roles(array=array, conversion=replace(roles.conversion, offsets={}, days=frozenset()))
+
+        # The first reading, which is done here, takes as text every number whose spelling matters.
+        self.roles = replace(unconverted, extra=_requests(columns, as_text=typed_by_spelling))
+        """`roles` says how the `scan` reads the columns."""
+        self.source = _source_that_reads(self.roles, table.source)
+        self.schema = self._common_schema(typed_by_spelling, engine)
+
+        # The second reading is the writer's. The source parses the columns that turned out to be doubles, since it
+        # knows the file's decimal mark. The others still come as text, which `rows` casts with no loss of digits.
+        not_doubles = [name for name in typed_by_spelling if self.schema.field(name).type != pa.float64()]
+        self.roles = replace(unconverted, extra=_requests(columns, as_text=not_doubles))
 
     @property
     def scan(self) -> Scan:
         """This scan reads the columns of the export, in all rows."""
         return Scan(self.source, self.roles, with_features=bool(self.roles.width))
 
-    def _ask_for(self, columns: list[Column], *, as_text: list[str]) -> None:
-        """Set the roles to read these columns as they are stored, except for those that are wanted `as_text`."""
-        extra = []
-        for column in columns:
-            if column.name in as_text:
-                extra.append(Column(column.name, "text"))
-            elif column.kind == "empty":
-                extra.append(column)
-            else:
-                extra.append(column.as_stored)
-        self.roles = replace(self.roles, extra=extra)
-
-    def _adopt_roles(self) -> None:
-        """Have the source check the roles. If it cannot read these columns, change to its slower way to the rows."""
-        try:
-            self.source.adopt(self.roles)
-        except ScreeningError as error:
-            slower = self.source.fallback(error)
-            if slower is None:
-                raise
-            self.source = slower
-
-    def _surveys(self, spelled: list[str], engine: Engine) -> list[_Survey]:
-        """Read all the rows, and return each task's survey. The `spelled` columns are numbers that come as text."""
+    def _surveys(self, typed_by_spelling: list[str], engine: Engine) -> list[_Survey]:
+        """Read all the rows, and return each task's survey. The columns `typed_by_spelling` come as text."""
         decimal_mark = self.source.details.get("decimal", ".")
 
         def task(batches: Iterator[Batch], report: ScanReport) -> _Survey:
-            survey = _Survey([], dict.fromkeys(spelled, Spelling()), set())
+            survey = _Survey([], dict.fromkeys(typed_by_spelling, Spelling()), set())
             for rows in self._slices(batches):
                 if rows.schema not in survey.schemas:
                     survey.schemas.append(rows.schema)
-                for name in spelled:
+                for name in typed_by_spelling:
                     spelling = Spelling.of(pc.replace_substring(rows[name], decimal_mark, "."))
                     survey.spellings[name] = survey.spellings[name].merged(spelling)
                 survey.with_nanoseconds.update(name for name in self.names if loses_nanoseconds(rows[name]))
@@ -113,15 +104,17 @@ class ReducedTable:
 
         return self.scan.each_task(engine, task)
 
-    def _common_schema(self, spelled: list[str], engine: Engine) -> pa.Schema:
+    def _common_schema(self, typed_by_spelling: list[str], engine: Engine) -> pa.Schema:
         """Return the one schema that suits all the rows, and add notices on what it changes.
 
         Files may differ in the width of their numbers, for example.
         """
-        surveys = self._surveys(spelled, engine)
+        surveys = self._surveys(typed_by_spelling, engine)
         schemas = [schema for survey in surveys for schema in survey.schemas]
         common = _unified(schemas)
-        spellings = {name: reduce(Spelling.merged, (survey.spellings[name] for survey in surveys)) for name in spelled}
+        spellings = {
+            name: reduce(Spelling.merged, (survey.spellings[name] for survey in surveys)) for name in typed_by_spelling
+        }
         types = {field.name: portable(field.type) for field in common}
         for name, spelling in spellings.items():
             types[name] = spelling.kept_type if name in self.only_kept else spelling.number_type
@@ -176,6 +169,46 @@ class ReducedTable:
         """Yield the rows of the `scan`'s batches in the export's schema."""
         # The cast may round, and the notices say where it does.
         return (rows.cast(self.schema, safe=False) for rows in self._slices(batches))
+
+
+def _typed_by_spelling(columns: list[Column], table: Table) -> list[str]:
+    """Return the names of the numeric columns whose type in the export depends on how their values are written.
+
+    They come from a text file, and must keep every digit. That holds for a label, for a column of --keep, and for a
+    feature that was scored less an offset, since it has more digits than a double. Other features are simply doubles.
+    """
+    roles = table.roles
+    needs_every_digit = {*roles.outcome_names, *roles.kept, *roles.conversion.offsets}
+    from_text = needs_every_digit.intersection(table.source.untyped)
+    return [column.name for column in columns if column.kind == "number" and column.name in from_text]
+
+
+def _requests(columns: list[Column], *, as_text: list[str]) -> list[Column]:
+    """Return the columns as a source is asked for them: as they are stored, except for those wanted `as_text`."""
+    requests = []
+    for column in columns:
+        if column.name in as_text:
+            requests.append(Column(column.name, "text"))
+        elif column.kind == "empty":
+            requests.append(column)
+        else:
+            requests.append(column.as_stored)
+    return requests
+
+
+def _source_that_reads(roles: Roles, source: Source) -> Source:
+    """Return the source if it accepts the roles, and otherwise its slower way to the same rows.
+
+    For example, a DataFrame whose Parquet files we read directly must leave a column of times to Spark.
+    """
+    try:
+        source.adopt(roles)
+    except ScreeningError as error:
+        slower = source.fallback(error)
+        if slower is None:
+            raise
+        return slower
+    return source
 
 
 def _unified(schemas: list[pa.Schema]) -> pa.Schema:

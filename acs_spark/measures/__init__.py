@@ -5,7 +5,7 @@ same names to the same steps:
 
     local              estimates each component θ in each cell of a tile.
     g                  turns the means of the components into the score.
-    local_score        scores each cell by itself, for the method `sas`.
+    local_score        scores each cell by itself, for the method `sas` (simple average screening).
     under_permutation  gives a test's statistic in each cell, and its variance when the labels are permuted.
 
 Unless its shape is stated, an array that is computed from a tile has a value for each cell, and broadcasts to the

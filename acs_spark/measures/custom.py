@@ -141,10 +141,12 @@ class _Enumerated(Measure):
         return {component: _u_statistics(kernel, tile) for component, kernel in self.kernels.items()}
 
     def estimator(self, method: str, label: LabelKind) -> Estimator:
-        if method == "sas":
-            return simple_average(self.degree, lambda tile: self.g(**self.local(tile)))
+        if method == "sas":  # Simple average screening takes the mean of the segments' own scores.
+            return simple_average(min_rows=self.degree, local_score=lambda tile: self.g(**self.local(tile)))
         degrees = dict.fromkeys(self.kernels, SCALE_FREE)  # Kernels see the values as they are.
-        return Estimator(self.degree, degrees, self.local, lambda theta, moments: self.g(**theta))
+        return Estimator(
+            min_rows=self.degree, components=degrees, local=self.local, g=lambda theta, moments: self.g(**theta)
+        )
 
     def test(self, label: LabelKind) -> None:
         return None

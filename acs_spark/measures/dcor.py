@@ -210,19 +210,27 @@ class DistanceCorrelation(Measure):
 
     def estimator(self, method: str, label: LabelKind) -> Estimator:
         distance = self.distance(label)
-        if method == "sas":
-            return simple_average(3, partial(local_score, distance=distance))
+        if method == "sas":  # Simple average screening takes the mean of the segments' own scores.
+            return simple_average(min_rows=3, local_score=partial(local_score, distance=distance))
         if method == "centered":
             degrees: dict[str, Degree | Quantity] = {
                 "covariance": (1, distance.degree),
                 "variance_x": of_feature_alone((2, 0)),
                 "variance_y": (0, 2 * distance.degree),
             }
-            return Estimator(4, degrees, partial(local_centered, distance=distance), g_centered)
-        return Estimator(3, components(distance.degree), partial(local, distance=distance), g, pools_spreads=True)
+            return Estimator(
+                min_rows=4, components=degrees, local=partial(local_centered, distance=distance), g=g_centered
+            )
+        return Estimator(
+            min_rows=3,
+            components=components(distance.degree),
+            local=partial(local, distance=distance),
+            g=g,
+            pools_spreads=True,
+        )
 
     def test(self, label: LabelKind) -> IndependenceTest:
         distance = self.distance(label)
         local_test = partial(under_permutation, distance=distance)
         both_moments = partial(null_moments_of, distance=distance)
-        return QuadraticTest(4, (1, distance.degree), local_test, both_moments)
+        return QuadraticTest(min_rows=4, degree=(1, distance.degree), local=local_test, null_moments=both_moments)

@@ -47,6 +47,7 @@ def under_permutation(tile: Tile) -> tuple[Array, Array]:
     x = sign_squares(tile.x)
     y = sign_squares(tile.y)
     pairs = tile.tuples(2)
+    # `rows` and `entries` are sums of squares of the matrix of signs. Their difference is Σaᵢⱼaᵢₖ over triples.
     from_triples = 4 * (x.rows - x.entries) * (y.rows - y.entries) / np.maximum(tile.tuples(3), 1)
     from_pairs = 2 * x.entries * y.entries / pairs
     return sign_products(tile) / pairs, (from_triples + from_pairs) / pairs**2
@@ -60,9 +61,11 @@ class Kendall(Measure):
     needs_stable_order = True
 
     def estimator(self, method: str, label: LabelKind) -> Estimator:
-        if method == "sas":
-            return simple_average(2, lambda tile: g(local(tile)))
-        return Estimator(2, COMPONENTS, local, g, signed=tau_b)
+        if method == "sas":  # Simple average screening takes the mean of the segments' own scores.
+            return simple_average(min_rows=2, local_score=lambda tile: g(local(tile)))
+        return Estimator(min_rows=2, components=COMPONENTS, local=local, g=g, signed=tau_b)
 
     def test(self, label: LabelKind) -> IndependenceTest:
-        return LinearTest(2, SCALE_FREE, under_permutation, rank_moments, lightness=_LIGHTNESS)
+        return LinearTest(
+            min_rows=2, degree=SCALE_FREE, local=under_permutation, null_moments=rank_moments, lightness=_LIGHTNESS
+        )

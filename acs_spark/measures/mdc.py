@@ -55,7 +55,7 @@ def _column_sums(x: Cells, ends: Array, y: Array, response: Response) -> Array:
     """
     stored = x.stored
     w = response.variance
-    zeros = x.absent[1].reshape(x.count.shape)
+    zeros = x.absent[1].reshape(x.count.shape)  # This counts the zeros that each sparse cell does not store.
     if isinstance(x, SparseCells):
         rows = x.rows
         # A sum over a cell's zeros is the segment's total less the sum over the stored values.
@@ -210,5 +210,5 @@ class MartingaleDifference(dcor.DistanceCorrelation):
             return super().test(label)
         both_moments = partial(dcor.null_moments_of, distance=SQUARED)
         if label.nominal:
-            return QuadraticTest(4, (1, 2), with_modelled_variance, both_moments)
-        return UnequalVarianceTest(4, (1, 2), under_permutation, both_moments)
+            return QuadraticTest(min_rows=4, degree=(1, 2), local=with_modelled_variance, null_moments=both_moments)
+        return UnequalVarianceTest(min_rows=4, degree=(1, 2), local=under_permutation, null_moments=both_moments)

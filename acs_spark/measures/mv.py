@@ -2,8 +2,8 @@
 
     Σᵣ pᵣ ∫ (Fᵣ − F)² dF = Σᵣ θᵣ / pᵣ,   θᵣ = ∫ cov(1(y = r), 1(x ≤ t))² dF(t)
 
-The components are pᵣ and θᵣ for each class. θᵣ has the degree-5 kernel in `kernels/measures/pivots.py`, which centres
-inside the segment, so the methods `acs` and `centered` are the same.
+The components are pᵣ and θᵣ for each class. θᵣ is estimated by the U-statistic of five rows in
+`kernels/measures/pivots.py`, which centres inside the segment, so the methods `acs` and `centered` are the same.
 """
 
 from __future__ import annotations
@@ -110,6 +110,7 @@ def _sparse_descent(tile: SparseTile, label: LabelKind) -> _Descent:
     above[0, stored_places] = sizes[x.cell] - stored.through[0] + x.by_entry(x.zeros) * is_negative
     classes[0, stored_places] = stored_classes
 
+    # `absent` describes the zeros, which are not stored. Their first rank counts the negative values.
     positive = sizes - x.absent[0, 0].astype(np.int64)  # (cells,)
     zero_places = (bounds[:-1] + positive)[:, None] + np.arange(class_count)  # (cells, classes)
     above[0, zero_places] = positive[:, None]
@@ -225,14 +226,16 @@ class MeanVariance(Measure):
     needs_classes = True
 
     def estimator(self, method: str, label: LabelKind) -> Estimator:
-        if method == "sas":
-            return simple_average(2, partial(local_score, label=label))
+        if method == "sas":  # Simple average screening takes the mean of the segments' own scores.
+            return simple_average(min_rows=2, local_score=partial(local_score, label=label))
         by_class = (Axis("class", label.class_count),)
         components = {
             "share": Quantity(axes=by_class, is_class_share=True),
             "squared_covariance": Quantity(axes=by_class),
         }
-        return Estimator(5, components, lambda tile: local(tile, label), g)
+        return Estimator(min_rows=5, components=components, local=lambda tile: local(tile, label), g=g)
 
     def test(self, label: LabelKind) -> IndependenceTest:
-        return QuadraticTest(5, SCALE_FREE, partial(under_permutation, label=label), null_moments_of)
+        return QuadraticTest(
+            min_rows=5, degree=SCALE_FREE, local=partial(under_permutation, label=label), null_moments=null_moments_of
+        )

@@ -170,10 +170,18 @@ class Pearson(Measure):
     needs_moments = True
 
     def estimator(self, method: str, label: LabelKind) -> Estimator:
-        if method == "sas":
-            return simple_average(2, local_score)
-        return Estimator(1, COMPONENTS, local, g, signed=r, shift=shift, is_centralized=not isinstance(label, Survival))
+        if method == "sas":  # Simple average screening takes the mean of the segments' own scores.
+            return simple_average(min_rows=2, local_score=local_score)
+        return Estimator(
+            min_rows=1,
+            components=COMPONENTS,
+            local=local,
+            g=g,
+            signed=r,
+            shift=shift,
+            is_centralized=not isinstance(label, Survival),
+        )
 
     def test(self, label: LabelKind) -> IndependenceTest:
         test_class = RobustCorrelationTest if isinstance(label, Survival) else CorrelationTest
-        return test_class(1, (1, 1), under_permutation)
+        return test_class(min_rows=1, degree=(1, 1), local=under_permutation)

@@ -3,10 +3,10 @@
 SIRS is the mean, over a pivot y₃, of cov(x, 1(y < y₃))².
 
 θ₁ = E x₁x₂·1(y₁<y₃)·1(y₂<y₃) for a standardized x. The mean μ and variance σ² are those of all the feature's
-rows. The kernel is quadratic in μ, so two more components let `shift` follow the mean as segments are pooled,
+rows. θ₁ is quadratic in μ, so two more components let `shift` follow the mean as segments are pooled,
 and g = θ₁ / σ² needs no second pass.
 
-The method `centered` removes the mean inside each segment instead, with the degree-5 kernel in
+The method `centered` removes the mean inside each segment instead, with the U-statistic of five rows in
 `kernels/measures/pivots.py`. Its sum is Σ xᵢxⱼWᵢⱼ, where W depends on the label's ranks alone and is U-centred: its
 rows sum to zero, with a zero diagonal.
 """
@@ -212,11 +212,11 @@ class Sirs(Measure):
     needs_moments = True
 
     def estimator(self, method: str, label: LabelKind) -> Estimator:
-        if method == "sas":
-            return simple_average(3, local_score)
+        if method == "sas":  # Simple average screening takes the mean of the segments' own scores.
+            return simple_average(min_rows=3, local_score=local_score)
         if method == "centered":
-            return Estimator(5, {"product_below": (2, 0)}, local_centered, g)
-        return Estimator(3, COMPONENTS, local, g, shift=shift)
+            return Estimator(min_rows=5, components={"product_below": (2, 0)}, local=local_centered, g=g)
+        return Estimator(min_rows=3, components=COMPONENTS, local=local, g=g, shift=shift)
 
     def test(self, label: LabelKind) -> IndependenceTest:
-        return QuadraticTest(5, (2, 0), under_permutation, null_moments_of)
+        return QuadraticTest(min_rows=5, degree=(2, 0), local=under_permutation, null_moments=null_moments_of)

@@ -1,4 +1,4 @@
-"""This module defines Spearman's ρ, from kernels of degree 3.
+"""This module defines Spearman's ρ, from U-statistics of three rows.
 
 θ₁ = E sgn(x₁−x₂)·sgn(y₁−y₃), θ₂ = E sgn(x₁−x₂)·sgn(x₁−x₃), θ₃ is θ₂ for y, and g = |θ₁| / (√θ₂·√θ₃).
 The sample coefficient mixes in τ with a weight near 3/n. These components do not, so small segments add no bias.
@@ -38,6 +38,7 @@ def rank_products(tile: Tile) -> Array:
 def _sparse_rank_products(tile: SparseTile) -> Array:
     """Return Σaᵢbᵢ from the stored values alone. The bᵢ add to zero, so aᵢ can be measured from that of the zeros."""
     x = tile.x
+    # `absent` describes the zeros, which are not stored, and not gaps. Their first rank counts the negative values.
     negative = x.by_cell(x.absent[0])
     at_stored = sign_row_sums(x.stored)[0] + x.by_entry(x.zeros) * np.sign(x.stored.ascending[0])  # (entries,)
     at_zero = 2 * negative + x.zeros - x.count
@@ -45,7 +46,12 @@ def _sparse_rank_products(tile: SparseTile) -> Array:
 
 
 def local(tile: Tile) -> Components:
-    """Estimate θ₁ to θ₃ in each cell."""
+    """Estimate θ₁ to θ₃ in each cell.
+
+    With aᵢⱼ = sgn(xᵢ − xⱼ) and its row sums aᵢ, `x.rows` is the sum of squares Σaᵢ², and `x.entries` is Σaᵢⱼ². The
+    first sums aᵢⱼaᵢₖ over all j and k. Subtracting the second removes the terms with j = k, which leaves the triples of
+    distinct rows. The same goes for y, and for the products of x with y.
+    """
     x = sign_squares(tile.x)
     y = sign_squares(tile.y)
     triples = tile.tuples(3)
@@ -85,9 +91,9 @@ class Spearman(Measure):
     needs_stable_order = True
 
     def estimator(self, method: str, label: LabelKind) -> Estimator:
-        if method == "sas":
-            return simple_average(2, local_score)
-        return Estimator(3, COMPONENTS, local, g, signed=rho)
+        if method == "sas":  # Simple average screening takes the mean of the segments' own scores.
+            return simple_average(min_rows=2, local_score=local_score)
+        return Estimator(min_rows=3, components=COMPONENTS, local=local, g=g, signed=rho)
 
     def test(self, label: LabelKind) -> IndependenceTest:
-        return LinearTest(2, SCALE_FREE, under_permutation, rank_moments)
+        return LinearTest(min_rows=2, degree=SCALE_FREE, local=under_permutation, null_moments=rank_moments)

@@ -97,10 +97,13 @@ class Measure(ABC):
 
 
 def simple_average(min_rows: int, local_score: Callable[[Tile], Array]) -> Estimator:
-    """Return the estimator of SAS, the paper's baseline: the mean score of the segments in which x and y both vary."""
+    """Return the estimator of simple average screening (SAS), which is the paper's baseline.
+
+    Its score is the mean of the scores of the segments in which x and y both vary.
+    """
     return Estimator(
-        min_rows,
-        {"score": SCALE_FREE},
+        min_rows=min_rows,
+        components={"score": SCALE_FREE},
         local=lambda tile: {"score": local_score(tile)},
         g=lambda means, moments: means["score"],
         usable=lambda tile: tile.varies,

@@ -162,7 +162,8 @@ class Cells:
     def absent(self) -> Array:
         """`absent` describes a run of ties that `stored` leaves out of each cell, as sparse cells do their zeros.
 
-        It holds the run's first rank, its length and its value, with the shape (3, *stored.count.shape).
+        It holds the run's first rank, its length and its value, with the shape (3, *stored.count.shape). Those values
+        are known, and so are not gaps.
         """
         return np.zeros((3, *self.count.shape))
 

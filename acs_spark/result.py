@@ -50,7 +50,11 @@ class ScreeningResult:
     _components: bytes | None = None
     """`_components` holds the bytes of components.parquet, if the run kept its components."""
     _effects: Callable[[], dict[str, list[Any]]] | None = None
-    """`_effects` computes each label's effects. It may read the table again, so it waits until a report is wanted."""
+    """`_effects` computes the data of the report's charts, which show how each label changes along its best features.
+
+    These effects are unrelated to the column `effect` of the scores, which is a regression coefficient. The function
+    may read the table again, so it is not called until a report is wanted.
+    """
     _inputs: Sequence[str] = ()
     """`_inputs` holds the URIs of what the run read, which `write` never replaces."""
     _folder: str | None = None
@@ -120,7 +124,8 @@ class ScreeningResult:
 
         Args:
             top_k, threshold, fdr, fdr_method: as for `screen`. With none of them, the default rule.
-            auxiliary: the number of decoys that this result was scored with.
+            auxiliary: choose the rule that retains the features which beat every decoy. No decoys are scored here, so
+                this must be the number that the result was scored with.
 
         Returns:
             The new result. This one is left as it is.
@@ -148,7 +153,10 @@ class ScreeningResult:
         return result
 
     def _contents(self) -> serialization.Contents:
-        """Return everything that an output folder stores. The first call computes the effects for the report."""
+        """Return everything that an output folder stores.
+
+        The first call computes the data of the report's charts, for which it may read a sample of the table's rows.
+        """
         if self._effects is not None:
             effects = self._effects()
             runs = per_label.split_run(self.run)

@@ -117,7 +117,7 @@ def _score_and_select(
 ) -> tuple[ScreeningResult, list[int]]:
     """Score the features, and decide which are retained.
 
-    Return the result, and the positions of its retained features among those that were read.
+    Return the result, and the places of its retained features among those that were read.
     """
     with timings.of("scoring_pass_seconds"):
         outcomes = scoring_pass(run_plan, engine)

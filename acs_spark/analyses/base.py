@@ -245,7 +245,15 @@ class Analysis(ABC):
         """
 
     def condensed(self, state: State) -> State:
-        """Return a state that has all the rows in the smallest form that `finish` takes. It then merges no more."""
+        """Return a state that has all the rows in the smallest form that `finish` takes. It then merges no more.
+
+        Some sums are kept only so that states can merge: those of each group under --groups, and those of the
+        covariates in least squares. Condensing replaces them by the few totals that the scores and the tests need. It
+        is not the averaging of the segments, which `Layout.pool` has done by then.
+
+        A state without such sums is left as it is, so condensing twice is harmless. A task does it if it has all the
+        rows, and the driver does it in any case.
+        """
         return self.scoring.contrasts.condensed(state)
 
     # These methods run on the driver.

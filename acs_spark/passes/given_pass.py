@@ -1,4 +1,12 @@
-"""The given pass reads a large sample of the labels and the given columns, and fits each label's analysis to it."""
+"""This module prepares a run to adjust for the covariates that --given names, which are called the given columns.
+
+Its pass reads a large sample of those columns and of the labels, and fits each label's analysis to it. If a given
+column is a category and the sample is not the whole table, the analysis may also ask for all its levels. That takes a
+scan of every row.
+
+Where the features are the entries of one array column, --given can name some of those entries. They are the given
+features: they are read as features, and then serve as further given columns.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +40,6 @@ Levels = list[Array | None]
 def given_pass(run_plan: RunPlan, engine: Engine) -> tuple[RunPlan, list[Notice]]:
     """Return the plan with its analyses fitted, and the notices about the given columns."""
     table = run_plan.shared.table
-    # Entries of an array column that are --given are read as features.
     features = table.roles.given_features
     names = table.given_names(features)
     are_categories = table.given_are_categories(features)

@@ -79,6 +79,8 @@ class Outcome:
         if summary.decoys is not None:
             for key, scores in analysis.finish(summary.decoys).items():
                 self.decoys[key].append(scores.score)
+        # Condensing shrinks any sums of each group or of the covariates to a few totals, so that the state waits in
+        # less memory. It changes nothing if a task has done it already.
         self._waiting.append((features, BlockSummary(analysis.condensed(summary.state), None, summary.diagnostics)))
         if sum(len(span) for span, _ in self._waiting) >= self._enough_waiting:
             self._finish_waiting()

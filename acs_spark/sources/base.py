@@ -45,7 +45,7 @@ class Column(NamedTuple):
     ordered: bool = False
     """An ordered column is text whose dictionary lists its levels in order."""
     is_coded: bool = False
-    """A coded column is stored as a dictionary, as pandas stores a categorical."""
+    """A coded column is dictionary-encoded, as pandas stores a categorical."""
     is_nominal: bool = False
     """A nominal column declares that its numbers are codes in no order, as a StringIndexer's output does."""
     in_days: bool = False

@@ -16,7 +16,10 @@ NOT_PLAIN = ("array", "other")
 
 
 def automatic_categories(columns: list[Column]) -> list[str]:
-    """Return the names of the columns that --categorical auto takes: text, dictionaries and declared codes."""
+    """Return the names of the columns that --categorical auto takes as categories.
+
+    They are the text columns, the dictionary-encoded columns, and those whose type declares their numbers to be codes.
+    """
     return [
         column.name
         for column in columns
@@ -86,9 +89,9 @@ def declared_categories(nominal: list[str], options: Options) -> tuple[set[str],
     if not nominal:
         return set(), []
     needing_order = [measure.name for measure in options.measure if not measure.takes_categories]
-    are_taken = options.joint or len(needing_order) < len(options.measure)
+    are_taken_as_categories = options.joint or len(needing_order) < len(options.measure)
     notices = []
-    if are_taken:
+    if are_taken_as_categories:
         notices.append(
             Notice(
                 "declared-categories",
@@ -106,4 +109,4 @@ def declared_categories(nominal: list[str], options: Options) -> tuple[set[str],
                 nominal,
             )
         )
-    return set(nominal if are_taken else ()), notices
+    return set(nominal if are_taken_as_categories else ()), notices

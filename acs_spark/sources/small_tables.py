@@ -15,10 +15,11 @@ from acs_spark.sources.scans import Scan
 
 
 class Whole(NamedTuple):
-    """A whole table is its batches in the order of their splits, with the roles by which they were read."""
+    """This class holds what a reading of a whole table has kept, with the roles by which it was read."""
 
     roles: Roles
     batches: list[Batch]
+    """The batches are in the order of their splits. They have only the needed rows, if `read_whole` had a filter."""
     rows: int
     """`rows` counts all the rows that were read, including those that were not needed."""
 
@@ -34,7 +35,7 @@ class _TaskRows(NamedTuple):
 def read_whole(
     source: Source, roles_of: Callable[[], Roles], engine: Engine, is_needed: Callable[[Batch], Array] | None = None
 ) -> Whole:
-    """Read every row of a source to the driver.
+    """Read every row of a source, and bring those that are needed to the driver. By default all are.
 
     `roles_of` is asked again if the rows show that a column is of another kind. `is_needed` marks the rows of a batch
     to keep, with the shape (rows,).
@@ -99,7 +100,7 @@ def read_columns(
 def read_head(
     source: Source, names: Sequence[str], rows: int, engine: Engine, *, keys: Collection[str] = ()
 ) -> dict[str, pa.ChunkedArray]:
-    """Read the first `rows` of the named columns. The source learns nothing from them."""
+    """Read the first `rows` of the named columns. Unlike `read_whole`, this does not revise the source's types."""
     scan = Scan(source, extra_roles(source, names, keys), head=rows)
     by_task = scan.each_task(engine, lambda batches, report: list(batches))
     batches = [batch for found in by_task for batch in found]

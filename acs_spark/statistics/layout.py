@@ -68,7 +68,7 @@ class Quantity:
         return math.prod(axis.size for axis in self.axes)
 
     def places_of(self, *names: AxisName) -> list[int]:
-        """Return the positions of the axes that have any of these names."""
+        """Return the places of the axes that have any of these names."""
         return [place for place, axis in enumerate(self.axes) if axis.name in names]
 
     def stored_shape(self, size: int) -> tuple[int, ...]:
@@ -177,7 +177,7 @@ class Layout:
         return State(state.moments, averages)
 
     def along(self, axis: AxisName, state: State, change: Callable[[Array, int], Array]) -> State:
-        """Return the state with `change` applied along each axis of this name. It gets the values and the position."""
+        """Return the state with `change` applied along each axis of this name. It gets the values and its place."""
 
         def along_each(values: Array, quantity: Quantity) -> Array:
             for place in quantity.places_of(axis):

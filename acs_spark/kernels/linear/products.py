@@ -1,12 +1,13 @@
 """These kernels centre features for a matrix product, and sum their powers on the way, reading each value only once.
 
-Each kernel updates these `SUMS` of every feature:
+To centre a feature here is to subtract its origin, which is some number in its range, and need not be its mean. The
+origin also stands in for a missing value, which so adds nothing to a sum of powers.
+
+Each kernel updates seven slots for every feature. The code calls them all its sums, though the first two are not:
 
     0, 1    its least and its greatest value
-    2       the number of its values that are present
+    2       the number of its values that are present or, in `sparse_products`, the number that are missing
     3 to 6  the sums of the first four powers of (value − origin)·scale
-
-The origin, which lies in the feature's range, stands in for a missing value.
 """
 
 from __future__ import annotations
@@ -18,9 +19,12 @@ from acs_spark.kernels.intrinsics import greater, lesser
 from acs_spark.kernels.jit import helper, inlined_summing_helper, kernel, summing_kernel
 
 SUMS = 7
-"""A feature has this many sums, which are listed above."""
+"""`SUMS` is the number of slots that are listed above, including those of the least and the greatest value."""
 STRIP = 504
-"""`centre_rows` takes this many features at once. Their sums fit the first-level cache, and do not share its sets."""
+"""`centre_rows` takes this many features at once, so that their sums fit the first-level cache.
+
+The number is not a power of two, since rows of that length would all compete for the same cache sets.
+"""
 
 
 @helper
@@ -38,7 +42,7 @@ def _scaled(value: float, origin: float, scale: float) -> float:
 
 @inlined_summing_helper
 def _centre(column: Array, blanks: Array, origin: float, scale: float, out: Array, checks: bool) -> tuple[float, ...]:
-    """Centre and scale one column into `out`, and return its `SUMS`. Only with `checks` does it look for gaps."""
+    """Centre and scale one column into `out`, and return its sums. Only with `checks` does it look for gaps."""
     low = origin
     high = origin
     count = 0.0
@@ -98,7 +102,7 @@ def centre_rows(table: Array, first: int, width: int, rows: Array, strip: Array,
     Four rows are taken at a time, so their number must be a multiple of 4. The scale is 1.
 
     `out` is the flat form of the shape (rows, STRIP). `strip` is the flat form of the shape (SUMS + 1, STRIP), and
-    holds the `SUMS` and then the origins. Since it knows that their rows lie `STRIP` apart, the compiler can prove that
+    holds the sums and then the origins. Since it knows that their rows lie `STRIP` apart, the compiler can prove that
     they do not overlap, and use vectors.
     """
     for at in range(0, len(rows), 4):
@@ -144,8 +148,8 @@ def sparse_products(
         features, rows, values: the stored entries, each with the shape (entries,).
         kept: whether each row counts, with the shape (rows,).
         by_row: the multipliers, with the shape (rows, multipliers).
-        sums: the `SUMS`, with the shape (SUMS + 1, features). Here the count is of the missing values, and the further
-            row counts all the values that are stored.
+        sums: the sums, with the shape (SUMS + 1, features). Here slot 2 counts the missing values, and the further
+            slot counts all the values that are stored.
         out: the products of the values with the multipliers, with the shape (features, multipliers).
         of_squares: the products of their squares with the first few multipliers, with the shape (features, few).
     """

@@ -183,7 +183,9 @@ class Scorer:
 
     def _summaries(self, features: Features, targets: _BoundTargets) -> Iterator[BlockSummary]:
         """Yield the summary of the features for each of the `targets`, merged over the task's repeats."""
-        # The summarizers return iterators, so that each target's state is condensed before the next is made.
+        # Each `summarize` is the function that `Analysis.bind` returned to `_bind`. For the default analysis, read on
+        # in `Marginal.bind` in `analyses/marginal.py`, which leads to `Segments.summarize` in `statistics/segments.py`.
+        # The summarizers return iterators, so that each target's state is made small before the next is made.
         states_by_repeat = [
             summarize(features._replace(first_partition=repeat == 0)) for repeat, summarize in targets.by_repeat.items()
         ]
@@ -193,6 +195,7 @@ class Scorer:
             analysis = self.targets[place].analysis
             state = reduce(analysis.layout.merge, states)
             if targets.is_whole and not self.keeps_components:
+                # This state will merge no more, so any sums of each group or of the covariates shrink to a few totals.
                 state = analysis.condensed(state)
             if diagnostics is None:
                 # Only the first repeat counts the levels, so that they are counted once.

@@ -1,7 +1,8 @@
 """This module reads CSV and TSV files. Each file of a folder may be written in its own way, and columns match by name.
 
 The driver detects each file's dialect, and the kind of each column, from a sample. The label pass then checks those
-guesses against every row, and `revise` and `review` act on what it found.
+guesses against every row, and two methods act on what it found. `revise` corrects the kinds of columns, after which
+the pass runs again. `review` comes once they are settled, and only gives notices or raises an error.
 """
 
 from __future__ import annotations
@@ -226,6 +227,10 @@ class CsvSource(TextSource[CsvReport]):
         return lines.marking_the_end(chunks) if split.stop is None else chunks
 
     def review(self, report: CsvReport, roles: Roles) -> None:
+        """Tell the user what the label pass dropped or reinterpreted, and refuse a skipped column that holds numbers.
+
+        Unlike `revise`, this changes no column.
+        """
         _refuse_skipped_numbers(report, roles)
         if report.files_with_totals:
             files = listing(sorted(report.files_with_totals))

@@ -1,4 +1,8 @@
-"""This module tells what each column of a text file holds, from a sample of its fields."""
+"""This module tells what each column of a text file holds, from a sample of its fields.
+
+A column of bands sorts a measurement into a few ranges, such as "< 1 year", "2 years" and "10+ years". Many of its
+fields can look like numbers, and yet it is a category.
+"""
 
 from __future__ import annotations
 
@@ -58,6 +62,8 @@ def contents_of(rows: list[list[str]], width: int, options: TextOptions, as_text
     values = numbers.cleaned(values, options, numeric=True)
     is_present = values.is_valid().to_numpy(zero_copy_only=False)
     is_number = numbers.look_numeric(values, options.thousands)
+    # Bands are made text so that --categorical auto takes them as categories. Without it, a text column would be left
+    # out of the features, so the majority of its values decides its kind, as for any other column.
     if "auto" in ",".join(options.categorical).split(","):
         as_text = [*as_text, *_columns_of_bands(values, is_number, width)]
     found_units: dict[int, str] = {}

@@ -130,7 +130,7 @@ def parse(target, path):
         opener = Opener(fs.LocalFileSystem(), ["y", "b"])
         file = [opener.open(str(path)) for _ in range(2)][1]  # the second time, its footer is cut down
         with reading(str(path)):
-            file.reader.read_all(file.layout.leaves(["y", "b"]))
+            file.reader.read_all(file.positions.leaves(["y", "b"]))
 
     def run(label="y", **options):
         return lambda: repr(screen(path, label, engine="local", measure="pearson", **options))

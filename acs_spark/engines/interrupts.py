@@ -40,6 +40,13 @@ class InterruptibleThreads:
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), ctypes.py_object(KeyboardInterrupt))
 
 
+def _comes_from_interrupt(error: BaseException | None) -> bool:
+    """Return whether an error is a KeyboardInterrupt, or was raised while one was being handled."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__context__
+    return error is not None
+
+
 @contextlib.contextmanager
 def cancelling_jobs(context: Any, session: Any) -> Iterator[None]:
     """Cancel the Spark jobs that the body of a `with` statement started, and no others, if it is interrupted.
@@ -58,9 +65,13 @@ def cancelling_jobs(context: Any, session: Any) -> Iterator[None]:
     add_tag(tag)
     try:
         yield
-    except (KeyboardInterrupt, GeneratorExit):
-        with contextlib.suppress(Exception):  # Under spark-submit, Ctrl-C ends the JVM too.
-            cancel(tag)
+    except BaseException as error:
+        if isinstance(error, GeneratorExit) or _comes_from_interrupt(error):
+            with contextlib.suppress(Exception):  # Under spark-submit, Ctrl-C ends the JVM too.
+                cancel(tag)
+        if isinstance(error, Exception) and _comes_from_interrupt(error):
+            # Py4J closes its sockets after Ctrl-C. That can break PySpark's own clean-up, which then hides the cause.
+            raise KeyboardInterrupt from None
         raise
     finally:
         with contextlib.suppress(Exception):

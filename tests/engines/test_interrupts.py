@@ -6,11 +6,13 @@ import signal
 import subprocess
 import sys
 import threading
+from unittest import mock
 
 import pytest
 from tables import ROOT, run, signal_table, wait_for
 
 from acs_spark import screen
+from acs_spark.engines.interrupts import cancelling_jobs
 
 ENDLESS = """
 import pathlib, time
@@ -75,6 +77,23 @@ def test_an_interrupt_cancels_our_spark_job_and_leaves_the_session(spark, tmp_pa
         signal.signal(signal.SIGINT, before)
     wait_for(lambda: not len(tracker.getActiveJobsIds()))
     assert (spark.range(3).count(), len(spark.sparkContext.getJobTags())) == (3, 0)
+
+
+def test_an_interrupt_that_breaks_the_connection_to_the_jvm_still_cancels_the_job():
+    def interrupted():
+        try:
+            raise KeyboardInterrupt
+        finally:
+            raise ConnectionError("Answer from Java side is empty")
+
+    context = mock.Mock()
+    with pytest.raises(KeyboardInterrupt), cancelling_jobs(context, None):
+        interrupted()
+    context.cancelJobsWithTag.assert_called_once_with(*context.addJobTag.call_args.args)
+
+    with pytest.raises(ConnectionError), cancelling_jobs(context, None):
+        raise ConnectionError
+    assert context.cancelJobsWithTag.call_count == 1
 
 
 LATER_TASKS = """
